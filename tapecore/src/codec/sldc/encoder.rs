@@ -1,0 +1,169 @@
+//! The SLDC encoder, which chooses a scheme for each stretch of a record.
+
+use std::ops::Range;
+
+use super::bits::{Pen, word_at};
+use super::{
+    CONTROL_BITS, CONTROL_PREFIX, HISTORY_BYTES, MAX_COPY_BYTES, POSITION_BITS, STRIDE_BYTES,
+    Scheme, bound, bytes_before_ff, control,
+};
+
+const STRETCH_BYTES: usize = 4096;
+const PROBES_PER_STRETCH: usize = 4;
+const HASH_BITS: u32 = 12;
+/// Two-byte copies are legal, but save five bits and hide longer ones from a single hash probe.
+const MIN_COPY_BYTES: usize = 3;
+
+/// Compresses one record, from its Reset to its padded End of Record.
+pub fn compress(record: &[u8]) -> Vec<u8> {
+    let mut encoder = Encoder {
+        record,
+        // A trial of scheme 1 may overshoot before it is undone.
+        output: vec![0; bound(record.len()) + 16],
+        pen: Pen::default(),
+        scheme: None,
+        recent: [0; 1 << HASH_BITS],
+    };
+    for start in (0..record.len()).step_by(STRETCH_BYTES) {
+        encoder.stretch(start..record.len().min(start + STRETCH_BYTES));
+    }
+    encoder.finish()
+}
+
+struct Encoder<'a> {
+    record: &'a [u8],
+    output: Vec<u8>,
+    pen: Pen,
+    /// None until the opening Reset.
+    scheme: Option<Scheme>,
+    /// Where three bytes with each hash were last seen, modulo 65,536.
+    recent: [u16; 1 << HASH_BITS],
+}
+
+impl Encoder<'_> {
+    fn stretch(&mut self, range: Range<usize>) {
+        if self.scheme != Some(Scheme::Raw) || self.has_repeats(&range) {
+            let before = (self.pen, self.scheme);
+            self.select(Scheme::Copying);
+            self.copying(range.clone());
+            if self.pen.bits_written() - before.0.bits_written() <= range.len() * 8 {
+                return;
+            }
+            (self.pen, self.scheme) = before;
+        }
+        self.select(Scheme::Raw);
+        self.raw(range);
+    }
+
+    /// A cheap sample, so that data which does not compress never pays for match finding.
+    fn has_repeats(&self, range: &Range<usize>) -> bool {
+        range.clone().step_by(STRETCH_BYTES / PROBES_PER_STRETCH).any(|start| {
+            let probe = range.end.min(start + HISTORY_BYTES) - MIN_COPY_BYTES;
+            let sample = &self.record[probe..probe + MIN_COPY_BYTES];
+            let from = probe + 1 - HISTORY_BYTES;
+            memchr::memchr_iter(sample[0], &self.record[from..probe])
+                .any(|found| self.record[from + found..].starts_with(sample))
+        })
+    }
+
+    fn select(&mut self, scheme: Scheme) {
+        let code = match (self.scheme.replace(scheme), scheme) {
+            (None, Scheme::Copying) => control::RESET_1,
+            (None, Scheme::Raw) => control::RESET_2,
+            (Some(Scheme::Raw), Scheme::Copying) => control::SCHEME_1,
+            (Some(Scheme::Copying), Scheme::Raw) => control::SCHEME_2,
+            _ => return,
+        };
+        self.pen.put(&mut self.output, CONTROL_PREFIX | code, CONTROL_BITS);
+    }
+
+    fn copying(&mut self, range: Range<usize>) {
+        let (record, output) = (&self.record[..range.end], &mut self.output[..]);
+        let (mut pen, mut at) = (self.pen, range.start);
+        while at < record.len() {
+            let word = word_at(record, at);
+            let hash = ((word >> 40) as u32).wrapping_mul(0x9e37_79b1) >> (32 - HASH_BITS);
+            let seen = std::mem::replace(&mut self.recent[hash as usize], at as u16);
+            let distance = usize::from((at as u16).wrapping_sub(seen));
+            if (1..HISTORY_BYTES).contains(&distance) && distance <= at {
+                let length = common_length(record, at - distance, at);
+                if length >= MIN_COPY_BYTES {
+                    let (code, bits) = LENGTH_CODES[length];
+                    let position = ((at - distance) % HISTORY_BYTES) as u64;
+                    let symbol = u64::from(code) << POSITION_BITS | position;
+                    pen.put(output, symbol, u32::from(bits) + POSITION_BITS);
+                    at += length;
+                    continue;
+                }
+            }
+            pen.put(output, word >> 56, 9);
+            at += 1;
+        }
+        self.pen = pen;
+    }
+
+    fn raw(&mut self, range: Range<usize>) {
+        let (record, output) = (&self.record[..range.end], &mut self.output[..]);
+        let (mut pen, mut at) = (self.pen, range.start);
+        while at < record.len() {
+            let word = word_at(record, at);
+            let plain = bytes_before_ff(word);
+            if plain >= STRIDE_BYTES && at + STRIDE_BYTES <= record.len() {
+                pen.put(output, word >> 8, 56);
+                at += STRIDE_BYTES;
+                continue;
+            }
+            let count = plain.min(record.len() - at);
+            if count > 0 {
+                pen.put(output, word >> (64 - 8 * count), 8 * count as u32);
+                at += count;
+            }
+            if at < record.len() {
+                pen.put(output, 0xff << 1, 9);
+                at += 1;
+            }
+        }
+        self.pen = pen;
+    }
+
+    fn finish(mut self) -> Vec<u8> {
+        if self.scheme.is_none() {
+            self.select(Scheme::Raw);
+        }
+        self.pen.put(&mut self.output, CONTROL_PREFIX | control::END_OF_RECORD, CONTROL_BITS);
+        // The last write left zeros after its bits, which are the pad.
+        self.output.truncate(self.pen.bits_written().next_multiple_of(32) / 8);
+        self.output
+    }
+}
+
+/// How many bytes at `later` repeat those at `earlier`, up to the longest copy.
+#[inline(always)]
+fn common_length(record: &[u8], earlier: usize, later: usize) -> usize {
+    let limit = MAX_COPY_BYTES.min(record.len() - later);
+    let mut length = 0;
+    loop {
+        let difference = word_at(record, earlier + length) ^ word_at(record, later + length);
+        length += difference.leading_zeros() as usize / 8;
+        if difference != 0 || length >= limit {
+            return length.min(limit);
+        }
+    }
+}
+
+/// For each length, a copy pointer's leading one and match count field, and their width.
+const LENGTH_CODES: [(u16, u8); MAX_COPY_BYTES + 1] = {
+    let mut codes = [(0, 0); MAX_COPY_BYTES + 1];
+    let mut length = 2;
+    while length <= MAX_COPY_BYTES as u16 {
+        codes[length as usize] = match length {
+            2..4 => (0b10 << 1 | (length - 2), 3),
+            4..8 => (0b110 << 2 | (length - 4), 5),
+            8..16 => (0b1110 << 3 | (length - 8), 7),
+            16..32 => (0b1_1110 << 4 | (length - 16), 9),
+            _ => (0b1_1111 << 8 | (length - 32), 13),
+        };
+        length += 1;
+    }
+    codes
+};

@@ -1,0 +1,228 @@
+//! A data set: rows of payload, then rows of C2 parity computed across them.
+//!
+//! A long data set is several sub data sets, each with its own C2 codewords, whose rows are dealt
+//! out in turn so that a burst of damage is shared between them. A data set cut short by a flush
+//! stores fewer payload rows but all of its parity, so it is at least as well protected.
+
+use super::row::{self, Address, PAYLOAD, PAYLOAD_BYTES, PAYLOAD_VECTORS, ROW_BYTES, Row, RowHeader};
+use super::{AlignedBytes, SECTOR_BYTES};
+use crate::codec::galois::{self, Factor, LANES};
+use crate::codec::reed_solomon::{ReedSolomon, erasure_weights};
+
+/// Payload rows in a full sub data set.
+pub(crate) const C2_DATA: usize = 54;
+const C2_PARITY: usize = 10;
+const C2: ReedSolomon<C2_PARITY> = ReedSolomon::new();
+const MAX_SUB_DATA_SETS: usize = 6;
+
+/// The dimensions of one data set.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Shape {
+    data_rows: usize,
+}
+
+impl Shape {
+    /// The shape with so many payload rows, if the format has one.
+    pub fn new(data_rows: usize) -> Option<Self> {
+        (1..=C2_DATA * MAX_SUB_DATA_SETS).contains(&data_rows).then_some(Self { data_rows })
+    }
+
+    /// The smallest shape that holds `length` bytes, if any does.
+    pub fn holding(length: usize) -> Option<Self> {
+        Self::new(length.div_ceil(PAYLOAD_BYTES))
+    }
+
+    /// What it holds.
+    pub fn payload_bytes(self) -> usize {
+        self.data_rows * PAYLOAD_BYTES
+    }
+
+    /// What it takes on disk.
+    pub fn recorded_bytes(self) -> usize {
+        (self.rows() * ROW_BYTES).next_multiple_of(SECTOR_BYTES)
+    }
+
+    pub(crate) fn rows(self) -> usize {
+        self.data_rows + self.sub_data_sets() * C2_PARITY
+    }
+
+    fn sub_data_sets(self) -> usize {
+        self.data_rows.div_ceil(C2_DATA)
+    }
+
+    /// The rows of each sub data set, in codeword order.
+    fn codewords(self) -> impl Iterator<Item = Vec<usize>> {
+        let step = self.sub_data_sets();
+        (0..step).map(move |first| (first..self.rows()).step_by(step).collect())
+    }
+
+    fn header(self, address: Address, row: usize) -> RowHeader {
+        RowHeader { address, row: row as u16, data_rows: self.data_rows as u16 }
+    }
+}
+
+/// Records `pieces`, end to end, as a data set.
+///
+/// # Panics
+/// If they are empty or more than any shape holds.
+pub fn encode(address: Address, pieces: &[impl AsRef<[u8]>]) -> AlignedBytes {
+    let length = pieces.iter().map(|piece| piece.as_ref().len()).sum();
+    let shape = Shape::holding(length).expect("the payload fits a data set");
+    let mut recorded = AlignedBytes::zeroed(shape.recorded_bytes());
+    let rows = &mut row::rows_mut(&mut recorded)[..shape.rows()];
+    scatter(pieces, rows);
+    for members in shape.codewords() {
+        let (data, parity) = members.split_at(members.len() - C2_PARITY);
+        for column in PAYLOAD_VECTORS {
+            let checks = C2.parity(data.iter().map(|&member| &rows[member][column]));
+            for (&member, check) in parity.iter().zip(checks) {
+                rows[member][column] = check;
+            }
+        }
+    }
+    for (number, row) in rows.iter_mut().enumerate() {
+        row::seal(row, shape.header(address, number));
+    }
+    recorded
+}
+
+fn scatter(pieces: &[impl AsRef<[u8]>], rows: &mut [Row]) {
+    let mut filled = 0;
+    for piece in pieces {
+        let mut rest = piece.as_ref();
+        while !rest.is_empty() {
+            let payload = &mut rows[filled / PAYLOAD_BYTES].as_flattened_mut()[PAYLOAD];
+            let room = &mut payload[filled % PAYLOAD_BYTES..];
+            let count = room.len().min(rest.len());
+            room[..count].copy_from_slice(&rest[..count]);
+            rest = &rest[count..];
+            filled += count;
+        }
+    }
+}
+
+/// What came of reading a data set.
+pub struct Decoded {
+    /// Padded to whole rows. None if the damage is beyond C1 and C2.
+    pub payload: Option<AlignedBytes>,
+    /// Rows that C1 or C2 had to put right.
+    pub corrected_rows: u64,
+    /// Whether any row was recorded on another cartridge.
+    pub foreign: bool,
+}
+
+/// Checks and, where needed, corrects the [`Shape::recorded_bytes`] of a data set.
+pub fn decode(address: Address, shape: Shape, mut recorded: AlignedBytes) -> Decoded {
+    let mut decoded = Decoded { payload: None, corrected_rows: 0, foreign: false };
+    let rows = &mut row::rows_mut(&mut recorded)[..shape.rows()];
+    let mut lost = vec![false; rows.len()];
+    for (number, row) in rows.iter_mut().enumerate() {
+        let opened = row::open(row);
+        decoded.foreign |=
+            opened.as_ref().is_some_and(|row| row.header.address.cartridge != address.cartridge);
+        let opened = opened.filter(|row| row.header == shape.header(address, number));
+        lost[number] = opened.is_none();
+        decoded.corrected_rows += u64::from(opened.is_none_or(|row| row.corrected));
+    }
+    if lost.contains(&true) && !shape.codewords().all(|members| rebuild(rows, &members, &lost)) {
+        return Decoded { corrected_rows: 0, ..decoded };
+    }
+    for number in 0..shape.data_rows {
+        let start = number * ROW_BYTES + PAYLOAD.start;
+        recorded.copy_within(start..start + PAYLOAD_BYTES, number * PAYLOAD_BYTES);
+    }
+    recorded.truncate(shape.payload_bytes());
+    Decoded { payload: Some(recorded), ..decoded }
+}
+
+/// Rebuilds the lost payload rows of one sub data set, unless too many rows are lost.
+fn rebuild(rows: &mut [Row], members: &[usize], lost: &[bool]) -> bool {
+    let erased: Vec<usize> = (0..members.len()).filter(|&place| lost[members[place]]).collect();
+    if erased.len() > C2_PARITY {
+        return false;
+    }
+    for &wanted in erased.iter().filter(|&&place| place < members.len() - C2_PARITY) {
+        let mut sum: Row = [[0; LANES]; _];
+        for (place, weight) in erasure_weights(members.len(), &erased, wanted) {
+            galois::add_product(&mut sum, &rows[members[place]], &Factor::new(weight));
+        }
+        rows[members[wanted]] = sum;
+    }
+    true
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ADDRESS: Address = Address { cartridge: 7, partition: 1, data_set: 42 };
+
+    /// Encodes a payload of seeded length, damages it, and decodes it.
+    fn after(seed: u64, damage: impl Fn(&mut [u8], Shape, &mut fastrand::Rng)) -> Decoded {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let longest = [3, 54, 324][seed as usize % 3] * PAYLOAD_BYTES;
+        let mut payload = vec![0; random.usize(1..=longest)];
+        random.fill(&mut payload);
+        let shape = Shape::holding(payload.len()).unwrap();
+        let (head, tail) = payload.split_at(random.usize(..payload.len()));
+        let mut recorded = encode(ADDRESS, &[head, tail]);
+        damage(&mut recorded[..shape.rows() * ROW_BYTES], shape, &mut random);
+        let decoded = decode(ADDRESS, shape, recorded);
+        if let Some(read) = &decoded.payload {
+            assert!(read[..payload.len()] == payload, "seed {seed} read wrong bytes");
+        }
+        decoded
+    }
+
+    fn assert_corrected(damage: impl Fn(&mut [u8], Shape, &mut fastrand::Rng)) {
+        for seed in 0..60 {
+            let decoded = after(seed, &damage);
+            assert!(decoded.payload.is_some() && decoded.corrected_rows > 0, "seed {seed}");
+        }
+    }
+
+    #[test]
+    fn a_clean_data_set_needs_no_correction() {
+        for seed in 0..30 {
+            let decoded = after(seed, |_, _, _| {});
+            assert!(decoded.payload.is_some() && decoded.corrected_rows == 0);
+        }
+    }
+
+    #[test]
+    fn c1_corrects_errors_scattered_over_every_row() {
+        assert_corrected(|recorded, _, random| {
+            for row in recorded.chunks_mut(ROW_BYTES) {
+                for _ in 0..3 {
+                    row[random.usize(..PAYLOAD.end)] ^= random.u8(1..);
+                }
+            }
+        });
+    }
+
+    #[test]
+    fn c2_corrects_a_burst_of_64_kib_for_each_sub_data_set() {
+        assert_corrected(|recorded, shape, random| {
+            let length = 65536 * shape.sub_data_sets();
+            let start = random.usize(..=recorded.len() - length);
+            random.fill(&mut recorded[start..start + length]);
+        });
+    }
+
+    #[test]
+    fn one_lost_row_too_many_is_unreadable_not_wrong() {
+        for seed in 0..30 {
+            let decoded = after(seed, |recorded, shape, _| {
+                recorded[..(C2_PARITY * shape.sub_data_sets() + 1) * ROW_BYTES].fill(0);
+            });
+            assert!(decoded.payload.is_none());
+        }
+    }
+
+    #[test]
+    fn rows_of_another_cartridge_are_noticed_and_not_believed() {
+        let recorded = encode(Address { cartridge: 8, ..ADDRESS }, &[b"spliced"]);
+        let decoded = decode(ADDRESS, Shape::new(1).unwrap(), recorded);
+        assert!(decoded.foreign && decoded.payload.is_none());
+    }
+}

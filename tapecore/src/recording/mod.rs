@@ -1,0 +1,13 @@
+//! The recording format: objects in frames, frames in data sets, data sets in protected rows.
+//!
+//! `docs/format.md` has the byte layouts.
+
+mod aligned;
+pub mod data_set;
+pub(crate) mod dsit;
+pub(crate) mod frame;
+pub(crate) mod row;
+
+pub use aligned::AlignedBytes;
+pub(crate) use aligned::SECTOR_BYTES;
+pub use row::Address;

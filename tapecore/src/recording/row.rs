@@ -1,0 +1,109 @@
+//! A row: what one channel records in one go, protected along its length by C1.
+//!
+//! Every row says where it belongs, so any one that survives is enough to find its data set.
+
+use std::ops::Range;
+
+use bytes::{Buf, BufMut};
+
+use crate::codec::galois::{LANES, Vector};
+use crate::codec::randomizer;
+use crate::codec::reed_solomon::ReedSolomon;
+
+const C1_LENGTH: usize = 240;
+const C1_PARITY: usize = 6;
+const C1: ReedSolomon<C1_PARITY> = ReedSolomon::new();
+
+pub const ROW_BYTES: usize = C1_LENGTH * LANES;
+/// The vectors of a row that carry payload: after the header, before C1's parity.
+pub const PAYLOAD_VECTORS: Range<usize> = 1..C1_LENGTH - C1_PARITY;
+pub const PAYLOAD: Range<usize> = PAYLOAD_VECTORS.start * LANES..PAYLOAD_VECTORS.end * LANES;
+pub const PAYLOAD_BYTES: usize = PAYLOAD.end - PAYLOAD.start;
+const CRC_BYTES: usize = 4;
+const RESERVED: Range<usize> = 21..LANES;
+
+static NOISE: [u8; ROW_BYTES] = randomizer::sequence();
+
+/// [`LANES`] interleaved C1 codewords.
+pub type Row = [Vector; C1_LENGTH];
+
+/// Views whole rows of `bytes`.
+pub fn rows_mut(bytes: &mut [u8]) -> &mut [Row] {
+    bytes.as_chunks_mut::<LANES>().0.as_chunks_mut().0
+}
+
+/// Which data set of which cartridge.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Address {
+    /// Drawn from the cartridge's serial number.
+    pub cartridge: u64,
+    /// The partition's number.
+    pub partition: u8,
+    /// Counted from the beginning of the partition.
+    pub data_set: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RowHeader {
+    pub address: Address,
+    pub row: u16,
+    /// How many rows of the data set are not C2 parity.
+    pub data_rows: u16,
+}
+
+/// A row that has passed its CRC.
+pub struct Opened {
+    pub header: RowHeader,
+    pub corrected: bool,
+}
+
+/// Turns a row that has its payload into what is recorded: header, CRC, C1, randomizer.
+pub fn seal(row: &mut Row, header: RowHeader) {
+    row[0] = [0; LANES];
+    let mut fields = &mut row[0][CRC_BYTES..];
+    fields.put_u64(header.address.cartridge);
+    fields.put_u8(header.address.partition);
+    fields.put_u32(header.address.data_set);
+    fields.put_u16(header.row);
+    fields.put_u16(header.data_rows);
+    let crc = crc(row);
+    row[0][..CRC_BYTES].copy_from_slice(&crc);
+
+    let (data, parity) = row.split_at_mut(PAYLOAD_VECTORS.end);
+    parity.copy_from_slice(&C1.parity(data.iter()));
+    randomizer::apply(row.as_flattened_mut(), &NOISE);
+}
+
+/// Undoes [`seal`] in place. C1 is decoded only if the CRC fails. None if the row is beyond it.
+pub fn open(row: &mut Row) -> Option<Opened> {
+    randomizer::apply(row.as_flattened_mut(), &NOISE);
+    let intact = |row: &Row| row[0][..CRC_BYTES] == crc(row);
+    let corrected = !intact(row);
+    if corrected && !((0..LANES).all(|lane| correct_lane(row, lane)) && intact(row)) {
+        return None;
+    }
+    let mut fields = &row[0][CRC_BYTES..];
+    let address =
+        Address { cartridge: fields.get_u64(), partition: fields.get_u8(), data_set: fields.get_u32() };
+    let header = RowHeader { address, row: fields.get_u16(), data_rows: fields.get_u16() };
+    Some(Opened { header, corrected })
+}
+
+/// Whether a row could start here: a quick test for a search through damage, which most of the
+/// header's reserved zeros must pass.
+pub fn may_start(recorded: &[u8]) -> bool {
+    RESERVED.filter(|&at| recorded[at] == NOISE[at]).count() > RESERVED.len() / 2
+}
+
+fn crc(row: &Row) -> [u8; CRC_BYTES] {
+    crc32fast::hash(&row.as_flattened()[CRC_BYTES..PAYLOAD.end]).to_be_bytes()
+}
+
+fn correct_lane(row: &mut Row, lane: usize) -> bool {
+    let mut codeword = row.each_ref().map(|vector| vector[lane]);
+    let corrected = C1.correct(&mut codeword);
+    for (vector, symbol) in row.iter_mut().zip(codeword) {
+        vector[lane] = symbol;
+    }
+    corrected
+}
