@@ -1,2 +1,43 @@
+//! Tape: an emulated drive, its cartridges, and a typed client for any drive.
+//!
+//! Everything goes through [`Device`], which takes SCSI command blocks. [`Drive`] is the emulator
+//! behind that door, and [`Tape`] stands in front of it. A record that is written takes this way:
+//!
+//! ```text
+//! Tape → Device → record CRC → SLDC → buffer → data set + DSIT → C2 → C1 → randomizer → image
+//! ```
+//!
+//! ```
+//! use std::sync::Arc;
+//! use tapecore::{Block, Cartridge, Drive, Folder, Found, Partition, Specification, Tape};
+//!
+//! # let path = tempfile::tempdir()?;
+//! let folder = Arc::new(Folder::open(path.as_ref())?);
+//! let cartridge = Cartridge::create(folder, Specification::new("lto9".parse()?))?;
+//! let mut tape = Tape::open(Drive::new(cartridge))?;
+//! tape.write(b"the only copy")?;
+//! tape.flush()?;
+//!
+//! tape.locate(Partition(0), Block(0))?;
+//! assert_eq!(tape.read(1024)?, Found::Record(b"the only copy".to_vec()));
+//! assert_eq!(tape.read(1024)?, Found::EndOfData);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod cartridge;
+mod client;
 pub mod codec;
+mod device;
+mod drive;
+mod mechanics;
+mod media;
 pub mod recording;
+pub mod scsi;
+
+pub use cartridge::{Cartridge, CartridgeError, CartridgeType, Folder, Specification, Store};
+pub use client::{
+    Block, Capacity, Found, Medium, Partition, Position, Statistics, Tape, TapeError,
+};
+pub use device::{Completion, Device, Transfer};
+pub use drive::Drive;
+pub use media::{Media, UnknownMedia};

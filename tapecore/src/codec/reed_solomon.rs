@@ -46,8 +46,9 @@ impl<const PARITY: usize> ReedSolomon<PARITY> {
         }
         let polynomial = error_locator(&syndromes);
         let length = codeword.len();
-        let errors: Vec<usize> =
-            (0..length).filter(|&place| evaluate(&polynomial, locator(length, place)) == 0).collect();
+        let errors: Vec<usize> = (0..length)
+            .filter(|&place| evaluate(&polynomial, locator(length, place)) == 0)
+            .collect();
         if errors.len() != polynomial.len() - 1 || errors.len() > PARITY / 2 {
             return false;
         }
@@ -122,7 +123,8 @@ mod tests {
     const CODE: ReedSolomon<10> = ReedSolomon::new();
 
     fn codeword(random: &mut fastrand::Rng) -> Vec<u8> {
-        let data: Vec<Vector> = (0..random.usize(1..=245)).map(|_| [random.u8(..); LANES]).collect();
+        let data: Vec<Vector> =
+            (0..random.usize(1..=245)).map(|_| [random.u8(..); LANES]).collect();
         data.iter().chain(&CODE.parity(data.iter())).map(|vector| vector[0]).collect()
     }
 

@@ -4,7 +4,9 @@
 //! out in turn so that a burst of damage is shared between them. A data set cut short by a flush
 //! stores fewer payload rows but all of its parity, so it is at least as well protected.
 
-use super::row::{self, Address, PAYLOAD, PAYLOAD_BYTES, PAYLOAD_VECTORS, ROW_BYTES, Row, RowHeader};
+use super::row::{
+    self, Address, PAYLOAD, PAYLOAD_BYTES, PAYLOAD_VECTORS, ROW_BYTES, Row, RowHeader,
+};
 use super::{AlignedBytes, SECTOR_BYTES};
 use crate::codec::galois::{self, Factor, LANES};
 use crate::codec::reed_solomon::{ReedSolomon, erasure_weights};

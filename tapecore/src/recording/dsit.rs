@@ -83,7 +83,9 @@ impl Dsit {
             begun: Tally::read(&mut bytes),
             finished: Tally::read(&mut bytes),
         };
-        (dsit.begun.is_plausible() && dsit.finished.is_plausible() && dsit.access_point <= dsit.length)
+        (dsit.begun.is_plausible()
+            && dsit.finished.is_plausible()
+            && dsit.access_point <= dsit.length)
             .then_some(dsit)
     }
 

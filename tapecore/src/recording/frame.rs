@@ -42,7 +42,9 @@ impl FrameHeader {
         let mut bytes = stream.get(..HEADER_BYTES)?;
         let code = bytes.get_u8();
         let header = Self {
-            kind: [Kind::Filemark, Kind::Plain, Kind::Sldc].into_iter().find(|&kind| kind as u8 == code)?,
+            kind: [Kind::Filemark, Kind::Plain, Kind::Sldc]
+                .into_iter()
+                .find(|&kind| kind as u8 == code)?,
             host_bytes: bytes.get_uint(3) as usize,
             stored_bytes: bytes.get_u32() as usize,
             crc: bytes.get_u32(),
@@ -84,6 +86,9 @@ impl Frame {
     pub fn new(kind: Kind, record: Vec<u8>) -> Self {
         let (host_bytes, crc) = (record.len(), crc32fast::hash(&record));
         let body = if kind == Kind::Sldc { sldc::compress(&record) } else { record };
-        Self { header: FrameHeader { kind, host_bytes, stored_bytes: body.len(), crc }, body: body.into() }
+        Self {
+            header: FrameHeader { kind, host_bytes, stored_bytes: body.len(), crc },
+            body: body.into(),
+        }
     }
 }

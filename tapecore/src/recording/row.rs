@@ -83,8 +83,11 @@ pub fn open(row: &mut Row) -> Option<Opened> {
         return None;
     }
     let mut fields = &row[0][CRC_BYTES..];
-    let address =
-        Address { cartridge: fields.get_u64(), partition: fields.get_u8(), data_set: fields.get_u32() };
+    let address = Address {
+        cartridge: fields.get_u64(),
+        partition: fields.get_u8(),
+        data_set: fields.get_u32(),
+    };
     let header = RowHeader { address, row: fields.get_u16(), data_rows: fields.get_u16() };
     Some(Opened { header, corrected })
 }

@@ -52,7 +52,8 @@ pub fn remainder<'a, const N: usize>(
     for symbol in symbols {
         let feedback = _mm256_xor_si256(load(symbol), register[0]);
         for stage in 0..N - 1 {
-            register[stage] = _mm256_xor_si256(register[stage + 1], product(feedback, divisor[stage]));
+            register[stage] =
+                _mm256_xor_si256(register[stage + 1], product(feedback, divisor[stage]));
         }
         register[N - 1] = product(feedback, divisor[N - 1]);
     }

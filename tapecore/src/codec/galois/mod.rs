@@ -124,7 +124,10 @@ mod tests {
             assert_eq!(twin[0][0], 7 ^ multiply(value, source[0][0]));
 
             let divisor = [value, random.u8(..), random.u8(..)].map(Factor::new);
-            assert_eq!(remainder(source.iter(), &divisor), plain::remainder(source.iter(), &divisor));
+            assert_eq!(
+                remainder(source.iter(), &divisor),
+                plain::remainder(source.iter(), &divisor)
+            );
         }
     }
 }

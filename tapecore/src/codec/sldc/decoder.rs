@@ -53,7 +53,12 @@ fn is_control(word: u64) -> bool {
 }
 
 /// Decodes scheme 1 up to the next control symbol.
-fn copying(stream: &[u8], output: &mut [u8], from: Cursor, reset_at: usize) -> Result<Cursor, Malformed> {
+fn copying(
+    stream: &[u8],
+    output: &mut [u8],
+    from: Cursor,
+    reset_at: usize,
+) -> Result<Cursor, Malformed> {
     let Cursor { mut bit, mut byte } = from;
     loop {
         let word = peek(stream, bit);

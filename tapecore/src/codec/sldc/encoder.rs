@@ -133,7 +133,8 @@ impl Encoder<'_> {
         self.pen.put(&mut self.output, CONTROL_PREFIX | control::END_OF_RECORD, CONTROL_BITS);
         // The last write left zeros after its bits, which are the pad.
         self.output.truncate(self.pen.bits_written().next_multiple_of(32) / 8);
-        self.output
+        // A data set can hold hundreds of well-compressed records, which must not keep their room.
+        if self.output.len() < self.record.len() / 2 { self.output.clone() } else { self.output }
     }
 }
 

@@ -1,0 +1,80 @@
+//! The small files of a cartridge: versioned, checksummed CBOR, repeated within the file.
+
+use bytes::{Buf, BufMut};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::segment::read_around_errors;
+use super::{CartridgeError, Store};
+
+/// The version of everything in a cartridge's folder.
+pub const FORMAT_VERSION: u32 = 1;
+
+const MAGIC: &[u8; 8] = b"TAPECART";
+const HEADER_BYTES: usize = 20;
+/// A burst no longer than one replica leaves at least one of three whole.
+const REPLICA_BYTES: usize = 8192;
+const REPLICAS: usize = 3;
+
+pub fn seal(value: &impl Serialize) -> Vec<u8> {
+    let body = serde_cbor::to_vec(value).expect("plain data serializes");
+    let mut checked = FORMAT_VERSION.to_be_bytes().to_vec();
+    checked.put_u32(body.len() as u32);
+    checked.extend(body);
+    [MAGIC, &crc32fast::hash(&checked).to_be_bytes()[..], &checked].concat()
+}
+
+/// None if `bytes` do not start with an intact envelope holding a `T`.
+pub fn open<T: DeserializeOwned>(bytes: &[u8]) -> Result<Option<T>, CartridgeError> {
+    let Some(mut header) = bytes.get(..HEADER_BYTES).and_then(|header| header.strip_prefix(MAGIC))
+    else {
+        return Ok(None);
+    };
+    let (crc, version, length) = (header.get_u32(), header.get_u32(), header.get_u32() as usize);
+    match bytes.get(MAGIC.len() + 4..HEADER_BYTES + length) {
+        Some(checked) if crc32fast::hash(checked) != crc => Ok(None),
+        Some(_) if version > FORMAT_VERSION => Err(CartridgeError::Newer(version)),
+        Some(checked) => Ok(serde_cbor::from_slice(&checked[8..]).ok()),
+        None => Ok(None),
+    }
+}
+
+/// Writes a file durably. It keeps its size, so a full disk cannot fail a rewrite.
+pub fn save(store: &dyn Store, name: &str, value: &impl Serialize) -> std::io::Result<()> {
+    let mut replica = seal(value);
+    assert!(replica.len() <= REPLICA_BYTES, "attributes are limited so that memory fits");
+    replica.resize(REPLICA_BYTES, 0);
+    store.write(name, 0, &replica.repeat(REPLICAS))?;
+    store.sync(name)
+}
+
+/// The intact replicas of a file, and how many were not.
+pub fn load<T: DeserializeOwned>(
+    store: &dyn Store,
+    name: &str,
+) -> Result<(Vec<T>, u64), CartridgeError> {
+    let mut bytes = vec![0; REPLICA_BYTES * REPLICAS];
+    read_around_errors(store, name, 0, &mut bytes)?;
+    let mut intact = Vec::new();
+    for replica in bytes.chunks(REPLICA_BYTES) {
+        intact.extend(open(replica)?);
+    }
+    let damaged = (REPLICAS - intact.len()) as u64;
+    Ok((intact, damaged))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_newer_version_is_told_from_a_damaged_one() {
+        let mut bytes = seal(&7u8);
+        assert_eq!(open::<u8>(&bytes).unwrap(), Some(7));
+        bytes[15] = 2;
+        assert_eq!(open::<u8>(&bytes).unwrap(), None);
+        let crc = crc32fast::hash(&bytes[12..]).to_be_bytes();
+        bytes[8..12].copy_from_slice(&crc);
+        assert!(matches!(open::<u8>(&bytes), Err(CartridgeError::Newer(2))));
+    }
+}

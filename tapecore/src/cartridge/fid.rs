@@ -1,0 +1,44 @@
+//! The Format Identification Data Set: the first thing on the tape, and what names it when the
+//! memory cannot.
+
+use std::io;
+
+use serde::{Deserialize, Serialize};
+
+use super::identity::Identity;
+use super::segment::read_around_errors;
+use super::{CartridgeError, Store, envelope};
+use crate::mechanics::Layout;
+use crate::recording::data_set::{self, Shape};
+use crate::recording::{Address, AlignedBytes};
+
+pub const FILE: &str = "fid.tape";
+
+/// The FID is read before the cartridge is known, and lies outside every partition.
+const ADDRESS: Address = Address { cartridge: 0, partition: u8::MAX, data_set: 0 };
+
+#[derive(Serialize, Deserialize)]
+pub struct Fid {
+    pub identity: Identity,
+    pub layout: Layout,
+}
+
+impl Fid {
+    pub fn save(&self, store: &dyn Store) -> io::Result<()> {
+        store.write(FILE, 0, &data_set::encode(ADDRESS, &[envelope::seal(self)]))?;
+        store.sync(FILE)
+    }
+
+    /// The FID if it can be read, and how many rows needed correcting.
+    pub fn load(store: &dyn Store) -> Result<(Option<Self>, u64), CartridgeError> {
+        if store.length(FILE)?.is_none() {
+            return Ok((None, 0));
+        }
+        let shape = Shape::new(1).expect("one row is a shape");
+        let mut recorded = AlignedBytes::zeroed(shape.recorded_bytes());
+        read_around_errors(store, FILE, 0, &mut recorded)?;
+        let decoded = data_set::decode(ADDRESS, shape, recorded);
+        let fid = decoded.payload.map_or(Ok(None), |payload| envelope::open(&payload))?;
+        Ok((fid, decoded.corrected_rows))
+    }
+}

@@ -1,0 +1,159 @@
+//! A [`Store`] that is a folder on disk, locked for as long as it is open.
+
+use std::collections::HashSet;
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io::{self, ErrorKind};
+use std::num::NonZeroUsize;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::Arc;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use rustix::fs::{Access, AtFlags, Dir, FileType, Mode, OFlags};
+use rustix::io::Errno;
+
+use super::{CartridgeError, Store};
+use crate::recording::SECTOR_BYTES;
+
+const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(32).unwrap();
+/// Bulk transfers bypass the page cache: they are not read again soon, and filling it is slower
+/// than the disk.
+const DIRECT_BYTES: usize = 256 << 10;
+
+/// A cartridge's folder. Files are reached through the open folder, so it may be renamed meanwhile.
+pub struct Folder {
+    directory: File,
+    open: Mutex<LruCache<(String, OFlags), Arc<File>>>,
+    /// Files whose name this process has made durable.
+    settled: Mutex<HashSet<String>>,
+}
+
+impl Folder {
+    /// Opens and locks a folder, or fails with [`CartridgeError::InUse`].
+    pub fn open(path: &Path) -> Result<Self, CartridgeError> {
+        let directory = OpenOptions::new().read(true).custom_flags(libc::O_DIRECTORY).open(path)?;
+        directory.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => CartridgeError::InUse,
+            TryLockError::Error(error) => error.into(),
+        })?;
+        Ok(Self {
+            directory,
+            open: Mutex::new(LruCache::new(OPEN_FILES)),
+            settled: Mutex::default(),
+        })
+    }
+
+    /// Makes a folder durably, unless something is there already.
+    pub fn create(path: &Path) -> io::Result<()> {
+        match fs::create_dir(path) {
+            Ok(()) => File::open(path.join(".."))?.sync_all(),
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn file(&self, name: &str, flags: OFlags) -> Result<Arc<File>, Errno> {
+        let open = || {
+            // A cartridge from elsewhere may hold a FIFO, or a link to a file that is not ours.
+            let guards = OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOFOLLOW;
+            let file =
+                rustix::fs::openat(&self.directory, name, flags | guards, Mode::from(0o666))?;
+            if FileType::from_raw_mode(rustix::fs::fstat(&file)?.st_mode) != FileType::RegularFile {
+                return Err(Errno::BADFD);
+            }
+            Ok(Arc::new(File::from(file)))
+        };
+        self.open.lock().try_get_or_insert((name.to_owned(), flags), open).cloned()
+    }
+
+    /// Runs `transfer` directly if the buffer and the filesystem allow, or else through the cache.
+    fn transfer(
+        &self,
+        name: &str,
+        flags: OFlags,
+        direct: bool,
+        mut transfer: impl FnMut(&File) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let mut attempt = |flags| transfer(&*self.file(name, flags)?);
+        match direct.then(|| attempt(flags | OFlags::DIRECT)) {
+            Some(Err(error)) if error.kind() == ErrorKind::InvalidInput => attempt(flags),
+            Some(result) => result,
+            None => attempt(flags),
+        }
+    }
+}
+
+fn suits_direct_io(offset: u64, bytes: &[u8]) -> bool {
+    bytes.len() >= DIRECT_BYTES
+        && (offset as usize | bytes.len() | bytes.as_ptr().addr()).is_multiple_of(SECTOR_BYTES)
+}
+
+impl Store for Folder {
+    fn list(&self) -> io::Result<Vec<String>> {
+        let mut names = Vec::new();
+        for entry in Dir::read_from(&self.directory)? {
+            names.push(entry?.file_name().to_string_lossy().into_owned());
+        }
+        names.retain(|name| name != "." && name != "..");
+        Ok(names)
+    }
+
+    fn length(&self, name: &str) -> io::Result<Option<u64>> {
+        match rustix::fs::statat(&self.directory, name, AtFlags::SYMLINK_NOFOLLOW) {
+            Ok(status) => Ok(Some(status.st_size as u64)),
+            Err(Errno::NOENT) => Ok(None),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn read(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let result = self.transfer(name, OFlags::RDONLY, suits_direct_io(offset, buffer), |file| {
+            file.read_exact_at(buffer, offset)
+        });
+        match result {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof) =>
+            {
+                Ok(())
+            }
+            result => result,
+        }
+    }
+
+    fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.transfer(
+            name,
+            OFlags::WRONLY | OFlags::CREATE,
+            suits_direct_io(offset, bytes),
+            |file| file.write_all_at(bytes, offset),
+        )
+    }
+
+    fn truncate(&self, name: &str, length: u64) -> io::Result<()> {
+        self.file(name, OFlags::WRONLY)?.set_len(length)
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.open.lock().clear();
+        self.settled.lock().remove(name);
+        Ok(rustix::fs::unlinkat(&self.directory, name, AtFlags::empty())?)
+    }
+
+    fn sync(&self, name: &str) -> io::Result<()> {
+        match self.file(name, OFlags::RDONLY) {
+            Ok(file) => file.sync_data()?,
+            Err(Errno::NOENT) => return self.directory.sync_all(),
+            Err(error) => return Err(error.into()),
+        }
+        if !self.settled.lock().contains(name) {
+            self.directory.sync_all()?;
+            self.settled.lock().insert(name.to_owned());
+        }
+        Ok(())
+    }
+
+    fn is_writable(&self) -> bool {
+        rustix::fs::accessat(&self.directory, ".", Access::WRITE_OK, AtFlags::empty()).is_ok()
+    }
+}

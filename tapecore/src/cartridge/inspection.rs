@@ -1,0 +1,109 @@
+//! Opening a cartridge: who its parts say it is, whether they agree, and where its data ends.
+//!
+//! Nothing is written here, whatever is found.
+
+use std::sync::Arc;
+
+use super::fid::Fid;
+use super::identity::Identity;
+use super::image::{Image, Tail};
+use super::memory::Memory;
+use super::{Cartridge, CartridgeError, SERVO_FILE, Store, TAB_FILE, envelope, is_cartridge_file};
+use crate::mechanics::{Geometry, Layout};
+use crate::media::Media;
+
+/// What the inspection found wrong.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Condition {
+    /// Memory is unreadable or another cartridge's.
+    pub memory_lost: bool,
+    /// Memory, the servo track and the FID do not all name the same cartridge.
+    pub mismatched: bool,
+    /// The tape stops before the end of data that memory records.
+    pub cut_short: bool,
+    /// Damage to those three that redundancy made good.
+    pub corrections: u64,
+}
+
+impl Cartridge {
+    /// Opens the cartridge in `store`. It reads a few kilobytes, and after a crash the data sets
+    /// that were not yet flushed.
+    pub fn open(store: Arc<dyn Store>) -> Result<Self, CartridgeError> {
+        let names = store.list()?;
+        if !names.iter().any(|name| is_cartridge_file(name)) {
+            return Err(if names.is_empty() {
+                CartridgeError::Empty
+            } else {
+                CartridgeError::Unrelated
+            });
+        }
+        let mut condition = Condition::default();
+        let (servo, damaged_replicas) = envelope::load::<Identity>(&*store, SERVO_FILE)?;
+        let (fid, corrected_rows) = Fid::load(&*store)?;
+
+        // The tape outranks the chip, which is the part that can be swapped.
+        let on_tape = fid.as_ref().map(|fid| &fid.identity).or(servo.first()).cloned();
+        condition.mismatched = servo.iter().any(|identity| Some(identity) != on_tape.as_ref());
+        let loaded = Memory::load(&*store, |identity| {
+            let belongs = on_tape.as_ref().is_none_or(|on_tape| on_tape == identity);
+            condition.mismatched |= !belongs;
+            belongs
+        })?;
+        condition.memory_lost = loaded.newest.is_none();
+        let in_memory = loaded.newest.as_ref().map(|memory| memory.identity.clone());
+        let identity = on_tape.or(in_memory).ok_or(CartridgeError::Unidentified)?;
+        condition.corrections = damaged_replicas
+            + corrected_rows
+            + if condition.memory_lost { 0 } else { loaded.damaged_replicas };
+
+        let specification = identity.specification()?;
+        let mut image = Image::open(store.clone(), &identity)?;
+        let mut memory = loaded.newest.unwrap_or_else(|| {
+            let initialized = fid.is_some();
+            let layout =
+                fid.map(|fid| fid.layout).filter(|layout| layout.fits(specification.media));
+            let layout = layout
+                .unwrap_or_else(|| usual_layout(specification.media, image.recorded_partitions()));
+            let mut memory = Memory::new(identity, layout);
+            memory.initialized = initialized;
+            memory
+        });
+        let geometry = Geometry {
+            media: specification.media,
+            capacity_bytes: specification.capacity_bytes,
+            layout: memory.layout.clone(),
+        };
+
+        let unsettled = Some(memory.ends.clone());
+        let tail = if loaded.certain { Tail::Unflushed } else { Tail::MaybeFlushed };
+        for (partition, end) in (0..).zip(&mut memory.ends) {
+            let limit = geometry.data_sets(partition);
+            condition.cut_short |= image.is_cut_short(partition, end)?;
+            *end = match condition.memory_lost {
+                true => image.find_end(partition, limit)?,
+                false if image.goes_beyond(partition, end)? => {
+                    image.extend(partition, *end, limit, tail)?
+                }
+                false => *end,
+            };
+        }
+        let write_protected = names.iter().any(|name| name == TAB_FILE) || !store.is_writable();
+        Ok(Self {
+            store,
+            specification,
+            geometry,
+            memory,
+            image,
+            condition,
+            write_protected,
+            unsettled,
+            reference_exposed: true,
+        })
+    }
+}
+
+/// For a tape that has lost both records of its layout: small partitions, then a large last one.
+fn usual_layout(media: &Media, partitions: u8) -> Layout {
+    Layout::dividing(media, &vec![Some(1); partitions.into()])
+        .unwrap_or_else(|| Layout::whole(media))
+}

@@ -1,0 +1,125 @@
+//! Cartridge memory: the chip that tells a drive about the tape before it is threaded.
+//!
+//! It is two files, written one at a time, so a crash tears at most one.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use super::identity::Identity;
+use super::segment::MAX_SEGMENT_BYTES;
+use super::{CartridgeError, Store, envelope};
+use crate::mechanics::{Geometry, Layout};
+use crate::recording::dsit::{Passes, Tally};
+
+pub const FILES: [&str; 2] = ["memory.a", "memory.b"];
+
+/// Room for the host's attributes, each counted with [`ATTRIBUTE_OVERHEAD_BYTES`].
+pub const ATTRIBUTE_SPACE_BYTES: usize = 6144;
+pub const ATTRIBUTE_OVERHEAD_BYTES: usize = 12;
+
+/// The end of data in one partition. On WORM it is also the end of protected data, EOPD.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct End {
+    pub data_sets: u32,
+    /// Where the last data set ends in its segment file.
+    pub segment_bytes: u64,
+    pub tally: Tally,
+    pub passes: Passes,
+}
+
+/// A host attribute's format code and value.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StoredAttribute(pub u8, pub ByteBuf);
+
+/// By partition and identifier.
+pub type Attributes = BTreeMap<(u8, u16), StoredAttribute>;
+
+pub fn attribute_bytes(attributes: &Attributes) -> usize {
+    attributes.values().map(|stored| stored.1.len() + ATTRIBUTE_OVERHEAD_BYTES).sum()
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Memory {
+    /// Counts saves. The higher of two copies is the newer.
+    sequence: u64,
+    pub identity: Identity,
+    /// Whether the FID has been written.
+    pub initialized: bool,
+    pub layout: Layout,
+    /// Everything before these is durable.
+    pub ends: Vec<End>,
+    /// The volume change reference: no longer what a host last read, once the tape may differ.
+    pub change_reference: u32,
+    pub attributes: Attributes,
+}
+
+/// What the two files held.
+pub struct Loaded {
+    pub newest: Option<Memory>,
+    /// Whether both could be read, so that `newest` is certainly the last one saved.
+    pub certain: bool,
+    pub damaged_replicas: u64,
+}
+
+impl Memory {
+    pub fn new(identity: Identity, layout: Layout) -> Self {
+        Self {
+            sequence: 0,
+            identity,
+            initialized: false,
+            ends: vec![End::default(); layout.partitions().into()],
+            layout,
+            change_reference: 0,
+            attributes: Attributes::new(),
+        }
+    }
+
+    /// Reads both files, believing only copies that `belongs` accepts.
+    pub fn load(
+        store: &dyn Store,
+        mut belongs: impl FnMut(&Identity) -> bool,
+    ) -> Result<Loaded, CartridgeError> {
+        let mut loaded = Loaded { newest: None, certain: true, damaged_replicas: 0 };
+        for name in FILES {
+            let (mut replicas, damaged) = envelope::load::<Self>(store, name)?;
+            replicas.retain(|memory| belongs(&memory.identity) && memory.is_plausible());
+            loaded.certain &= !replicas.is_empty();
+            loaded.damaged_replicas += damaged;
+            loaded.newest =
+                replicas.into_iter().chain(loaded.newest).max_by_key(|memory| memory.sequence);
+        }
+        Ok(loaded)
+    }
+
+    /// Writes over the older copy. Enough when the newer one, though behind, is still true.
+    pub fn save_one(&mut self, store: &dyn Store) -> io::Result<()> {
+        self.sequence += 1;
+        envelope::save(store, FILES[(self.sequence % 2) as usize], self)
+    }
+
+    pub fn save_both(&mut self, store: &dyn Store) -> io::Result<()> {
+        self.save_one(store)?;
+        self.save_one(store)
+    }
+
+    fn is_plausible(&self) -> bool {
+        let Ok(specification) = self.identity.specification() else { return false };
+        let geometry = Geometry {
+            media: specification.media,
+            capacity_bytes: specification.capacity_bytes,
+            layout: self.layout.clone(),
+        };
+        self.sequence < 1 << 60
+            && attribute_bytes(&self.attributes) <= ATTRIBUTE_SPACE_BYTES
+            && self.layout.fits(geometry.media)
+            && self.ends.len() == self.layout.partitions().into()
+            && (0..).zip(&self.ends).all(|(partition, end)| {
+                end.data_sets <= geometry.data_sets(partition)
+                    && end.segment_bytes <= MAX_SEGMENT_BYTES
+                    && end.tally.is_plausible()
+            })
+    }
+}

@@ -1,0 +1,245 @@
+//! A cartridge: a folder holding the memory chip, the servo track and the recorded tape.
+//!
+//! One rule makes it safe in a crash: memory claims only what is durable. Data is synced before
+//! memory says it is there, and memory says it is gone before it is removed.
+
+mod envelope;
+mod error;
+mod fid;
+mod folder;
+mod identity;
+pub(crate) mod image;
+mod inspection;
+pub(crate) mod memory;
+pub(crate) mod segment;
+mod store;
+
+use std::io;
+use std::sync::Arc;
+
+pub use error::CartridgeError;
+pub use folder::Folder;
+pub use identity::{CartridgeType, Specification};
+pub(crate) use inspection::Condition;
+pub use store::Store;
+
+use crate::mechanics::{Geometry, Layout};
+use fid::Fid;
+use identity::Identity;
+use image::Image;
+use memory::{Attributes, End, Memory};
+
+/// The factory's words on the servo track, which no drive can write.
+const SERVO_FILE: &str = "servo";
+/// The tab is set while this file exists.
+const TAB_FILE: &str = "write-protected";
+
+/// An open cartridge, ready to go into a [`Drive`](crate::Drive).
+pub struct Cartridge {
+    pub(crate) store: Arc<dyn Store>,
+    specification: Specification,
+    pub(crate) geometry: Geometry,
+    pub(crate) memory: Memory,
+    pub(crate) image: Image,
+    pub(crate) condition: Condition,
+    write_protected: bool,
+    /// The ends that memory held at load, until the first write has dealt with what lay beyond.
+    unsettled: Option<Vec<End>>,
+    /// Whether a host may know the volume change reference.
+    reference_exposed: bool,
+}
+
+impl Cartridge {
+    /// Makes a blank cartridge in an empty store.
+    pub fn create(
+        store: Arc<dyn Store>,
+        specification: Specification,
+    ) -> Result<Self, CartridgeError> {
+        specification.validate()?;
+        if !store.list()?.is_empty() {
+            return Err(CartridgeError::Unrelated);
+        }
+        Self::manufacture(store, specification)
+    }
+
+    /// Destroys this cartridge and makes a blank one in its place. Files that are no part of a
+    /// cartridge stay, and so does anything on WORM or behind the write-protect tab.
+    pub fn replace(self, specification: Specification) -> Result<Self, CartridgeError> {
+        specification.validate()?;
+        if self.is_worm() && !self.is_blank() {
+            return Err(CartridgeError::Protected("a WORM cartridge cannot be erased"));
+        }
+        self.require_tab_off()?;
+        let store = self.store;
+        for name in
+            store.list()?.iter().filter(|name| is_cartridge_file(name) && *name != SERVO_FILE)
+        {
+            store.remove(name)?;
+            store.sync(name)?;
+        }
+        Self::manufacture(store, specification)
+    }
+
+    fn manufacture(
+        store: Arc<dyn Store>,
+        specification: Specification,
+    ) -> Result<Self, CartridgeError> {
+        let identity = Identity::manufacture(specification);
+        envelope::save(&*store, SERVO_FILE, &identity)?;
+        Memory::new(identity, Layout::whole(specification.media)).save_both(&*store)?;
+        Self::open(store)
+    }
+
+    /// What kind of cartridge this is.
+    pub fn specification(&self) -> Specification {
+        self.specification
+    }
+
+    /// The serial number, as printed on the shell.
+    pub fn serial(&self) -> String {
+        format!("{:016X}", self.memory.identity.serial)
+    }
+
+    /// Whether nothing is recorded, and nothing ever seems to have been lost.
+    pub fn is_blank(&self) -> bool {
+        self.image.recorded_partitions() == 0
+            && self.memory.ends.iter().all(|end| end.data_sets == 0)
+    }
+
+    /// Whether the memory is unreadable or another cartridge's. The tape is then read-only.
+    pub fn has_lost_memory(&self) -> bool {
+        self.condition.memory_lost
+    }
+
+    /// Slides the write-protect tab.
+    pub fn set_write_protected(&mut self, protected: bool) -> io::Result<()> {
+        match (self.store.length(TAB_FILE)?.is_some(), protected) {
+            (false, true) => self.store.write(TAB_FILE, 0, b"")?,
+            (true, false) => self.store.remove(TAB_FILE)?,
+            _ => return Ok(()),
+        }
+        self.write_protected = protected;
+        self.store.sync(TAB_FILE)
+    }
+
+    /// Programs a new memory chip from what the tape says. Host attributes are not recovered.
+    pub fn rebuild_memory(&mut self) -> Result<(), CartridgeError> {
+        if self.is_worm() {
+            return Err(CartridgeError::Protected(
+                "the memory of a WORM cartridge cannot be rebuilt: it is the record of what is protected",
+            ));
+        }
+        self.require_tab_off()?;
+        self.settle()?;
+        self.memory.save_both(&*self.store)?;
+        self.condition.memory_lost = false;
+        Ok(())
+    }
+
+    fn require_tab_off(&self) -> Result<(), CartridgeError> {
+        if self.write_protected {
+            return Err(CartridgeError::Protected("the cartridge is write-protected"));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn is_worm(&self) -> bool {
+        self.specification.cartridge_type == CartridgeType::Worm
+    }
+
+    pub(crate) fn is_write_protected(&self) -> bool {
+        self.write_protected
+    }
+
+    /// Whether the parts of a WORM cartridge disagree, or its tape stops before EOPD.
+    pub(crate) fn is_tampered(&self) -> bool {
+        self.is_worm()
+            && (self.condition.mismatched || self.condition.cut_short || self.image.foreign)
+    }
+
+    pub(crate) fn end(&self, partition: u8) -> End {
+        self.memory.ends[usize::from(partition)]
+    }
+
+    /// The stream bytes left in a partition's first `data_sets`. Negative once past them.
+    pub(crate) fn room_within(&self, partition: u8, data_sets: u32) -> i64 {
+        (i64::from(data_sets) - i64::from(self.end(partition).data_sets))
+            * self.geometry.usable_bytes()
+    }
+
+    pub(crate) fn expose_change_reference(&mut self) {
+        self.reference_exposed = true;
+    }
+
+    /// Once, before the first change: makes durable what the load accepted of a crash's
+    /// leftovers, and removes the rest.
+    fn settle(&mut self) -> io::Result<()> {
+        for (partition, recorded) in (0..).zip(self.unsettled.take().unwrap_or_default()) {
+            let end = self.end(partition);
+            self.image.trim(partition, &end)?;
+            self.image.sync(partition, recorded.data_sets..end.data_sets)?;
+        }
+        Ok(())
+    }
+
+    /// Must come before any change to the tape.
+    pub(crate) fn prepare_to_write(&mut self) -> io::Result<()> {
+        self.settle()?;
+        if !self.memory.initialized {
+            self.save_fid()?;
+        }
+        if std::mem::take(&mut self.reference_exposed) {
+            self.memory.change_reference = self.memory.change_reference.wrapping_add(1);
+            self.memory.save_both(&*self.store)?;
+        }
+        Ok(())
+    }
+
+    fn save_fid(&mut self) -> io::Result<()> {
+        Fid { identity: self.memory.identity.clone(), layout: self.memory.layout.clone() }
+            .save(&*self.store)?;
+        self.memory.initialized = true;
+        Ok(())
+    }
+
+    /// Makes what has been written up to `end` durable, and records that it is.
+    pub(crate) fn extend_to(&mut self, partition: u8, end: End) -> io::Result<()> {
+        self.image.sync(partition, self.end(partition).data_sets..end.data_sets)?;
+        self.memory.ends[usize::from(partition)] = end;
+        self.memory.save_one(&*self.store)
+    }
+
+    /// Discards everything after `end`.
+    pub(crate) fn cut_to(&mut self, partition: u8, mut end: End) -> io::Result<()> {
+        end.passes.overwrites = self.end(partition).passes.overwrites.wrapping_add(1);
+        self.memory.ends[usize::from(partition)] = end;
+        self.memory.save_both(&*self.store)?;
+        self.image.trim(partition, &end)
+    }
+
+    /// Erases the tape and divides it anew.
+    pub(crate) fn repartition(&mut self, layout: Layout) -> io::Result<()> {
+        for partition in 0..self.memory.layout.partitions() {
+            self.cut_to(partition, End::default())?;
+        }
+        self.memory.ends.resize(layout.partitions().into(), End::default());
+        self.memory.attributes.retain(|&(partition, _), _| partition < layout.partitions());
+        self.memory.layout = layout.clone();
+        self.geometry.layout = layout;
+        self.condition.cut_short = false;
+        self.save_fid()?;
+        self.memory.save_both(&*self.store)
+    }
+
+    pub(crate) fn save_attributes(&mut self, attributes: Attributes) -> io::Result<()> {
+        self.settle()?;
+        self.memory.attributes = attributes;
+        self.memory.save_both(&*self.store)
+    }
+}
+
+fn is_cartridge_file(name: &str) -> bool {
+    [SERVO_FILE, TAB_FILE, fid::FILE].contains(&name)
+        || memory::FILES.contains(&name)
+        || segment::parse_file_name(name).is_some()
+}

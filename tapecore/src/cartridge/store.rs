@@ -1,0 +1,32 @@
+//! The files under a cartridge, as a seam where faults can be laid.
+
+use std::io;
+
+/// A flat set of named files. A change may be lost, torn or reordered in a crash until a
+/// [`Store::sync`] of its file has returned.
+pub trait Store: Send + Sync {
+    /// Every file's name.
+    fn list(&self) -> io::Result<Vec<String>>;
+
+    /// None if there is no such file.
+    fn length(&self, name: &str) -> io::Result<Option<u64>>;
+
+    /// Copies what the file has from `offset` on into `buffer`, and leaves the rest of it alone.
+    /// A missing file has nothing.
+    fn read(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+
+    /// Writes all of `bytes`, making the file if need be.
+    fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()>;
+
+    /// Shortens a file that exists.
+    fn truncate(&self, name: &str, length: u64) -> io::Result<()>;
+
+    /// Removes a file that exists.
+    fn remove(&self, name: &str) -> io::Result<()>;
+
+    /// Makes a file's contents durable, and with them the fact that it exists or is gone.
+    fn sync(&self, name: &str) -> io::Result<()>;
+
+    /// False if this process may only read.
+    fn is_writable(&self) -> bool;
+}

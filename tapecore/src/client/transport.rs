@@ -1,0 +1,202 @@
+//! Moving the tape, and moving records to and from it.
+
+use std::fmt;
+use std::ops::Add;
+
+use bytes::BufMut;
+use serde::{Deserialize, Serialize};
+
+use super::{Tape, TapeError, counted};
+use crate::device::Transfer;
+use crate::recording::frame::MAX_RECORD_BYTES;
+use crate::scsi::opcode::{self, position, space};
+use crate::scsi::{self, Code, Sense, SenseKey};
+
+/// A partition's number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Partition(pub u8);
+
+/// A place in a partition: the count of records and filemarks before it.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct Block(pub u64);
+
+impl Add<u64> for Block {
+    type Output = Self;
+
+    fn add(self, count: u64) -> Self {
+        Self(self.0.saturating_add(count))
+    }
+}
+
+impl fmt::Display for Block {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(formatter)
+    }
+}
+
+/// Where the tape is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Position {
+    /// The current partition.
+    pub partition: Partition,
+    /// What would be read or written next.
+    pub block: Block,
+}
+
+/// What a read or a search for a filemark met.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Found {
+    /// A record, now behind the head.
+    Record(Vec<u8>),
+    /// A filemark, now behind the head.
+    Filemark,
+    /// Nothing further is recorded in that direction.
+    EndOfData,
+    /// Something that cannot be read back as it was written, or is longer than was allowed.
+    /// The tape is past it.
+    Damage,
+}
+
+/// Whether a write went through: early warning is not a failure.
+fn is_written(sense: &Sense) -> bool {
+    sense.key == SenseKey::NO_SENSE && sense.end_of_medium && !sense.deferred
+}
+
+/// The ordinary ways for a read or a space to stop.
+fn stopped_by(action: &'static str, sense: Sense) -> Result<Found, TapeError> {
+    match (sense.key, sense.code) {
+        _ if sense.deferred => Err(TapeError::Drive { action, sense }),
+        (SenseKey::NO_SENSE, Code::FILEMARK) => Ok(Found::Filemark),
+        (SenseKey::BLANK_CHECK, _) | (SenseKey::NO_SENSE, Code::BEGINNING_OF_PARTITION) => {
+            Ok(Found::EndOfData)
+        }
+        (SenseKey::MEDIUM_ERROR, Code::UNRECOVERED_READ_ERROR) => Ok(Found::Damage),
+        _ => Err(TapeError::Drive { action, sense }),
+    }
+}
+
+impl Tape {
+    /// Reads the next object. A record may have up to `limit` bytes.
+    pub fn read(&mut self, limit: usize) -> Result<Found, TapeError> {
+        const ACTION: &str = "reading";
+        let mut record = vec![0; limit.min(MAX_RECORD_BYTES)];
+        let command = counted(opcode::READ, 0, record.len() as i32);
+        let spare = match self.ask(ACTION, &command, Transfer::In(&mut record))? {
+            (None, _) => 0,
+            (
+                Some(Sense {
+                    key: SenseKey::NO_SENSE,
+                    incorrect_length: true,
+                    residue: Some(spare),
+                    ..
+                }),
+                _,
+            ) => spare,
+            (Some(sense), _) => return stopped_by(ACTION, sense),
+        };
+        let Ok(spare) = usize::try_from(spare) else { return Ok(Found::Damage) };
+        record.truncate(record.len().saturating_sub(spare));
+        if record.len() < spare {
+            record = record.clone();
+        }
+        Ok(Found::Record(record))
+    }
+
+    /// Writes a record here, which discards everything after it. It is safe only after a
+    /// [`Tape::flush`], and its failure may be reported by any call up to then.
+    pub fn write(&mut self, record: &[u8]) -> Result<(), TapeError> {
+        if !(1..=MAX_RECORD_BYTES).contains(&record.len()) {
+            return Err(TapeError::Protocol { action: "writing" });
+        }
+        self.run_write(
+            "writing",
+            &counted(opcode::WRITE, 0, record.len() as i32),
+            Transfer::Out(record),
+        )
+    }
+
+    /// Writes a filemark, buffered as a record is.
+    pub fn write_filemark(&mut self) -> Result<(), TapeError> {
+        const IMMEDIATE: u8 = 0x01;
+        self.run_write(
+            "writing a filemark",
+            &counted(opcode::WRITE_FILEMARKS, IMMEDIATE, 1),
+            Transfer::None,
+        )
+    }
+
+    /// Returns once everything written is on the medium. It may cost a data set of tape.
+    pub fn flush(&mut self) -> Result<(), TapeError> {
+        self.run_write(
+            "flushing the drive",
+            &counted(opcode::WRITE_FILEMARKS, 0, 0),
+            Transfer::None,
+        )
+    }
+
+    fn run_write(
+        &mut self,
+        action: &'static str,
+        command: &[u8],
+        data: Transfer<'_>,
+    ) -> Result<(), TapeError> {
+        match self.ask(action, command, data)?.0.filter(|sense| !is_written(sense)) {
+            None => Ok(()),
+            Some(sense) => Err(TapeError::Drive { action, sense }),
+        }
+    }
+
+    /// Moves to just before `block`. False if the data ends first; the tape is then at its end.
+    pub fn locate(&mut self, partition: Partition, block: Block) -> Result<bool, TapeError> {
+        match self.locate_as(space::BLOCKS, partition, block) {
+            Err(error) if error.has_key(SenseKey::BLANK_CHECK) => Ok(false),
+            result => result.map(|()| true),
+        }
+    }
+
+    /// Moves to the end of a partition's data, and says where that is.
+    pub fn locate_end(&mut self, partition: Partition) -> Result<Block, TapeError> {
+        self.locate_as(space::END_OF_DATA, partition, Block(0))?;
+        Ok(self.position()?.block)
+    }
+
+    fn locate_as(
+        &mut self,
+        destination: u8,
+        partition: Partition,
+        block: Block,
+    ) -> Result<(), TapeError> {
+        const CHANGE_PARTITION: u8 = 0x02;
+        let mut command =
+            vec![opcode::LOCATE_16, destination << 3 | CHANGE_PARTITION, 0, partition.0];
+        command.put_u64(block.0);
+        command.put_u32(0);
+        self.run("locating", &command, Transfer::None).map(drop)
+    }
+
+    /// Moves past the next filemark. After [`Found::Damage`], call it again to go on.
+    pub fn next_filemark(&mut self) -> Result<Found, TapeError> {
+        self.space_filemarks(1)
+    }
+
+    /// Moves back to just before the previous filemark, as [`Tape::next_filemark`] moves on.
+    pub fn previous_filemark(&mut self) -> Result<Found, TapeError> {
+        self.space_filemarks(-1)
+    }
+
+    fn space_filemarks(&mut self, count: i32) -> Result<Found, TapeError> {
+        const ACTION: &str = "spacing to a filemark";
+        let (sense, _) =
+            self.ask(ACTION, &counted(opcode::SPACE, space::FILEMARKS, count), Transfer::None)?;
+        sense.map_or(Ok(Found::Filemark), |sense| stopped_by(ACTION, sense))
+    }
+
+    /// Asks the drive where it is. Buffered objects count, and the tape does not move.
+    pub fn position(&mut self) -> Result<Position, TapeError> {
+        let command = [opcode::READ_POSITION, position::LONG, 0, 0, 0, 0, 0, 0, 0, 0];
+        let data = self.fetch("reading the position", &command, 32, 32)?;
+        Ok(Position { partition: Partition(data[7]), block: Block(scsi::number(&data[8..16])) })
+    }
+}

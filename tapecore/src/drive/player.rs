@@ -1,0 +1,218 @@
+//! The read path: data sets are read ahead and checked on workers, and their frames are indexed.
+
+use std::collections::{HashMap, VecDeque};
+use std::io;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use lru::LruCache;
+
+use super::workers::Pending;
+use crate::cartridge::Cartridge;
+use crate::cartridge::image::Known;
+use crate::mechanics::Mechanism;
+use crate::recording::AlignedBytes;
+use crate::recording::data_set::Decoded;
+use crate::recording::dsit::{DSIT_BYTES, Dsit, Tally};
+use crate::recording::frame::{FrameHeader, HEADER_BYTES};
+
+const BUFFERED_DATA_SETS: NonZeroUsize = NonZeroUsize::new(8).unwrap();
+const READ_AHEAD_DATA_SETS: usize = 4;
+
+/// A partition, and a data set in it.
+type Key = (u8, u32);
+
+/// A frame that begins in a data set.
+#[derive(Clone, Copy)]
+pub struct Located {
+    pub header: FrameHeader,
+    /// Everything before it in the partition.
+    pub before: Tally,
+    /// Where its header starts in the data set's stream.
+    pub offset: usize,
+}
+
+/// A data set that has been read whole.
+pub struct Contents {
+    pub known: Known,
+    payload: AlignedBytes,
+    frames: Vec<Located>,
+}
+
+impl Contents {
+    fn index(known: Known, payload: AlignedBytes) -> Option<Self> {
+        let stream = payload.get(DSIT_BYTES..DSIT_BYTES + known.dsit.length as usize)?;
+        let (mut frames, mut before, mut offset) =
+            (Vec::new(), known.dsit.begun, known.dsit.access_point as usize);
+        while offset < stream.len() {
+            let header = FrameHeader::parse(&stream[offset..])?;
+            frames.push(Located { header, before, offset });
+            before = header.added_to(before);
+            offset += HEADER_BYTES + header.stored_bytes;
+        }
+        (Dsit::parse(&payload) == Some(known.dsit)).then_some(Self { known, payload, frames })
+    }
+
+    fn stream(&self) -> &[u8] {
+        &self.payload[DSIT_BYTES..][..self.known.dsit.length as usize]
+    }
+}
+
+/// What a search of the tape came to.
+pub enum Spot {
+    Object(Arc<Contents>, Located),
+    /// The object lies among these, which cannot be read.
+    Gap {
+        start: Tally,
+        end: Tally,
+    },
+}
+
+pub struct Player {
+    buffer: LruCache<Key, Option<Arc<Contents>>>,
+    ahead: VecDeque<(Key, Pending<io::Result<Decoded>>)>,
+    last_read: Option<Key>,
+    /// Corrected rows in each flawed data set, or None if it is beyond correction. Reading one
+    /// again does not count it again.
+    flaws: HashMap<Key, Option<u64>>,
+}
+
+impl Player {
+    pub fn new() -> Self {
+        Self {
+            buffer: LruCache::new(BUFFERED_DATA_SETS),
+            ahead: VecDeque::new(),
+            last_read: None,
+            flaws: HashMap::new(),
+        }
+    }
+
+    /// Drops what has been read, because the tape is about to change.
+    pub fn empty(&mut self) {
+        self.buffer.clear();
+        self.ahead.drain(..).for_each(|(_, pending)| drop(pending.wait()));
+    }
+
+    pub fn corrected_rows(&self) -> u64 {
+        self.flaws.values().flatten().sum()
+    }
+
+    pub fn ruined_data_sets(&self) -> u64 {
+        self.flaws.values().filter(|flaw| flaw.is_none()).count() as u64
+    }
+}
+
+impl Drop for Player {
+    /// A read-ahead holds the store, and with it the cartridge's lock.
+    fn drop(&mut self) {
+        self.empty();
+    }
+}
+
+/// The parts of a drive that reading one partition needs.
+pub struct Playback<'a> {
+    pub player: &'a mut Player,
+    pub cartridge: &'a mut Cartridge,
+    pub mechanism: &'a mut Mechanism,
+    pub partition: u8,
+}
+
+impl Playback<'_> {
+    /// Finds the last object before which the tally is still `early`. The caller has seen that
+    /// the end of data is not.
+    pub fn seek(&mut self, early: impl Fn(&Tally) -> bool) -> io::Result<Spot> {
+        let (image, end) =
+            (&mut self.cartridge.image, self.cartridge.memory.ends[usize::from(self.partition)]);
+        let found = image.last_known(self.partition, end.data_sets, |dsit| early(&dsit.begun))?;
+        let after = found.map_or(0, |known| known.number() + 1);
+        let (next_number, next_tally, next_passes) =
+            match image.first_known(self.partition, after..end.data_sets)? {
+                Some(next) => (next.number(), next.dsit.begun, next.dsit.passes),
+                None => (end.data_sets, end.tally, end.passes),
+            };
+        let mut start = found.map_or_else(Tally::default, |known| known.dsit.begun);
+        // An overwrite among unreadable data sets may have superseded any of this one's objects.
+        let current = found
+            .filter(|known| next_number == after || next_passes.splits == known.dsit.passes.splits);
+        if let Some(contents) = current.map_or(Ok(None), |known| self.load(known))? {
+            let index = contents
+                .frames
+                .partition_point(|frame| early(&frame.header.added_to(frame.before)));
+            match (contents.frames.get(index), contents.frames.last()) {
+                (Some(&frame), _) => return Ok(Spot::Object(contents, frame)),
+                (None, Some(last)) => start = last.header.added_to(last.before),
+                (None, None) => {}
+            }
+        }
+        self.player
+            .flaws
+            .extend((after..next_number).take(1024).map(|number| ((self.partition, number), None)));
+        Ok(Spot::Gap { start, end: next_tally })
+    }
+
+    /// Fills `record` from `frame` and any data sets that it runs on into. False if it is damaged.
+    pub fn restore(
+        &mut self,
+        contents: &Contents,
+        frame: Located,
+        record: &mut [u8],
+    ) -> io::Result<bool> {
+        let length = frame.header.stored_bytes;
+        let here = &contents.stream()[frame.offset + HEADER_BYTES..];
+        if let Some(body) = here.get(..length) {
+            return Ok(frame.header.restore(body, record));
+        }
+        let mut body = Vec::with_capacity(length);
+        body.extend_from_slice(here);
+        for number in contents.known.number() + 1..self.cartridge.end(self.partition).data_sets {
+            let known = self.cartridge.image.find(self.partition, number)?;
+            let Some(next) = known.map_or(Ok(None), |known| self.load(known))? else { break };
+            body.extend_from_slice(&next.stream()[..next.known.dsit.access_point as usize]);
+            if body.len() >= length || !next.frames.is_empty() {
+                break;
+            }
+        }
+        Ok(body.len() == length && frame.header.restore(&body, record))
+    }
+
+    fn load(&mut self, known: Known) -> io::Result<Option<Arc<Contents>>> {
+        let key = (self.partition, known.number());
+        if let Some(contents) = self.player.buffer.get(&key) {
+            return Ok(contents.clone());
+        }
+        self.mechanism.pass_over(&self.cartridge.geometry, key.0, key.1);
+        let mut started = None;
+        while started.is_none()
+            && let Some((ahead, pending)) = self.player.ahead.pop_front()
+        {
+            started = Some(pending.wait()).filter(|_| ahead == key);
+        }
+        if self.player.last_read.replace(key) == Some((key.0, key.1.wrapping_sub(1))) {
+            self.read_ahead(key.1)?;
+        }
+        let decoded = started.unwrap_or_else(|| known.slot.read(&*self.cartridge.store))?;
+        self.cartridge.image.foreign |= decoded.foreign;
+        let contents =
+            decoded.payload.and_then(|payload| Contents::index(known, payload)).map(Arc::new);
+        if contents.is_none() || decoded.corrected_rows > 0 {
+            self.player.flaws.insert(key, contents.as_ref().map(|_| decoded.corrected_rows));
+        }
+        self.player.buffer.put(key, contents.clone());
+        Ok(contents)
+    }
+
+    fn read_ahead(&mut self, current: u32) -> io::Result<()> {
+        let from = self.player.ahead.back().map_or(current, |((_, number), _)| *number) + 1;
+        let wanted = READ_AHEAD_DATA_SETS - self.player.ahead.len();
+        for number in (from..self.cartridge.end(self.partition).data_sets).take(wanted) {
+            let Some(Known { slot, .. }) = self.cartridge.image.find(self.partition, number)?
+            else {
+                break;
+            };
+            let store = self.cartridge.store.clone();
+            let pending = Pending::start(slot.shape.payload_bytes(), move || slot.read(&*store));
+            self.player.ahead.push_back(((self.partition, number), pending));
+        }
+        Ok(())
+    }
+}

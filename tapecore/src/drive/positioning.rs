@@ -1,0 +1,205 @@
+//! The commands that move the tape without writing, and the one that says where it is.
+
+use std::ops::RangeInclusive;
+
+use bytes::BufMut;
+
+use super::player::Spot;
+use super::reading::{END_OF_DATA, FILEMARK};
+use super::{Command, Drive, INVALID_FIELD, Outcome};
+use crate::recording::dsit::Tally;
+use crate::scsi::opcode::{position, space};
+use crate::scsi::{Code, Sense, SenseKey};
+
+const BEGINNING: Sense = Sense::new(SenseKey::NO_SENSE, Code::BEGINNING_OF_PARTITION);
+
+/// Flags in the first byte of READ POSITION's data.
+const AT_BEGINNING: u8 = 0x80;
+const PAST_EARLY_WARNING: u8 = 0x40;
+const FILE_NUMBER_UNKNOWN: u8 = 0x08;
+const BUFFER_COUNTS_UNKNOWN: u8 = 0x30;
+const POSITION_OVERFLOW: u8 = 0x02;
+
+impl Drive {
+    pub(super) fn load_unload(&mut self, command: &mut Command<'_>) -> Outcome {
+        self.finish_writing()?;
+        let load = command.bit(4, 0);
+        let geometry = &self.cartridge.geometry;
+        match (std::mem::replace(&mut self.loaded, load), load) {
+            (false, true) => self.mechanism.load(geometry),
+            (true, false) => self.mechanism.unload(geometry),
+            _ => self.mechanism.move_to(geometry, 0, 0),
+        }
+        (self.partition, self.object) = (0, 0);
+        Ok(())
+    }
+
+    pub(super) fn rewind(&mut self, _: &mut Command<'_>) -> Outcome {
+        self.locate(None, 0)
+    }
+
+    pub(super) fn locate_10(&mut self, command: &mut Command<'_>) -> Outcome {
+        self.locate(command.bit(1, 1).then(|| command.byte(8)), command.number(3..7))
+    }
+
+    pub(super) fn locate_16(&mut self, command: &mut Command<'_>) -> Outcome {
+        let partition = command.bit(1, 1).then(|| command.byte(3));
+        match command.byte(1) >> 3 & 0x07 {
+            space::BLOCKS => self.locate(partition, command.number(4..12)),
+            space::END_OF_DATA => {
+                self.change_partition(partition)?;
+                self.go_to(self.end().objects)
+            }
+            _ => Err(INVALID_FIELD),
+        }
+    }
+
+    pub(super) fn space(&mut self, command: &mut Command<'_>) -> Outcome {
+        let count = i64::from((command.number(2..5) as i32) << 8 >> 8);
+        let code = command.byte(1) & 0x0f;
+        if ![space::BLOCKS, space::FILEMARKS, space::END_OF_DATA].contains(&code) {
+            return Err(INVALID_FIELD);
+        }
+        self.finish_writing()?;
+        match code {
+            space::END_OF_DATA => self.go_to(self.end().objects),
+            _ if count == 0 => Ok(()),
+            space::FILEMARKS => self.space_filemarks(count),
+            _ => self.space_blocks(count),
+        }
+    }
+
+    pub(super) fn read_position(&mut self, command: &mut Command<'_>) -> Outcome {
+        let mut flags = if self.object == 0 { AT_BEGINNING } else { 0 };
+        let at_end = self.recorder.is_some() || self.object == self.end().objects;
+        if at_end && self.is_past_early_warning()? {
+            flags |= PAST_EARLY_WARNING;
+        }
+        let mut data = Vec::new();
+        match command.byte(1) & 0x1f {
+            position::SHORT => {
+                flags |= if self.object > u32::MAX.into() { POSITION_OVERFLOW } else { 0 };
+                flags |= if self.recorder.is_some() { BUFFER_COUNTS_UNKNOWN } else { 0 };
+                data.put_slice(&[flags, self.partition, 0, 0]);
+                data.put_u32(self.object as u32);
+                data.put_u32(self.object as u32);
+                data.put_u64(0);
+            }
+            position::LONG => {
+                let filemarks = self.filemarks_before()?;
+                flags |= if filemarks.start() == filemarks.end() { 0 } else { FILE_NUMBER_UNKNOWN };
+                data.put_slice(&[flags, 0, 0, 0, 0, 0, 0, self.partition]);
+                data.put_u64(self.object);
+                data.put_u64(*filemarks.start());
+                data.put_u64(0);
+            }
+            _ => return Err(INVALID_FIELD),
+        }
+        command.send(&data);
+        Ok(())
+    }
+
+    fn end(&self) -> Tally {
+        self.cartridge.end(self.partition).tally
+    }
+
+    fn change_partition(&mut self, partition: Option<u8>) -> Outcome {
+        let partition = partition.unwrap_or(self.partition);
+        if partition >= self.cartridge.geometry.layout.partitions() {
+            return Err(INVALID_FIELD);
+        }
+        self.finish_writing()?;
+        self.partition = partition;
+        Ok(())
+    }
+
+    fn locate(&mut self, partition: Option<u8>, object: u64) -> Outcome {
+        self.change_partition(partition)?;
+        self.go_to(object.min(self.end().objects))?;
+        if self.object < object { Err(END_OF_DATA) } else { Ok(()) }
+    }
+
+    /// Moves to just before `object`, which is not beyond the end of data.
+    fn go_to(&mut self, object: u64) -> Outcome {
+        self.object = object;
+        let end = self.cartridge.end(self.partition);
+        if object == 0 || object == end.tally.objects {
+            let data_set = if object == 0 { 0 } else { end.data_sets };
+            self.mechanism.move_to(&self.cartridge.geometry, self.partition, data_set);
+            return Ok(());
+        }
+        self.seek(|tally| tally.objects <= object).map(drop)
+    }
+
+    /// How many filemarks precede the position. Inside a gap, only bounds are known.
+    fn filemarks_before(&mut self) -> Outcome<RangeInclusive<u64>> {
+        let object = self.object;
+        let exactly = match &self.recorder {
+            Some(recorder) => recorder.filemarks(),
+            None if object == 0 => 0,
+            None if object >= self.end().objects => self.end().filemarks,
+            None => match self.seek(|tally| tally.objects <= object)? {
+                Spot::Object(_, frame) => frame.before.filemarks,
+                Spot::Gap { start, .. } if start.objects == object => start.filemarks,
+                Spot::Gap { start, end } => return Ok(start.filemarks..=end.filemarks),
+            },
+        };
+        Ok(exactly..=exactly)
+    }
+
+    /// The filemarks before the position, as a move by `count` must assume them: no filemark that
+    /// it might cross may be missed.
+    fn filemarks_behind_move(&mut self, count: i64) -> Outcome<i64> {
+        let bounds = self.filemarks_before()?;
+        Ok(*if count > 0 { bounds.start() } else { bounds.end() } as i64)
+    }
+
+    /// The object that is filemark number `ordinal`. If it cannot be read, the tape stops on the
+    /// far side of the damage, so that the host can go on from there.
+    fn find_filemark(&mut self, ordinal: u64, count: i64) -> Outcome<u64> {
+        match self.seek(|tally| tally.filemarks <= ordinal)? {
+            Spot::Object(_, frame) => Ok(frame.before.objects),
+            Spot::Gap { start, end } => {
+                self.object =
+                    if count > 0 { end.objects } else { start.objects }.min(self.end().objects);
+                Err(self.unreadable())
+            }
+        }
+    }
+
+    fn space_filemarks(&mut self, count: i64) -> Outcome {
+        let (behind, total) = (self.filemarks_behind_move(count)?, self.end().filemarks as i64);
+        let target = behind + count;
+        if target < 0 {
+            self.go_to(0)?;
+            return Err(BEGINNING.with_residue(-target));
+        }
+        if target > total {
+            self.go_to(self.end().objects)?;
+            return Err(END_OF_DATA.with_residue(target - total));
+        }
+        self.object = match count > 0 {
+            true => self.find_filemark(target as u64 - 1, count)? + 1,
+            false => self.find_filemark(target as u64, count)?,
+        };
+        Ok(())
+    }
+
+    fn space_blocks(&mut self, count: i64) -> Outcome {
+        let (from, behind) = (self.object, self.filemarks_behind_move(count)?);
+        let target = from.saturating_add_signed(count).min(self.end().objects);
+        self.go_to(target)?;
+        if self.filemarks_behind_move(-count)? != behind {
+            let ordinal = if count > 0 { behind } else { (behind - 1).max(0) };
+            let filemark = self.find_filemark(ordinal as u64, count)?;
+            self.object = filemark + u64::from(count > 0);
+            let records = filemark.abs_diff(from) as i64 - i64::from(count < 0);
+            return Err(FILEMARK.with_residue(count.abs() - records));
+        }
+        match count.abs() - target.abs_diff(from) as i64 {
+            0 => Ok(()),
+            left if count > 0 => Err(END_OF_DATA.with_residue(left)),
+            left => Err(BEGINNING.with_residue(left)),
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! The thread that puts encoded data sets into the image, strictly in order.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::thread::{self, JoinHandle};
+
+use super::workers::Pending;
+use crate::cartridge::Store;
+use crate::recording::AlignedBytes;
+
+/// Enough to keep the workers and the disk busy at once.
+const QUEUED_DATA_SETS: usize = 4;
+
+enum Job {
+    Write { file: String, offset: u64, recorded: Pending<AlignedBytes> },
+    Report(SyncSender<()>),
+}
+
+/// Stops at the first error, which the next call returns.
+pub struct Spooler {
+    running: Option<(SyncSender<Job>, JoinHandle<io::Result<()>>)>,
+}
+
+impl Spooler {
+    pub fn start(store: Arc<dyn Store>) -> io::Result<Self> {
+        let (jobs, queue) = sync_channel(QUEUED_DATA_SETS);
+        let thread =
+            thread::Builder::new().name("spooler".into()).spawn(move || spool(&*store, queue))?;
+        Ok(Self { running: Some((jobs, thread)) })
+    }
+
+    pub fn write(
+        &mut self,
+        file: String,
+        offset: u64,
+        recorded: Pending<AlignedBytes>,
+    ) -> io::Result<()> {
+        self.submit(Job::Write { file, offset, recorded })
+    }
+
+    /// Waits until everything so far has been written.
+    pub fn drain(&mut self) -> io::Result<()> {
+        let (report, reported) = sync_channel(1);
+        self.submit(Job::Report(report))?;
+        reported.recv().map_err(|_| self.stop())
+    }
+
+    fn submit(&mut self, job: Job) -> io::Result<()> {
+        match &self.running {
+            Some((jobs, _)) if jobs.send(job).is_ok() => Ok(()),
+            _ => Err(self.stop()),
+        }
+    }
+
+    /// Ends the thread, and says why no more can be written.
+    fn stop(&mut self) -> io::Error {
+        let ended = self.running.take().map(|(jobs, thread)| {
+            drop(jobs);
+            thread.join()
+        });
+        match ended {
+            Some(Ok(Err(error))) => error,
+            _ => io::Error::other("the spooler has stopped"),
+        }
+    }
+}
+
+impl Drop for Spooler {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+fn spool(store: &dyn Store, queue: Receiver<Job>) -> io::Result<()> {
+    for job in queue {
+        match job {
+            Job::Write { file, offset, recorded } => {
+                store.write(&file, offset, &recorded.wait())?
+            }
+            Job::Report(report) => report.send(()).map_err(io::Error::other)?,
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,244 @@
+//! WRITE, WRITE FILEMARKS, ERASE and FORMAT MEDIUM: when they are allowed, and how they fail.
+
+use std::io::{self, ErrorKind};
+
+use super::player::Spot;
+use super::recorder::{Recorder, frame_bound};
+use super::{Command, Drive, INVALID_FIELD, Outcome};
+use crate::cartridge::memory::End;
+use crate::mechanics::Layout;
+use crate::recording::dsit::Passes;
+use crate::recording::frame::Kind;
+use crate::scsi::{Code, Sense, SenseKey, TapeAlert};
+
+const EARLY_WARNING: Sense = Sense::new(SenseKey::NO_SENSE, Code::END_OF_PARTITION);
+const OVERFLOW: Sense = Sense::new(SenseKey::VOLUME_OVERFLOW, Code::END_OF_PARTITION);
+
+impl Drive {
+    pub(super) fn write(&mut self, command: &mut Command<'_>) -> Outcome {
+        if command.bit(1, 0) {
+            return Err(INVALID_FIELD);
+        }
+        let record = command.receive(2..5)?;
+        self.require_writable()?;
+        if record.is_empty() {
+            return Ok(());
+        }
+        let kind = if self.compression { Kind::Sldc } else { Kind::Plain };
+        self.write_object(kind, record, record.len() as i64)?;
+        self.bytes_written += record.len() as u64;
+        self.warn_if_near_end()
+    }
+
+    pub(super) fn write_filemarks(&mut self, command: &mut Command<'_>) -> Outcome {
+        let (immediate, setmarks, count) =
+            (command.bit(1, 0), command.bit(1, 1), command.number(2..5));
+        if setmarks {
+            return Err(INVALID_FIELD);
+        }
+        for left in (1..=count).rev() {
+            self.require_writable()?;
+            self.write_object(Kind::Filemark, &[], left as i64)?;
+        }
+        if !immediate {
+            // A flush must never report success for what an earlier failure dropped.
+            self.write_failure.map_or(Ok(()), Err)?;
+            self.flush()?;
+        }
+        if count == 0 { Ok(()) } else { self.warn_if_near_end() }
+    }
+
+    pub(super) fn erase(&mut self, _: &mut Command<'_>) -> Outcome {
+        self.require_writable()?;
+        if self.cartridge.is_worm() {
+            return Err(self.refuse_overwrite());
+        }
+        self.finish_writing()?;
+        let erases = self.object < self.cartridge.end(self.partition).tally.objects;
+        self.start_recording()?;
+        let end = self.cartridge.end(self.partition);
+        let has_room = end.data_sets < self.cartridge.geometry.data_sets(self.partition);
+        if erases && end.passes.splits > 0 && has_room {
+            // An empty data set tells the tape, and not only memory, where the data now ends.
+            self.record(Recorder::emit)?;
+        }
+        self.finish_writing()
+    }
+
+    pub(super) fn format_medium(&mut self, command: &mut Command<'_>) -> Outcome {
+        let whole = Layout::whole(self.cartridge.geometry.media);
+        let layout = match command.byte(2) & 0x0f {
+            0 => whole,
+            1 | 2 => self
+                .selected_layout
+                .clone()
+                .unwrap_or_else(|| self.cartridge.geometry.layout.clone()),
+            _ => return Err(INVALID_FIELD),
+        };
+        self.require_writable()?;
+        self.finish_writing()?;
+        if self.cartridge.is_worm() && !self.cartridge.is_blank() {
+            return Err(self.refuse_overwrite());
+        }
+        if (self.partition, self.object) != (0, 0) {
+            return Err(Sense::illegal(Code::NOT_AT_BEGINNING));
+        }
+        self.player.empty();
+        let formatted =
+            self.cartridge.prepare_to_write().and_then(|()| self.cartridge.repartition(layout));
+        formatted.map_err(|error| self.fail(&error))
+    }
+
+    /// Why nothing can be written to this cartridge, if that is so.
+    pub(super) fn protection(&self) -> Option<Sense> {
+        let code = if self.cartridge.is_tampered() {
+            Code::WORM_INTEGRITY
+        } else if self.cartridge.is_write_protected() || self.cartridge.has_lost_memory() {
+            Code::WRITE_PROTECTED
+        } else {
+            return None;
+        };
+        Some(Sense::new(SenseKey::DATA_PROTECT, code))
+    }
+
+    pub(super) fn require_writable(&mut self) -> Outcome {
+        if let Some(sense) = self.protection() {
+            self.alerts.insert(TapeAlert::WRITE_PROTECT);
+            return Err(sense);
+        }
+        self.write_failure.map_or(Ok(()), Err)
+    }
+
+    fn refuse_overwrite(&mut self) -> Sense {
+        self.alerts.extend([TapeAlert::WRITE_PROTECT, TapeAlert::WORM_OVERWRITE]);
+        Sense::new(SenseKey::DATA_PROTECT, Code::WORM_OVERWRITE)
+    }
+
+    fn write_object(&mut self, kind: Kind, record: &[u8], residue: i64) -> Outcome {
+        if self.recorder.is_none() {
+            self.start_recording()?;
+        }
+        let needed = frame_bound(record.len()) as i64;
+        if self.room_within(self.cartridge.geometry.data_sets(self.partition), needed)? < needed {
+            return Err(OVERFLOW.with_residue(residue));
+        }
+        self.record(|recorder| recorder.push(kind, record))?;
+        self.object += 1;
+        Ok(())
+    }
+
+    fn warn_if_near_end(&mut self) -> Outcome {
+        if self.is_past_early_warning()? { Err(EARLY_WARNING.with_residue(0)) } else { Ok(()) }
+    }
+
+    pub(super) fn is_past_early_warning(&mut self) -> Outcome<bool> {
+        Ok(self.room_within(self.cartridge.geometry.early_warning(self.partition), 0)? < 0)
+    }
+
+    /// The stream bytes left in the current partition's first `data_sets`. An estimate below
+    /// `exact_below` is replaced by the truth, at the price of waiting for compression.
+    pub(super) fn room_within(&mut self, data_sets: u32, exact_below: i64) -> Outcome<i64> {
+        if self
+            .recorder
+            .as_ref()
+            .is_some_and(|recorder| recorder.room_within(data_sets) < exact_below)
+        {
+            self.record(|recorder| recorder.compress_down_to(0))?;
+        }
+        Ok(match &self.recorder {
+            Some(recorder) => recorder.room_within(data_sets),
+            None => self.cartridge.room_within(self.partition, data_sets),
+        })
+    }
+
+    /// Makes the current position the end of data, and opens the buffer for writing.
+    fn start_recording(&mut self) -> Outcome {
+        let overwrites = self.object < self.cartridge.end(self.partition).tally.objects;
+        if overwrites && self.cartridge.is_worm() {
+            return Err(self.refuse_overwrite());
+        }
+        let cut = overwrites.then(|| self.end_at_position()).transpose()?;
+        self.player.empty();
+        let started = self.cartridge.prepare_to_write().and_then(|()| {
+            cut.map_or(Ok(()), |end| self.cartridge.cut_to(self.partition, end))?;
+            Recorder::start(&self.cartridge, self.partition)
+        });
+        self.recorder = Some(started.map_err(|error| self.fail(&error))?);
+        Ok(())
+    }
+
+    /// The end of data that keeps exactly what is before the current position. A data set that is
+    /// only partly wanted stays as it is, and the next one's DSIT supersedes the rest of it.
+    fn end_at_position(&mut self) -> Outcome<End> {
+        let object = self.object;
+        if object == 0 {
+            return Ok(End::default());
+        }
+        let Spot::Object(contents, frame) = self.seek(|tally| tally.objects <= object)? else {
+            return Err(self.unreadable());
+        };
+        let (known, tally) = (contents.known, frame.before);
+        let passes = known.dsit.passes;
+        let before = match frame.offset {
+            0 => self
+                .cartridge
+                .image
+                .find(self.partition, known.number().saturating_sub(1))
+                .ok()
+                .flatten(),
+            _ => None,
+        };
+        Ok(match before.filter(|before| before.dsit.finished == tally) {
+            Some(before) => End { passes, ..before.as_end() },
+            None => End {
+                tally,
+                passes: Passes { splits: passes.splits.wrapping_add(1), ..passes },
+                ..known.as_end()
+            },
+        })
+    }
+
+    /// Runs `step` on the recorder, if there is one, and moves the tape by what it emitted.
+    pub(super) fn record(&mut self, step: impl FnOnce(&mut Recorder) -> io::Result<()>) -> Outcome {
+        let Some(recorder) = &mut self.recorder else { return Ok(()) };
+        let from = recorder.data_sets();
+        let result = step(recorder);
+        for data_set in from..recorder.data_sets() {
+            self.mechanism.pass_over(&self.cartridge.geometry, self.partition, data_set);
+        }
+        result.map_err(|error| Sense { deferred: true, ..self.fail(&error) })
+    }
+
+    /// Makes everything written so far durable.
+    fn flush(&mut self) -> Outcome {
+        let durable = self.cartridge.end(self.partition);
+        let mut end = durable;
+        self.record(|recorder| recorder.flush().map(|flushed| end = flushed))?;
+        if end != durable {
+            self.mechanism.stop();
+            self.cartridge.extend_to(self.partition, end).map_err(|error| self.fail(&error))?;
+        }
+        Ok(())
+    }
+
+    /// Flushes, and closes the buffer, as any other movement of the tape requires.
+    pub(super) fn finish_writing(&mut self) -> Outcome {
+        self.flush()?;
+        self.recorder = None;
+        Ok(())
+    }
+
+    /// Drops the buffer and falls back to what is durable, which can still be read.
+    pub(super) fn fail(&mut self, error: &io::Error) -> Sense {
+        let code = match error.kind() {
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => {
+                Code::BACKING_DISK_FULL
+            }
+            _ => Code::WRITE_ERROR,
+        };
+        self.recorder = None;
+        self.object = self.object.min(self.cartridge.end(self.partition).tally.objects);
+        self.alerts.extend([TapeAlert::HARD_ERROR, TapeAlert::WRITE_FAILURE]);
+        *self.write_failure.insert(Sense::new(SenseKey::MEDIUM_ERROR, code))
+    }
+}

@@ -1,0 +1,154 @@
+//! The serpentine layout: partitions as runs of wraps, and data sets as lengths of a wrap.
+
+use serde::{Deserialize, Serialize};
+
+use crate::media::Media;
+use crate::recording::data_set::Shape;
+use crate::recording::dsit::DSIT_BYTES;
+use crate::recording::frame::HEADER_BYTES;
+use crate::recording::row::PAYLOAD_BYTES;
+
+/// Unrecorded wraps between partitions, so that writing one cannot trim its neighbour.
+const GUARD_WRAPS: u16 = 2;
+/// A scale model's data sets shrink to keep about this many on the tape.
+const DATA_SETS_PER_MODEL: u64 = 2048;
+const MIN_DATA_SET_ROWS: usize = 8;
+/// Data sets between early warning and the end of a partition, at least and at most.
+const WARNING_DATA_SETS: (u32, u32) = (2, 256);
+const MIN_PARTITION_DATA_SETS: u32 = 8;
+
+/// How many wraps each partition has.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Layout(Vec<u16>);
+
+impl Layout {
+    /// The whole tape as one partition.
+    pub fn whole(media: &Media) -> Self {
+        Self(vec![media.wraps])
+    }
+
+    /// Partitions of at least these native sizes, where None takes the rest. Each gets an even
+    /// number of wraps, so that all begin at the same end. None if they do not fit.
+    pub fn dividing(media: &Media, sizes: &[Option<u64>]) -> Option<Self> {
+        let pair_bytes = media.native_bytes / u64::from(media.wraps / 2);
+        let wraps_for = |bytes: u64| u16::try_from(bytes.div_ceil(pair_bytes).max(1) * 2).ok();
+        let mut wraps =
+            sizes.iter().map(|size| size.map_or(Some(0), wraps_for)).collect::<Option<Vec<_>>>()?;
+        let spare = u64::from(media.wraps).checked_sub(Self(wraps.clone()).span())?;
+        let rest = sizes.iter().position(Option::is_none).unwrap_or(sizes.len().checked_sub(1)?);
+        wraps[rest] += spare as u16;
+        Some(Self(wraps)).filter(|layout| layout.fits(media))
+    }
+
+    pub fn fits(&self, media: &Media) -> bool {
+        (1..=usize::from(media.max_partitions)).contains(&self.0.len())
+            && !self.0.contains(&0)
+            && self.span() <= u64::from(media.wraps)
+    }
+
+    pub fn partitions(&self) -> u8 {
+        self.0.len() as u8
+    }
+
+    pub fn wraps(&self, partition: u8) -> u16 {
+        self.0[usize::from(partition)]
+    }
+
+    fn first_wrap(&self, partition: u8) -> u16 {
+        (0..partition).map(|before| self.wraps(before) + GUARD_WRAPS).sum()
+    }
+
+    /// Wraps taken, guards included.
+    fn span(&self) -> u64 {
+        let with_guards: u64 =
+            self.0.iter().map(|&wraps| u64::from(wraps) + u64::from(GUARD_WRAPS)).sum();
+        with_guards.saturating_sub(GUARD_WRAPS.into())
+    }
+}
+
+/// A point under the head.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Place {
+    /// Even wraps run away from the beginning of tape, odd ones back.
+    pub wrap: u16,
+    /// From the beginning of tape.
+    pub metres: f64,
+}
+
+#[derive(Clone, Debug)]
+pub struct Geometry {
+    pub media: &'static Media,
+    /// Less than the media's native capacity on a scale model.
+    pub capacity_bytes: u64,
+    pub layout: Layout,
+}
+
+impl Geometry {
+    /// The shape of a full data set.
+    pub fn data_set(&self) -> Shape {
+        let rows = (self.capacity_bytes / DATA_SETS_PER_MODEL) as usize / PAYLOAD_BYTES;
+        Shape::new(rows.clamp(MIN_DATA_SET_ROWS, self.media.data_set_rows))
+            .expect("media have valid shapes")
+    }
+
+    /// The stream bytes that a full data set is sure to take. A frame header that does not fit at
+    /// its end leaves those bytes unused.
+    pub fn usable_bytes(&self) -> i64 {
+        (self.data_set().payload_bytes() - DSIT_BYTES - HEADER_BYTES) as i64
+    }
+
+    /// How many data sets the partition holds.
+    pub fn data_sets(&self, partition: u8) -> u32 {
+        let wraps = u64::from(self.layout.wraps(partition));
+        let bytes = self.capacity_bytes * wraps / u64::from(self.media.wraps);
+        ((bytes / self.data_set().payload_bytes() as u64) as u32).max(MIN_PARTITION_DATA_SETS)
+    }
+
+    /// How many data sets come before early warning.
+    pub fn early_warning(&self, partition: u8) -> u32 {
+        let data_sets = self.data_sets(partition);
+        data_sets - (data_sets / 512).clamp(WARNING_DATA_SETS.0, WARNING_DATA_SETS.1)
+    }
+
+    /// The length of tape that one data set takes, full or not.
+    pub fn data_set_metres(&self, partition: u8) -> f64 {
+        self.media.metres * f64::from(self.layout.wraps(partition))
+            / f64::from(self.data_sets(partition))
+    }
+
+    /// Where a data set begins.
+    pub fn place(&self, partition: u8, data_set: u32) -> Place {
+        let travelled = f64::from(data_set) * self.data_set_metres(partition);
+        let wrap = ((travelled / self.media.metres) as u16).min(self.layout.wraps(partition) - 1);
+        let along = travelled - f64::from(wrap) * self.media.metres;
+        Place {
+            wrap: self.layout.first_wrap(partition) + wrap,
+            metres: if wrap.is_multiple_of(2) { along } else { self.media.metres - along },
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn data_follows_the_index_and_its_guard_and_turns_at_each_end() {
+        let media: &Media = "LTO-9".parse().unwrap();
+        let layout = Layout::dividing(media, &[Some(1), None]).unwrap();
+        assert_eq!((layout.wraps(0), layout.wraps(1)), (2, 276));
+        let geometry = Geometry { media, capacity_bytes: media.native_bytes, layout };
+        let wrap = geometry.data_sets(1) / 276;
+        assert_eq!(geometry.place(1, 0), Place { wrap: 4, metres: 0.0 });
+        let back = geometry.place(1, wrap + wrap / 4);
+        assert_eq!((back.wrap, back.metres.round()), (5, 776.0));
+    }
+
+    #[test]
+    fn partitions_that_do_not_fit_are_refused() {
+        let media: &Media = "lto5".parse().unwrap();
+        assert_eq!(Layout::dividing(media, &[Some(media.native_bytes), None]), None);
+        assert_eq!(Layout::dividing(media, &[Some(1), Some(1), None]), None);
+        assert_eq!(Layout::dividing(media, &[None, None]), None);
+    }
+}

@@ -1,0 +1,78 @@
+//! Log pages: lists of numbered counters.
+
+use std::collections::BTreeMap;
+
+use bytes::BufMut;
+
+/// The list of pages.
+pub const SUPPORTED_PAGES: u8 = 0x00;
+/// Read error counters.
+pub const READ_ERRORS: u8 = 0x03;
+/// One flag a parameter.
+pub const TAPE_ALERT: u8 = 0x2e;
+/// Remaining and maximum capacity of the first two partitions, in MiB.
+pub const TAPE_CAPACITY: u8 = 0x31;
+/// Figures that only the emulator has. Its parameters are in [`emulator`].
+pub const EMULATOR: u8 = 0x39;
+
+/// Parameters of the error counter pages.
+pub mod errors {
+    /// Errors that were corrected.
+    pub const CORRECTED: u16 = 0x0003;
+    /// Errors that were not.
+    pub const UNCORRECTED: u16 = 0x0006;
+}
+
+/// Parameters of the emulator's own page, numbered clear of any that a real drive keeps there.
+pub mod emulator {
+    /// The virtual clock.
+    pub const MICROSECONDS: u16 = 0xf000;
+    /// Moves to somewhere other than the next data set.
+    pub const LOCATES: u16 = 0xf001;
+    /// Back-hitches after the tape had to stop.
+    pub const REPOSITIONS: u16 = 0xf002;
+    /// Record bytes from the host.
+    pub const BYTES_WRITTEN: u16 = 0xf003;
+    /// Record bytes to the host.
+    pub const BYTES_READ: u16 = 0xf004;
+    /// The most tape that a flush can waste.
+    pub const FLUSH_BYTES: u16 = 0xf005;
+    /// Plus a partition's number: its bytes before early warning.
+    pub const MAXIMUM_BYTES: u16 = 0xf010;
+    /// Plus a partition's number: how many of those are left.
+    pub const REMAINING_BYTES: u16 = 0xf020;
+    /// Plus a partition's number: its records' bytes as the host sent them.
+    pub const HOST_BYTES: u16 = 0xf030;
+    /// Plus a partition's number: its records' bytes after compression.
+    pub const STORED_BYTES: u16 = 0xf040;
+}
+
+/// The control byte of a counter that the drive keeps and does not save.
+const COUNTER_CONTROL: u8 = 0x40;
+
+/// A page of `(parameter, value)` counters, each `width` bytes and stopping at its largest value.
+pub(crate) fn encode_counters(page: u8, width: usize, counters: &[(u16, u64)]) -> Vec<u8> {
+    let mut body = Vec::new();
+    for &(parameter, value) in counters {
+        body.put_u16(parameter);
+        body.put_slice(&[COUNTER_CONTROL, width as u8]);
+        body.put_uint(value.min(u64::MAX >> (64 - 8 * width)), width);
+    }
+    encode_page(page, &body)
+}
+
+pub(crate) fn encode_page(page: u8, body: &[u8]) -> Vec<u8> {
+    [&[page, 0], &(body.len() as u16).to_be_bytes(), body].concat()
+}
+
+pub(crate) fn parse_counters(page: &[u8]) -> BTreeMap<u16, u64> {
+    let mut counters = BTreeMap::new();
+    let mut rest = page.get(4..).unwrap_or_default();
+    while let Some((header, after)) = rest.split_first_chunk::<4>()
+        && let Some((value, after)) = after.split_at_checked(header[3].into())
+    {
+        counters.insert(super::number(&header[..2]) as u16, super::number(value));
+        rest = after;
+    }
+    counters
+}

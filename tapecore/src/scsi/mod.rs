@@ -1,0 +1,16 @@
+//! The words of SCSI that the drive and its client share.
+
+pub mod attribute;
+pub mod log;
+pub mod mode;
+pub mod opcode;
+mod sense;
+mod tape_alert;
+
+pub use sense::{Code, Sense, SenseKey};
+pub use tape_alert::TapeAlert;
+
+/// The big-endian number in a field of up to eight bytes.
+pub(crate) fn number(field: &[u8]) -> u64 {
+    field.iter().fold(0, |number, &byte| number << 8 | u64::from(byte))
+}

@@ -1,0 +1,36 @@
+//! Operation codes, under their names in the standards.
+#![allow(missing_docs)]
+
+pub const TEST_UNIT_READY: u8 = 0x00;
+pub const REWIND: u8 = 0x01;
+pub const REQUEST_SENSE: u8 = 0x03;
+pub const FORMAT_MEDIUM: u8 = 0x04;
+pub const READ_BLOCK_LIMITS: u8 = 0x05;
+pub const READ: u8 = 0x08;
+pub const WRITE: u8 = 0x0a;
+pub const WRITE_FILEMARKS: u8 = 0x10;
+pub const SPACE: u8 = 0x11;
+pub const INQUIRY: u8 = 0x12;
+pub const MODE_SELECT_6: u8 = 0x15;
+pub const ERASE: u8 = 0x19;
+pub const MODE_SENSE_6: u8 = 0x1a;
+pub const LOAD_UNLOAD: u8 = 0x1b;
+pub const LOCATE_10: u8 = 0x2b;
+pub const READ_POSITION: u8 = 0x34;
+pub const LOG_SENSE: u8 = 0x4d;
+pub const READ_ATTRIBUTE: u8 = 0x8c;
+pub const WRITE_ATTRIBUTE: u8 = 0x8d;
+pub const LOCATE_16: u8 = 0x92;
+
+/// What SPACE counts.
+pub mod space {
+    pub const BLOCKS: u8 = 0;
+    pub const FILEMARKS: u8 = 1;
+    pub const END_OF_DATA: u8 = 3;
+}
+
+/// The forms of READ POSITION.
+pub mod position {
+    pub const SHORT: u8 = 0;
+    pub const LONG: u8 = 6;
+}
