@@ -1,0 +1,63 @@
+//! BLAKE3 digests, of commits and of files as they go by.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// A BLAKE3 hash.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Digest(#[serde(with = "serde_bytes")] pub [u8; 32]);
+
+impl Digest {
+    /// The digest of `bytes`.
+    pub fn of(bytes: &[u8]) -> Self {
+        blake3::hash(bytes).into()
+    }
+}
+
+impl From<blake3::Hash> for Digest {
+    fn from(hash: blake3::Hash) -> Self {
+        Self(hash.into())
+    }
+}
+
+impl fmt::Display for Digest {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        blake3::Hash::from(self.0).fmt(formatter)
+    }
+}
+
+/// Hashing a hole takes as long as hashing data, and a sparse file may have terabytes of it.
+const MAX_HOLE_BYTES: u64 = 64 << 20;
+
+/// Hashes a file from its pieces in order. What is skipped counts as zeros.
+#[derive(Clone, Default)]
+pub struct Digester(blake3::Hasher);
+
+impl Digester {
+    /// How much of the file has been hashed.
+    pub fn offset(&self) -> u64 {
+        self.0.count()
+    }
+
+    /// Takes in the piece at `offset`. False, and no digest can be had, if it comes out of order
+    /// or after a hole of more than 64 MiB.
+    #[must_use]
+    pub fn update(&mut self, offset: u64, bytes: &[u8]) -> bool {
+        static ZEROS: [u8; 64 << 10] = [0; _];
+        if offset.checked_sub(self.offset()).is_none_or(|hole| hole > MAX_HOLE_BYTES) {
+            return false;
+        }
+        while self.offset() < offset {
+            self.0.update(&ZEROS[..ZEROS.len().min((offset - self.offset()) as usize)]);
+        }
+        self.0.update(bytes);
+        true
+    }
+
+    /// The digest, were the file to end at `size`.
+    pub fn digest(&self, size: u64) -> Option<Digest> {
+        let mut whole = self.clone();
+        whole.update(size, &[]).then(|| whole.0.finalize().into())
+    }
+}

@@ -1,0 +1,58 @@
+//! How opening, reading or writing a volume fails.
+
+use tapecore::{Block, TapeError};
+
+use crate::Generation;
+use crate::log::FORMAT_VERSION;
+
+/// The result of a volume operation.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A failed volume operation.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The drive refused or failed.
+    #[error(transparent)]
+    Tape(#[from] TapeError),
+    /// Nothing is recorded.
+    #[error("the tape is blank")]
+    Blank,
+    /// Something else is recorded.
+    #[error("the tape holds no tapefs volume, or none of it can be read")]
+    Foreign,
+    /// A later release wrote it.
+    #[error(
+        "volume format {0} is newer than this tapefs, which reads up to {FORMAT_VERSION}; upgrade tapefs"
+    )]
+    Newer(u32),
+    /// There is a label, but no commit.
+    #[error("no generation of the volume can be read")]
+    NoIndex,
+    /// The generation was never written, or is lost.
+    #[error("generation {0} is not on this tape")]
+    NoSuchGeneration(Generation),
+    /// The index passes its checksums but breaks the format's rules.
+    #[error("the index is not valid: {0}")]
+    Malformed(String),
+    /// A block of file data is beyond correction or missing.
+    #[error("block {0} cannot be read")]
+    Unreadable(Block),
+    /// The data partition does not end where this program left it.
+    #[error("something else has changed the tape: its data ends at block {found}, not {expected}")]
+    Moved {
+        /// Where the next write should go.
+        expected: Block,
+        /// Where the drive says that the data ends.
+        found: Block,
+    },
+    /// The caller asked for what the format cannot hold.
+    #[error("{0}")]
+    Invalid(&'static str),
+}
+
+impl Error {
+    pub(crate) fn malformed(cause: impl ToString) -> Self {
+        Self::Malformed(cause.to_string())
+    }
+}

@@ -1,0 +1,22 @@
+//! A tapefs volume: a tree of files, and the log on tape that it is kept in.
+//!
+//! The data partition is one append-only log of file data and commits, and is the whole truth.
+//! The index partition and cartridge memory only make it quicker to open. [`Tree`] is the volume's
+//! state in memory, [`Packer`] decides where things go in the log, and [`Volume`] moves the tape.
+
+mod cbor;
+mod digest;
+mod error;
+mod log;
+mod name;
+mod timestamp;
+mod tree;
+mod volume;
+
+pub use digest::{Digest, Digester};
+pub use error::{Error, Result};
+pub use log::{Body, Draft, Generation, Label, Landmark, Object, Packer, Reason};
+pub use name::{Name, XattrName};
+pub use timestamp::Timestamp;
+pub use tree::{Content, Extent, File, Inode, InodeNumber, Piece, Tree, Usage};
+pub use volume::{Finding, FormatOptions, Loaded, Verification, Volume};

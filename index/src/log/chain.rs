@@ -1,0 +1,281 @@
+//! Generations: how a tree's changes become an entry, and how an entry becomes a tree again.
+//!
+//! Each header holds the digest of the commit before it, so the newest vouches for them all.
+
+use std::fmt;
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+use tapecore::{Block, Partition};
+
+use super::{Body, Header, Kind, Object};
+use crate::tree::Totals;
+use crate::tree::page::{Field, PackedPage};
+use crate::tree::table::{ChangePacker, Stored};
+use crate::{Digest, Error, Result, Timestamp, Tree};
+
+/// Replaying a commit costs a search of the tape as well as its rows, so it counts as this many more.
+const ROWS_PER_COMMIT: u64 = 64;
+/// Changes of fewer rows than this are never worth a snapshot.
+const MIN_SNAPSHOT_ROWS: u64 = 4096;
+
+/// A state of the volume, numbered from 1.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Generation(pub u64);
+
+impl Generation {
+    pub(crate) fn next(self) -> Self {
+        Self(self.0 + 1)
+    }
+}
+
+impl fmt::Display for Generation {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(formatter)
+    }
+}
+
+impl Field for Generation {
+    fn weight(&self) -> usize {
+        9
+    }
+}
+
+/// Why a generation was committed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Reason {
+    /// The volume was made.
+    #[default]
+    Format,
+    /// Somebody asked.
+    Sync,
+    /// Changes had waited long enough, or there were enough of them.
+    Automatic,
+    /// The volume was closed.
+    Unmount,
+    /// The volume was opened after a crash or damage.
+    Recovery,
+    /// The volume was repaired.
+    Repair,
+}
+
+/// Where and when a generation was committed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Landmark {
+    /// By the clock of the machine that wrote it.
+    pub time: Timestamp,
+    /// Why.
+    pub reason: Reason,
+    /// Where its entry starts in the data partition.
+    pub block: Block,
+    /// The last snapshot before it.
+    pub(crate) base: Option<Block>,
+    /// Its commit is known to be unreadable.
+    pub lost: bool,
+}
+
+impl Field for Landmark {
+    fn weight(&self) -> usize {
+        48
+    }
+}
+
+/// The end of the log, as far as the next entry needs to know it.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Chain {
+    /// The newest generation; 0 before the first.
+    pub generation: Generation,
+    /// Of its commit's header.
+    pub digest: Digest,
+    pub landmark: Landmark,
+    /// The newest snapshot in the data partition, and its size.
+    pub base: Option<Block>,
+    pub base_rows: u64,
+    pub rows_since_base: u64,
+}
+
+impl Chain {
+    /// The chain once an entry, whose header has this digest, is in the log.
+    fn after(header: &Header, digest: Digest) -> Self {
+        let before = header.chain;
+        match header.kind {
+            Kind::Commit { generation, time, reason } => Self {
+                generation,
+                digest,
+                landmark: Landmark {
+                    time,
+                    reason,
+                    block: header.block,
+                    base: before.base,
+                    lost: false,
+                },
+                rows_since_base: before.rows_since_base + header.body_rows + ROWS_PER_COMMIT,
+                ..before
+            },
+            Kind::Snapshot { data_end: Some(_) } => before,
+            Kind::Snapshot { data_end: None } => Self {
+                base: Some(header.block),
+                base_rows: header.body_rows,
+                rows_since_base: 0,
+                ..before
+            },
+        }
+    }
+}
+
+/// The changes of one generation, taken out of a tree so that encoding them does not hold it up.
+pub struct Draft {
+    generation: Generation,
+    changes: Vec<ChangePacker>,
+    totals: Totals,
+    block_bytes: u32,
+    /// The tree at that moment, if the changes since the last snapshot now outweigh it.
+    pub snapshot: Option<Tree>,
+}
+
+impl Draft {
+    /// The generation and its encoded changes, for [`Tree::seal_commit`].
+    pub fn encode(self) -> (Generation, Body) {
+        let pages = self.changes.into_iter().flat_map(|pack| pack()).collect();
+        (self.generation, Body::new(pages, self.totals, self.block_bytes))
+    }
+}
+
+impl Tree {
+    /// The newest generation that this tree includes.
+    pub fn generation(&self) -> Generation {
+        self.chain.generation
+    }
+
+    /// The digest of that generation's commit, which vouches for every commit before it.
+    pub fn head(&self) -> Digest {
+        self.chain.digest
+    }
+
+    /// Every generation up to this one, oldest first.
+    pub fn history(&self) -> Result<Vec<(Generation, Landmark)>> {
+        let earlier =
+            self.history.scan(Generation(0), |&generation| generation < self.chain.generation);
+        earlier.chain([Ok((self.chain.generation, self.chain.landmark))]).collect()
+    }
+
+    /// No less than what the uncommitted changes would take on tape; zero if there are none.
+    pub fn changed_bytes(&self) -> u64 {
+        self.tables().iter().map(|table| table.changes().1 as u64).sum()
+    }
+
+    /// Takes the uncommitted changes. They must be sealed before the next draft is taken.
+    pub fn draft(&mut self) -> Result<Draft> {
+        self.remember_head()?;
+        let changed_rows: u64 = self.tables().iter().map(|table| table.changes().0).sum();
+        let rows_since_base = self.chain.rows_since_base + changed_rows + ROWS_PER_COMMIT;
+        let changes = self.tables_mut().map(Stored::take_changes).into();
+        let generation = self.next_generation;
+        self.next_generation = generation.next();
+        let snapshot =
+            (rows_since_base > self.chain.base_rows.max(MIN_SNAPSHOT_ROWS)).then(|| self.clone());
+        Ok(Draft {
+            generation,
+            changes,
+            totals: self.totals,
+            block_bytes: self.block_bytes(),
+            snapshot,
+        })
+    }
+
+    /// The whole tree, encoded. It must have no uncommitted changes.
+    pub fn snapshot(&self) -> Body {
+        let pages = self.tables().iter().flat_map(|table| table.pack()).collect();
+        Body::new(pages, self.totals, self.block_bytes())
+    }
+
+    /// The entry for an encoded draft, which must be written at `block` of the data partition.
+    pub fn seal_commit(
+        &mut self,
+        (generation, body): (Generation, Body),
+        reason: Reason,
+        block: Block,
+    ) -> Vec<Object> {
+        let kind = Kind::Commit { generation, time: SystemTime::now().into(), reason };
+        self.seal(kind, body, self.label.data_partition, block)
+    }
+
+    /// The entry for a snapshot of the newest generation, likewise.
+    pub fn seal_snapshot(&mut self, body: Body, block: Block) -> Vec<Object> {
+        self.seal(Kind::Snapshot { data_end: None }, body, self.label.data_partition, block)
+    }
+
+    pub(crate) fn seal(
+        &mut self,
+        kind: Kind,
+        body: Body,
+        partition: Partition,
+        block: Block,
+    ) -> Vec<Object> {
+        let header = Header {
+            label: self.label.clone(),
+            partition,
+            block,
+            kind,
+            chain: self.chain,
+            totals: body.totals,
+            body_records: body.records.len() as u32,
+            body_rows: body.rows,
+            body_digest: body.digest,
+        };
+        let (objects, digest) = header.seal(body);
+        self.chain = Chain::after(&header, digest);
+        objects
+    }
+
+    /// Takes an entry that has been read whole. A snapshot replaces the tree. A commit changes it,
+    /// and if `noted` those changes count as uncommitted until [`Tree::forget_changes`].
+    pub(crate) fn replay(
+        &mut self,
+        header: &Header,
+        digest: Digest,
+        pages: Vec<PackedPage>,
+        noted: bool,
+    ) -> Result<()> {
+        let is_snapshot = matches!(header.kind, Kind::Snapshot { .. });
+        match is_snapshot {
+            true => *self = Self::new(self.label.clone()),
+            false => self.remember_head()?,
+        }
+        let mut tables = self.tables_mut();
+        for page in pages {
+            let table = tables
+                .get_mut(usize::from(page.table))
+                .ok_or_else(|| Error::malformed("unknown table"))?;
+            if is_snapshot { table.adopt(page)? } else { table.apply(&page, noted)? }
+        }
+        self.totals = header.totals;
+        self.chain = Chain::after(header, digest);
+        self.next_generation = self.chain.generation.next();
+        Ok(())
+    }
+
+    pub(crate) fn forget_changes(&mut self) {
+        self.tables_mut().into_iter().for_each(|table| drop(table.take_changes()));
+    }
+
+    /// Records that a generation's commit cannot be read, so that it is reported only once.
+    pub(crate) fn mark_lost(&mut self, generation: Generation) -> Result<()> {
+        self.next_generation = self.next_generation.max(generation.next());
+        if generation == self.chain.generation {
+            self.chain.landmark.lost = true;
+            return self.remember_head();
+        }
+        let known = self.history.get(&generation)?.unwrap_or(self.chain.landmark);
+        self.history.put(generation, Landmark { lost: true, ..known })
+    }
+
+    /// A commit cannot hold its own place in the log, so the next one does.
+    fn remember_head(&mut self) -> Result<()> {
+        match self.chain.generation {
+            Generation(0) => Ok(()),
+            generation => self.history.put(generation, self.chain.landmark),
+        }
+    }
+}

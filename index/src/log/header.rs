@@ -1,0 +1,84 @@
+//! The record that follows an entry's filemark, and says what the entry is.
+
+use serde::{Deserialize, Serialize};
+use tapecore::{Block, Partition, Position};
+
+use super::envelope::{self, Magic};
+use super::{Body, Chain, Generation, Label, Object, Reason};
+use crate::tree::Totals;
+use crate::tree::page::Field;
+use crate::{Digest, Error, Result, Timestamp};
+
+const MAGIC: &Magic = b"TAPEFSIX";
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Kind {
+    /// The body holds the changes that make this generation.
+    Commit { generation: Generation, time: Timestamp, reason: Reason },
+    /// The body holds the whole of the generation in `chain`. In the index partition, `data_end` is
+    /// where the data partition then ended.
+    Snapshot { data_end: Option<Block> },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Header {
+    pub label: Label,
+    pub partition: Partition,
+    /// Where the entry's filemark is. A header found anywhere else is not believed.
+    pub block: Block,
+    pub kind: Kind,
+    /// The chain as it was before this entry.
+    pub chain: Chain,
+    pub totals: Totals,
+    pub body_records: u32,
+    pub body_rows: u64,
+    pub body_digest: Digest,
+}
+
+impl Header {
+    /// The whole entry, and the header's digest.
+    pub fn seal(&self, body: Body) -> (Vec<Object>, Digest) {
+        let (record, digest) = envelope::seal(MAGIC, self);
+        let records = [record].into_iter().chain(body.records).map(Object::record);
+        ([Object::Filemark].into_iter().chain(records).collect(), digest)
+    }
+
+    /// None unless `record` is a header that was written after the filemark at `filemark`.
+    pub fn parse(record: &[u8], filemark: Position) -> Result<Option<(Self, Digest)>> {
+        let Some((header, digest)) = envelope::open::<Self>(MAGIC, record)? else {
+            return Ok(None);
+        };
+        if (header.partition, header.block) != (filemark.partition, filemark.block) {
+            return Ok(None);
+        }
+        header.label.validate()?;
+        let counts = [
+            header.generation().0,
+            header.totals.data_bytes,
+            header.body_rows,
+            header.chain.rows_since_base,
+        ];
+        let advances = matches!(header.kind, Kind::Snapshot { .. })
+            || header.generation() > header.chain.generation;
+        if !advances
+            || !header.totals.next_inode.is_valid()
+            || counts.iter().any(|&count| count >= 1 << 60)
+        {
+            return Err(Error::malformed("a header has impossible counts"));
+        }
+        Ok(Some((header, digest)))
+    }
+
+    /// The generation that the entry makes or restates.
+    pub fn generation(&self) -> Generation {
+        match self.kind {
+            Kind::Commit { generation, .. } => generation,
+            Kind::Snapshot { .. } => self.chain.generation,
+        }
+    }
+
+    /// The block after the entry.
+    pub fn end(&self) -> Block {
+        self.block + 2 + self.body_records.into()
+    }
+}

@@ -1,0 +1,118 @@
+//! The packer: gives file data and entries their places in the log, ahead of the tape.
+
+use std::sync::Arc;
+
+use tapecore::Block;
+
+use crate::Extent;
+
+/// What takes one place in the log.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Object {
+    /// A block of file data, or part of a label or an entry.
+    Record(Arc<Vec<u8>>),
+    /// The start of an entry.
+    Filemark,
+}
+
+impl Object {
+    pub(crate) fn record(bytes: Vec<u8>) -> Self {
+        Self::Record(Arc::new(bytes))
+    }
+
+    /// How many bytes it has.
+    pub fn bytes(&self) -> usize {
+        if let Self::Record(bytes) = self { bytes.len() } else { 0 }
+    }
+}
+
+/// Small pieces share blocks; whole blocks pass through without a copy.
+pub struct Packer {
+    block_bytes: usize,
+    /// The number of the block being filled.
+    next: Block,
+    filling: Vec<u8>,
+    ready: Vec<(Block, Object)>,
+}
+
+impl Packer {
+    /// A packer for a log that ends at `end`.
+    pub fn new(end: Block, block_bytes: u32) -> Self {
+        Self {
+            block_bytes: block_bytes as usize,
+            next: end,
+            filling: Vec::new(),
+            ready: Vec::new(),
+        }
+    }
+
+    /// Places file data, which must not be empty.
+    pub fn push(&mut self, bytes: Vec<u8>) -> Extent {
+        let length = bytes.len() as u64;
+        if bytes.len() == self.block_bytes {
+            let block = self.close();
+            self.place(Object::record(bytes));
+            return Extent { block, offset: 0, length };
+        }
+        let extent = Extent { block: self.next, offset: self.filling.len() as u32, length };
+        let mut rest = &bytes[..];
+        while !rest.is_empty() {
+            let room = self.block_bytes - self.filling.len();
+            self.filling.reserve_exact(room);
+            self.filling
+                .extend_from_slice(rest.split_off(..room.min(rest.len())).expect("in range"));
+            if self.filling.len() == self.block_bytes {
+                self.close();
+            }
+        }
+        extent
+    }
+
+    /// Places the entry that `seal` makes for the block it is given.
+    pub fn push_entry(&mut self, seal: impl FnOnce(Block) -> Vec<Object>) {
+        seal(self.close()).into_iter().for_each(|object| self.place(object));
+    }
+
+    /// The block being filled, and what it has so far.
+    pub fn filling(&self) -> (Block, &[u8]) {
+        (self.next, &self.filling)
+    }
+
+    /// Takes the objects that are ready to be written, in order.
+    pub fn take_ready(&mut self) -> Vec<(Block, Object)> {
+        std::mem::take(&mut self.ready)
+    }
+
+    /// Ends the block being filled, short if need be, and returns the number of the next.
+    fn close(&mut self) -> Block {
+        if !self.filling.is_empty() {
+            let mut block = std::mem::take(&mut self.filling);
+            block.shrink_to_fit();
+            self.place(Object::record(block));
+        }
+        self.next
+    }
+
+    fn place(&mut self, object: Object) {
+        self.ready.push((self.next, object));
+        self.next = self.next + 1;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn small_pieces_share_and_span_blocks_and_a_whole_block_starts_afresh() {
+        let mut packer = Packer::new(Block(5), 10);
+        let extents = [6, 6, 10, 3].map(|length| packer.push(vec![0; length]));
+        assert_eq!(
+            extents.map(|extent| (extent.block.0, extent.offset)),
+            [(5, 0), (5, 6), (7, 0), (8, 0)]
+        );
+        let ready: Vec<_> =
+            packer.take_ready().iter().map(|(block, object)| (block.0, object.bytes())).collect();
+        assert_eq!(ready, [(5, 10), (6, 2), (7, 10)]);
+    }
+}

@@ -1,0 +1,194 @@
+//! Extents: where a file's bytes are on tape. A hole is a range that has none.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+use tapecore::Block;
+
+use super::page::Field;
+use super::{File, InodeNumber, Tree};
+use crate::{Error, Result};
+
+/// A run of bytes over consecutive blocks, all full but the last: the shape that LTFS uses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Extent {
+    /// The first block.
+    pub block: Block,
+    /// Where in that block it starts.
+    pub offset: u32,
+    /// How many bytes it has.
+    pub length: u64,
+}
+
+/// The part of an extent that lies in one block.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Piece {
+    /// The block.
+    pub block: Block,
+    /// The bytes of it.
+    pub range: Range<usize>,
+}
+
+impl Extent {
+    /// The `length` bytes that come after the first `skip`.
+    pub fn slice(self, skip: u64, length: u64, block_bytes: u32) -> Self {
+        let start = u64::from(self.offset) + skip;
+        let block_bytes = u64::from(block_bytes);
+        Self {
+            block: self.block + start / block_bytes,
+            offset: (start % block_bytes) as u32,
+            length,
+        }
+    }
+
+    /// Its part in each block, in order.
+    pub fn pieces(self, block_bytes: u32) -> impl Iterator<Item = Piece> {
+        let mut rest = self.slice(0, self.length, block_bytes);
+        std::iter::from_fn(move || {
+            let length = Some(rest.length.min((block_bytes - rest.offset).into()))
+                .filter(|&length| length > 0)?;
+            let start = rest.offset as usize;
+            let piece = Piece { block: rest.block, range: start..start + length as usize };
+            rest = rest.slice(length, rest.length - length, block_bytes);
+            Some(piece)
+        })
+    }
+}
+
+impl Field for Extent {
+    fn weight(&self) -> usize {
+        28
+    }
+
+    fn is_valid(&self) -> bool {
+        self.block.0 < 1 << 40 && (1..1 << 60).contains(&self.length)
+    }
+}
+
+/// What the files of a tree take.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Usage {
+    /// File data on tape that some file still has. Shared bytes count once.
+    pub live_bytes: u64,
+    /// File data on tape that has since been deleted or written over.
+    pub dead_bytes: u64,
+}
+
+impl Tree {
+    /// A file's extents within `range`, cut to it, each with its offset in the file.
+    pub fn extents(
+        &self,
+        number: InodeNumber,
+        range: Range<u64>,
+    ) -> Result<impl Iterator<Item = Result<(u64, Extent)>>> {
+        let Range { start, end } = range;
+        let rows = self.overlapping(number, range)?;
+        Ok(rows.map(move |row| {
+            let (offset, extent) = row?;
+            let (from, to) = (offset.max(start), (offset + extent.length).min(end));
+            Ok((from, extent.slice(from - offset, to.saturating_sub(from), self.block_bytes())))
+        }))
+    }
+
+    fn overlapping(
+        &self,
+        number: InodeNumber,
+        Range { start, end }: Range<u64>,
+    ) -> Result<impl Iterator<Item = Result<(u64, Extent)>>> {
+        let straddling = self
+            .extent_before(number, start)?
+            .filter(|(offset, extent)| offset + extent.length > start);
+        let first = straddling.map_or(start, |(offset, _)| offset);
+        let rows = self
+            .extents
+            .scan((number, first), move |key| key.0 == number && key.1 < end && start < end);
+        Ok(rows.map(|row| row.map(|((_, offset), extent)| (offset, extent))))
+    }
+
+    fn extent_before(&self, number: InodeNumber, offset: u64) -> Result<Option<(u64, Extent)>> {
+        let row = self.extents.before(&(number, offset))?;
+        Ok(row.filter(|(key, _)| key.0 == number).map(|(key, extent)| (key.1, extent)))
+    }
+
+    /// Gives a file bytes that have just been added to the log, in what is now a hole.
+    pub fn map_new(&mut self, number: InodeNumber, offset: u64, extent: Extent) -> Result<()> {
+        self.totals.data_bytes += extent.length;
+        self.map(number, offset, extent)
+    }
+
+    /// Gives a file bytes that are already in the log, in what is now a hole.
+    pub fn map(&mut self, number: InodeNumber, offset: u64, extent: Extent) -> Result<()> {
+        let continued = self.extent_before(number, offset)?.filter(|&(start, before)| {
+            start + before.length == offset
+                && before.slice(before.length, extent.length, self.block_bytes()) == extent
+        });
+        match continued {
+            Some((start, before)) => self
+                .extents
+                .put((number, start), Extent { length: before.length + extent.length, ..before })?,
+            None => self.extents.put((number, offset), extent)?,
+        }
+        self.remapped(number, |file| {
+            file.stored_bytes = file.stored_bytes.saturating_add(extent.length)
+        })
+    }
+
+    /// Makes `range` of a file a hole.
+    pub fn unmap(&mut self, number: InodeNumber, range: Range<u64>) -> Result<()> {
+        let overlapping: Vec<_> =
+            self.overlapping(number, range.clone())?.collect::<Result<_>>()?;
+        let mut freed: u64 = 0;
+        for &(offset, extent) in &overlapping {
+            let end = offset + extent.length;
+            freed =
+                freed.saturating_add(end.min(range.end).saturating_sub(offset.max(range.start)));
+            match offset < range.start {
+                true => self
+                    .extents
+                    .put((number, offset), Extent { length: range.start - offset, ..extent })?,
+                false => self.extents.remove(&(number, offset))?,
+            }
+            if end > range.end {
+                let rest = extent.slice(range.end - offset, end - range.end, self.block_bytes());
+                self.extents.put((number, range.end), rest)?;
+            }
+        }
+        if overlapping.is_empty() {
+            return Ok(());
+        }
+        self.remapped(number, |file| file.stored_bytes = file.stored_bytes.saturating_sub(freed))
+    }
+
+    fn remapped(&mut self, number: InodeNumber, change: impl FnOnce(&mut File)) -> Result<()> {
+        let (mut inode, generation) = (self.inode(number)?, self.next_generation);
+        let file =
+            inode.file_mut().ok_or_else(|| Error::malformed("only a regular file has extents"))?;
+        if file.mapped[0] != generation {
+            file.mapped = [generation, file.mapped[0]];
+        }
+        change(file);
+        self.put_inode(number, inode)
+    }
+
+    /// Every extent in tape order, with its file and its offset there.
+    pub fn extents_in_tape_order(&self) -> Result<Vec<(Extent, InodeNumber, u64)>> {
+        let rows = self.extents.scan((InodeNumber::ROOT, 0), |_| true);
+        let mut extents: Vec<_> = rows
+            .map(|row| row.map(|((number, offset), extent)| (extent, number, offset)))
+            .collect::<Result<_>>()?;
+        extents.sort_unstable();
+        Ok(extents)
+    }
+
+    /// Adds up live and dead data.
+    pub fn usage(&self) -> Result<Usage> {
+        let (mut live_bytes, mut counted_to) = (0, 0);
+        for (extent, ..) in self.extents_in_tape_order()? {
+            let start = extent.block.0 * u64::from(self.block_bytes()) + u64::from(extent.offset);
+            let end = counted_to.max(start + extent.length);
+            live_bytes += end - counted_to.max(start);
+            counted_to = end;
+        }
+        Ok(Usage { live_bytes, dead_bytes: self.totals.data_bytes.saturating_sub(live_bytes) })
+    }
+}

@@ -1,0 +1,249 @@
+//! The state of a volume: flat tables of inodes, entries, extents and extended attributes.
+//!
+//! Nothing nests, so depth is unlimited. The tree keeps its tables in step with each other, but
+//! POSIX's rules are the caller's.
+
+mod extent;
+mod inode;
+mod mend;
+pub(crate) mod page;
+pub(crate) mod table;
+mod walk;
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+pub use extent::{Extent, Piece, Usage};
+pub use inode::{Content, File, Inode, InodeNumber};
+
+use crate::log::Chain;
+use crate::name::CheckedName;
+use crate::{Error, Generation, Label, Landmark, Name, Result, XattrName};
+use page::Field;
+use table::{Stored, Table};
+
+/// Counters that go with every commit.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Totals {
+    pub next_inode: InodeNumber,
+    /// All the file data ever committed.
+    pub data_bytes: u64,
+}
+
+/// A volume's files. A clone is cheap when little has changed, and is a frozen copy.
+#[derive(Clone)]
+pub struct Tree {
+    pub(crate) label: Label,
+    pub(crate) totals: Totals,
+    pub(crate) chain: Chain,
+    /// The generation that changes made now will belong to.
+    pub(crate) next_generation: Generation,
+    pub(crate) inodes: Table<InodeNumber, Inode>,
+    pub(crate) entries: Table<(InodeNumber, Name), InodeNumber>,
+    pub(crate) extents: Table<(InodeNumber, u64), Extent>,
+    xattrs: Table<(InodeNumber, XattrName), Arc<ByteBuf>>,
+    /// Inodes that have lost their last name but are still in use. The value is always true.
+    orphans: Table<InodeNumber, bool>,
+    /// The generations before the newest.
+    pub(crate) history: Table<Generation, Landmark>,
+}
+
+impl Tree {
+    /// The longest value of an extended attribute.
+    pub const MAX_XATTR_BYTES: usize = 64 << 10;
+
+    /// The state before the first commit: not even a root.
+    pub(crate) fn new(label: Label) -> Self {
+        Self {
+            label,
+            totals: Totals { next_inode: InodeNumber::ROOT, data_bytes: 0 },
+            chain: Chain::default(),
+            next_generation: Generation(1),
+            inodes: Table::new(0),
+            entries: Table::new(1),
+            extents: Table::new(2),
+            xattrs: Table::new(3),
+            orphans: Table::new(4),
+            history: Table::new(5),
+        }
+    }
+
+    /// In the order of their numbers.
+    pub(crate) fn tables(&self) -> [&dyn Stored; 6] {
+        [&self.inodes, &self.entries, &self.extents, &self.xattrs, &self.orphans, &self.history]
+    }
+
+    pub(crate) fn tables_mut(&mut self) -> [&mut dyn Stored; 6] {
+        [
+            &mut self.inodes,
+            &mut self.entries,
+            &mut self.extents,
+            &mut self.xattrs,
+            &mut self.orphans,
+            &mut self.history,
+        ]
+    }
+
+    pub(crate) fn rows(&self) -> u64 {
+        self.tables().iter().map(|table| table.rows()).sum()
+    }
+
+    /// The size of a full block of file data.
+    pub fn block_bytes(&self) -> u32 {
+        self.label.block_bytes
+    }
+
+    /// How many inodes there are, of all types.
+    pub fn inode_count(&self) -> u64 {
+        self.inodes.rows()
+    }
+
+    /// The number that the next new inode will get.
+    pub fn next_inode(&self) -> InodeNumber {
+        self.totals.next_inode
+    }
+
+    /// An inode that must exist.
+    pub fn inode(&self, number: InodeNumber) -> Result<Inode> {
+        self.inodes
+            .get(&number)?
+            .ok_or_else(|| Error::Malformed(format!("inode {number} is missing")))
+    }
+
+    /// Replaces an inode.
+    pub fn put_inode(&mut self, number: InodeNumber, inode: Inode) -> Result<()> {
+        if !inode.is_valid() {
+            return Err(Error::Invalid("the format cannot hold such an inode"));
+        }
+        self.inodes.put(number, inode)
+    }
+
+    /// Adds an inode under a new number.
+    pub fn add_inode(&mut self, inode: Inode) -> Result<InodeNumber> {
+        let number = self.totals.next_inode;
+        if self.inodes.get(&number)?.is_some() {
+            return Err(Error::Malformed(format!("inode {number} is already in use")));
+        }
+        self.put_inode(number, inode)?;
+        self.totals.next_inode.0 += 1;
+        Ok(number)
+    }
+
+    /// Notes that an inode has no name, or has one again. An orphan does not outlive a crash.
+    pub fn set_orphan(&mut self, number: InodeNumber, orphaned: bool) -> Result<()> {
+        if orphaned { self.orphans.put(number, true) } else { self.orphans.remove(&number) }
+    }
+
+    /// Removes an inode with its extents and extended attributes, if it is an orphan.
+    pub fn reap(&mut self, number: InodeNumber) -> Result<bool> {
+        if self.orphans.get(&number)?.is_none() {
+            return Ok(false);
+        }
+        let extents =
+            self.extents.scan((number, 0), |key| key.0 == number).collect::<Result<Vec<_>>>()?;
+        extents.iter().try_for_each(|(key, _)| self.extents.remove(key))?;
+        for name in self.xattr_names(number)? {
+            self.xattrs.remove(&(number, name))?;
+        }
+        self.inodes.remove(&number)?;
+        self.orphans.remove(&number)?;
+        Ok(true)
+    }
+
+    /// Removes every orphan.
+    pub fn reap_all(&mut self) -> Result<()> {
+        let orphans = self.orphans.scan(InodeNumber::ROOT, |_| true).collect::<Result<Vec<_>>>()?;
+        orphans.into_iter().try_for_each(|(number, _)| self.reap(number).map(drop))
+    }
+
+    /// What a directory has under `name`.
+    pub fn lookup(
+        &self,
+        directory: InodeNumber,
+        name: &Name,
+    ) -> Result<Option<(InodeNumber, Inode)>> {
+        let Some(number) = self.entries.get(&(directory, name.clone()))? else { return Ok(None) };
+        Ok(Some((number, self.child(directory, number)?)))
+    }
+
+    /// An inode that `directory` lists. A directory is reached only from the parent that it names,
+    /// and the root from nowhere, so no walk from the root can go round in a cycle.
+    fn child(&self, directory: InodeNumber, number: InodeNumber) -> Result<Inode> {
+        let inode = self.inode(number)?;
+        match inode.content {
+            Content::Directory(parent) if parent != directory || number == InodeNumber::ROOT => {
+                Err(Error::Malformed(format!("directory {number} is listed outside its parent")))
+            }
+            _ => Ok(inode),
+        }
+    }
+
+    /// A directory's entries, sorted by name.
+    pub fn entries(
+        &self,
+        directory: InodeNumber,
+    ) -> impl Iterator<Item = Result<(Name, InodeNumber)>> {
+        let rows = self.entries.scan((directory, Name::least()), move |key| key.0 == directory);
+        rows.map(|row| row.map(|((_, name), number)| (name, number)))
+    }
+
+    /// Makes or removes an entry. Link counts are the caller's.
+    pub fn set_entry(
+        &mut self,
+        directory: InodeNumber,
+        name: &Name,
+        number: Option<InodeNumber>,
+    ) -> Result<()> {
+        let key = (directory, name.clone());
+        match number {
+            Some(number) => self.entries.put(key, number),
+            None => self.entries.remove(&key),
+        }
+    }
+
+    /// The value of an extended attribute.
+    pub fn xattr(&self, number: InodeNumber, name: &XattrName) -> Result<Option<Vec<u8>>> {
+        Ok(self.xattrs.get(&(number, name.clone()))?.map(|value| value.to_vec()))
+    }
+
+    /// The names of an inode's extended attributes, sorted.
+    pub fn xattr_names(&self, number: InodeNumber) -> Result<Vec<XattrName>> {
+        let rows = self.xattrs.scan((number, XattrName::least()), |key| key.0 == number);
+        rows.map(|row| row.map(|((_, name), _)| name)).collect()
+    }
+
+    /// Sets or removes an extended attribute.
+    pub fn set_xattr(
+        &mut self,
+        number: InodeNumber,
+        name: &XattrName,
+        value: Option<&[u8]>,
+    ) -> Result<()> {
+        let key = (number, name.clone());
+        match value.map(|value| Arc::new(ByteBuf::from(value))) {
+            Some(value) if !value.is_valid() => {
+                Err(Error::Invalid("an extended attribute is too long"))
+            }
+            Some(value) => self.xattrs.put(key, value),
+            None => self.xattrs.remove(&key),
+        }
+    }
+}
+
+impl<const COMPONENT: bool> Field for CheckedName<COMPONENT> {
+    fn weight(&self) -> usize {
+        self.len() + 2
+    }
+}
+
+impl Field for Arc<ByteBuf> {
+    fn weight(&self) -> usize {
+        self.len() + 5
+    }
+
+    fn is_valid(&self) -> bool {
+        self.len() <= Tree::MAX_XATTR_BYTES
+    }
+}

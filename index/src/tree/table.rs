@@ -1,0 +1,396 @@
+//! An ordered map in copy-on-write pages, which remembers what has changed in it.
+//!
+//! This one structure is why a commit costs only its changes, why a snapshot can be written while
+//! the tree moves on, and why opening a volume does not decode it.
+
+use std::collections::{BTreeMap, VecDeque, btree_map};
+use std::num::NonZeroUsize;
+use std::ops::Bound::{Excluded, Unbounded};
+use std::sync::{Arc, OnceLock};
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::page::{Field, PAGE_WEIGHT, PackedPage};
+use crate::{Error, Result, cbor};
+
+/// With more pages than this open for change, the oldest is packed again.
+const OPEN_PAGES: usize = if cfg!(test) { 4 } else { 512 };
+/// How many packed pages are also kept decoded, for reading.
+const DECODED_PAGES: NonZeroUsize = NonZeroUsize::new(512).unwrap();
+
+type Rows<K, V> = Arc<Vec<(K, V)>>;
+
+/// It has one form or both. Copies of a table share it, so packing it in one serves them all.
+#[derive(Clone)]
+struct Page<K, V> {
+    open: Option<Rows<K, V>>,
+    /// Of the open rows.
+    weight: usize,
+    packed: OnceLock<PackedPage>,
+}
+
+#[derive(Clone)]
+struct Change<V> {
+    /// None if the row is gone.
+    value: Option<V>,
+    /// Whether the last commit had the row. If not, removing it leaves nothing to record.
+    committed: bool,
+}
+
+/// Pages that are decoded for reading, by the address of their frame, which the entry keeps alive.
+type Decoded<K, V> = LruCache<usize, (PackedPage, Rows<K, V>)>;
+
+#[derive(Clone)]
+pub struct Table<K, V> {
+    number: u8,
+    /// Each under a key that none of its rows sorts before.
+    pages: BTreeMap<K, Arc<Page<K, V>>>,
+    rows: u64,
+    opened: VecDeque<K>,
+    decoded: Arc<Mutex<Decoded<K, V>>>,
+    changes: BTreeMap<K, Change<V>>,
+    changed_weight: usize,
+}
+
+impl<K: Field + Ord, V: Field> Table<K, V> {
+    pub fn new(number: u8) -> Self {
+        Self {
+            number,
+            pages: BTreeMap::new(),
+            rows: 0,
+            opened: VecDeque::new(),
+            decoded: Arc::new(Mutex::new(LruCache::new(DECODED_PAGES))),
+            changes: BTreeMap::new(),
+            changed_weight: 0,
+        }
+    }
+
+    pub fn get(&self, key: &K) -> Result<Option<V>> {
+        let Some((from, page)) = self.pages.range(..=key).next_back() else { return Ok(None) };
+        let rows = self.rows_of(from, page)?;
+        Ok(search(&rows, key).ok().map(|index| rows[index].1.clone()))
+    }
+
+    /// The last row before `key`.
+    pub fn before(&self, key: &K) -> Result<Option<(K, V)>> {
+        for (from, page) in self.pages.range(..key).rev() {
+            let rows = self.rows_of(from, page)?;
+            if let Some(row) = rows[..rows.partition_point(|row| row.0 < *key)].last() {
+                return Ok(Some(row.clone()));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The rows from `key` on, for as long as their keys are `wanted`.
+    pub fn scan(
+        &self,
+        key: K,
+        wanted: impl Fn(&K) -> bool,
+    ) -> impl Iterator<Item = Result<(K, V)>> {
+        let start = self.pages.range(..=&key).next_back().map_or(&key, |(from, _)| from);
+        let mut pages = self.pages.range(start..);
+        let (mut rows, mut index) = (Rows::<K, V>::default(), 0);
+        std::iter::from_fn(move || {
+            while index == rows.len() {
+                let (from, page) =
+                    pages.next().filter(|(from, _)| **from <= key || wanted(from))?;
+                match self.rows_of(from, page) {
+                    Ok(next) => (index, rows) = (next.partition_point(|row| row.0 < key), next),
+                    Err(error) => return Some(Err(error)),
+                }
+            }
+            index += 1;
+            Some(&rows[index - 1]).filter(|row| wanted(&row.0)).cloned().map(Ok)
+        })
+    }
+
+    pub fn put(&mut self, key: K, value: V) -> Result<()> {
+        let existed = self.set(&key, Some(value.clone()))?;
+        self.note(key, Some(value), existed);
+        Ok(())
+    }
+
+    pub fn remove(&mut self, key: &K) -> Result<()> {
+        if self.set(key, None)? {
+            self.note(key.clone(), None, true);
+        }
+        Ok(())
+    }
+
+    /// Removes the rows from `key` on that are not `kept`, and counts them.
+    pub fn retain(&mut self, key: K, kept: impl Fn(&K) -> Result<bool>) -> Result<usize> {
+        let mut unwanted = Vec::new();
+        for row in self.scan(key, |_| true) {
+            let (key, _) = row?;
+            if !kept(&key)? {
+                unwanted.push(key);
+            }
+        }
+        unwanted.iter().try_for_each(|key| self.remove(key))?;
+        Ok(unwanted.len())
+    }
+
+    /// The rows put since the last commit.
+    pub fn changed(&self) -> impl Iterator<Item = (&K, &V)> {
+        self.changes.iter().filter_map(|(key, change)| Some((key, change.value.as_ref()?)))
+    }
+
+    fn note(&mut self, key: K, value: Option<V>, existed: bool) {
+        let row_weight = key.weight() + 1;
+        self.changed_weight += row_weight + value.weight();
+        match self.changes.entry(key) {
+            btree_map::Entry::Vacant(slot) => {
+                slot.insert(Change { value, committed: existed });
+            }
+            btree_map::Entry::Occupied(mut slot) => {
+                self.changed_weight -= row_weight + slot.get().value.weight();
+                if value.is_none() && !slot.get().committed {
+                    self.changed_weight -= row_weight + value.weight();
+                    slot.remove();
+                } else {
+                    slot.get_mut().value = value;
+                }
+            }
+        }
+    }
+
+    /// Puts or removes a row without noting it. Returns whether there was one.
+    fn set(&mut self, key: &K, value: Option<V>) -> Result<bool> {
+        let from = match self.pages.range(..=key).next_back() {
+            Some((from, _)) => from.clone(),
+            None if value.is_none() => return Ok(false),
+            None => self.extend_downwards(key)?,
+        };
+        let page = self.open(&from)?;
+        let rows = Arc::make_mut(page.open.as_mut().expect("the page is open"));
+        let found = search(rows, key);
+        let row = value.map(|value| (key.clone(), value));
+        let (inserted, index) = (row.is_some(), found.unwrap_or_else(|index| index));
+        page.weight += row.as_ref().map_or(0, Field::weight);
+        let replaced = index..index + usize::from(found.is_ok());
+        page.weight -= rows.splice(replaced, row).map(|old| old.weight()).sum::<usize>();
+
+        let appended = index + 1 == rows.len() && found.is_err();
+        if rows.is_empty() {
+            self.pages.remove(&from);
+        } else if page.weight > PAGE_WEIGHT && rows.len() > 1 {
+            let upper = rows.split_off(if appended { index } else { middle(rows, page.weight) });
+            page.weight -= weigh(&upper);
+            rows.shrink_to_fit();
+            self.insert_open(upper[0].0.clone(), Arc::new(upper));
+        }
+        self.rows = self.rows + u64::from(inserted) - u64::from(found.is_ok());
+        self.pack_oldest();
+        Ok(found.is_ok())
+    }
+
+    /// Makes the first page, or a new one, take keys from `key` on.
+    fn extend_downwards(&mut self, key: &K) -> Result<K> {
+        let first = self.pages.first_key_value();
+        let rows = first.map(|(from, page)| self.rows_of(from, page)).transpose()?;
+        self.pages.pop_first();
+        self.insert_open(key.clone(), rows.unwrap_or_default());
+        Ok(key.clone())
+    }
+
+    fn insert_open(&mut self, from: K, rows: Rows<K, V>) {
+        self.opened.push_back(from.clone());
+        self.pages.insert(
+            from,
+            Arc::new(Page { weight: weigh(&rows), open: Some(rows), packed: OnceLock::new() }),
+        );
+    }
+
+    /// This table's own copy of a page, ready to be changed.
+    fn open(&mut self, from: &K) -> Result<&mut Page<K, V>> {
+        let page = &self.pages[from];
+        if page.open.is_none() {
+            let rows = self.rows_of(from, page)?;
+            self.decoded.lock().pop(&frame_address(self.packed(from, page)));
+            self.insert_open(from.clone(), rows);
+        }
+        let page = Arc::make_mut(self.pages.get_mut(from).expect("the page exists"));
+        page.packed.take();
+        Ok(page)
+    }
+
+    fn pack_oldest(&mut self) {
+        while self.opened.len() > OPEN_PAGES
+            && let Some(from) = self.opened.pop_front()
+        {
+            if let Some(page) = self.pages.get(&from) {
+                let packed = self.packed(&from, page).clone();
+                self.insert_packed(from, packed);
+            }
+        }
+    }
+
+    fn insert_packed(&mut self, from: K, packed: PackedPage) {
+        self.pages.insert(from, Arc::new(Page { open: None, weight: 0, packed: packed.into() }));
+    }
+
+    fn packed<'a>(&self, from: &K, page: &'a Page<K, V>) -> &'a PackedPage {
+        page.packed.get_or_init(|| {
+            PackedPage::pack(self.number, from, page.open.as_ref().expect("one form"))
+        })
+    }
+
+    fn rows_of(&self, from: &K, page: &Page<K, V>) -> Result<Rows<K, V>> {
+        if let Some(rows) = &page.open {
+            return Ok(rows.clone());
+        }
+        let packed = self.packed(from, page);
+        let decode = || {
+            let next = self.pages.range((Excluded(from), Unbounded)).next();
+            Ok((packed.clone(), Arc::new(packed.unpack(next.map(|(from, _)| from))?)))
+        };
+        self.decoded
+            .lock()
+            .try_get_or_insert(frame_address(packed), decode)
+            .map(|(_, rows)| rows.clone())
+    }
+}
+
+fn frame_address(packed: &PackedPage) -> usize {
+    Arc::as_ptr(&packed.frame).addr()
+}
+
+fn search<K: Ord, V>(rows: &[(K, V)], key: &K) -> Result<usize, usize> {
+    rows.binary_search_by(|row| row.0.cmp(key))
+}
+
+fn weigh<K: Field, V: Field>(rows: &[(K, V)]) -> usize {
+    rows.iter().map(Field::weight).sum()
+}
+
+/// Where to split two or more rows into halves of about equal weight.
+fn middle<K: Field, V: Field>(rows: &[(K, V)], weight: usize) -> usize {
+    let mut lower = 0;
+    let count = rows.iter().take_while(|row| {
+        lower += row.weight();
+        lower <= weight / 2
+    });
+    count.count().clamp(1, rows.len() - 1)
+}
+
+/// Packs changes that have been taken from a table, which need not be at hand by then.
+pub type ChangePacker = Box<dyn FnOnce() -> Vec<PackedPage> + Send>;
+
+/// What commits and snapshots do to every table alike.
+pub trait Stored {
+    fn rows(&self) -> u64;
+    /// How many rows have changed, and their weight.
+    fn changes(&self) -> (u64, usize);
+    fn take_changes(&mut self) -> ChangePacker;
+    /// Replays a page of changes, as changes of its own if `noted`.
+    fn apply(&mut self, page: &PackedPage, noted: bool) -> Result<()>;
+    fn pack(&self) -> Vec<PackedPage>;
+    /// Takes the next page of a snapshot, without decoding it.
+    fn adopt(&mut self, page: PackedPage) -> Result<()>;
+}
+
+impl<K: Field + Ord, V: Field> Stored for Table<K, V> {
+    fn rows(&self) -> u64 {
+        self.rows
+    }
+
+    fn changes(&self) -> (u64, usize) {
+        (self.changes.len() as u64, self.changed_weight)
+    }
+
+    fn take_changes(&mut self) -> ChangePacker {
+        let (number, changes) = (self.number, std::mem::take(&mut self.changes));
+        self.changed_weight = 0;
+        Box::new(move || {
+            let mut rows = changes.into_iter().map(|(key, change)| (key, change.value)).peekable();
+            let mut pages = Vec::new();
+            while rows.peek().is_some() {
+                let (mut page, mut weight) = (Vec::new(), 0);
+                while let Some(row) = rows.next_if(|_| weight < PAGE_WEIGHT) {
+                    weight += row.weight();
+                    page.push(row);
+                }
+                pages.push(PackedPage::pack(number, &page[0].0, &page));
+            }
+            pages
+        })
+    }
+
+    fn apply(&mut self, page: &PackedPage, noted: bool) -> Result<()> {
+        for (key, value) in page.unpack::<K, Option<V>>(None)? {
+            let kept = noted.then(|| value.clone());
+            let existed = self.set(&key, value)?;
+            if let Some(value) = kept {
+                self.note(key, value, existed);
+            }
+        }
+        Ok(())
+    }
+
+    fn pack(&self) -> Vec<PackedPage> {
+        self.pages.iter().map(|(from, page)| self.packed(from, page).clone()).collect()
+    }
+
+    fn adopt(&mut self, page: PackedPage) -> Result<()> {
+        let from: K = cbor::decode(&page.from)?;
+        if self.pages.last_key_value().is_some_and(|(last, _)| *last >= from) {
+            return Err(Error::malformed("a snapshot's pages are out of order"));
+        }
+        self.rows += u64::from(page.rows);
+        self.insert_packed(from, page);
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn contents(table: &Table<u64, u64>) -> BTreeMap<u64, u64> {
+        table.scan(0, |_| true).map(Result::unwrap).collect()
+    }
+
+    #[test]
+    fn a_table_its_replayed_changes_and_its_snapshots_all_agree_with_a_map() {
+        let mut random = fastrand::Rng::with_seed(2);
+        let (mut table, mut replayed, mut model) = (Table::new(0), Table::new(0), BTreeMap::new());
+        for round in 0..12 {
+            let (frozen, then) = (table.clone(), model.clone());
+            let start = random.u64(..40_000);
+            for step in 0..5000 {
+                let key = start + if round % 2 == 0 { step } else { random.u64(..5000) };
+                if round % 4 == 2 || random.u8(..10) == 0 {
+                    table.remove(&key).unwrap();
+                    model.remove(&key);
+                } else {
+                    table.put(key, step).unwrap();
+                    model.insert(key, step);
+                }
+                assert_eq!(table.get(&(key + 1)).unwrap().as_ref(), model.get(&(key + 1)));
+                assert_eq!(
+                    table.before(&key).unwrap(),
+                    model.range(..key).next_back().map(|(k, v)| (*k, *v))
+                );
+            }
+            for page in table.take_changes()() {
+                replayed.apply(&page, false).unwrap();
+            }
+            let mut loaded = Table::new(0);
+            table.pack().into_iter().for_each(|page| loaded.adopt(page).unwrap());
+            assert!([&table, &replayed, &loaded].iter().all(|copy| contents(copy) == model));
+            assert_eq!((table.rows(), loaded.rows()), (model.len() as u64, model.len() as u64));
+            assert!(contents(&frozen) == then, "a copy does not see later changes");
+        }
+        assert!(table.pages.len() > OPEN_PAGES);
+    }
+
+    #[test]
+    fn a_row_made_and_removed_between_commits_leaves_no_trace() {
+        let mut table = Table::new(0);
+        table.put(1u64, 1u64).unwrap();
+        table.remove(&1).unwrap();
+        assert_eq!(table.changes(), (0, 0));
+    }
+}

@@ -1,0 +1,74 @@
+//! Checking a volume's structure, and repairing it. Repair only appends to the data partition.
+
+use std::collections::BTreeSet;
+
+use super::entries::{Entries, Step};
+use super::{Finding, Loaded, Volume, read_label};
+use crate::log::Kind;
+use crate::{Digest, Generation, Label, Reason, Result, Tree};
+
+impl Volume {
+    /// Loads the newest generation, and checks the labels, every commit, the hash chain and the
+    /// whole tree. The tree that it returns is mended, in memory.
+    pub fn check(&mut self) -> Result<Loaded> {
+        let Loaded { mut tree, mut findings } = self.load_unchecked()?;
+        findings.extend(tree.mend()?.into_iter().map(Finding::Inconsistent));
+        if read_label(&mut self.tape, self.label.data_partition)?.as_ref() != Some(&self.label) {
+            findings.push(Finding::LabelDamaged(self.label.data_partition));
+        }
+        for finding in self.check_chain(&mut tree)?.into_iter().chain(self.state_alerts()?) {
+            let reported = |earlier: &Finding| match (earlier, &finding) {
+                (Finding::GenerationLost(lost), Finding::KnownLoss(known)) => lost == known,
+                _ => *earlier == finding,
+            };
+            if !findings.iter().any(reported) {
+                findings.push(finding);
+            }
+        }
+        Ok(Loaded { tree, findings })
+    }
+
+    /// Makes what [`Volume::check`] found and mended the newest generation, and writes the index
+    /// partition again. Every generation that could be read before still can.
+    pub fn repair(&mut self, checked: &mut Loaded) -> Result<()> {
+        if self.unfinished_tail || checked.findings.iter().any(Finding::alters_tree) {
+            self.commit(&mut checked.tree, Reason::Repair)?;
+            self.unfinished_tail = false;
+            self.append_snapshot(&mut checked.tree)?;
+        } else if checked.tree.changed_bytes() > 0 {
+            self.commit(&mut checked.tree, Reason::Repair)?;
+        }
+        self.close(&mut checked.tree)
+    }
+
+    /// Reads every entry, and sees that each commit names the last and that `tree` is their end.
+    fn check_chain(&mut self, tree: &mut Tree) -> Result<Vec<Finding>> {
+        let mut findings = Vec::new();
+        let mut readable = BTreeSet::new();
+        let mut last = (Generation(0), Digest::default());
+        let mut entries = Entries::new(&self.label, Label::END);
+        while let Some(step) = entries.step(&mut self.tape)? {
+            let Step::Entry(entry, _) = step else { continue };
+            let follows = (entry.header.chain.generation, entry.header.chain.digest);
+            if follows.0 == last.0 && follows != last {
+                findings.push(Finding::ChainBroken(entry.header.generation()));
+            }
+            if let Kind::Commit { generation, .. } = entry.header.kind {
+                readable.insert(generation);
+                last = (generation, entry.digest);
+            }
+        }
+        if last.0 > tree.generation() || last.0 == tree.generation() && last.1 != tree.head() {
+            findings.push(Finding::ChainBroken(last.0));
+        }
+        for (generation, landmark) in tree.history()? {
+            if landmark.lost {
+                findings.push(Finding::KnownLoss(generation));
+            } else if !readable.contains(&generation) {
+                findings.push(Finding::HistoryLost(generation));
+                tree.mark_lost(generation)?;
+            }
+        }
+        Ok(findings)
+    }
+}

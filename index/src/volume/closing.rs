@@ -1,0 +1,105 @@
+//! Closing a volume: the snapshot in the index partition, and the note in cartridge memory that
+//! says the tape has not changed since.
+
+use tapecore::scsi::attribute::{self, Attribute};
+use tapecore::{Block, Partition, Position};
+
+use super::{Volume, write_object};
+use crate::log::Kind;
+use crate::{Digest, Error, Label, Object, Result, Tree};
+
+/// A vendor-unique host attribute: the volume's id, the volume change reference, and the digest of
+/// the newest commit.
+const CLOSING_NOTE: u16 = 0x1474;
+
+impl Volume {
+    /// Makes the next load quick. `tree` must be committed. Writes nothing if nothing has changed.
+    pub fn close(&mut self, tree: &mut Tree) -> Result<()> {
+        if self.closed {
+            return Ok(());
+        }
+        self.flush()?;
+        self.appending = false;
+        if let Some(partition) = self.label.index_partition {
+            self.write_index_partition(partition, tree)?;
+        }
+        if let Some(note) = self.closing_note_prefix()? {
+            let mut attributes =
+                vec![Attribute::binary(CLOSING_NOTE, [&note[..], &tree.head().0].concat())];
+            if !self.label.barcode.is_empty() {
+                attributes.push(Attribute::ascii(
+                    attribute::BARCODE,
+                    &self.label.barcode,
+                    Label::BARCODE_BYTES,
+                ));
+            }
+            self.tape.set_attributes(&attributes)?;
+        }
+        self.closed = true;
+        Ok(())
+    }
+
+    /// Replaces the last snapshot, or on WORM follows it. One that does not fit is left out, and
+    /// loads then go to the data partition.
+    fn write_index_partition(&mut self, partition: Partition, tree: &mut Tree) -> Result<()> {
+        let end = self.tape.locate_end(partition)?;
+        let relabel =
+            end == Block(0) || !self.is_worm() && (self.index_damaged || end < Label::END);
+        let start = match (relabel, self.is_worm()) {
+            (true, _) => Block(0),
+            (false, true) => end,
+            (false, false) => Label::END,
+        };
+        if relabel {
+            self.write_index_objects(partition, start, &self.label.objects())?;
+        }
+        self.index_damaged = false;
+
+        let (body, capacity) = (tree.snapshot(), self.tape.capacity(partition)?);
+        let room = if self.is_worm() { capacity.remaining_bytes } else { capacity.total_bytes };
+        if body.bytes() + capacity.flush_bytes > room {
+            return Ok(());
+        }
+        let start = if relabel { Label::END } else { start };
+        let objects =
+            tree.seal(Kind::Snapshot { data_end: Some(self.end) }, body, partition, start);
+        self.write_index_objects(partition, start, &objects)
+    }
+
+    fn write_index_objects(
+        &mut self,
+        partition: Partition,
+        start: Block,
+        objects: &[Object],
+    ) -> Result<()> {
+        self.tape.locate(partition, start)?;
+        for (expected, object) in (start.0..).map(Block).zip(objects) {
+            let position = self.tape.position()?;
+            if position != (Position { partition, block: expected }) {
+                return Err(Error::Moved { expected, found: position.block });
+            }
+            write_object(&mut self.tape, object)?;
+        }
+        Ok(self.tape.flush()?)
+    }
+
+    /// The newest commit's digest, if the volume was closed and the tape has not changed since.
+    pub(super) fn read_closing_note(&mut self) -> Result<Option<Digest>> {
+        let (Some(prefix), Some(note)) =
+            (self.closing_note_prefix()?, self.tape.attribute(CLOSING_NOTE)?)
+        else {
+            return Ok(None);
+        };
+        Ok(note.strip_prefix(&prefix[..]).and_then(|digest| digest.try_into().ok()).map(Digest))
+    }
+
+    /// Whether a closing note could be kept, so that its absence means something.
+    pub(super) fn has_memory(&mut self) -> Result<bool> {
+        Ok(self.closing_note_prefix()?.is_some())
+    }
+
+    fn closing_note_prefix(&mut self) -> Result<Option<Vec<u8>>> {
+        let reference = self.tape.attribute(attribute::VOLUME_CHANGE_REFERENCE)?;
+        Ok(reference.map(|reference| [self.label.id.as_bytes(), &reference[..]].concat()))
+    }
+}

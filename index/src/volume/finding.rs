@@ -1,0 +1,71 @@
+//! What opening or checking a volume has to tell its owner.
+
+use tapecore::Partition;
+use tapecore::scsi::TapeAlert;
+
+use crate::Generation;
+
+/// Something that was not as a cleanly closed, undamaged volume has it.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Finding {
+    /// A crash. Nothing that was committed is affected.
+    #[error(
+        "the volume was not closed; recovered generation {generation} from the data partition{}",
+        if *uncommitted_blocks == 0 { String::new() } else { format!(", and passed over {uncommitted_blocks} blocks that were never committed") }
+    )]
+    Recovered {
+        /// The last whole commit.
+        generation: Generation,
+        /// What was written after it.
+        uncommitted_blocks: u64,
+    },
+    /// The index partition is damaged. It holds nothing that is not elsewhere too.
+    #[error("the index partition cannot be read; the index was rebuilt from the data partition")]
+    IndexPartitionDamaged,
+    /// A label is damaged. Every header repeats it.
+    #[error("the label of partition {} cannot be read; another copy serves", .0.0)]
+    LabelDamaged(Partition),
+    /// Changes are lost.
+    #[error("the commit of generation {0} cannot be read; the changes that it made are lost")]
+    GenerationLost(Generation),
+    /// The newest changes may be lost.
+    #[error("the tape is damaged after generation {0}; anything committed there is lost")]
+    DamagedAfter(Generation),
+    /// Only history is affected.
+    #[error(
+        "the commit of generation {0} cannot be read; a later snapshot has its changes, so only history is affected"
+    )]
+    HistoryLost(Generation),
+    /// A loss that an earlier recovery or repair has dealt with.
+    #[error("generation {0} was found unreadable before")]
+    KnownLoss(Generation),
+    /// A commit does not name the one before it.
+    #[error("the hash chain is broken at generation {0}")]
+    ChainBroken(Generation),
+    /// The tree broke one of its rules.
+    #[error("{0}")]
+    Inconsistent(String),
+    /// The drive has a warning.
+    #[error("{0}")]
+    Alert(TapeAlert),
+}
+
+impl Finding {
+    /// Whether something needs the owner's attention, or a repair.
+    pub fn is_damage(&self) -> bool {
+        !matches!(self, Self::Recovered { .. } | Self::KnownLoss(_) | Self::LabelDamaged(_))
+    }
+
+    /// Whether the tree that was loaded differs from what the log's commits would replay to.
+    pub(super) fn alters_tree(&self) -> bool {
+        matches!(
+            self,
+            Self::GenerationLost(_)
+                | Self::DamagedAfter(_)
+                | Self::HistoryLost(_)
+                | Self::ChainBroken(_)
+                | Self::Inconsistent(_)
+        )
+    }
+}
