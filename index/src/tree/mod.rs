@@ -170,7 +170,7 @@ impl Tree {
 
     /// An inode that `directory` lists. A directory is reached only from the parent that it names,
     /// and the root from nowhere, so no walk from the root can go round in a cycle.
-    fn child(&self, directory: InodeNumber, number: InodeNumber) -> Result<Inode> {
+    pub fn child(&self, directory: InodeNumber, number: InodeNumber) -> Result<Inode> {
         let inode = self.inode(number)?;
         match inode.content {
             Content::Directory(parent) if parent != directory || number == InodeNumber::ROOT => {

@@ -1,0 +1,127 @@
+//! The thread that turns changes into generations.
+//!
+//! It holds the tree only to take the changes and, once they are encoded, to give them their place
+//! in the log. Writers carry on in between, and their data simply precedes the entry.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::MutexGuard;
+use tapefs_index::{Generation, Reason, Tree};
+
+use crate::Result;
+use crate::filesystem::wait;
+use crate::space::Need;
+use crate::state::{Phase, Shared, State};
+use crate::streamer::Done;
+
+pub struct Commits {
+    pub durable: Generation,
+    /// Callers of sync, who are answered by the next commit to start.
+    pub waiting: Vec<Done>,
+    /// The weight of the changes that have been taken from the tree, until they are queued.
+    pub encoding_bytes: u64,
+    /// When the oldest uncommitted change has waited long enough.
+    due: Option<Instant>,
+    in_progress: bool,
+    interval: Duration,
+}
+
+impl Commits {
+    pub fn new(durable: Generation, interval: Duration) -> Self {
+        Self {
+            durable,
+            waiting: Vec::new(),
+            encoding_bytes: 0,
+            due: None,
+            in_progress: false,
+            interval,
+        }
+    }
+
+    /// Starts the clock, if anything has changed. True if it was not already running.
+    pub fn note_change(&mut self, changed_bytes: u64) -> bool {
+        let first = changed_bytes > 0 && self.due.is_none();
+        if first {
+            self.due = Some(Instant::now() + self.interval);
+        }
+        first
+    }
+
+    /// Whether some change is not yet safe on tape.
+    pub fn is_behind(&self) -> bool {
+        self.due.is_some() || self.in_progress
+    }
+}
+
+pub fn run(shared: &Shared) {
+    let mut state = shared.lock();
+    loop {
+        let reason = wait_for_reason(shared, &mut state);
+        let waiting = std::mem::take(&mut state.commits.waiting);
+        let committed = commit(&mut state, reason);
+        let committed = state.guard(committed);
+        MutexGuard::unlocked(&mut state, || {
+            waiting
+                .into_iter()
+                .for_each(|done| done(committed.as_ref().map(drop).map_err(Clone::clone)));
+        });
+        if let Ok(Some(frozen)) = committed {
+            snapshot(&mut state, frozen);
+        }
+        if reason == Reason::Unmount {
+            return;
+        }
+    }
+}
+
+fn wait_for_reason(shared: &Shared, state: &mut MutexGuard<'_, State>) -> Reason {
+    loop {
+        match state.commits.due {
+            _ if state.phase == Phase::Closed => return Reason::Unmount,
+            _ if !state.commits.waiting.is_empty() => return Reason::Sync,
+            Some(due) if due <= Instant::now() || state.is_commit_pressing() => {
+                return Reason::Automatic;
+            }
+            Some(due) => drop(shared.committer.wait_until(state, due)),
+            None => shared.committer.wait(state),
+        }
+    }
+}
+
+/// Makes the changes durable, if there are any. Returns the tree as committed if a snapshot is due.
+fn commit(state: &mut MutexGuard<'_, State>, reason: Reason) -> Result<Option<Tree>> {
+    state.commits.in_progress |= state.commits.due.take().is_some();
+    state.streamer.failure().map_or(Ok(()), Err)?;
+    if !state.commits.in_progress {
+        return Ok(None);
+    }
+    state.finish_writers()?;
+    state.commits.encoding_bytes = state.tree.changed_bytes();
+    let mut draft = state.tree.draft()?;
+    let frozen = draft.snapshot.take();
+    let encoded = MutexGuard::unlocked(state, || draft.encode());
+
+    let State { packer, tree, commits, .. } = &mut **state;
+    packer.push_entry(|block| tree.seal_commit(encoded, reason, block));
+    commits.encoding_bytes = 0;
+    flush(state)?;
+    (state.commits.durable, state.commits.in_progress) = (state.tree.generation(), false);
+    Ok(frozen)
+}
+
+/// A snapshot only saves time at the next recovery, so it never takes room that data could use.
+fn snapshot(state: &mut MutexGuard<'_, State>, frozen: Tree) {
+    let body = MutexGuard::unlocked(state, move || frozen.snapshot());
+    if body.bytes() + state.streamer.gauges().0.flush_bytes < state.room_for(Need::Data) / 8 {
+        let State { packer, tree, .. } = &mut **state;
+        packer.push_entry(|block| tree.seal_snapshot(body, block));
+        // The streamer keeps a failure, for the next caller to hear of.
+        drop(flush(state));
+    }
+}
+
+fn flush(state: &mut MutexGuard<'_, State>) -> Result<()> {
+    state.ship();
+    let streamer = state.streamer.clone();
+    MutexGuard::unlocked(state, || wait(|done| streamer.flush_then(done)))
+}

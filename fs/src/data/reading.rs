@@ -1,0 +1,119 @@
+//! The calls that read a file's bytes, or ask where they are.
+
+use tapefs_index::InodeNumber;
+
+use crate::filesystem::wait;
+use crate::state::State;
+use crate::streamer::{Gather, Source};
+use crate::{Error, Filesystem, Result};
+
+/// What `lseek` looks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seek {
+    /// The next byte that is not in a hole.
+    Data,
+    /// The next hole. The end of the file is one.
+    Hole,
+}
+
+impl Filesystem {
+    /// Calls `done` with `length` bytes from `offset`, or fewer at the end of the file.
+    pub fn read_then(
+        &self,
+        number: InodeNumber,
+        offset: u64,
+        length: usize,
+        done: impl FnOnce(Result<&[u8]>) + Send + 'static,
+    ) {
+        let state = self.shared.lock();
+        let (plan, streamer) = (state.plan_read(number, offset, length), state.streamer.clone());
+        drop(state);
+        match plan {
+            Ok((length, parts)) => streamer.read(Gather::new(length, parts, Box::new(done))),
+            Err(error) => done(Err(error)),
+        }
+    }
+
+    /// As [`Filesystem::read_then`], and waits.
+    pub fn read(&self, number: InodeNumber, offset: u64, length: usize) -> Result<Vec<u8>> {
+        wait(|done| {
+            self.read_then(number, offset, length, |result| done(result.map(<[u8]>::to_vec)))
+        })
+    }
+
+    /// The first data or hole at or after `offset`.
+    pub fn seek(&self, number: InodeNumber, offset: u64, wanted: Seek) -> Result<u64> {
+        let state = self.shared.lock();
+        let (_, file) = state.regular(number)?;
+        if offset >= file.size {
+            return Err(Error::PastEnd);
+        }
+        if file.damaged {
+            // Were it to pass for a hole, a sparse copy would be all zeros and no error.
+            return Ok(if wanted == Seek::Data { offset } else { file.size });
+        }
+        let mut at = offset;
+        while let Some((start, length)) = state.next_run(number, at)? {
+            match wanted {
+                Seek::Data => return Ok(start),
+                Seek::Hole if start > at => break,
+                Seek::Hole => at = start + length,
+            }
+        }
+        if wanted == Seek::Hole { Ok(at) } else { Err(Error::PastEnd) }
+    }
+}
+
+impl State {
+    /// The offset and length of the first staged or stored bytes from `offset` on.
+    fn next_run(&self, number: InodeNumber, offset: u64) -> Result<Option<(u64, u64)>> {
+        let stored = self.tree.extents(number, offset..u64::MAX)?.next().transpose()?;
+        let staged = self
+            .writers
+            .staging(number)
+            .and_then(|staging| staging.within(offset..u64::MAX).next());
+        let stored = stored.map(|(start, extent)| (start, extent.length));
+        Ok(staged.map(|(start, run)| (start, run.len() as u64)).into_iter().chain(stored).min())
+    }
+
+    /// How many bytes a read gets, and where each part of them is.
+    fn plan_read(
+        &self,
+        number: InodeNumber,
+        offset: u64,
+        length: usize,
+    ) -> Result<(usize, Vec<(usize, Source)>)> {
+        let (_, file) = self.regular(number)?;
+        if file.damaged {
+            return Err(Error::Damaged);
+        }
+        let length = file.size.saturating_sub(offset).min(length as u64);
+        let range = offset..offset + length;
+        let mut parts = Vec::new();
+        let (filling_block, filling) = self.packer.filling();
+        for row in self.tree.extents(number, range.clone())? {
+            let (start, extent) = row?;
+            let mut at = (start - offset) as usize;
+            for piece in extent.pieces(self.tree.block_bytes()) {
+                let piece_bytes = piece.range.len();
+                let source =
+                    match filling.get(piece.range.clone()).filter(|_| piece.block == filling_block)
+                    {
+                        Some(bytes) => Source::copy_of(bytes),
+                        None => Source::Tape(piece),
+                    };
+                parts.push((at, source));
+                at += piece_bytes;
+            }
+        }
+        for (start, run) in self
+            .writers
+            .staging(number)
+            .into_iter()
+            .flat_map(|staging| staging.within(range.clone()))
+        {
+            parts.push(((start - offset) as usize, Source::copy_of(run)));
+        }
+        Ok((length as usize, parts))
+    }
+}

@@ -1,0 +1,136 @@
+//! One file's writes that have no place on tape yet.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+/// What a segment costs besides its bytes: memory now, and an extent in the index later.
+const SEGMENT_OVERHEAD_BYTES: u64 = 128;
+
+/// Segments that do not overlap, each of at most a block. Writing in order fills them one by one,
+/// so that they go to tape as they are.
+#[derive(Default)]
+pub struct Staging {
+    segments: BTreeMap<u64, Vec<u8>>,
+    bytes: u64,
+}
+
+impl Staging {
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    /// What it counts for against the limits on memory and tape.
+    pub fn weight(&self) -> u64 {
+        self.bytes + self.segments.len() as u64 * SEGMENT_OVERHEAD_BYTES
+    }
+
+    pub fn write(&mut self, mut offset: u64, mut bytes: &[u8], block_bytes: usize) {
+        while !bytes.is_empty() {
+            let next =
+                self.segments.range(offset + 1..).next().map_or(u64::MAX, |(&start, _)| start);
+            let before = self
+                .segments
+                .range(..=offset)
+                .next_back()
+                .map(|(&start, segment)| (start, segment.len()));
+            let start = match before {
+                Some((start, length)) if offset - start <= length.min(block_bytes - 1) as u64 => {
+                    start
+                }
+                _ => offset,
+            };
+            let within = (offset - start) as usize;
+            let count = bytes.len().min(block_bytes - within).min((next - offset) as usize);
+            let segment = self.segments.entry(start).or_default();
+            if segment.capacity() < within + count {
+                // After one full block another is likely; otherwise memory follows what is used.
+                let streaming = before.is_some_and(|(earlier, length)| {
+                    length == block_bytes && earlier + length as u64 == start
+                });
+                let capacity =
+                    if streaming { block_bytes } else { (within + count).max(2 * segment.len()) };
+                segment.reserve_exact(capacity.min(block_bytes) - segment.len());
+            }
+            let (replacing, adding) = bytes[..count].split_at(count.min(segment.len() - within));
+            segment[within..][..replacing.len()].copy_from_slice(replacing);
+            segment.extend_from_slice(adding);
+            self.bytes += adding.len() as u64;
+            (offset, bytes) = (offset + count as u64, &bytes[count..]);
+        }
+    }
+
+    /// The staged bytes within `range`, each run with its offset.
+    pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = (u64, &[u8])> {
+        let first = self
+            .segments
+            .range(..=range.start)
+            .next_back()
+            .map_or(range.start, |(&start, _)| start);
+        self.segments.range(first..range.end.max(first)).filter_map(move |(&start, segment)| {
+            let (from, to) =
+                (start.max(range.start), (start + segment.len() as u64).min(range.end));
+            (from < to).then(|| (from, &segment[(from - start) as usize..(to - start) as usize]))
+        })
+    }
+
+    pub fn discard(&mut self, range: Range<u64>) {
+        let runs: Vec<_> = self.within(range).map(|(offset, run)| (offset, run.len())).collect();
+        for (offset, length) in runs {
+            let (&start, segment) =
+                self.segments.range_mut(..=offset).next_back().expect("a run has a segment");
+            let kept = (offset - start) as usize;
+            let after = segment.split_off(kept + length);
+            segment.truncate(kept);
+            segment.shrink_to_fit();
+            if kept == 0 {
+                self.segments.remove(&start);
+            }
+            if !after.is_empty() {
+                self.segments.insert(offset + length as u64, after);
+            }
+            self.bytes -= length as u64;
+        }
+    }
+
+    /// Takes the first segment. The last is left if it is shorter than `least_last`.
+    pub fn pop(&mut self, least_last: usize) -> Option<(u64, Vec<u8>)> {
+        let is_last = self.segments.len() == 1;
+        let first = self
+            .segments
+            .first_entry()
+            .filter(|first| !is_last || first.get().len() >= least_last)?;
+        self.bytes -= first.get().len() as u64;
+        Some(first.remove_entry())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn staging_agrees_with_an_array() {
+        let mut random = fastrand::Rng::with_seed(5);
+        let (mut staging, mut model) = (Staging::default(), [None; 300]);
+        for _ in 0..20_000 {
+            let (start, value) = (random.usize(..250), random.u8(..));
+            let range = start..start + random.usize(..50);
+            let writes = random.u8(..3) > 0;
+            match writes {
+                true => staging.write(start as u64, &vec![value; range.len()], 16),
+                false => staging.discard(start as u64..range.end as u64),
+            }
+            model[range].fill(writes.then_some(value));
+
+            let mut seen = [None; 300];
+            for (offset, run) in staging.within(0..300) {
+                assert!(run.len() <= 16);
+                run.iter()
+                    .zip(offset as usize..)
+                    .for_each(|(&byte, at)| assert_eq!(seen[at].replace(byte), None));
+            }
+            assert_eq!(seen, model);
+            assert_eq!(staging.bytes(), model.iter().flatten().count() as u64);
+        }
+    }
+}

@@ -1,0 +1,230 @@
+//! The calls that change a file's bytes.
+
+use std::ops::Range;
+
+use tapefs_index::{File, InodeNumber, Timestamp};
+
+use crate::filesystem::wait;
+use crate::space::Need;
+use crate::state::State;
+use crate::{Error, Filesystem, Result};
+
+/// How much may wait for the drive before writers are held back.
+const QUEUED_BYTES: u64 = 32 << 20;
+/// A shorter gap at the end of a file is filled with zeros: a hole costs an extent, and `rsync -S`
+/// skips even single zero bytes.
+const MIN_HOLE_BYTES: usize = 4096;
+/// One call shares no more than this, so that it is as small a change as any other.
+const SHARED_EXTENTS: usize = 1024;
+
+/// What a handle may do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Only read.
+    Read,
+    /// Write, and perhaps read.
+    Write,
+}
+
+/// What `fallocate` is asked to do to a range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Allocation {
+    /// Make it read as zeros, by making it a hole.
+    pub zero: bool,
+    /// Grow the file to include it.
+    pub extend: bool,
+}
+
+fn range_of(offset: u64, length: u64) -> Result<Range<u64>> {
+    offset
+        .checked_add(length)
+        .filter(|&end| end <= File::MAX_BYTES)
+        .map(|end| offset..end)
+        .ok_or(Error::TooLarge)
+}
+
+impl Filesystem {
+    /// Opens a regular file. Every success is matched by a [`Filesystem::release`].
+    pub fn open(&self, number: InodeNumber, access: Access) -> Result<()> {
+        if access == Access::Read {
+            return Ok(());
+        }
+        let mut state = self.shared.lock();
+        state.admit(Need::Metadata)?;
+        state.worm.allow_new_writer(number, &state.regular(number)?.0)?;
+        state.writers.open(number);
+        Ok(())
+    }
+
+    /// What `close` returns: an error if any write has failed.
+    pub fn flush(&self) -> Result<()> {
+        self.shared.lock().streamer.failure().map_or(Ok(()), Err)
+    }
+
+    /// Ends a handle.
+    pub fn release(&self, number: InodeNumber, access: Access) -> Result<()> {
+        if access == Access::Read {
+            return Ok(());
+        }
+        let mut state = self.shared.lock();
+        let result = state.release_writer(number);
+        state.guard(result)
+    }
+
+    /// Takes as much of `bytes` as the tape has room for, which is all but at its very end, and
+    /// calls `done` with the count when the writer may go on.
+    pub fn write_then(
+        &self,
+        number: InodeNumber,
+        offset: u64,
+        bytes: &[u8],
+        done: impl FnOnce(Result<usize>) + Send + 'static,
+    ) {
+        let staged = self.change(Need::Data, |state| {
+            let count = bytes.len().min(state.room_for(Need::Data) as usize);
+            state.write(number, offset, &bytes[..count])?;
+            Ok((count, state.streamer.clone(), state.window(QUEUED_BYTES)))
+        });
+        match staged {
+            Ok((count, streamer, window)) => {
+                streamer.drain_then(window, move |result| done(result.map(|()| count)))
+            }
+            Err(error) => done(Err(error)),
+        }
+    }
+
+    /// As [`Filesystem::write_then`], and waits.
+    pub fn write(&self, number: InodeNumber, offset: u64, bytes: &[u8]) -> Result<usize> {
+        wait(|done| self.write_then(number, offset, bytes, done))
+    }
+
+    /// Tape cannot be set aside for a range, so plain allocation only checks that there is room now.
+    pub fn allocate(
+        &self,
+        number: InodeNumber,
+        offset: u64,
+        length: u64,
+        how: Allocation,
+    ) -> Result<()> {
+        self.change(Need::Metadata, |state| {
+            let (range, (_, file)) = (range_of(offset, length)?, state.regular(number)?);
+            if !how.zero
+                && range.end.saturating_sub(file.size.max(offset)) > state.room_for(Need::Data)
+            {
+                return Err(Error::Full);
+            }
+            if how.zero {
+                state.discard(number, range.clone())?;
+                state.modify(number, |_| {})?;
+            }
+            if how.extend && range.end > file.size {
+                state.resize(number, range.end)
+            } else {
+                Ok(())
+            }
+        })
+    }
+
+    /// Makes a range of one file the same extents as a range of another, moving no data. Returns
+    /// how many bytes it covered, which may be fewer than asked.
+    pub fn share_range(
+        &self,
+        from: (InodeNumber, u64),
+        to: (InodeNumber, u64),
+        length: u64,
+    ) -> Result<u64> {
+        self.change(Need::Growth, |state| state.share_range(from, to, length))
+    }
+}
+
+impl State {
+    fn write(&mut self, number: InodeNumber, offset: u64, bytes: &[u8]) -> Result<()> {
+        let (range, (_, file)) = (range_of(offset, bytes.len() as u64)?, self.regular(number)?);
+        if range.is_empty() {
+            return Ok(());
+        }
+        if offset < file.size {
+            self.tree.unmap(number, range.clone())?;
+        } else if let Some(zeros) = [0; MIN_HOLE_BYTES - 1].get(..(offset - file.size) as usize) {
+            self.stage(number, file.size, zeros, file.stored_bytes);
+        }
+        self.stage(number, offset, bytes, file.stored_bytes);
+        self.modify(number, |file| file.size = file.size.max(range.end))?;
+        self.spill_as_needed(number)
+    }
+
+    pub(crate) fn resize(&mut self, number: InodeNumber, size: u64) -> Result<()> {
+        let old_size = self.regular(number)?.1.size;
+        range_of(size, 0)?;
+        if size == old_size {
+            return self.modify_keeping_digest(number, |_| {});
+        }
+        self.discard(number, size.min(old_size)..old_size)?;
+        self.modify(number, |file| (file.size, file.damaged) = (size, file.damaged && size > 0))
+    }
+
+    fn share_range(
+        &mut self,
+        (source, from): (InodeNumber, u64),
+        (target, to): (InodeNumber, u64),
+        length: u64,
+    ) -> Result<u64> {
+        self.regular(target)?;
+        self.finish(source)?;
+        self.spill(source, 0)?;
+        let (_, original) = self.regular(source)?;
+        if original.damaged {
+            return Err(Error::Damaged);
+        }
+        let mut length = length.min(original.size.saturating_sub(from));
+        range_of(to, length)?;
+        if length == 0 {
+            return Ok(0);
+        }
+        let extents = self.tree.extents(source, from..from + length)?.take(SHARED_EXTENTS + 1);
+        let mut extents = extents.collect::<Result<Vec<_>, _>>()?;
+        if extents.len() > SHARED_EXTENTS {
+            length = extents.pop().map_or(length, |(offset, _)| offset - from);
+        }
+        self.discard(target, to..to + length)?;
+        self.stop_digesting(target);
+        for (offset, extent) in extents {
+            self.tree.map(target, to + (offset - from), extent)?;
+        }
+        self.modify(target, |file| file.size = file.size.max(to + length))?;
+        if from + length == original.size && self.are_identical(source, target)? {
+            self.modify_keeping_digest(target, |file| file.digest = original.digest)?;
+        }
+        Ok(length)
+    }
+
+    /// Whether two different files are the same extents.
+    fn are_identical(&self, one: InodeNumber, other: InodeNumber) -> Result<bool> {
+        let extents =
+            |number| self.tree.extents(number, 0..u64::MAX)?.collect::<Result<Vec<_>, _>>();
+        let unstaged = self.writers.staging(other).is_none_or(|staging| staging.bytes() == 0);
+        let same_size = self.regular(one)?.1.size == self.regular(other)?.1.size;
+        Ok(one != other && unstaged && same_size && extents(one)? == extents(other)?)
+    }
+
+    /// Records that a file's bytes have changed.
+    fn modify(&mut self, number: InodeNumber, change: impl FnOnce(&mut File)) -> Result<()> {
+        self.modify_keeping_digest(number, |file| {
+            file.digest = None;
+            change(file);
+        })
+    }
+
+    fn modify_keeping_digest(
+        &mut self,
+        number: InodeNumber,
+        change: impl FnOnce(&mut File),
+    ) -> Result<()> {
+        let mut inode = self.tree.inode(number)?;
+        change(inode.file_mut().ok_or(Error::Invalid)?);
+        inode.modified = Timestamp::coarse_now();
+        inode.changed = inode.modified;
+        self.drop_capabilities(number)?;
+        Ok(self.tree.put_inode(number, inode)?)
+    }
+}

@@ -1,0 +1,153 @@
+//! The filesystem's life: opening it, asking after it, syncing it and closing it.
+
+use std::sync::Arc;
+use std::sync::mpsc::sync_channel;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tapecore::Statistics;
+use tapefs_index::{Generation, Tree, Volume};
+
+use crate::state::{Phase, Shared, State};
+use crate::streamer::Streamer;
+use crate::{Error, Result, Space, committer};
+
+/// How to open a filesystem.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// Nothing at all is then written to the cartridge.
+    pub read_only: bool,
+    /// How long a change may wait before a commit starts.
+    pub commit_interval: Duration,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { read_only: false, commit_interval: Duration::from_secs(30) }
+    }
+}
+
+/// How an open filesystem is doing.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Status {
+    /// The newest generation that is safe on tape.
+    pub generation: Generation,
+    /// Whether there are changes that are not yet.
+    pub uncommitted: bool,
+    /// Whether changes are refused, by choice or after a failure.
+    pub read_only: bool,
+    /// The write that failed, if one has.
+    pub failure: Option<Error>,
+    /// As `df` shows it.
+    pub space: Space,
+    /// Since the cartridge was loaded.
+    pub drive: Statistics,
+}
+
+/// An open volume. Dropping it without [`Filesystem::close`] is a crash: it commits nothing.
+pub struct Filesystem {
+    pub(crate) shared: Arc<Shared>,
+    threads: Mutex<Option<Threads>>,
+}
+
+struct Threads {
+    committer: JoinHandle<()>,
+    streamer: JoinHandle<Volume>,
+}
+
+impl Filesystem {
+    /// Serves `tree`, which was loaded from `volume`. Unless read-only, it must be the newest
+    /// generation, and the volume resumed.
+    pub fn new(mut volume: Volume, tree: Tree, options: &Options) -> Result<Self> {
+        let streamer = Arc::new(Streamer::new(&mut volume)?);
+        let shared = Arc::new(Shared::new(State::new(&volume, tree, streamer.clone(), options)));
+        let for_committer = shared.clone();
+        let threads = Threads {
+            streamer: spawn("streamer", move || streamer.run(volume)),
+            committer: spawn("committer", move || committer::run(&for_committer)),
+        };
+        Ok(Self { shared, threads: Mutex::new(Some(threads)) })
+    }
+
+    /// Answers at once, whatever the tape is doing.
+    pub fn status(&self) -> Status {
+        let state = self.shared.lock();
+        let failure = state.streamer.failure();
+        Status {
+            generation: state.commits.durable,
+            uncommitted: state.commits.is_behind(),
+            read_only: state.phase != Phase::Writable || failure.is_some(),
+            failure,
+            space: state.space(),
+            drive: state.streamer.statistics(),
+        }
+    }
+
+    /// Calls `done` once every change so far is on tape. Calls that overlap share a commit.
+    pub fn sync_then(&self, done: impl FnOnce(Result<()>) + Send + 'static) {
+        let mut state = self.shared.lock();
+        if state.phase == Phase::Closed {
+            drop(state);
+            return done(Err(Error::Closed));
+        }
+        state.commits.waiting.push(Box::new(done));
+        self.shared.committer.notify_one();
+    }
+
+    /// Waits until every change so far is on tape.
+    pub fn sync(&self) -> Result<()> {
+        wait(|done| self.sync_then(done))
+    }
+
+    /// Commits, writes the index partition and lets go of the cartridge. Later calls fail.
+    /// Success means that everything this filesystem accepted is on tape.
+    pub fn close(&self) -> Result<Generation> {
+        let threads = self.threads.lock().take().ok_or(Error::Closed)?;
+        let was_writable = {
+            let mut state = self.shared.lock();
+            state.prepare_to_close();
+            std::mem::replace(&mut state.phase, Phase::Closed) == Phase::Writable
+        };
+        self.shared.committer.notify_one();
+        threads.committer.join().expect("the committer does not panic");
+        let streamer = self.shared.lock().streamer.clone();
+        streamer.stop();
+        let mut volume = threads.streamer.join().expect("the streamer does not panic");
+        streamer.failure().map_or(Ok(()), Err)?;
+
+        let mut tree = self.shared.lock().tree.clone();
+        if was_writable {
+            volume.close(&mut tree)?;
+        }
+        Ok(tree.generation())
+    }
+}
+
+impl Drop for Filesystem {
+    fn drop(&mut self) {
+        if self.threads.get_mut().is_some() {
+            let streamer = self.shared.lock().streamer.clone();
+            streamer.fail(Error::Closed);
+            drop(self.close());
+        }
+    }
+}
+
+/// Starts an operation that takes a callback, and waits for it.
+pub(crate) fn wait<T: Send + 'static>(
+    start: impl FnOnce(Box<dyn FnOnce(Result<T>) + Send>),
+) -> Result<T> {
+    let (sender, receiver) = sync_channel(1);
+    start(Box::new(move |result| drop(sender.send(result))));
+    receiver.recv().unwrap_or(Err(Error::Closed))
+}
+
+fn spawn<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> JoinHandle<T> {
+    thread::Builder::new().name(name.into()).spawn(work).expect("a thread can be started")
+}

@@ -1,0 +1,409 @@
+//! Each FUSE request as a call on the filesystem. One thread serves them all, and never waits:
+//! whatever needs the tape is answered later, from another.
+//!
+//! Locks are not here because the kernel keeps them itself for a filesystem that does not.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, SystemTime};
+
+use fuser::*;
+use parking_lot::Mutex;
+use tapefs_index::{Content, InodeNumber, Name};
+
+use super::convert::{self, errno, file_attr, number};
+use super::handles::{self, Handles};
+use crate::{AttributeChanges, Attributes, Creation, Error, Filesystem, Listing, Result};
+
+/// Nothing changes a volume behind the kernel's back, so what it has cached stays true.
+const CACHED: &Duration = &Duration::from_secs(365 * 24 * 3600);
+/// Inode numbers are never reused.
+const FIRST_USE: Generation = Generation(0);
+const STATFS_UNIT_BYTES: u32 = 4096;
+const SET_GROUP_ID: u16 = libc::S_ISGID as u16;
+
+pub struct Adapter {
+    filesystem: Arc<Filesystem>,
+    notifier: Arc<OnceLock<Notifier>>,
+    handles: Mutex<Handles>,
+}
+
+impl Adapter {
+    pub fn new(filesystem: Arc<Filesystem>, notifier: Arc<OnceLock<Notifier>>) -> Self {
+        Self { filesystem, notifier, handles: Mutex::default() }
+    }
+
+    fn make(
+        &self,
+        (parent, name): (INodeNo, Option<&OsStr>),
+        content: Result<Content>,
+        (mode, umask): (u32, u32),
+        owner: Owner,
+    ) -> Result<Attributes> {
+        let creation = Creation {
+            content: content?,
+            permissions: mode as u16,
+            umask: umask as u16,
+            owner: (owner.uid, owner.gid),
+        };
+        self.filesystem.create(number(parent), name.map(OsStr::as_bytes), creation)
+    }
+
+    fn open_handle(
+        &self,
+        number: InodeNumber,
+        flags: OpenFlags,
+    ) -> Result<(FileHandle, FopenFlags)> {
+        self.filesystem.open(number, handles::access(flags))?;
+        Ok(self.handles.lock().open(number, flags))
+    }
+
+    fn reply_created(&self, made: Result<Attributes>, flags: i32, reply: ReplyCreate) {
+        let opened = made.and_then(|made| {
+            let handle = self.open_handle(made.number, OpenFlags(flags));
+            handle
+                .inspect_err(|_| self.filesystem.forget(made.number, 1))
+                .map(|handle| (made, handle))
+        });
+        match opened {
+            Ok((made, (handle, flags))) => {
+                reply.created(CACHED, &file_attr(&made), FIRST_USE, handle, flags)
+            }
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    /// The kernel leaves this to us for a direct write, and would go on believing the old mode.
+    fn drop_set_id_bits(&self, node: INodeNo) -> Result<()> {
+        if self.filesystem.drop_set_id_bits(number(node))?
+            && let Some(notifier) = self.notifier.get()
+        {
+            // With a negative offset no page is touched, so this cannot wait for our own reply.
+            drop(notifier.inval_inode(node, -1, 0));
+        }
+        Ok(())
+    }
+
+    /// Setting an ACL is a change of mode, which clears set-group for somebody outside the group.
+    fn after_access_acl(&self, request: &Request, node: INodeNo) -> Result<()> {
+        let inode = self.filesystem.attributes(number(node))?.inode;
+        if inode.permissions & SET_GROUP_ID != 0 && !convert::acts_for_group(request, inode.group) {
+            let changes = AttributeChanges {
+                permissions: Some(inode.permissions & !SET_GROUP_ID),
+                ..Default::default()
+            };
+            self.filesystem.set_attributes(number(node), &changes)?;
+        }
+        Ok(())
+    }
+}
+
+fn reply_empty(result: Result<()>, reply: ReplyEmpty) {
+    match result {
+        Ok(()) => reply.ok(),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+fn reply_entry(result: Result<Attributes>, reply: ReplyEntry) {
+    match result {
+        Ok(attributes) => reply.entry(CACHED, &file_attr(&attributes), FIRST_USE),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+fn reply_attributes(result: Result<Attributes>, reply: ReplyAttr) {
+    match result {
+        Ok(attributes) => reply.attr(CACHED, &file_attr(&attributes)),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+fn reply_written(result: Result<u64>, reply: ReplyWrite) {
+    match result {
+        Ok(count) => reply.written(count as u32),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+fn reply_xattr(result: Result<Vec<u8>>, room: u32, reply: ReplyXattr) {
+    match result {
+        Ok(bytes) if room == 0 => reply.size(bytes.len() as u32),
+        Ok(bytes) if bytes.len() > room as usize => reply.error(Errno::ERANGE),
+        Ok(bytes) => reply.data(&bytes),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+#[rustfmt::skip] // The signatures are fuser's, and a line for each argument would bury the code.
+impl fuser::Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        let needed = InitFlags::FUSE_POSIX_ACL
+            | InitFlags::FUSE_DONT_MASK
+            | InitFlags::FUSE_DO_READDIRPLUS;
+        let helpful = InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+        let wanted = needed | helpful & config.capabilities();
+        self.handles.get_mut().direct_is_safe = wanted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
+        config.add_capabilities(wanted).map_err(|_| io::Error::other("Linux 4.9 or later is needed"))
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        match self.filesystem.lookup(number(parent), name.as_bytes()) {
+            Err(Error::NotFound) => reply.entry(CACHED, &convert::ABSENT, FIRST_USE),
+            result => reply_entry(result, reply),
+        }
+    }
+
+    fn forget(&self, _: &Request, node: INodeNo, count: u64) {
+        self.filesystem.forget(number(node), count);
+    }
+
+    fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        reply_attributes(self.filesystem.attributes(number(node)), reply);
+    }
+
+    fn setattr(
+        &self, _: &Request, node: INodeNo, mode: Option<u32>, user: Option<u32>, group: Option<u32>,
+        size: Option<u64>, accessed: Option<TimeOrNow>, modified: Option<TimeOrNow>,
+        _: Option<SystemTime>, handle: Option<FileHandle>, _: Option<SystemTime>,
+        _: Option<SystemTime>, _: Option<SystemTime>, _: Option<BsdFileFlags>, _: bool,
+        reply: ReplyAttr,
+    ) {
+        let changes = AttributeChanges {
+            permissions: mode.map(|mode| mode as u16),
+            user,
+            group,
+            size,
+            accessed: accessed.map(convert::timestamp),
+            modified: modified.map(convert::timestamp),
+            through_handle: handle.map(handles::access_of) == Some(crate::Access::Write),
+        };
+        reply_attributes(self.filesystem.set_attributes(number(node), &changes), reply);
+    }
+
+    fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
+        match self.filesystem.attributes(number(node)).map(|found| found.inode.content) {
+            Ok(Content::Symlink(target)) => reply.data(&target),
+            result => reply.error(errno(result.err().unwrap_or(Error::Invalid))),
+        }
+    }
+
+    fn mknod(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32,
+        owner: Owner, reply: ReplyEntry,
+    ) {
+        let content = convert::content(mode, device);
+        reply_entry(self.make((parent, Some(name)), content, (mode, umask), owner), reply);
+    }
+
+    fn mkdir(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let content = Ok(Content::Directory(number(parent)));
+        reply_entry(self.make((parent, Some(name)), content, (mode, umask), owner), reply);
+    }
+
+    fn symlink(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let content = Ok(Content::symlink(target.as_os_str().as_bytes()));
+        reply_entry(self.make((parent, Some(name)), content, (0o777, 0), owner), reply);
+    }
+
+    fn create(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
+        _: bool, owner: Owner, reply: ReplyCreate,
+    ) {
+        let made = self.make((parent, Some(name)), convert::content(mode, 0), (mode, umask), owner);
+        self.reply_created(made, flags, reply);
+    }
+
+    fn tmpfile(
+        &self, _: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32, _: bool,
+        owner: Owner, reply: ReplyCreate,
+    ) {
+        let made = self.make((parent, None), convert::content(mode, 0), (mode, umask), owner);
+        self.reply_created(made, flags, reply);
+    }
+
+    fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        reply_entry(self.filesystem.link(number(node), number(parent), name.as_bytes()), reply);
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply_empty(self.filesystem.unlink(number(parent), name.as_bytes()), reply);
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply_empty(self.filesystem.remove_directory(number(parent), name.as_bytes()), reply);
+    }
+
+    fn rename(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
+        flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
+    ) {
+        let from = (number(parent), name.as_bytes());
+        let to = (number(new_parent), new_name.as_bytes());
+        let renamed = convert::rename(flags).and_then(|how| self.filesystem.rename(from, to, how));
+        reply_empty(renamed, reply);
+    }
+
+    fn open(&self, _: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        match self.open_handle(number(node), flags) {
+            Ok((handle, flags)) => reply.opened(handle, flags),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn read(
+        &self, _: &Request, node: INodeNo, _: FileHandle, offset: u64, size: u32, _: OpenFlags,
+        _: Option<LockOwner>, reply: ReplyData,
+    ) {
+        self.filesystem.read_then(number(node), offset, size as usize, |result| match result {
+            Ok(bytes) => reply.data(bytes),
+            Err(error) => reply.error(errno(error)),
+        });
+    }
+
+    fn write(
+        &self, _: &Request, node: INodeNo, _: FileHandle, offset: u64, bytes: &[u8],
+        flags: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+    ) {
+        if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
+            && let Err(error) = self.drop_set_id_bits(node)
+        {
+            return reply.error(errno(error));
+        }
+        // Writing back a mapped page, the kernel takes any count for the whole.
+        let least = if flags.contains(WriteFlags::FUSE_WRITE_CACHE) { bytes.len() } else { 0 };
+        self.filesystem.write_then(number(node), offset, bytes, move |result| match result {
+            Ok(count) if count < least => reply.error(errno(Error::Full)),
+            result => reply_written(result.map(|count| count as u64), reply),
+        });
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply_empty(self.filesystem.flush(), reply);
+    }
+
+    fn release(
+        &self, _: &Request, node: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>,
+        _: bool, reply: ReplyEmpty,
+    ) {
+        self.handles.lock().release(number(node));
+        reply_empty(self.filesystem.release(number(node), handles::access_of(handle)), reply);
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.filesystem.sync_then(|result| reply_empty(result, reply));
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.filesystem.sync_then(|result| reply_empty(result, reply));
+    }
+
+    fn opendir(&self, _: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let listing = self.filesystem.open_directory(number(node));
+        reply.opened(FileHandle(listing.0), FopenFlags::empty());
+    }
+
+    fn readdirplus(
+        &self, _: &Request, node: INodeNo, handle: FileHandle, offset: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        let listing = (number(node), Listing(handle.0));
+        let result = self.filesystem.read_directory(listing, offset, |entry| {
+            let (attr, name) = (file_attr(entry.attributes), OsStr::from_bytes(entry.name));
+            !reply.add(attr.ino, entry.next_offset, name, CACHED, &attr, FIRST_USE)
+        });
+        match result {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn releasedir(
+        &self, _: &Request, node: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty,
+    ) {
+        self.filesystem.close_directory(number(node), Listing(handle.0));
+        reply.ok();
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let (space, unit) = (self.filesystem.space(), STATFS_UNIT_BYTES);
+        let [total, free] = [space.total_bytes, space.free_bytes].map(|bytes| bytes / u64::from(unit));
+        let (inodes, name_bytes) = (space.inodes + space.free_inodes, Name::MAX_BYTES as u32);
+        reply.statfs(total, free, free, inodes, space.free_inodes, unit, name_bytes, unit);
+    }
+
+    fn setxattr(
+        &self, request: &Request, node: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let mut result = convert::xattr_mode(flags)
+            .and_then(|mode| self.filesystem.set_xattr(number(node), name.as_bytes(), value, mode));
+        if name == "system.posix_acl_access" {
+            result = result.and_then(|()| self.after_access_acl(request, node));
+        }
+        reply_empty(result, reply);
+    }
+
+    fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        reply_xattr(self.filesystem.xattr(number(node), name.as_bytes()), room, reply);
+    }
+
+    fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
+        let list = self.filesystem.xattr_names(number(node)).map(|mut names| {
+            names.retain(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
+            names.iter().flat_map(|name| name.iter().chain(&[0])).copied().collect()
+        });
+        reply_xattr(list, room, reply);
+    }
+
+    fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply_empty(self.filesystem.remove_xattr(number(node), name.as_bytes()), reply);
+    }
+
+    fn fallocate(
+        &self, _: &Request, node: INodeNo, _: FileHandle, offset: u64, length: u64, mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let allocate = |how| self.filesystem.allocate(number(node), offset, length, how);
+        reply_empty(convert::allocation(mode).and_then(allocate), reply);
+    }
+
+    fn lseek(
+        &self, _: &Request, node: INodeNo, _: FileHandle, offset: i64, whence: i32,
+        reply: ReplyLseek,
+    ) {
+        let seek = |wanted| self.filesystem.seek(number(node), offset as u64, wanted);
+        match convert::seek(whence).and_then(seek) {
+            Ok(found) => reply.offset(found as i64),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn copy_file_range(
+        &self, _: &Request, source: INodeNo, _: FileHandle, from: u64, target: INodeNo,
+        _: FileHandle, to: u64, length: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
+    ) {
+        // The reply counts in 32 bits.
+        let (from, to, length) = ((number(source), from), (number(target), to), length.min(1 << 30));
+        reply_written(self.filesystem.share_range(from, to, length), reply);
+    }
+
+    /// No `ioctl` is ours, and tools expect this answer from a file that lacks the one they try.
+    fn ioctl(
+        &self, _: &Request, _: INodeNo, _: FileHandle, _: IoctlFlags, _: u32, _: &[u8], _: u32,
+        reply: ReplyIoctl,
+    ) {
+        reply.error(Errno::ENOTTY);
+    }
+}

@@ -1,0 +1,51 @@
+//! Which handles go through the kernel's page cache.
+//!
+//! Writing past the cache is several times faster, so a handle that only writes does that. A
+//! reader could then cache a page that a write in flight is about to change, so all the handles
+//! that a file has at one time go the same way.
+
+use std::collections::HashMap;
+
+use fuser::{FileHandle, FopenFlags, OpenAccMode, OpenFlags};
+use tapefs_index::InodeNumber;
+
+use crate::Access;
+
+#[derive(Default)]
+pub struct Handles {
+    /// Whether the kernel keeps `mmap` working, and its cache right, around direct handles.
+    pub direct_is_safe: bool,
+    /// How many handles each file has, and whether they are direct.
+    open: HashMap<InodeNumber, (u64, bool)>,
+}
+
+pub fn access(flags: OpenFlags) -> Access {
+    if flags.acc_mode() == OpenAccMode::O_RDONLY { Access::Read } else { Access::Write }
+}
+
+/// A handle's number is only its access, since `F_SETFL` cannot change that.
+pub fn access_of(handle: FileHandle) -> Access {
+    if handle.0 == Access::Write as u64 { Access::Write } else { Access::Read }
+}
+
+impl Handles {
+    pub fn open(&mut self, number: InodeNumber, flags: OpenFlags) -> (FileHandle, FopenFlags) {
+        let prefers_direct = self.direct_is_safe && flags.acc_mode() == OpenAccMode::O_WRONLY;
+        let (count, direct) = self.open.entry(number).or_insert((0, prefers_direct));
+        *count += 1;
+        let mut reply =
+            if *direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::FOPEN_KEEP_CACHE };
+        // Closing a reader has nothing to report.
+        reply.set(FopenFlags::FOPEN_NOFLUSH, access(flags) == Access::Read);
+        (FileHandle(access(flags) as u64), reply)
+    }
+
+    pub fn release(&mut self, number: InodeNumber) {
+        if let Some((count, _)) = self.open.get_mut(&number) {
+            *count -= 1;
+            if *count == 0 {
+                self.open.remove(&number);
+            }
+        }
+    }
+}

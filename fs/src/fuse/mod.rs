@@ -1,0 +1,65 @@
+//! The only code that knows `fuser`. It translates, and decides how the kernel caches.
+
+mod adapter;
+mod convert;
+mod handles;
+
+use std::io;
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+
+use fuser::{Config, MountOption, SessionACL};
+
+use crate::Filesystem;
+use adapter::Adapter;
+
+/// Who may use a mount. The kernel checks permissions and ACLs for them either way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Audience {
+    /// The user who mounted it.
+    Owner,
+    /// Every user.
+    Everybody,
+}
+
+/// A mount that is waiting to be served. Dropping it unmounts.
+pub struct Session(fuser::Session<Adapter>);
+
+impl Session {
+    /// The type that the mount table shows.
+    pub const FILESYSTEM_TYPE: &str = "fuse.tapefs";
+
+    /// Mounts `filesystem` on `directory`, with `source` as its name in the mount table. Set-id
+    /// bits and device nodes are kept but have no effect, since a tape may come from anywhere.
+    pub fn mount(
+        filesystem: Arc<Filesystem>,
+        source: &str,
+        directory: &Path,
+        audience: Audience,
+    ) -> io::Result<Self> {
+        let mut config = Config::default();
+        config.mount_options = vec![
+            MountOption::FSName(source.to_owned()),
+            // As `Subtype` it would be dropped when root mounts without the helper.
+            MountOption::CUSTOM("subtype=tapefs".to_owned()),
+            MountOption::DefaultPermissions,
+            MountOption::NoAtime,
+            MountOption::NoSuid,
+            MountOption::NoDev,
+            if filesystem.status().read_only { MountOption::RO } else { MountOption::RW },
+        ];
+        config.acl =
+            if audience == Audience::Everybody { SessionACL::All } else { SessionACL::Owner };
+        let notifier = Arc::new(OnceLock::new());
+        let session =
+            fuser::Session::new(Adapter::new(filesystem, notifier.clone()), directory, &config)?;
+        notifier.get_or_init(|| session.notifier());
+        Ok(Self(session))
+    }
+
+    /// Answers the kernel until the directory is unmounted. Closing the filesystem is left to the
+    /// caller, who can report how that went.
+    pub fn serve(self) -> io::Result<()> {
+        self.0.run()
+    }
+}

@@ -1,0 +1,30 @@
+//! POSIX behaviour over a tapefs volume.
+//!
+//! [`Filesystem`] is the whole of it, and works without a mount; [`Session`] puts one behind FUSE.
+//! Three kinds of thread meet here:
+//!
+//! - Callers change the tree under one lock, and never wait for the tape. What has to wait takes
+//!   a callback.
+//! - The committer turns changes into generations.
+//! - The streamer alone moves the tape.
+//!
+//! The tree's lock is taken before the streamer's. Permissions are the kernel's to check.
+
+mod committer;
+mod data;
+mod error;
+mod filesystem;
+mod fuse;
+mod posix;
+mod space;
+mod state;
+mod streamer;
+
+pub use data::{Access, Allocation, Seek};
+pub use error::{Error, Result};
+pub use filesystem::{Filesystem, Options, Status};
+pub use fuse::{Audience, Session};
+pub use posix::{
+    AttributeChanges, Attributes, Creation, DirectoryEntry, Listing, Rename, XattrMode,
+};
+pub use space::Space;

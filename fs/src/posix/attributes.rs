@@ -1,0 +1,122 @@
+//! `stat`, and the calls that set what it shows.
+
+use tapefs_index::{Inode, InodeNumber, Timestamp};
+
+use crate::space::Need;
+use crate::state::State;
+use crate::{Filesystem, Result};
+
+const SET_USER_ID: u16 = 0o4000;
+pub(super) const SET_GROUP_ID: u16 = 0o2000;
+const GROUP_EXECUTE: u16 = 0o010;
+
+/// What `stat` shows.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Attributes {
+    /// Stays the same across mounts.
+    pub number: InodeNumber,
+    /// The rest.
+    pub inode: Inode,
+    /// The file's bytes that are not in holes.
+    pub data_bytes: u64,
+}
+
+/// The attributes to set; None leaves one as it is.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[expect(missing_docs, reason = "they are the inode's fields")]
+pub struct AttributeChanges {
+    pub permissions: Option<u16>,
+    pub user: Option<u32>,
+    pub group: Option<u32>,
+    pub size: Option<u64>,
+    pub accessed: Option<Timestamp>,
+    pub modified: Option<Timestamp>,
+    /// Whether the call came through an open handle, as `ftruncate` does.
+    pub through_handle: bool,
+}
+
+impl AttributeChanges {
+    /// `inode` with everything but the size set.
+    pub(super) fn applied_to(&self, inode: &Inode) -> Inode {
+        Inode {
+            permissions: self
+                .permissions
+                .map_or(inode.permissions, |permissions| permissions & 0o7777),
+            user: self.user.unwrap_or(inode.user),
+            group: self.group.unwrap_or(inode.group),
+            accessed: self.accessed.unwrap_or(inode.accessed),
+            modified: self.modified.unwrap_or(inode.modified),
+            ..inode.clone()
+        }
+    }
+}
+
+impl Filesystem {
+    /// `stat`.
+    pub fn attributes(&self, number: InodeNumber) -> Result<Attributes> {
+        let state = self.shared.lock();
+        Ok(state.attributes_of(number, state.tree.inode(number)?))
+    }
+
+    /// `chmod`, `chown`, `truncate` and `utimens`.
+    pub fn set_attributes(
+        &self,
+        number: InodeNumber,
+        changes: &AttributeChanges,
+    ) -> Result<Attributes> {
+        self.change(Need::Metadata, |state| {
+            let before = state.tree.inode(number)?;
+            state.worm.allow_attributes(number, &before, changes)?;
+            if state.worm.is_sealed(number) && !before.is_directory() {
+                return Ok(state.attributes_of(number, before));
+            }
+            if let Some(size) = changes.size {
+                state.resize(number, size)?;
+            }
+            let inode = changes.applied_to(&state.tree.inode(number)?);
+            if inode.permissions != before.permissions {
+                state.match_acl_to_mode(number, inode.permissions)?;
+            }
+            let inode = state.put_changed(number, inode)?;
+            Ok(state.attributes_of(number, inode))
+        })
+    }
+
+    /// Clears the set-user and set-group bits, as a write by an unprivileged user must. True if
+    /// there were any.
+    pub fn drop_set_id_bits(&self, number: InodeNumber) -> Result<bool> {
+        let permissions = self.attributes(number)?.inode.permissions;
+        let dropped = permissions
+            & (SET_USER_ID | if permissions & GROUP_EXECUTE == 0 { 0 } else { SET_GROUP_ID });
+        if dropped != 0 {
+            let changes = AttributeChanges {
+                permissions: Some(permissions & !dropped),
+                ..Default::default()
+            };
+            self.set_attributes(number, &changes)?;
+        }
+        Ok(dropped != 0)
+    }
+}
+
+impl State {
+    pub(super) fn attributes_of(&self, number: InodeNumber, inode: Inode) -> Attributes {
+        let data_bytes = match inode.file() {
+            Some(file) if file.damaged => file.size,
+            Some(file) => {
+                file.stored_bytes
+                    + self.writers.staging(number).map_or(0, |staging| staging.bytes())
+            }
+            None => 0,
+        };
+        Attributes { number, inode, data_bytes }
+    }
+
+    /// Stores an inode with its change time set to now.
+    pub(super) fn put_changed(&mut self, number: InodeNumber, inode: Inode) -> Result<Inode> {
+        let inode = Inode { changed: Timestamp::coarse_now(), ..inode };
+        self.tree.put_inode(number, inode.clone())?;
+        Ok(inode)
+    }
+}

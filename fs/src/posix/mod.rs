@@ -1,0 +1,17 @@
+//! Everything about files but their bytes: names, attributes, and the rules for changing them.
+
+mod acl;
+mod attributes;
+mod listing;
+mod namespace;
+mod rename;
+mod worm;
+mod xattr;
+
+pub use attributes::{AttributeChanges, Attributes};
+pub(crate) use listing::Listings;
+pub use listing::{DirectoryEntry, Listing};
+pub use namespace::Creation;
+pub use rename::Rename;
+pub(crate) use worm::Worm;
+pub use xattr::XattrMode;

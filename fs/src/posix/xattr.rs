@@ -1,0 +1,133 @@
+//! Extended attributes.
+
+use std::sync::LazyLock;
+
+use tapefs_index::{Inode, InodeNumber, Tree, XattrName};
+
+use super::acl::{self, Acl};
+use crate::space::Need;
+use crate::state::State;
+use crate::{Error, Filesystem, Result};
+
+static CAPABILITIES: LazyLock<XattrName> = LazyLock::new(|| known(b"security.capability"));
+const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
+/// The kernel cannot list more names than this, so no more can be set.
+const MAX_LIST_BYTES: usize = 64 << 10;
+
+/// Whether an attribute that is set may, or must, exist already.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum XattrMode {
+    /// Either.
+    Any,
+    /// It must not.
+    Create,
+    /// It must.
+    Replace,
+}
+
+pub(super) fn known(name: &[u8]) -> XattrName {
+    XattrName::new(name).expect("our names are valid")
+}
+
+fn parse_name(bytes: &[u8]) -> Result<XattrName> {
+    let name = XattrName::new(bytes).ok_or(Error::Invalid)?;
+    match NAMESPACES.iter().find_map(|namespace| bytes.strip_prefix(*namespace)) {
+        Some([]) => Err(Error::Invalid),
+        None if name != *acl::ACCESS && name != *acl::DEFAULT => Err(Error::Unsupported),
+        _ => Ok(name),
+    }
+}
+
+impl Filesystem {
+    /// An attribute's value.
+    pub fn xattr(&self, number: InodeNumber, name: &[u8]) -> Result<Vec<u8>> {
+        self.shared.lock().tree.xattr(number, &parse_name(name)?)?.ok_or(Error::NoAttribute)
+    }
+
+    /// The names of an inode's attributes.
+    pub fn xattr_names(&self, number: InodeNumber) -> Result<Vec<XattrName>> {
+        Ok(self.shared.lock().tree.xattr_names(number)?)
+    }
+
+    /// Sets an attribute. An access ACL sets the mode too.
+    pub fn set_xattr(
+        &self,
+        number: InodeNumber,
+        name: &[u8],
+        value: &[u8],
+        mode: XattrMode,
+    ) -> Result<()> {
+        let name = parse_name(name)?;
+        let is_acl = name == *acl::ACCESS || name == *acl::DEFAULT;
+        let acl = is_acl
+            .then(|| Acl::parse(value.to_vec()))
+            .transpose()?
+            .filter(|_| name == *acl::ACCESS);
+        self.change(Need::Growth, |state| {
+            let mut inode = state.tree.inode(number)?;
+            match (state.tree.xattr(number, &name)?, mode) {
+                _ if value.len() > Tree::MAX_XATTR_BYTES => return Err(Error::Invalid),
+                (Some(_), XattrMode::Create) => return Err(Error::Exists),
+                (None, XattrMode::Replace) => return Err(Error::NoAttribute),
+                (None, _) if state.list_bytes(number)? + name.len() >= MAX_LIST_BYTES => {
+                    return Err(Error::Full);
+                }
+                _ => {}
+            }
+            inode.permissions = acl
+                .as_ref()
+                .map_or(inode.permissions, |acl| inode.permissions & !0o777 | acl.mode());
+            state.store_xattr(
+                number,
+                inode,
+                &name,
+                acl.as_ref().map_or(Some(value), Acl::beyond_mode),
+            )
+        })
+    }
+
+    /// Removes an attribute. Removing an ACL that is not there succeeds, as on other filesystems.
+    pub fn remove_xattr(&self, number: InodeNumber, name: &[u8]) -> Result<()> {
+        let name = parse_name(name)?;
+        self.change(Need::Metadata, |state| {
+            if state.tree.xattr(number, &name)?.is_none()
+                && name != *acl::ACCESS
+                && name != *acl::DEFAULT
+            {
+                return Err(Error::NoAttribute);
+            }
+            state.store_xattr(number, state.tree.inode(number)?, &name, None)
+        })
+    }
+}
+
+impl State {
+    fn list_bytes(&self, number: InodeNumber) -> Result<usize> {
+        Ok(self.tree.xattr_names(number)?.iter().map(|name| name.len() + 1).sum())
+    }
+
+    fn store_xattr(
+        &mut self,
+        number: InodeNumber,
+        inode: Inode,
+        name: &XattrName,
+        value: Option<&[u8]>,
+    ) -> Result<()> {
+        if self.worm.is_sealed(number) {
+            let same = inode == self.tree.inode(number)?
+                && self.tree.xattr(number, name)?.as_deref() == value;
+            return if same { Ok(()) } else { Err(Error::Sealed) };
+        }
+        self.tree.set_xattr(number, name, value)?;
+        self.put_changed(number, inode).map(drop)
+    }
+
+    /// A file that is written loses its capabilities. The kernel sees to that only for writes that
+    /// go through its cache.
+    pub(crate) fn drop_capabilities(&mut self, number: InodeNumber) -> Result<()> {
+        if self.tree.xattr(number, &CAPABILITIES)?.is_some() {
+            self.tree.set_xattr(number, &CAPABILITIES, None)?;
+        }
+        Ok(())
+    }
+}

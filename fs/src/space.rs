@@ -1,0 +1,120 @@
+//! Room on the tape: what is promised, what is kept back for the index, and what is free.
+//!
+//! Everything accepted but not yet recorded is counted at the most that it could take. So that this
+//! caution does not refuse data early, less and less may be in flight as the tape fills.
+
+use crate::state::State;
+
+/// Flushes kept back so that what has been accepted can always be committed.
+const RESERVED_FLUSHES: u64 = 3;
+/// Kept back besides, so that files can still be closed, renamed and removed on a full tape.
+const HEADROOM_FLUSHES: u64 = 6;
+const MAX_HEADROOM_BYTES: u64 = 256 << 20;
+/// No single change weighs more, but for one that removes very many extents.
+const CHANGE_BYTES: u64 = 72 << 10;
+/// A commit starts at once when this much has changed, which bounds memory.
+const MAX_CHANGED_BYTES: u64 = 32 << 20;
+const NOMINAL_INODE_BYTES: u64 = 64;
+
+/// What a change needs room for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// File data.
+    Data,
+    /// A new name or attribute.
+    Growth,
+    /// Only a change to what is there, which may use the headroom.
+    Metadata,
+}
+
+/// The volume's room, for data that does not compress.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Space {
+    /// What an empty volume takes.
+    pub total_bytes: u64,
+    /// What this one still takes. Deleting gives none back.
+    pub free_bytes: u64,
+    /// How many inodes there are.
+    pub inodes: u64,
+    /// About how many more the index has room for. There is no fixed limit.
+    pub free_inodes: u64,
+}
+
+impl Space {
+    /// The room in a data partition that has nothing waiting to be written.
+    pub fn of(capacity: tapecore::Capacity, inodes: u64) -> Self {
+        let kept = kept_back(capacity, Need::Data);
+        let free_bytes = capacity.remaining_bytes.saturating_sub(kept);
+        Self {
+            total_bytes: capacity.total_bytes.saturating_sub(kept),
+            free_bytes,
+            inodes,
+            free_inodes: free_bytes / NOMINAL_INODE_BYTES,
+        }
+    }
+}
+
+fn kept_back(capacity: tapecore::Capacity, need: Need) -> u64 {
+    let headroom = (capacity.total_bytes / 512)
+        .min(MAX_HEADROOM_BYTES)
+        .max(HEADROOM_FLUSHES * capacity.flush_bytes);
+    RESERVED_FLUSHES * capacity.flush_bytes
+        + CHANGE_BYTES
+        + if need == Need::Metadata { 0 } else { headroom }
+}
+
+/// The most that compression can make of `bytes`.
+fn at_worst(bytes: u64) -> u64 {
+    bytes + bytes / 8
+}
+
+impl State {
+    /// The drive's capacity, and the file data that it has yet to see.
+    fn outstanding(&self) -> (tapecore::Capacity, u64) {
+        let (capacity, queued_bytes) = self.streamer.gauges();
+        (capacity, queued_bytes + self.writers.staged_bytes + self.packer.filling().1.len() as u64)
+    }
+
+    pub fn space(&self) -> Space {
+        let (mut capacity, data_bytes) = self.outstanding();
+        capacity.remaining_bytes = capacity.remaining_bytes.saturating_sub(data_bytes);
+        let space = Space::of(capacity, self.tree.inode_count());
+        if self.room_for(Need::Data) == 0 {
+            Space { free_bytes: 0, free_inodes: 0, ..space }
+        } else {
+            space
+        }
+    }
+
+    /// How many bytes can be promised to `need`.
+    pub fn room_for(&self, need: Need) -> u64 {
+        let (capacity, data_bytes) = self.outstanding();
+        let index_bytes = self.tree.changed_bytes() + self.commits.encoding_bytes;
+        let room = capacity
+            .remaining_bytes
+            .saturating_sub(at_worst(data_bytes + index_bytes) + kept_back(capacity, need));
+        room - room / 9
+    }
+
+    /// How much of `most` may wait in one buffer, given the room that is left.
+    pub fn window(&self, most: u64) -> u64 {
+        most.min(self.room_for(Need::Data) / 8)
+    }
+
+    /// Whether the changes should be committed now. They are counted uncompressed until they are,
+    /// so near the end of the tape a commit gives room back.
+    pub fn is_commit_pressing(&self) -> bool {
+        let worth_a_flush = 2 * self.streamer.gauges().0.flush_bytes;
+        let changed_bytes = self.tree.changed_bytes();
+        changed_bytes > worth_a_flush.min(MAX_CHANGED_BYTES)
+            && changed_bytes > self.window(MAX_CHANGED_BYTES)
+    }
+}
+
+impl crate::Filesystem {
+    /// The figures for `statfs`.
+    pub fn space(&self) -> Space {
+        self.shared.lock().space()
+    }
+}

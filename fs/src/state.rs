@@ -1,0 +1,130 @@
+//! What the one lock protects, and the gate that every change goes through.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use tapefs_index::{InodeNumber, Packer, Tree, Volume};
+
+use crate::committer::Commits;
+use crate::data::Writers;
+use crate::posix::{Listings, Worm};
+use crate::space::Need;
+use crate::streamer::Streamer;
+use crate::{Error, Filesystem, Options, Result};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    Writable,
+    ReadOnly,
+    Closed,
+}
+
+pub struct State {
+    pub phase: Phase,
+    pub tree: Tree,
+    pub packer: Packer,
+    pub writers: Writers,
+    /// How often each inode has been handed out and not yet forgotten. While it is held, an inode
+    /// outlives its last name.
+    pub holds: HashMap<InodeNumber, u64>,
+    pub listings: Listings,
+    pub worm: Worm,
+    pub commits: Commits,
+    pub streamer: Arc<Streamer>,
+}
+
+impl State {
+    pub fn new(volume: &Volume, tree: Tree, streamer: Arc<Streamer>, options: &Options) -> Self {
+        let read_only = options.read_only || volume.medium().write_protected;
+        Self {
+            phase: if read_only { Phase::ReadOnly } else { Phase::Writable },
+            packer: Packer::new(volume.end(), tree.block_bytes()),
+            writers: Writers::default(),
+            holds: HashMap::new(),
+            listings: Listings::default(),
+            worm: Worm::new(volume.medium().cartridge_type, &tree),
+            commits: Commits::new(tree.generation(), options.commit_interval),
+            tree,
+            streamer,
+        }
+    }
+
+    /// Whether a change may be made. Once it may, it is sure of its room on tape.
+    pub fn admit(&self, need: Need) -> Result<()> {
+        match (self.phase, self.streamer.failure()) {
+            (Phase::Closed, _) => Err(Error::Closed),
+            // Whoever is writing data learns the cause.
+            (_, Some(failure)) if need == Need::Data => Err(failure),
+            (Phase::ReadOnly, _) | (_, Some(_)) => Err(Error::ReadOnly),
+            _ if self.room_for(need) == 0 => Err(Error::Full),
+            _ => Ok(()),
+        }
+    }
+
+    /// Hands the packer's finished blocks to the streamer. It must follow any use of the packer
+    /// before the lock is let go, so that a reader finds every block in one or the other.
+    pub fn ship(&mut self) {
+        self.streamer.append(self.packer.take_ready());
+    }
+
+    /// A change that met a broken index may be half done, and must never be committed.
+    pub fn guard<T>(&self, result: Result<T>) -> Result<T> {
+        if let Err(error @ Error::Volume(_)) = &result {
+            self.streamer.fail(error.clone());
+        }
+        result
+    }
+
+    /// Nothing is held once the mount is gone.
+    pub fn prepare_to_close(&mut self) {
+        if self.admit(Need::Metadata).is_ok() && self.commits.is_behind() {
+            let reaped = self.reap_all();
+            drop(self.guard(reaped));
+        }
+    }
+
+    fn reap_all(&mut self) -> Result<()> {
+        self.finish_writers()?;
+        self.writers = Writers::default();
+        self.tree.reap_all()?;
+        self.commits.note_change(self.tree.changed_bytes());
+        Ok(())
+    }
+}
+
+pub struct Shared {
+    state: Mutex<State>,
+    /// Wakes the committer.
+    pub committer: Condvar,
+}
+
+impl Shared {
+    pub fn new(state: State) -> Self {
+        Self { state: Mutex::new(state), committer: Condvar::new() }
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+}
+
+impl Filesystem {
+    /// Makes one change, atomically as far as any commit can see. `change` checks everything that
+    /// could refuse it before it touches the tree.
+    pub(crate) fn change<T>(
+        &self,
+        need: Need,
+        change: impl FnOnce(&mut State) -> Result<T>,
+    ) -> Result<T> {
+        let mut state = self.shared.lock();
+        state.admit(need)?;
+        let result = change(&mut state);
+        let changed_bytes = state.tree.changed_bytes();
+        let first = result.is_ok() && state.commits.note_change(changed_bytes);
+        if first || state.is_commit_pressing() {
+            self.shared.committer.notify_one();
+        }
+        state.guard(result)
+    }
+}

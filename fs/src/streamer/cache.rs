@@ -1,0 +1,45 @@
+//! The block cache: least recently used, bounded in bytes.
+
+use std::sync::Arc;
+
+use lru::LruCache;
+use tapecore::Block;
+
+const CACHE_BYTES: usize = 96 << 20;
+/// So that empty records count too.
+const ENTRY_BYTES: usize = 128;
+
+/// A block's bytes.
+pub type Record = Arc<Vec<u8>>;
+
+pub struct BlockCache {
+    /// Each with whether it got here by being written.
+    records: LruCache<Block, (Record, bool)>,
+    bytes: usize,
+}
+
+impl BlockCache {
+    pub fn new() -> Self {
+        Self { records: LruCache::unbounded(), bytes: 0 }
+    }
+
+    /// The record, and whether it was written rather than read.
+    pub fn get(&mut self, block: Block) -> Option<(Record, bool)> {
+        self.records.get(&block).cloned()
+    }
+
+    pub fn contains(&self, block: Block) -> bool {
+        self.records.contains(&block)
+    }
+
+    pub fn insert(&mut self, block: Block, record: Record, written: bool) {
+        let weight = |record: &Record| record.capacity() + ENTRY_BYTES;
+        self.bytes += weight(&record);
+        self.bytes -= self.records.put(block, (record, written)).map_or(0, |(old, _)| weight(&old));
+        while self.bytes > CACHE_BYTES
+            && let Some((_, (old, _))) = self.records.pop_lru()
+        {
+            self.bytes -= weight(&old);
+        }
+    }
+}

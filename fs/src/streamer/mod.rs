@@ -1,0 +1,175 @@
+//! The thread that moves the tape, and the queue through which everybody else asks it to.
+//!
+//! Turning from writing to reading costs two long locates and a data set of tape, so each is done
+//! in long turns: writes wait while the tape is reading, until they press.
+
+mod cache;
+mod gather;
+mod queue;
+mod read_ahead;
+
+use std::sync::Arc;
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use tapecore::{Block, Capacity, Statistics};
+use tapefs_index::{Object, Volume};
+
+pub use gather::{Gather, Source};
+
+use crate::{Error, Result};
+use queue::{Job, Queue, Turn};
+
+/// Called with the outcome of something that had to wait.
+pub type Done = Box<dyn FnOnce(Result<()>) + Send>;
+
+pub struct Streamer {
+    queue: Mutex<Queue>,
+    work: Condvar,
+}
+
+impl Streamer {
+    pub fn new(volume: &mut Volume) -> Result<Self> {
+        let (capacity, statistics) = measure(volume)?;
+        Ok(Self {
+            queue: Mutex::new(Queue::new(volume.end(), capacity, statistics)),
+            work: Condvar::new(),
+        })
+    }
+
+    /// The data partition's room when last measured, and the bytes queued or written since.
+    pub fn gauges(&self) -> (Capacity, u64) {
+        let queue = self.queue.lock();
+        (queue.capacity, queue.queued_bytes)
+    }
+
+    pub fn statistics(&self) -> Statistics {
+        self.queue.lock().statistics
+    }
+
+    pub fn failure(&self) -> Option<Error> {
+        self.queue.lock().failure.clone()
+    }
+
+    /// Ends all writing, for good. What was queued can still be read.
+    pub fn fail(&self, error: Error) {
+        self.update(|queue| queue.failure = queue.failure.take().or(Some(error)));
+    }
+
+    /// Makes [`Streamer::run`] return once nothing is asked of it.
+    pub fn stop(&self) {
+        self.update(|queue| queue.stopping = true);
+    }
+
+    pub fn append(&self, objects: Vec<(Block, Object)>) {
+        if !objects.is_empty() {
+            self.update(|queue| {
+                objects.into_iter().for_each(|(block, object)| queue.append(block, object))
+            });
+        }
+    }
+
+    /// Calls `done` once everything appended so far is durable.
+    pub fn flush_then(&self, done: Done) {
+        self.update(|queue| queue.flush_then(done));
+    }
+
+    /// Calls `done` once no more than `bytes` are queued.
+    pub fn drain_then(&self, bytes: u64, done: impl FnOnce(Result<()>) + Send + 'static) {
+        let mut queue = self.queue.lock();
+        if queue.queued_bytes <= bytes {
+            drop(queue);
+            return done(Ok(()));
+        }
+        queue.draining.push((bytes, Box::new(done)));
+        self.work.notify_one();
+    }
+
+    /// Answers a read from memory if it can, and otherwise from the streamer's thread.
+    pub fn read(&self, mut gather: Gather) {
+        let mut queue = self.queue.lock();
+        queue.supply(&mut gather);
+        if queue.read_ahead.wanted().next().is_some() || !gather.is_complete() {
+            self.work.notify_one();
+        }
+        if gather.is_complete() || queue.stopping {
+            drop(queue);
+            return gather.finish(Error::Closed);
+        }
+        queue.reads.push_back(gather);
+    }
+
+    fn update(&self, change: impl FnOnce(&mut Queue)) {
+        change(&mut self.queue.lock());
+        self.work.notify_one();
+    }
+
+    pub fn run(&self, mut volume: Volume) -> Volume {
+        let mut queue = self.queue.lock();
+        let mut unflushed = false;
+        loop {
+            let drained = queue.take_drained();
+            if !drained.is_empty() {
+                let outcome = queue.failure.clone().map_or(Ok(()), Err);
+                MutexGuard::unlocked(&mut queue, || {
+                    drained.into_iter().for_each(|done| done(outcome.clone()))
+                });
+                continue;
+            }
+            match queue.next_turn() {
+                Some(Turn::Write(jobs)) => {
+                    unflushed = matches!(jobs.last(), Some(Job::Append(..)));
+                    write(&mut queue, &mut volume, jobs);
+                }
+                Some(Turn::Read(_)) if std::mem::take(&mut unflushed) => {
+                    // A locate would flush anyway, but its failure would pass for a failed read.
+                    write(&mut queue, &mut volume, vec![Job::Flush(Box::new(drop))]);
+                }
+                Some(Turn::Read(block)) => read(&mut queue, &mut volume, block),
+                None if queue.stopping => return volume,
+                None => self.work.wait(&mut queue),
+            }
+        }
+    }
+}
+
+fn measure(volume: &mut Volume) -> tapefs_index::Result<(Capacity, Statistics)> {
+    Ok((volume.capacity()?, volume.tape().statistics()?))
+}
+
+fn write(queue: &mut MutexGuard<'_, Queue>, volume: &mut Volume, jobs: Vec<Job>) {
+    let outcome = match queue.failure.clone() {
+        Some(failure) => Err(failure),
+        None => MutexGuard::unlocked(queue, || {
+            jobs.iter().try_for_each(|job| match job {
+                Job::Append(block, object) => volume.append(*block, object),
+                Job::Flush(_) => volume.flush(),
+            })?;
+            Ok(measure(volume)?)
+        }),
+    };
+    match &outcome {
+        Ok(measured) => queue.note_written(&jobs, *measured),
+        Err(error) => queue.failure = Some(error.clone()),
+    }
+    MutexGuard::unlocked(queue, || {
+        for job in jobs {
+            if let Job::Flush(done) = job {
+                done(outcome.clone().map(drop));
+            }
+        }
+    });
+}
+
+fn read(queue: &mut MutexGuard<'_, Queue>, volume: &mut Volume, block: Block) {
+    let (record, statistics) =
+        MutexGuard::unlocked(queue, || (volume.read_block(block), volume.tape().statistics()));
+    queue.statistics = statistics.unwrap_or(queue.statistics);
+    let record = record.map(|record| Arc::new(record.unwrap_or_default())).map_err(Error::from);
+    let finished = queue.note_read(block, record.as_ref().ok());
+    if !finished.is_empty() {
+        let error = record.err().unwrap_or_else(|| tapefs_index::Error::Unreadable(block).into());
+        MutexGuard::unlocked(queue, || {
+            finished.into_iter().for_each(|gather| gather.finish(error.clone()))
+        });
+    }
+}

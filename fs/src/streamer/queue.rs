@@ -1,0 +1,180 @@
+//! What waits for the tape, and the choice of what it does next.
+
+use std::collections::{HashMap, VecDeque};
+
+use tapecore::{Block, Capacity, Statistics};
+use tapefs_index::Object;
+
+use super::cache::{BlockCache, Record};
+use super::read_ahead::ReadAhead;
+use super::{Done, Gather};
+use crate::Error;
+
+/// The drive is asked for its room after this many objects, at the latest.
+const JOBS_PER_TURN: usize = 8;
+/// A block this close ahead is reached by reading on, since its neighbours' reads are usually only
+/// late: the kernel sends them out of order.
+const READ_THROUGH_BLOCKS: u64 = 8;
+/// The longest-waiting read is served once it has watched this many blocks go by.
+const PATIENCE_BLOCKS: u64 = 512;
+
+pub enum Job {
+    Append(Block, Object),
+    Flush(Done),
+}
+
+pub enum Turn {
+    Write(Vec<Job>),
+    Read(Block),
+}
+
+enum Motion {
+    /// With the jobs left before a waiting read gets its turn.
+    Writing { owed: Option<usize> },
+    /// With the next block under the head, and the blocks read since a write or an overdue read.
+    Reading { head: Block, run: u64 },
+}
+
+pub struct Queue {
+    jobs: VecDeque<Job>,
+    flushes: usize,
+    pub queued_bytes: u64,
+    /// Records that are queued, and so must not leave memory.
+    unwritten: HashMap<Block, Record>,
+    /// Writers held back, each until the queue is down to its number of bytes.
+    pub draining: Vec<(u64, Done)>,
+    pub reads: VecDeque<Gather>,
+    pub read_ahead: ReadAhead,
+    cache: BlockCache,
+    motion: Motion,
+    /// The end of what the drive has been given.
+    end: Block,
+    pub capacity: Capacity,
+    pub statistics: Statistics,
+    pub failure: Option<Error>,
+    pub stopping: bool,
+}
+
+impl Queue {
+    pub fn new(end: Block, capacity: Capacity, statistics: Statistics) -> Self {
+        Self {
+            jobs: VecDeque::new(),
+            flushes: 0,
+            queued_bytes: 0,
+            unwritten: HashMap::new(),
+            draining: Vec::new(),
+            reads: VecDeque::new(),
+            read_ahead: ReadAhead::default(),
+            cache: BlockCache::new(),
+            motion: Motion::Writing { owed: None },
+            end,
+            capacity,
+            statistics,
+            failure: None,
+            stopping: false,
+        }
+    }
+
+    pub fn append(&mut self, block: Block, object: Object) {
+        if let Object::Record(record) = &object {
+            self.unwritten.insert(block, record.clone());
+        }
+        self.queued_bytes += object.bytes() as u64;
+        self.jobs.push_back(Job::Append(block, object));
+    }
+
+    pub fn flush_then(&mut self, done: Done) {
+        self.flushes += 1;
+        self.jobs.push_back(Job::Flush(done));
+    }
+
+    /// Gives a read the blocks that are in memory, and learns from it what to read ahead.
+    pub fn supply(&mut self, gather: &mut Gather) {
+        gather.supply(|block| {
+            let found = self.unwritten.get(&block).cloned().map(|record| (record, true));
+            let (record, fresh) = found.or_else(|| self.cache.get(block)).unzip();
+            // What was just written is read back without a thought of moving the tape.
+            if fresh != Some(true) {
+                self.read_ahead.observe(block, self.end);
+            }
+            record
+        });
+    }
+
+    pub fn next_turn(&mut self) -> Option<Turn> {
+        let pressing = self.flushes > 0 || !self.draining.is_empty() || self.failure.is_some();
+        let writes = !self.jobs.is_empty()
+            && match &mut self.motion {
+                Motion::Writing { .. } if self.reads.is_empty() => true,
+                Motion::Writing { owed } => *owed.get_or_insert(self.jobs.len()) > 0,
+                Motion::Reading { run, .. } => {
+                    pressing && (*run >= PATIENCE_BLOCKS || self.next_read().is_none())
+                }
+            };
+        if writes { Some(Turn::Write(self.take_jobs())) } else { self.next_read().map(Turn::Read) }
+    }
+
+    fn take_jobs(&mut self) -> Vec<Job> {
+        let flush =
+            self.jobs.iter().take(JOBS_PER_TURN).position(|job| matches!(job, Job::Flush(_)));
+        let count = flush.map_or(self.jobs.len().min(JOBS_PER_TURN), |index| index + 1);
+        self.flushes -= usize::from(flush.is_some());
+        let owed = if let Motion::Writing { owed } = self.motion { owed } else { None };
+        self.motion = Motion::Writing { owed: owed.map(|owed| owed.saturating_sub(count)) };
+        self.jobs.drain(..count).collect()
+    }
+
+    /// The nearest wanted block ahead, going round to the start if there is none.
+    fn next_read(&mut self) -> Option<Block> {
+        let mut asked = self.reads.iter().filter_map(Gather::first_missing);
+        let Motion::Reading { head, run } = &mut self.motion else { return asked.min() };
+        if *run >= PATIENCE_BLOCKS && self.jobs.is_empty() {
+            *run = 0;
+            if let Some(overdue) = asked.next() {
+                return Some(overdue);
+            }
+        }
+        self.read_ahead.skip(|block| self.cache.contains(block));
+        let ahead = self.read_ahead.wanted().filter(|_| !self.stopping);
+        let nearest = asked.chain(ahead).min_by_key(|block| block.0.wrapping_sub(head.0))?;
+        Some(if nearest.0.wrapping_sub(head.0) <= READ_THROUGH_BLOCKS { *head } else { nearest })
+    }
+
+    pub fn note_written(&mut self, jobs: &[Job], (capacity, statistics): (Capacity, Statistics)) {
+        (self.capacity, self.statistics) = (capacity, statistics);
+        for job in jobs {
+            let Job::Append(block, object) = job else { continue };
+            self.queued_bytes -= object.bytes() as u64;
+            self.end = *block + 1;
+            if let Some(record) = self.unwritten.remove(block) {
+                self.cache.insert(*block, record, true);
+            }
+        }
+    }
+
+    /// Takes in a block, or None if it cannot be read. Returns the reads that this ends, either way.
+    pub fn note_read(&mut self, block: Block, record: Option<&Record>) -> Vec<Gather> {
+        let run = if let Motion::Reading { run, .. } = self.motion { run } else { 0 };
+        self.motion = Motion::Reading { head: block + 1, run: run + 1 };
+        self.read_ahead.skip(|wanted| wanted == block);
+        if let Some(record) = record {
+            self.cache.insert(block, record.clone(), false);
+        }
+        let mut finished = Vec::new();
+        for mut gather in std::mem::take(&mut self.reads) {
+            gather.supply(|wanted| record.filter(|_| wanted == block).cloned());
+            match gather.is_complete() || gather.lacks(block) {
+                true => finished.push(gather),
+                false => self.reads.push_back(gather),
+            }
+        }
+        finished
+    }
+
+    /// The writers that may go on, or that a failure has left nothing to wait for.
+    pub fn take_drained(&mut self) -> Vec<Done> {
+        let ready =
+            |(bytes, _): &mut (u64, Done)| self.queued_bytes <= *bytes || self.failure.is_some();
+        self.draining.extract_if(.., ready).map(|(_, done)| done).collect()
+    }
+}
