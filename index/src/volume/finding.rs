@@ -57,6 +57,17 @@ impl Finding {
         !matches!(self, Self::Recovered { .. } | Self::KnownLoss(_) | Self::LabelDamaged(_))
     }
 
+    /// Whether [`Volume::repair`](super::Volume::repair), or new cartridge memory, settles it.
+    pub fn is_repairable(&self) -> bool {
+        self.alters_tree()
+            || matches!(
+                self,
+                Self::Recovered { .. }
+                    | Self::IndexPartitionDamaged
+                    | Self::Alert(TapeAlert::MEMORY_FAILURE)
+            )
+    }
+
     /// Whether the tree that was loaded differs from what the log's commits would replay to.
     pub(super) fn alters_tree(&self) -> bool {
         matches!(

@@ -147,7 +147,8 @@ impl Cartridge {
         self.specification.cartridge_type == CartridgeType::Worm
     }
 
-    pub(crate) fn is_write_protected(&self) -> bool {
+    /// Whether the tab is set, or this process may not write to the folder.
+    pub fn is_write_protected(&self) -> bool {
         self.write_protected
     }
 

@@ -1,0 +1,189 @@
+//! `tapefs check` and `tapefs verify`, which report damage in one form.
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+use tapecore::CartridgeType;
+use tapefs_index::{Finding, Generation, Loaded, Volume};
+
+use crate::cartridge::{self, explain, explain_volume};
+use crate::output::{self, Output, Written, counted, printable, text_of};
+use crate::size;
+
+#[derive(clap::Args)]
+pub struct Check {
+    /// The cartridge's folder
+    #[arg(value_name = "CART")]
+    cartridge: PathBuf,
+    /// Rebuild lost cartridge memory and the index partition, and commit a mended tree
+    #[arg(long)]
+    repair: bool,
+    /// Read only labels and commits, and do not see whether each file can still be read
+    #[arg(long)]
+    quick: bool,
+}
+
+#[derive(clap::Args)]
+pub struct Verify {
+    /// The cartridge's folder
+    #[arg(value_name = "CART")]
+    cartridge: PathBuf,
+}
+
+#[derive(Default, Serialize)]
+struct Report {
+    generation: Generation,
+    files: u64,
+    /// How many of them were held to a digest.
+    digests: u64,
+    bytes: u64,
+    damaged: Vec<String>,
+    unreadable_blocks: u64,
+    corrected: u64,
+    problems: Vec<String>,
+    repaired: Vec<String>,
+    notes: Vec<String>,
+}
+
+impl Check {
+    pub fn run(self, output: &mut Output) -> Result<ExitCode> {
+        let path = &self.cartridge;
+        let mut report = Report::default();
+        let mut cartridge = cartridge::open(path)?;
+        let rewritable = cartridge.specification().cartridge_type == CartridgeType::Rewritable;
+        let rebuilds = self.repair && cartridge.has_lost_memory() && rewritable;
+        if rebuilds {
+            cartridge.rebuild_memory().map_err(|error| explain(path, error))?;
+            report
+                .repaired
+                .push("cartridge memory was lost, and has been rebuilt from the tape".into());
+        }
+        let mut volume = cartridge::volume_in(path, cartridge)?;
+        let mut checked = volume.check().map_err(|error| explain_volume(path, error))?;
+        // New memory has no closing note, whether or not there was a crash.
+        checked.findings.retain(|finding| {
+            !(rebuilds && matches!(finding, Finding::Recovered { uncommitted_blocks: 0, .. }))
+        });
+
+        if self.repair && (rebuilds || checked.findings.iter().any(Finding::is_repairable)) {
+            volume
+                .repair(&mut checked)
+                .with_context(|| format!("cannot repair {}", path.display()))?;
+            let before = std::mem::replace(&mut checked, volume.check()?).findings;
+            report.repaired.extend(
+                before
+                    .iter()
+                    .filter(|&finding| !checked.findings.contains(finding))
+                    .map(Finding::to_string),
+            );
+        }
+        let repairable = !self.repair
+            && checked
+                .findings
+                .iter()
+                .any(|finding| finding.is_damage() && finding.is_repairable());
+        if self.quick {
+            let damaged;
+            (report.files, damaged) = checked.tree.damaged_paths(|_| false)?;
+            report.damaged = damaged.iter().map(|path| text_of(path)).collect();
+        } else {
+            report.read_all(path, &mut volume, &mut checked)?;
+        }
+        report.finish(&mut volume, &checked)?;
+        if repairable {
+            report
+                .notes
+                .push(format!("`tapefs check --repair {}` mends what can be", path.display()));
+        }
+        report.print(output, report.damaged.is_empty() && report.problems.is_empty())
+    }
+}
+
+impl Verify {
+    pub fn run(self, output: &mut Output) -> Result<ExitCode> {
+        let path = &self.cartridge;
+        let mut volume = cartridge::volume_in(path, cartridge::open(path)?)?;
+        let mut loaded = volume.load().map_err(|error| explain_volume(path, error))?;
+        let mut report = Report::default();
+        report.read_all(path, &mut volume, &mut loaded)?;
+        report.finish(&mut volume, &loaded)?;
+        report.print(
+            output,
+            report.damaged.is_empty()
+                && report.problems.is_empty()
+                && report.unreadable_blocks == 0,
+        )
+    }
+}
+
+impl Report {
+    fn read_all(&mut self, path: &Path, volume: &mut Volume, loaded: &mut Loaded) -> Result<()> {
+        let capacity = volume.capacity()?;
+        let total_bytes = capacity
+            .compression
+            .map_or(capacity.total_bytes - capacity.remaining_bytes, |(host, _)| host);
+        let bar = output::progress("Reading", total_bytes);
+        let mut verified = volume
+            .verify(&loaded.tree, |bytes| bar.inc(bytes))
+            .map_err(|error| explain_volume(path, error))?;
+        verified.findings.retain(|finding| !loaded.findings.contains(finding));
+        loaded.findings.append(&mut verified.findings);
+        (self.files, self.digests, self.bytes) = (verified.files, verified.digests, verified.bytes);
+        self.damaged = verified.damaged.iter().map(|path| text_of(path)).collect();
+        self.unreadable_blocks = verified.unreadable_blocks;
+        Ok(())
+    }
+
+    fn finish(&mut self, volume: &mut Volume, loaded: &Loaded) -> Result<()> {
+        self.generation = loaded.tree.generation();
+        self.corrected = volume.tape().statistics()?.corrected;
+        for finding in &loaded.findings {
+            if finding.is_damage() { &mut self.problems } else { &mut self.notes }
+                .push(finding.to_string());
+        }
+        if self.unreadable_blocks > 0 {
+            let blocks = counted(self.unreadable_blocks, "block");
+            self.notes
+                .push(format!("{blocks} cannot be read; earlier generations may miss files too"));
+        }
+        if self.corrected + self.unreadable_blocks > 0 {
+            self.notes
+                .push("the tape is no longer flawless; copy its files to a new cartridge".into());
+        }
+        Ok(())
+    }
+
+    fn print(&self, output: &mut Output, sound: bool) -> Result<ExitCode> {
+        output.report(self, |output| self.print_words(output, sound))?;
+        Ok(if sound { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    }
+
+    fn print_words(&self, output: &mut Output, sound: bool) -> Written {
+        let lists = [
+            ("repaired", &self.repaired),
+            ("problem", &self.problems),
+            ("damaged", &self.damaged),
+            ("note", &self.notes),
+        ];
+        for (heading, lines) in lists {
+            lines.iter().try_for_each(|line| {
+                output.line(format_args!("{heading}: {}", printable(line.as_bytes())))
+            })?;
+        }
+        let read = if self.bytes == 0 {
+            String::new()
+        } else {
+            format!(", {} read", size::show(self.bytes))
+        };
+        output.line(format_args!(
+            "generation {}: {}{read}, {}, {}: {}",
+            self.generation,
+            counted(self.files, "file"),
+            counted(self.damaged.len() as u64, "damaged path"),
+            counted(self.corrected, "correction"),
+            if sound { "sound" } else { "NOT SOUND" },
+        ))
+    }
+}

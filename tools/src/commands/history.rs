@@ -1,0 +1,40 @@
+//! `tapefs history`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde_json::json;
+
+use crate::output::Output;
+use crate::{cartridge, moment};
+
+#[derive(clap::Args)]
+pub struct History {
+    /// The cartridge's folder
+    #[arg(value_name = "CART")]
+    cartridge: PathBuf,
+}
+
+impl History {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        let history = cartridge::read(&self.cartridge, None)?.1.tree.history()?;
+        let rows = history.iter().map(|(generation, landmark)| {
+            json!({
+                "generation": generation,
+                "time": moment::exact(landmark.time),
+                "reason": landmark.reason,
+                "lost": landmark.lost,
+            })
+        });
+        Ok(output.report(&rows.collect::<Vec<_>>(), |output| {
+            history.iter().try_for_each(|(generation, landmark)| {
+                let (time, reason) =
+                    (moment::local(landmark.time), format!("{:?}", landmark.reason).to_lowercase());
+                output.line(format_args!(
+                    "{generation:6}  {time}  {}",
+                    if landmark.lost { "(damaged)" } else { &reason }
+                ))
+            })
+        })?)
+    }
+}

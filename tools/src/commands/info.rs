@@ -1,0 +1,180 @@
+//! `tapefs info`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde::Serialize;
+use tapecore::{CartridgeType, Partition, Tape};
+use tapefs_fs::Space;
+use tapefs_index::{Error, Generation, Volume};
+
+use crate::cartridge::{self, explain_volume};
+use crate::moment;
+use crate::output::{Output, Written, counted};
+use crate::size::show;
+
+#[derive(clap::Args)]
+pub struct Info {
+    /// The cartridge's folder
+    #[arg(value_name = "CART")]
+    cartridge: PathBuf,
+}
+
+#[derive(Serialize)]
+struct Description {
+    media: &'static str,
+    serial: String,
+    capacity_bytes: u64,
+    worm: bool,
+    write_protected: bool,
+    partitions: Vec<PartitionRoom>,
+    /// Absent on a tape that is blank or holds something else.
+    #[serde(flatten)]
+    volume: Option<VolumeDescription>,
+    blank: bool,
+    alerts: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct PartitionRoom {
+    number: u8,
+    role: Option<&'static str>,
+    total_bytes: u64,
+    used_bytes: u64,
+}
+
+#[derive(Serialize)]
+struct VolumeDescription {
+    volume: uuid::Uuid,
+    label: String,
+    barcode: String,
+    formatted: String,
+    generation: Generation,
+    head: String,
+    inodes: u64,
+    live_bytes: u64,
+    dead_bytes: u64,
+    free_bytes: u64,
+    compression: bool,
+    compression_ratio: Option<f64>,
+}
+
+impl Info {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        let path = &self.cartridge;
+        let cartridge = cartridge::open(path)?;
+        let (specification, serial, blank) =
+            (cartridge.specification(), cartridge.serial(), cartridge.is_blank());
+        let mut tape = cartridge::insert(cartridge)?;
+        let mut description = Description {
+            media: specification.media.name,
+            serial,
+            capacity_bytes: specification.capacity_bytes,
+            worm: specification.cartridge_type == CartridgeType::Worm,
+            write_protected: tape.medium()?.write_protected,
+            partitions: partitions(&mut tape)?,
+            volume: None,
+            blank,
+            alerts: tape.alerts()?.iter().map(ToString::to_string).collect(),
+        };
+        match Volume::open(tape).and_then(|volume| description.add(volume)) {
+            Ok(()) | Err(Error::Blank) => {}
+            Err(error @ Error::Foreign) => description.alerts.push(error.to_string()),
+            Err(error) => return Err(explain_volume(path, error)),
+        }
+        Ok(output.report(&description, |output| description.print(output))?)
+    }
+}
+
+fn partitions(tape: &mut Tape) -> Result<Vec<PartitionRoom>> {
+    let describe = |tape: &mut Tape, number| {
+        let capacity = tape.capacity(Partition(number))?;
+        let used_bytes = capacity.total_bytes.saturating_sub(capacity.remaining_bytes);
+        Ok(PartitionRoom { number, role: None, total_bytes: capacity.total_bytes, used_bytes })
+    };
+    (0..tape.medium()?.partitions).map(|number| describe(tape, number)).collect()
+}
+
+impl Description {
+    fn add(&mut self, mut volume: Volume) -> Result<(), Error> {
+        let (loaded, capacity, label) =
+            (volume.load()?, volume.capacity()?, volume.label().clone());
+        let (tree, usage) = (&loaded.tree, loaded.tree.usage()?);
+        for (partition, role) in
+            [(label.index_partition, "index"), (Some(label.data_partition), "data")]
+        {
+            partition
+                .inspect(|partition| self.partitions[usize::from(partition.0)].role = Some(role));
+        }
+        self.alerts = loaded.findings.iter().map(ToString::to_string).collect();
+        self.volume = Some(VolumeDescription {
+            volume: label.id,
+            label: label.name,
+            barcode: label.barcode,
+            formatted: moment::exact(label.formatted),
+            generation: tree.generation(),
+            head: tree.head().to_string(),
+            inodes: tree.inode_count(),
+            live_bytes: usage.live_bytes,
+            dead_bytes: usage.dead_bytes,
+            free_bytes: Space::of(capacity, 0).free_bytes,
+            compression: label.compression,
+            compression_ratio: capacity
+                .compression
+                .map(|(host, stored)| host as f64 / stored as f64),
+        });
+        Ok(())
+    }
+
+    fn print(&self, output: &mut Output) -> Written {
+        let traits = [
+            (self.worm, ", WORM"),
+            (self.write_protected, ", write-protected"),
+            (self.blank, ", blank"),
+        ];
+        let traits: String =
+            traits.into_iter().filter_map(|(holds, word)| holds.then_some(word)).collect();
+        output.field(
+            "Medium",
+            format_args!("{}, {}{traits}", self.media, show(self.capacity_bytes)),
+        )?;
+        output.field("Serial", &self.serial)?;
+        for PartitionRoom { number, role, total_bytes, used_bytes } in &self.partitions {
+            let role = role.map_or(String::new(), |role| format!("{role}, "));
+            output.field(
+                &format!("Partition {number}"),
+                format_args!("{role}{} used of {}", show(*used_bytes), show(*total_bytes)),
+            )?;
+        }
+        self.volume.iter().try_for_each(|volume| volume.print(output))?;
+        match &self.alerts[..] {
+            [] => output.field("Alerts", "none"),
+            alerts => alerts.iter().try_for_each(|alert| output.field("Alert", alert)),
+        }
+    }
+}
+
+impl VolumeDescription {
+    fn print(&self, output: &mut Output) -> Written {
+        output.field("Volume", self.volume)?;
+        for (name, text) in [("Label", &self.label), ("Barcode", &self.barcode)] {
+            if !text.is_empty() {
+                output.field(name, text)?;
+            }
+        }
+        output.field("Formatted", &self.formatted)?;
+        output.field("Generation", self.generation)?;
+        output.field("Chain head", &self.head)?;
+        output.field(
+            "Live",
+            format_args!("{} in {}", show(self.live_bytes), counted(self.inodes, "inode")),
+        )?;
+        output.field("Dead", format_args!("{} deleted or written over", show(self.dead_bytes)))?;
+        output.field("Free", show(self.free_bytes))?;
+        match (self.compression, self.compression_ratio) {
+            (false, _) => output.field("Compression", "off"),
+            (true, None) => output.field("Compression", "on"),
+            (true, Some(ratio)) => output.field("Compression", format_args!("on, {ratio:.2} to 1")),
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! `tapefs unmount`, `sync` and `status`: the commands that talk to a mount's daemon.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+
+use crate::daemon::control::{self, Report, Request};
+use crate::mount_table::{self, IfBusy, Mount};
+use crate::output::Output;
+use crate::size;
+
+#[derive(clap::Args)]
+pub struct Directory {
+    /// The mount point
+    #[arg(value_name = "DIR")]
+    directory: PathBuf,
+}
+
+impl Directory {
+    pub fn unmount(self, output: &mut Output) -> Result<()> {
+        let (mount, shown) = (Mount::named_by(&self.directory)?, self.directory.display());
+        let named = mount_table::absolute(&self.directory);
+        if named != mount.directory && named.as_os_str() != &*mount.source {
+            bail!(
+                "{shown} is inside the mount on {}; name that to unmount it",
+                mount.directory.display()
+            );
+        }
+        let Some(report) = control::call(&mount, Request::Unmount)? else {
+            mount.unmount(IfBusy::Detach)?;
+            bail!(
+                "the daemon of {shown} had died, so its last changes may not be on tape; the mount \
+                 point is cleared, and mounting {} again recovers what was committed",
+                mount.source
+            );
+        };
+        Ok(output.report(&report, |_| Ok(()))?)
+    }
+
+    pub fn sync(self, output: &mut Output) -> Result<()> {
+        let report = self.call(Request::Sync)?;
+        Ok(output.report(&report, |output| {
+            output.line(format_args!("generation {}", report.generation))
+        })?)
+    }
+
+    pub fn status(self, output: &mut Output) -> Result<()> {
+        let report = self.call(Request::Status)?;
+        let drive = report.drive;
+        Ok(output.report(&report, |output| {
+            output.field("Cartridge", &report.cartridge)?;
+            let mode = if report.read_only { "read-only" } else { "writable" };
+            output.field(
+                "Mounted on",
+                format_args!("{}, {mode}, by process {}", report.directory, report.pid),
+            )?;
+            let pending = if report.uncommitted { ", and changes not yet on tape" } else { "" };
+            output.field("Generation", format_args!("{}{pending}", report.generation))?;
+            output.field(
+                "Free",
+                format_args!(
+                    "{} of {}",
+                    size::show(report.free_bytes),
+                    size::show(report.total_bytes)
+                ),
+            )?;
+            output.field("Written", size::show(drive.bytes_written))?;
+            output.field("Read", size::show(drive.bytes_read))?;
+            output.field("Tape time", format_args!("{:.1} s", drive.tape_seconds))?;
+            output.field("Locates", drive.locates)?;
+            output.field("Repositions", drive.repositions)?;
+            output.field(
+                "Errors",
+                format_args!("{} corrected, {} not", drive.corrected, drive.uncorrected),
+            )?;
+            report.failure.iter().try_for_each(|failure| output.field("Failure", failure))
+        })?)
+    }
+
+    fn call(&self, request: Request) -> Result<Report> {
+        let mount = Mount::named_by(&self.directory)?;
+        let directory = mount.directory.display();
+        control::call(&mount, request)?.with_context(|| {
+            format!("{directory} is a dead mount: its daemon has gone; run `tapefs unmount {directory}`, then mount again")
+        })
+    }
+}

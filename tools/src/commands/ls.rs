@@ -1,0 +1,141 @@
+//! `tapefs ls`.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+use tapefs_index::{Content, Inode, InodeNumber};
+
+use crate::cartridge;
+use crate::moment::{self, Moment};
+use crate::output::{Output, Written, printable, text_of};
+
+#[derive(clap::Args)]
+pub struct Ls {
+    /// The cartridge's folder
+    #[arg(value_name = "CART")]
+    cartridge: PathBuf,
+    /// A folder or file in the volume [default: its root]
+    path: Option<OsString>,
+    /// Show mode, links, owner, group, size and time
+    #[arg(short, long)]
+    long: bool,
+    /// List everything under the folder, with paths relative to it
+    #[arg(short = 'R', long)]
+    recursive: bool,
+    /// List the volume as it was then
+    #[arg(long, value_name = "GENERATION|TIME")]
+    at: Option<Moment>,
+}
+
+#[derive(Serialize)]
+struct Row {
+    path: String,
+    #[serde(rename = "type")]
+    kind: &'static str,
+    inode: InodeNumber,
+    mode: u16,
+    links: u32,
+    uid: u32,
+    gid: u32,
+    size: u64,
+    mtime: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    target: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    blake3: Option<String>,
+}
+
+impl Ls {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        let tree = cartridge::read(&self.cartridge, self.at)?.1.tree;
+        let path = self.path.as_ref().map_or(&[][..], |path| path.as_bytes());
+        let (number, inode) = tree.resolve(path)?.with_context(|| {
+            let (cartridge, generation) = (self.cartridge.display(), tree.generation());
+            format!("{cartridge}: generation {generation} has no {}; for a deleted file, try an earlier one with --at", printable(path))
+        })?;
+        // JSON is written as it goes, since there may be millions of rows.
+        let mut separator = "";
+        output.text(if output.json { "[" } else { "" })?;
+        let mut print = |path: &[u8], number: InodeNumber, inode: &Inode| -> Result<bool> {
+            if output.json {
+                output.text(std::mem::replace(&mut separator, ",\n"))?;
+                output.value(&row(path, number, inode))?;
+            } else {
+                self.print(output, path, inode)?;
+            }
+            Ok(self.recursive)
+        };
+        if inode.is_directory() {
+            tree.walk(number, print)?;
+        } else {
+            print(path, number, &inode)?;
+        }
+        Ok(output.text(if output.json { "]\n" } else { "" })?)
+    }
+
+    fn print(&self, output: &mut Output, path: &[u8], inode: &Inode) -> Written {
+        if self.long {
+            let Inode { links, user, group, .. } = inode;
+            let (mode, size, time) =
+                (mode_letters(inode), inode.size(), moment::local(inode.modified));
+            output.text(format_args!("{mode} {links:3} {user:5} {group:5} {size:12} {time} "))?;
+        }
+        output.path(path)?;
+        if let (true, Content::Symlink(target)) = (self.long, &inode.content) {
+            output.text(" -> ")?;
+            output.path(target)?;
+        }
+        output.line("")
+    }
+}
+
+fn kind(inode: &Inode) -> (char, &'static str) {
+    match inode.content {
+        Content::File(_) => ('-', "file"),
+        Content::Directory(_) => ('d', "directory"),
+        Content::Symlink(_) => ('l', "symlink"),
+        Content::Fifo => ('p', "fifo"),
+        Content::Socket => ('s', "socket"),
+        Content::CharacterDevice(_) => ('c', "character-device"),
+        Content::BlockDevice(_) => ('b', "block-device"),
+    }
+}
+
+fn mode_letters(inode: &Inode) -> String {
+    let has = |bit: u16| inode.permissions & bit != 0;
+    let mut letters = String::from(kind(inode).0);
+    for (shift, special_bit, special) in [(6, 0o4000, 's'), (3, 0o2000, 's'), (0, 0o1000, 't')] {
+        letters.push(if has(4 << shift) { 'r' } else { '-' });
+        letters.push(if has(2 << shift) { 'w' } else { '-' });
+        letters.push(match (has(special_bit), has(1 << shift)) {
+            (true, true) => special,
+            (true, false) => special.to_ascii_uppercase(),
+            (false, true) => 'x',
+            (false, false) => '-',
+        });
+    }
+    letters
+}
+
+fn row(path: &[u8], number: InodeNumber, inode: &Inode) -> Row {
+    Row {
+        path: text_of(path),
+        kind: kind(inode).1,
+        inode: number,
+        mode: inode.permissions,
+        links: inode.links,
+        uid: inode.user,
+        gid: inode.group,
+        size: inode.size(),
+        mtime: moment::exact(inode.modified),
+        target: if let Content::Symlink(target) = &inode.content {
+            Some(text_of(target))
+        } else {
+            None
+        },
+        blake3: inode.file().and_then(|file| file.digest).map(|digest| digest.to_string()),
+    }
+}

@@ -1,0 +1,67 @@
+//! The commands. Each module has one's arguments, its work and its output.
+
+mod check;
+mod format;
+mod history;
+mod info;
+mod live;
+mod ls;
+mod mount;
+mod protect;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+
+use crate::output::Output;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Make a cartridge, if need be, and an empty volume on it
+    Format(format::Format),
+    /// Mount a cartridge
+    Mount(mount::Mount),
+    /// Unmount, and return when everything is on tape and the cartridge is free
+    #[command(alias = "umount")]
+    Unmount(live::Directory),
+    /// Commit a generation now
+    Sync(live::Directory),
+    /// Show how a mount and its drive are doing
+    Status(live::Directory),
+    /// Describe a cartridge and its volume
+    Info(info::Info),
+    /// List files without mounting
+    Ls(ls::Ls),
+    /// List a volume's generations, oldest first
+    History(history::History),
+    /// Check a volume's structure, and repair it if asked
+    Check(check::Check),
+    /// Read everything once, against the stored checksums
+    Verify(check::Verify),
+    /// Slide the write-protect tab
+    Protect(protect::Protect),
+}
+
+impl Command {
+    pub fn run(self, output: &mut Output) -> Result<ExitCode> {
+        match self {
+            Self::Mount(command) => return command.run(output),
+            Self::Check(command) => return command.run(output),
+            Self::Verify(command) => return command.run(output),
+            Self::Format(command) => command.run(output),
+            Self::Unmount(command) => command.unmount(output),
+            Self::Sync(command) => command.sync(output),
+            Self::Status(command) => command.status(output),
+            Self::Info(command) => command.run(output),
+            Self::Ls(command) => command.run(output),
+            Self::History(command) => command.run(output),
+            Self::Protect(command) => command.run(output),
+        }
+        .map(|()| ExitCode::SUCCESS)
+    }
+}
+
+/// An error in the arguments that shows only when they are taken together.
+fn usage(message: impl std::fmt::Display) -> anyhow::Error {
+    clap::Error::raw(clap::error::ErrorKind::ValueValidation, format!("{message}\n")).into()
+}

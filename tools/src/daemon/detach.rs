@@ -1,0 +1,86 @@
+//! Going into the background, and where messages go afterwards.
+//!
+//! `mount` runs itself again, in a session of its own. Until the mount is ready the copy speaks on
+//! the caller's standard error, so its failures read like any other command's.
+
+use std::env;
+use std::ffi::CString;
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{Read, Write, stdout};
+use std::os::unix::process::CommandExt;
+use std::process::{self, Command, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::{Context, Result, bail};
+
+use super::control::Report;
+use crate::output::note;
+
+/// Set for the copy that is to be the daemon.
+const MARKER: &str = "TAPEFS_DAEMON";
+
+static DETACHED: AtomicBool = AtomicBool::new(false);
+
+pub fn is_daemon() -> bool {
+    env::var_os(MARKER).is_some()
+}
+
+/// Starts the daemon, and waits for its first report. None if it failed, and has said why.
+pub fn start() -> Result<Option<Report>> {
+    let mut arguments = env::args_os();
+    let mut command = Command::new(env::current_exe()?);
+    command.arg0(arguments.next().unwrap_or_default()).args(arguments).env(MARKER, "1");
+    let mut child = command
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .spawn()
+        .context("cannot start the daemon")?;
+    let mut report = Vec::new();
+    child.stdout.take().expect("it is piped").read_to_end(&mut report)?;
+    match serde_json::from_slice(&report) {
+        Ok(report) => Ok(Some(report)),
+        Err(_) => match child.wait()? {
+            status if status.code().is_some() => Ok(None),
+            status => bail!("the daemon ended before mounting ({status})"),
+        },
+    }
+}
+
+/// Lets the waiting `mount` return, and gives up everything that belongs to its caller.
+pub fn finish(report: &Report) -> Result<()> {
+    rustix::process::setsid()?;
+    env::set_current_dir("/")?;
+    let null = File::options().write(true).open("/dev/null")?;
+    serde_json::to_writer(stdout(), report)?;
+    stdout().flush()?;
+    DETACHED.store(true, Ordering::SeqCst);
+    rustix::stdio::dup2_stderr(&null)?;
+    Ok(rustix::stdio::dup2_stdout(&null)?)
+}
+
+/// After a panic the tree may be half changed, and must not be committed. Ending at once is a
+/// crash, from which the next mount recovers.
+pub fn abort_on_panic() {
+    std::panic::set_hook(Box::new(|panic| {
+        log(format_args!("{panic}; the next mount recovers what was committed"));
+        process::abort();
+    }));
+}
+
+/// Says something on standard error, or in the system log once detached.
+pub fn log(message: impl Display) {
+    if !DETACHED.load(Ordering::SeqCst) {
+        return note(message);
+    }
+    let text = CString::new(message.to_string().replace('\0', "")).expect("it has no NUL");
+    // SAFETY: both strings end in NUL, and the format takes one string.
+    unsafe { libc::syslog(libc::LOG_DAEMON | libc::LOG_ERR, c"%s".as_ptr(), text.as_ptr()) }
+}
+
+/// Logs an error that nobody is left to hear, and passes it on.
+pub fn log_if_detached(error: &anyhow::Error) {
+    if DETACHED.load(Ordering::SeqCst) {
+        log(format_args!("{error:#}"));
+    }
+}

@@ -1,0 +1,188 @@
+//! The process behind a mount: it serves until something ends the mount, then closes the volume.
+
+pub mod control;
+pub mod detach;
+pub mod preflight;
+
+use std::fs::{self, File};
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+use tapefs_fs::{Audience, Filesystem, Session};
+use tapefs_index::Generation;
+
+use crate::mount_table::{IfBusy, Mount};
+use control::{Caller, Report, Request};
+
+/// A copy of the mount elsewhere can keep the session alive after it is unmounted here. The volume
+/// is closed without it after this long.
+const SESSION_END: Duration = Duration::from_secs(2);
+const KERNEL_READ_AHEAD_KIB: u32 = 2048;
+
+enum Event {
+    SessionEnded(io::Result<()>),
+    Signalled,
+    Unmount(Caller),
+}
+
+/// What the threads of a daemon share.
+struct Daemon {
+    filesystem: Arc<Filesystem>,
+    mount: Mount,
+    closing: AtomicBool,
+    events: Sender<Event>,
+}
+
+/// Mounts, calls `ready`, and returns when the volume is closed.
+pub fn serve(
+    filesystem: Filesystem,
+    source: &str,
+    directory: &Path,
+    audience: Audience,
+    ready: impl FnOnce(&Report) -> Result<()>,
+) -> Result<()> {
+    let filesystem = Arc::new(filesystem);
+    let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
+    let listener = control::listen(source).context("cannot open the control socket")?;
+    let session = Session::mount(filesystem.clone(), source, directory, audience)
+        .map_err(|error| preflight::explain(directory, error))?;
+    let mount = Mount::at(directory)?.context("the new mount is not in the mount table")?;
+
+    let (events, inbox) = channel();
+    let daemon = Arc::new(Daemon { filesystem, mount, closing: AtomicBool::new(false), events });
+    daemon.spawn(move |daemon| daemon.send(Event::SessionEnded(session.serve())));
+    daemon.spawn(move |daemon| signals.forever().for_each(|_| daemon.send(Event::Signalled)));
+    daemon.spawn(move |daemon| {
+        control::callers(&listener).for_each(|caller| daemon.spawn(|daemon| daemon.answer(caller)))
+    });
+    // Only root may, and reads work without it.
+    drop(fs::write(
+        format!("/sys/class/bdi/{}/read_ahead_kb", daemon.mount.device),
+        KERNEL_READ_AHEAD_KIB.to_string(),
+    ));
+
+    let announced = ready(&daemon.report()).inspect_err(|_| daemon.send(Event::Signalled));
+    let (caller, ended) = daemon.wait_for_end(&inbox);
+    daemon.closing.store(true, Ordering::SeqCst);
+    let closed = daemon.close();
+    let late = inbox
+        .try_iter()
+        .filter_map(|event| if let Event::Unmount(caller) = event { Some(caller) } else { None });
+    for caller in caller.into_iter().chain(late) {
+        caller.reply(closed.as_ref().map(|&generation| Report { generation, ..daemon.report() }));
+    }
+    closed.and(announced).and(ended.context("the connection to the kernel failed"))
+}
+
+impl Daemon {
+    fn spawn(self: &Arc<Self>, work: impl FnOnce(&Arc<Self>) + Send + 'static) {
+        let daemon = self.clone();
+        thread::spawn(move || work(&daemon));
+    }
+
+    fn send(&self, event: Event) {
+        // Once the volume is closed, events no longer matter.
+        drop(self.events.send(event));
+    }
+
+    /// Returns once the mount is gone, with whoever asked for that.
+    fn wait_for_end(&self, inbox: &Receiver<Event>) -> (Option<Caller>, io::Result<()>) {
+        loop {
+            match inbox.recv().expect("the daemon holds a sender") {
+                Event::SessionEnded(result) => return (None, result),
+                Event::Signalled => {
+                    // Nobody can be asked to close their files, so they get errors from here on.
+                    if let Err(error) =
+                        self.write_back().and_then(|()| self.unmount(IfBusy::Detach))
+                    {
+                        detach::log(format_args!("{error:#}"));
+                    }
+                    return (None, Ok(()));
+                }
+                Event::Unmount(caller) => match self.unmount(IfBusy::Fail) {
+                    Ok(()) => {
+                        self.closing.store(true, Ordering::SeqCst);
+                        if let Ok(other @ Event::Unmount(_)) = inbox.recv_timeout(SESSION_END) {
+                            self.send(other);
+                        }
+                        return (Some(caller), Ok(()));
+                    }
+                    Err(error) => caller.reply(Err(&error)),
+                },
+            }
+        }
+    }
+
+    /// The mount as it is now: a folder above it may have been renamed.
+    fn current_mount(&self) -> Result<Option<Mount>> {
+        Ok(Mount::all()?
+            .into_iter()
+            .find(|mount| mount.device == self.mount.device && mount.source == self.mount.source))
+    }
+
+    fn unmount(&self, if_busy: IfBusy) -> Result<()> {
+        self.current_mount()?.map_or(Ok(()), |mount| mount.unmount(if_busy))
+    }
+
+    /// Has the kernel hand over pages that were changed through `mmap`.
+    fn write_back(&self) -> Result<()> {
+        if let Some(root) = self.current_mount()?.and_then(|mount| File::open(mount.directory).ok())
+        {
+            // A page that could not be written has already failed the filesystem, or its writer.
+            _ = rustix::fs::syncfs(root);
+        }
+        Ok(())
+    }
+
+    fn close(&self) -> Result<Generation> {
+        self.filesystem.close().map_err(|error| self.write_failure(error))
+    }
+
+    fn write_failure(&self, error: tapefs_fs::Error) -> anyhow::Error {
+        let (source, generation) = (&self.mount.source, self.filesystem.status().generation);
+        anyhow!(
+            "{source}: {error}; generation {generation} is safe on tape, and any later change is not"
+        )
+    }
+
+    fn answer(&self, mut caller: Caller) {
+        let result = caller.request().and_then(|request| match request {
+            Request::Sync => {
+                self.write_back()?;
+                // The second waits out any snapshot after the first, so the drive is left idle.
+                let synced = self.filesystem.sync().and_then(|()| self.filesystem.sync());
+                synced.map(|()| request).map_err(|error| self.write_failure(error))
+            }
+            _ => Ok(request),
+        });
+        match result {
+            Ok(Request::Unmount) => self.send(Event::Unmount(caller)),
+            result => caller.reply(result.as_ref().map(|_| self.report())),
+        }
+    }
+
+    fn report(&self) -> Report {
+        let status = self.filesystem.status();
+        Report {
+            cartridge: self.mount.source.clone(),
+            directory: self.mount.directory.to_string_lossy().into_owned(),
+            pid: std::process::id(),
+            generation: status.generation,
+            uncommitted: status.uncommitted,
+            read_only: status.read_only,
+            closing: self.closing.load(Ordering::SeqCst),
+            failure: status.failure.map(|failure| failure.to_string()),
+            total_bytes: status.space.total_bytes,
+            free_bytes: status.space.free_bytes,
+            drive: status.drive,
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! The `tapefs` command.
+
+mod cartridge;
+mod commands;
+mod daemon;
+mod moment;
+mod mount_table;
+mod output;
+mod size;
+
+use std::io::ErrorKind;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use commands::Command;
+use output::Output;
+
+/// Blocks come and go by the hundred a second, and this allocator reuses their pages.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Mount a tape cartridge as a POSIX filesystem.
+///
+/// A cartridge is a folder, which an emulated drive reads and writes. To begin:
+///
+///     tapefs mount --create backup.tape backup
+///     rsync -aHAXS /home/ backup/home/
+///     tapefs unmount backup
+///
+/// Exit status: 0 done; 1 failed, damage found, or no match; 2 wrong usage.
+#[derive(Parser)]
+#[command(name = "tapefs", version, verbatim_doc_comment)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    /// Print the result as JSON
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    let mut output = Output::new(arguments.json);
+    let result = arguments.command.run(&mut output);
+    let flushed = output.flush();
+    match result.and_then(|code| Ok(flushed.map(|()| code)?)) {
+        Ok(code) => code,
+        Err(error) => match error.downcast::<clap::Error>() {
+            Ok(usage) => usage.exit(),
+            // The reader has had enough, as `head` does.
+            Err(error)
+                if error
+                    .downcast_ref::<output::Unwritable>()
+                    .is_some_and(|error| error.0.kind() == ErrorKind::BrokenPipe) =>
+            {
+                ExitCode::SUCCESS
+            }
+            Err(error) => {
+                output::note(format_args!("{error:#}"));
+                ExitCode::FAILURE
+            }
+        },
+    }
+}

@@ -1,0 +1,156 @@
+//! The tapefs mounts that the kernel lists, and taking one away.
+
+use std::ffi::OsString;
+use std::fs;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, bail};
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+use tapefs_fs::Session;
+
+/// The helper through which users other than root mount and unmount.
+pub const FUSERMOUNT: &str = "fusermount3";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mount {
+    /// `major:minor`.
+    pub device: String,
+    pub directory: PathBuf,
+    /// The cartridge's path.
+    pub source: String,
+    /// Who mounted it.
+    pub user: u32,
+}
+
+/// What to do about files that are still open.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum IfBusy {
+    Fail,
+    Detach,
+}
+
+impl Mount {
+    /// Oldest first.
+    pub fn all() -> Result<Vec<Self>> {
+        let table = fs::read("/proc/self/mountinfo")
+            .context("cannot read the mount table; is /proc mounted?")?;
+        Ok(table.split(|&byte| byte == b'\n').filter_map(Self::parse).collect())
+    }
+
+    /// The mount whose directory is exactly `path`.
+    pub fn at(path: &Path) -> Result<Option<Self>> {
+        let path = absolute(path);
+        Ok(Self::all()?.into_iter().rfind(|mount| mount.directory == path))
+    }
+
+    /// The mount that `path` is in, or is the cartridge of.
+    pub fn named_by(path: &Path) -> Result<Self> {
+        let (full, mounts) = (absolute(path), Self::all()?);
+        let around = mounts.iter().filter(|mount| full.starts_with(&mount.directory));
+        let found = mounts.iter().rfind(|mount| Path::new(&mount.source) == full);
+        if let Some(mount) = found.or(around.max_by_key(|mount| mount.directory.as_os_str().len()))
+        {
+            return Ok(mount.clone());
+        }
+        let others: Vec<_> =
+            mounts.iter().map(|mount| mount.directory.display().to_string()).collect();
+        let hint = if others.is_empty() {
+            "nothing is mounted".into()
+        } else {
+            format!("mounted now: {}", others.join(", "))
+        };
+        bail!("{} is not a tapefs mount; {hint}", path.display())
+    }
+
+    fn parse(line: &[u8]) -> Option<Self> {
+        let fields: Vec<_> = line.split(|&byte| byte == b' ').collect();
+        let &[kind, source, options] = fields.split(|field| *field == b"-").nth(1)? else {
+            return None;
+        };
+        let user = str::from_utf8(options)
+            .ok()?
+            .split(',')
+            .find_map(|option| option.strip_prefix("user_id="))?;
+        (kind == Session::FILESYSTEM_TYPE.as_bytes()).then_some(Self {
+            device: String::from_utf8_lossy(fields.get(2)?).into_owned(),
+            directory: OsString::from_vec(unescape(fields.get(4)?)).into(),
+            source: String::from_utf8_lossy(&unescape(source)).into_owned(),
+            user: user.parse().ok()?,
+        })
+    }
+
+    /// Whether its daemon has gone.
+    pub fn is_dead(&self) -> bool {
+        matches!(rustix::fs::statfs(&self.directory), Err(Errno::NOTCONN | Errno::CONNABORTED))
+    }
+
+    pub fn unmount(&self, if_busy: IfBusy) -> Result<()> {
+        let directory = self.directory.display();
+        let busy = format!(
+            "{directory} is in use; leave it and close its files (`fuser -vm {directory}` lists who has them)"
+        );
+        let (flags, option) = match if_busy {
+            IfBusy::Fail => (UnmountFlags::empty(), "-u"),
+            IfBusy::Detach => (UnmountFlags::DETACH, "-uz"),
+        };
+        match rustix::mount::unmount(&self.directory, flags | UnmountFlags::NOFOLLOW) {
+            Err(Errno::PERM) => {}
+            Err(Errno::BUSY) => bail!(busy),
+            result => return result.with_context(|| format!("cannot unmount {directory}")),
+        }
+        let helper = Command::new(FUSERMOUNT)
+            .args([option, "--"])
+            .arg(&self.directory)
+            .env("LC_ALL", "C")
+            .output();
+        let helper = helper
+            .with_context(|| format!("cannot run {FUSERMOUNT}; install the fuse3 package"))?;
+        match String::from_utf8_lossy(&helper.stderr).trim() {
+            _ if helper.status.success() => Ok(()),
+            message if message.contains("busy") => bail!(busy),
+            message => bail!("cannot unmount {directory}: {message}"),
+        }
+    }
+}
+
+/// `path` as the mount table would give it, even if it is a mount that cannot be looked into.
+pub fn absolute(path: &Path) -> PathBuf {
+    let by_parent = || {
+        let full = std::path::absolute(path).ok()?;
+        Some(full.parent()?.canonicalize().ok()?.join(full.file_name()?))
+    };
+    path.canonicalize().ok().or_else(by_parent).unwrap_or_else(|| path.to_owned())
+}
+
+/// The table writes awkward bytes as a backslash and three octal digits.
+fn unescape(field: &[u8]) -> Vec<u8> {
+    let mut parts = field.split(|&byte| byte == b'\\');
+    let mut bytes = parts.next().unwrap_or_default().to_vec();
+    for part in parts {
+        let (digits, rest) = part.split_at(part.len().min(3));
+        bytes.push(digits.iter().fold(0, |byte: u8, digit| byte << 3 | digit & 7));
+        bytes.extend(rest);
+    }
+    bytes
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_line_with_escapes_and_optional_fields_is_read() {
+        let line = br"41 29 0:45 / /mnt/my\040tape rw shared:7 - fuse.tapefs /a\134b.tape rw,user_id=1000,group_id=5";
+        let expected = Mount {
+            device: "0:45".into(),
+            directory: "/mnt/my tape".into(),
+            source: r"/a\b.tape".into(),
+            user: 1000,
+        };
+        assert_eq!(Mount::parse(line), Some(expected));
+        assert_eq!(Mount::parse(b"41 29 0:45 / /mnt rw - fuse.sshfs host: rw,user_id=0"), None);
+    }
+}

@@ -1,0 +1,58 @@
+//! Sizes, as people type them and as they like to read them.
+
+use std::fmt::Display;
+
+/// `256M`, `1.5TB`, `2 GiB`. A bare K, M, G or T is binary.
+pub fn parse(text: &str) -> Result<u64, String> {
+    let unreadable = || "write a size such as 256M, 1.5TB or 2GiB".to_owned();
+    let text = text.trim().to_ascii_lowercase();
+    let (number, unit) =
+        text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    let (power, rest) = match unit.trim_start().split_at_checked(1) {
+        None if !unit.is_empty() => return Err(unreadable()),
+        None | Some(("b", "")) => (0, ""),
+        Some((prefix, rest)) => ("kmgtp".find(prefix).ok_or_else(unreadable)? as i32 + 1, rest),
+    };
+    let base: f64 = match rest {
+        "" | "i" | "ib" => 1024.0,
+        "b" => 1000.0,
+        _ => return Err(unreadable()),
+    };
+    let bytes = (number.parse::<f64>().map_err(|_| unreadable())? * base.powi(power)).round();
+    if bytes < u64::MAX as f64 { Ok(bytes as u64) } else { Err("that size is too large".into()) }
+}
+
+/// In the decimal units that tape is sold in.
+pub fn show(bytes: u64) -> impl Display {
+    indicatif::DecimalBytes(bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse;
+
+    #[test]
+    fn sizes_read_as_typed() {
+        let cases = [
+            ("256M", 256 << 20),
+            ("1.5TB", 1_500_000_000_000),
+            ("2 GiB", 2 << 30),
+            (" 4k ", 4096),
+            ("10mb", 10_000_000),
+            ("7", 7),
+            ("7B", 7),
+        ];
+        for (text, bytes) in cases {
+            assert_eq!(parse(text), Ok(bytes), "{text}");
+        }
+    }
+
+    #[test]
+    fn what_is_not_a_size_is_refused() {
+        for text in
+            ["", "M", "-1G", "1,5G", "1.2.3", "5X", "1e9", "nan", "5 Mbit", "5µ", "99999999P"]
+        {
+            assert!(parse(text).is_err(), "{text}");
+        }
+    }
+}
