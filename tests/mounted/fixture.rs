@@ -1,0 +1,35 @@
+//! Cartridges written by earlier versions open whole.
+
+use tapefs_tests::scene::Scene;
+
+const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures");
+
+fn opens_whole(name: &str) {
+    let scene = Scene::default();
+    let describe = format!("'{FIXTURES}/describe' m | diff '{FIXTURES}/{name}.txt' -");
+    scene.sh(&format!("cp -r '{FIXTURES}/{name}.tape' t.tape; mkdir m; tapefs mount t.tape m; {describe}; tapefs unmount m"));
+    let report = scene.json("check t.tape");
+    assert_eq!(
+        (report["corrected"].as_u64(), report["notes"].as_array().unwrap().len()),
+        (Some(0), 0)
+    );
+    assert_eq!(
+        scene.sh("tapefs mount --at 2 t.tape m; cat m/deleted; tapefs unmount m"),
+        "only in generation 2"
+    );
+
+    // From the data partition and the FID alone, and then with more written to it.
+    let data = scene.json("info t.tape")["partitions"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .position(|row| row["role"] == "data");
+    scene.sh(&format!("rm t.tape/memory.* t.tape/servo t.tape/p{}-*", 1 - data.unwrap()));
+    scene.sh(&format!("tapefs check --repair t.tape; tapefs mount t.tape m; {describe}"));
+    scene.sh("echo new > m/new; tapefs unmount m; tapefs verify t.tape");
+}
+
+#[test]
+fn format_1_opens_whole() {
+    opens_whole("format-1");
+}
