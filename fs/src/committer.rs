@@ -112,7 +112,9 @@ fn commit(state: &mut MutexGuard<'_, State>, reason: Reason) -> Result<Option<Tr
 /// A snapshot only saves time at the next recovery, so it never takes room that data could use.
 fn snapshot(state: &mut MutexGuard<'_, State>, frozen: Tree) {
     let body = MutexGuard::unlocked(state, move || frozen.snapshot());
-    if body.bytes() + state.streamer.gauges().0.flush_bytes < state.room_for(Need::Data) / 8 {
+    if body.fits_in(
+        (state.room_for(Need::Data) / 8).saturating_sub(state.streamer.gauges().0.flush_bytes),
+    ) {
         let State { packer, tree, .. } = &mut **state;
         packer.push_entry(|block| tree.seal_snapshot(body, block));
         // The streamer keeps a failure, for the next caller to hear of.

@@ -106,11 +106,8 @@ impl Filesystem {
     /// Success means that everything this filesystem accepted is on tape.
     pub fn close(&self) -> Result<Generation> {
         let threads = self.threads.lock().take().ok_or(Error::Closed)?;
-        let was_writable = {
-            let mut state = self.shared.lock();
-            state.prepare_to_close();
-            std::mem::replace(&mut state.phase, Phase::Closed) == Phase::Writable
-        };
+        let was_writable =
+            std::mem::replace(&mut self.shared.lock().phase, Phase::Closed) == Phase::Writable;
         self.shared.committer.notify_one();
         threads.committer.join().expect("the committer does not panic");
         let streamer = self.shared.lock().streamer.clone();

@@ -3,17 +3,23 @@
 //! Everything accepted but not yet recorded is counted at the most that it could take. So that this
 //! caution does not refuse data early, less and less may be in flight as the tape fills.
 
+use std::ops::Range;
+
+use tapefs_index::InodeNumber;
+
 use crate::state::State;
+use crate::{Error, Result};
 
 /// Flushes kept back so that what has been accepted can always be committed.
 const RESERVED_FLUSHES: u64 = 3;
 /// Kept back besides, so that files can still be closed, renamed and removed on a full tape.
 const HEADROOM_FLUSHES: u64 = 6;
 const MAX_HEADROOM_BYTES: u64 = 256 << 20;
-/// No single change weighs more, but for one that removes very many extents.
+/// No single change weighs more, but one that removes very many extents, which is checked apart.
 const CHANGE_BYTES: u64 = 72 << 10;
 /// A commit starts at once when this much has changed, which bounds memory.
 const MAX_CHANGED_BYTES: u64 = 32 << 20;
+const REMOVED_EXTENT_BYTES: u64 = 24;
 const NOMINAL_INODE_BYTES: u64 = 64;
 
 /// What a change needs room for.
@@ -95,6 +101,16 @@ impl State {
             .remaining_bytes
             .saturating_sub(at_worst(data_bytes + index_bytes) + kept_back(capacity, need));
         room - room / 9
+    }
+
+    /// Whether the index has room to record that `range` of a file has lost its extents.
+    pub fn require_room_to_unmap(&self, number: InodeNumber, range: Range<u64>) -> Result<()> {
+        let bytes = self.tree.extents(number, range)?.count() as u64 * REMOVED_EXTENT_BYTES;
+        if bytes > CHANGE_BYTES && bytes > self.room_for(Need::Metadata) {
+            Err(Error::Full)
+        } else {
+            Ok(())
+        }
     }
 
     /// How much of `most` may wait in one buffer, given the room that is left.

@@ -75,22 +75,6 @@ impl State {
         }
         result
     }
-
-    /// Nothing is held once the mount is gone.
-    pub fn prepare_to_close(&mut self) {
-        if self.admit(Need::Metadata).is_ok() && self.commits.is_behind() {
-            let reaped = self.reap_all();
-            drop(self.guard(reaped));
-        }
-    }
-
-    fn reap_all(&mut self) -> Result<()> {
-        self.finish_writers()?;
-        self.writers = Writers::default();
-        self.tree.reap_all()?;
-        self.commits.note_change(self.tree.changed_bytes());
-        Ok(())
-    }
 }
 
 pub struct Shared {

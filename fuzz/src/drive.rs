@@ -6,8 +6,8 @@ use tapecore::recording::data_set::{self, Shape};
 use tapecore::recording::{Address, AlignedBytes};
 use tapecore::scsi::opcode;
 use tapecore::{
-    Block, Cartridge, Completion, Device, Drive, Found, Partition, Specification, Store, Tape,
-    Transfer,
+    Block, Cartridge, CartridgeType, Completion, Device, Drive, Found, Partition, Specification,
+    Store, Tape, Transfer,
 };
 use tapefs_tests::disk::Disk;
 
@@ -82,6 +82,7 @@ pub fn command_seeds() -> Vec<Vec<u8>> {
         "1100000001 1101ffffff 1103 0800000012:",
         "2b0000000000020000: 0a00000003:616263 1000000001 3406 3400 01 19",
         "1a003f00ff 1510000010:00001000110a0101380309000001ffff 040001 92020001",
+        "c500000000000000000200:6120 4400000000000000ff 5a003fff00000000ff 4c02 1e 150000000c:000010080000000000000002 0a01000001:6162",
         "4d006e00000000ff 4d007100000000ff 12000000ff 03000000ff 05 1b 1b00000001",
         "8d0000000000000000000000000a:00000006080601000141 8c0000000000000000000000ff",
     ];
@@ -93,8 +94,9 @@ pub fn command_seeds() -> Vec<Vec<u8>> {
     };
     let command = |text: &str| {
         let (block, data) = text.split_once(':').unwrap_or((text, ""));
-        let mut part = [vec![16], bytes(block)].concat();
-        part.resize(17, 0);
+        let length = if block.starts_with(['8', '9']) { 16 } else { 12 };
+        let mut part = [vec![length], bytes(block)].concat();
+        part.resize(usize::from(length) + 1, 0);
         [part, bytes(data)].concat()
     };
     sequences
@@ -104,7 +106,15 @@ pub fn command_seeds() -> Vec<Vec<u8>> {
 
 /// Each part is the length of a command block, the block, and any data that goes out with it.
 pub fn commands(input: &[u8]) -> bool {
-    let mut drive = WRITTEN.0.copy().drive().unwrap();
+    static OTHERS: LazyLock<[Arc<Disk>; 2]> = LazyLock::new(|| {
+        ["t10000c", "tr5"].map(|media| Disk::formatted(media, 8 << 20, CartridgeType::Rewritable))
+    });
+    OTHERS.iter().for_each(|disk| _ = commands_on(disk, input));
+    commands_on(&WRITTEN.0, input)
+}
+
+fn commands_on(disk: &Disk, input: &[u8]) -> bool {
+    let mut drive = disk.copy().drive().unwrap();
     let mut all_good = true;
     for (&length, rest) in parts(input).into_iter().filter_map(<[u8]>::split_first).take(32) {
         let (block, data) = rest.split_at(rest.len().min(length.into()));

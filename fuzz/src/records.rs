@@ -19,6 +19,7 @@ impl Records {
         let end = self.objects.len();
         match *command {
             [opcode::TEST_UNIT_READY | opcode::MODE_SENSE_6 | opcode::MODE_SELECT_6, ..] => {}
+            [opcode::READ_BLOCK_LIMITS, ..] => buffer[1..4].fill(0xff),
             [opcode::READ_POSITION, ..] => {
                 buffer[8..16].copy_from_slice(&(self.position as u64).to_be_bytes())
             }

@@ -23,7 +23,7 @@ const HEADER_BODY_RECORDS: u8 = 6;
 const HEADER_BODY_DIGEST: u8 = 8;
 const PAGE_FRAME: u8 = 3;
 
-/// The records of a real log of three commits, cut short of their bulk.
+/// The records of a real log of three commits and some snapshots.
 static LOG: LazyLock<Vec<Option<Vec<u8>>>> = LazyLock::new(|| {
     let disk = Disk::formatted("lto3", 1 << 30, CartridgeType::Rewritable);
     let filesystem = disk.mount().unwrap().0;
@@ -82,7 +82,12 @@ pub fn index_seeds() -> Vec<Vec<u8>> {
         let [None, Some(header), Some(body)] = window else { continue };
         let mut header: Fields = serde_cbor::from_slice(unsealed(header)).unwrap();
         header.remove(&HEADER_LABEL);
-        let mut pages: Vec<Fields> = serde_cbor::from_slice(body).unwrap();
+        let (mut pages, mut rest) = (Vec::<Fields>::new(), &body[..]);
+        while let Some((&length, after)) = rest.split_first_chunk() {
+            let page;
+            (page, rest) = after.split_at(u32::from_be_bytes(length) as usize);
+            pages.push(serde_cbor::from_slice(page).unwrap());
+        }
         change_frames(&mut pages, |frame| zstd::decode_all(frame).unwrap());
         entries.push(serde_cbor::to_vec(&(header, pages)).unwrap());
     }
@@ -107,7 +112,10 @@ pub fn index(input: &[u8]) -> bool {
             return false;
         };
         change_frames(&mut pages, |rows| zstd::bulk::compress(rows, -5).unwrap());
-        let body = serde_cbor::to_vec(&pages).unwrap();
+        let pages = pages.iter().map(|page| serde_cbor::to_vec(page).unwrap());
+        let body: Vec<u8> = pages
+            .flat_map(|page| [(page.len() as u32).to_be_bytes().to_vec(), page].concat())
+            .collect();
         objects.extend([(); 4].map(|()| Some(vec![0; 5000])));
         header.extend([
             (HEADER_LABEL, serde_cbor::from_slice(&label_seeds()[0]).unwrap()),

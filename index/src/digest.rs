@@ -28,36 +28,41 @@ impl fmt::Display for Digest {
 }
 
 /// Hashing a hole takes as long as hashing data, and a sparse file may have terabytes of it.
-const MAX_HOLE_BYTES: u64 = 64 << 20;
+const FREE_HOLE_BYTES: u64 = 64 << 20;
 
 /// Hashes a file from its pieces in order. What is skipped counts as zeros.
 #[derive(Clone, Default)]
-pub struct Digester(blake3::Hasher);
+pub struct Digester {
+    hasher: blake3::Hasher,
+    hole_bytes: u64,
+}
 
 impl Digester {
     /// How much of the file has been hashed.
     pub fn offset(&self) -> u64 {
-        self.0.count()
+        self.hasher.count()
     }
 
     /// Takes in the piece at `offset`. False, and no digest can be had, if it comes out of order
-    /// or after a hole of more than 64 MiB.
+    /// or its holes come to 64 MiB more than four times its data.
     #[must_use]
     pub fn update(&mut self, offset: u64, bytes: &[u8]) -> bool {
         static ZEROS: [u8; 64 << 10] = [0; _];
-        if offset.checked_sub(self.offset()).is_none_or(|hole| hole > MAX_HOLE_BYTES) {
-            return false;
+        let allowed = FREE_HOLE_BYTES + 4 * (self.offset() - self.hole_bytes);
+        match offset.checked_sub(self.offset()).map(|hole| hole.saturating_add(self.hole_bytes)) {
+            Some(hole_bytes) if hole_bytes <= allowed => self.hole_bytes = hole_bytes,
+            _ => return false,
         }
         while self.offset() < offset {
-            self.0.update(&ZEROS[..ZEROS.len().min((offset - self.offset()) as usize)]);
+            self.hasher.update(&ZEROS[..ZEROS.len().min((offset - self.offset()) as usize)]);
         }
-        self.0.update(bytes);
+        self.hasher.update(bytes);
         true
     }
 
     /// The digest, were the file to end at `size`.
     pub fn digest(&self, size: u64) -> Option<Digest> {
         let mut whole = self.clone();
-        whole.update(size, &[]).then(|| whole.0.finalize().into())
+        whole.update(size, &[]).then(|| whole.hasher.finalize().into())
     }
 }

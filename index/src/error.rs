@@ -46,6 +46,9 @@ pub enum Error {
         /// Where the drive says that the data ends.
         found: Block,
     },
+    /// Part of the log is lost, and that has not been accepted.
+    #[error("part of the tape is lost")]
+    NeedsRepair,
     /// The caller asked for what the format cannot hold.
     #[error("{0}")]
     Invalid(&'static str),

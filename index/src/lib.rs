@@ -19,4 +19,4 @@ pub use log::{Body, Draft, Generation, Label, Landmark, Object, Packer, Reason};
 pub use name::{Name, XattrName};
 pub use timestamp::Timestamp;
 pub use tree::{Content, Extent, File, Inode, InodeNumber, Piece, Tree, Usage};
-pub use volume::{Finding, FormatOptions, Loaded, Verification, Volume};
+pub use volume::{Finding, FormatOptions, Loaded, Matches, Verification, Volume};

@@ -24,6 +24,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+pub mod ata;
 mod cartridge;
 mod client;
 pub mod codec;
@@ -36,8 +37,9 @@ pub mod scsi;
 
 pub use cartridge::{Cartridge, CartridgeError, CartridgeType, Folder, Specification, Store};
 pub use client::{
-    Block, Capacity, Found, Medium, Partition, Position, Statistics, Tape, TapeError,
+    Block, Capacity, Found, Medium, Partition, Position, Search, Statistics, Tape, TapeError,
 };
 pub use device::{Completion, Device, Transfer};
-pub use drive::Drive;
-pub use media::{Media, UnknownMedia};
+pub use drive::{Drive, DriveOptions, Model};
+pub use media::{Media, Speeds, UnknownName};
+pub use recording::Flaws;

@@ -1,10 +1,11 @@
-//! The kinds of cartridge, a row of data each.
+//! The kinds of cartridge, a row of data each. `docs/drives.md` says which figures are estimates.
 
 use std::fmt;
 use std::str::FromStr;
 
-/// One kind of cartridge and the drive that is made for it.
+/// One kind of cartridge, and how the drive that is made for it moves it.
 #[derive(Debug, PartialEq)]
+#[non_exhaustive]
 pub struct Media {
     /// As typed on the command line.
     pub name: &'static str,
@@ -12,69 +13,165 @@ pub struct Media {
     pub native_bytes: u64,
     /// Top streaming rate without compression.
     pub bytes_per_second: f64,
+    /// The rates at which it can stream.
+    pub speeds: Speeds,
     /// End-to-end passes that fill the tape.
     pub wraps: u16,
+    /// Groups of wraps, each between its own servo tracks.
+    pub bands: u16,
+    /// Tracks that are written at once.
+    pub channels: u16,
     /// The length of the tape.
     pub metres: f64,
+    /// Along a track, codes included.
+    pub bits_per_mm: u32,
+    /// The drive's buffer.
+    pub buffer_bytes: u64,
+    /// From the slot to the beginning of tape.
+    pub load_seconds: f64,
+    /// From the beginning of tape to the slot.
+    pub unload_seconds: f64,
+    /// From the beginning of tape to anywhere.
+    pub mean_locate_seconds: f64,
+    /// From anywhere to the beginning of tape.
+    pub mean_rewind_seconds: f64,
     /// How many partitions it can have.
     pub max_partitions: u8,
-    /// Payload rows in a full data set.
-    pub(crate) data_set_rows: usize,
-    pub(crate) load_seconds: f64,
-    pub(crate) unload_seconds: f64,
-    pub(crate) mean_locate_seconds: f64,
+    /// Whether it is made as WORM too.
+    pub has_worm: bool,
+    pub(crate) recording: Recording,
+    pub(crate) density_code: u8,
+    pub(crate) medium_type: u8,
 }
 
-const GB: u64 = 1_000_000_000;
+/// How a drive can slow down for a slow host, in shares of its top rate.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Speeds {
+    /// To any rate down to this one.
+    DownTo(f64),
+    /// To one of these, slowest first.
+    Steps(&'static [f64]),
+}
 
-#[rustfmt::skip]
-static ALL: [Media; 7] = [
-    lto("lto3",    400,  80.0,  44,  680.0, 1, 216, [19.0, 19.0, 53.0]),
-    lto("lto4",    800, 120.0,  56,  820.0, 1, 216, [19.0, 19.0, 57.0]),
-    lto("lto5",  1_500, 140.0,  80,  846.0, 2, 324, [12.0, 17.0, 60.0]),
-    lto("lto6",  2_500, 160.0, 136,  846.0, 4, 324, [12.0, 17.0, 62.0]),
-    lto("lto7",  6_000, 300.0, 112,  960.0, 4, 324, [15.0, 20.0, 56.0]),
-    lto("lto8", 12_000, 360.0, 208,  960.0, 4, 324, [15.0, 24.0, 59.0]),
-    lto("lto9", 18_000, 400.0, 280, 1035.0, 4, 324, [17.0, 30.0, 45.0]),
-];
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Recording {
+    /// With so many payload rows in a full data set. The host divides the tape into partitions.
+    DataSets(usize),
+    /// QIC frames, on a tape that always has a data partition and a directory track.
+    Frames,
+}
 
-#[expect(clippy::too_many_arguments, reason = "the columns of the table")]
-const fn lto(
+const MB: u64 = 1_000_000;
+
+/// A half-inch cartridge. The arguments are the columns of the table below.
+const fn half_inch(
     name: &'static str,
-    gigabytes: u64,
-    megabytes_per_second: f64,
-    wraps: u16,
-    metres: f64,
-    max_partitions: u8,
-    data_set_rows: usize,
-    [load_seconds, unload_seconds, mean_locate_seconds]: [f64; 3],
+    (gigabytes, slowest, fastest): (u64, f64, f64),
+    (wraps, channels, metres, bits_per_mm): (u16, u16, f64, u32),
+    [load_seconds, unload_seconds, mean_locate_seconds, mean_rewind_seconds]: [f64; 4],
+    (buffer_megabytes, max_partitions, has_worm): (u64, u8, bool),
+    [density_code, medium_type]: [u8; 2],
 ) -> Media {
     Media {
         name,
-        native_bytes: gigabytes * GB,
-        bytes_per_second: megabytes_per_second * 1e6,
+        native_bytes: gigabytes * 1000 * MB,
+        bytes_per_second: fastest * MB as f64,
+        speeds: Speeds::DownTo(slowest / fastest),
         wraps,
+        bands: 4,
+        channels,
         metres,
-        max_partitions,
-        data_set_rows,
+        bits_per_mm,
+        buffer_bytes: buffer_megabytes * MB,
         load_seconds,
         unload_seconds,
         mean_locate_seconds,
+        mean_rewind_seconds,
+        max_partitions,
+        has_worm,
+        recording: Recording::DataSets(if max_partitions == 1 { 216 } else { 324 }),
+        density_code,
+        medium_type,
     }
 }
 
-/// A name that is not in the table.
+const TRAVAN_5: Media = Media {
+    name: "tr5",
+    native_bytes: 10_000 * MB,
+    bytes_per_second: 1e6,
+    speeds: Speeds::Steps(&[0.489, 0.733, 1.0]),
+    wraps: 108,
+    bands: 1,
+    channels: 1,
+    metres: 225.6,
+    bits_per_mm: 3953,
+    buffer_bytes: 512 << 10,
+    load_seconds: 15.0,
+    unload_seconds: 2.0,
+    mean_locate_seconds: 53.0,
+    mean_rewind_seconds: 51.0,
+    max_partitions: 2,
+    has_worm: false,
+    recording: Recording::Frames,
+    density_code: 0x47,
+    medium_type: 0xb7,
+};
+
+#[rustfmt::skip]
+static ALL: [Media; 13] = [
+    //         name        GB     MB/s            wraps channels metres bits/mm  load unload locate rewind  buffer partitions WORM
+    half_inch("lto1",    (  100,   6.0,  15.0), ( 48,  8,  609.0,  4880), [19.0, 19.0, 71.0, 71.0], (  16, 1, false), [0x40, 0x18]),
+    half_inch("lto2",    (  200,  10.0,  30.0), ( 64,  8,  609.0,  7398), [19.0, 19.0, 52.0, 52.0], (  64, 1, false), [0x42, 0x28]),
+    half_inch("lto3",    (  400,  27.0,  80.0), ( 44, 16,  680.0,  9567), [19.0, 19.0, 53.0, 49.0], ( 128, 1, true),  [0x44, 0x38]),
+    half_inch("lto4",    (  800,  30.0, 120.0), ( 56, 16,  820.0, 12725), [19.0, 19.0, 57.0, 54.0], ( 256, 1, true),  [0x46, 0x48]),
+    half_inch("lto5",    ( 1500,  40.0, 140.0), ( 80, 16,  846.0, 15142), [12.0, 17.0, 60.0, 60.0], ( 256, 2, true),  [0x58, 0x58]),
+    half_inch("lto6",    ( 2500,  40.0, 160.0), (136, 16,  846.0, 15142), [12.0, 17.0, 62.0, 62.0], ( 512, 4, true),  [0x5a, 0x68]),
+    half_inch("lto7",    ( 6000, 101.0, 300.0), (112, 32,  960.0, 19107), [15.0, 20.0, 56.0, 60.0], (1024, 4, true),  [0x5c, 0x78]),
+    half_inch("lto8",    (12000, 112.0, 360.0), (208, 32,  960.0, 20669), [15.0, 24.0, 59.0, 59.0], (1024, 4, true),  [0x5e, 0x88]),
+    half_inch("lto9",    (18000, 177.0, 400.0), (280, 32, 1035.0, 21457), [17.0, 30.0, 45.0, 55.0], (1024, 4, true),  [0x60, 0x98]),
+    half_inch("t10000c", ( 5500, 160.0, 252.0), (112, 32, 1147.0, 13000), [13.0, 23.0, 57.0, 57.0], (2048, 2, true),  [0x4c, 0x00]),
+    half_inch("t10000d", ( 8500, 160.0, 252.0), (144, 32, 1147.0, 15700), [13.0, 23.0, 50.0, 49.0], (2048, 2, true),  [0x4d, 0x00]),
+    TRAVAN_5,
+    Media { name: "tr4", native_bytes: 4000 * MB, wraps: 72, bits_per_mm: 2666, bytes_per_second: 0.6e6,
+            density_code: 0x45, medium_type: 0xb6, ..TRAVAN_5 },
+];
+
+impl Media {
+    /// Every kind there is.
+    pub fn all() -> &'static [Self] {
+        &ALL
+    }
+}
+
+/// A name that is not in its table.
 #[derive(Debug, thiserror::Error)]
-#[error("unknown media {0:?}; choose one of {names}", names = ALL.each_ref().map(|media| media.name).join(", "))]
-pub struct UnknownMedia(String);
+#[error("unknown {kind} {name:?}; choose one of {choices}")]
+pub struct UnknownName {
+    kind: &'static str,
+    name: String,
+    choices: String,
+}
+
+/// Finds a name in any case, with or without punctuation: `lto9`, `LTO-9`.
+pub(crate) fn find_named<T>(
+    kind: &'static str,
+    text: &str,
+    table: &'static [T],
+    name_of: fn(&T) -> &'static str,
+) -> Result<&'static T, UnknownName> {
+    let plain = |name: &str| name.replace(['-', '_', ' '], "").to_ascii_lowercase();
+    table.iter().find(|row| plain(name_of(row)) == plain(text)).ok_or_else(|| UnknownName {
+        kind,
+        name: text.to_owned(),
+        choices: table.iter().map(name_of).collect::<Vec<_>>().join(", "),
+    })
+}
 
 impl FromStr for &'static Media {
-    type Err = UnknownMedia;
+    type Err = UnknownName;
 
-    /// Takes a name in any case, with or without punctuation: `lto9`, `LTO-9`.
-    fn from_str(text: &str) -> Result<Self, UnknownMedia> {
-        let name = text.replace(['-', '_', ' '], "").to_ascii_lowercase();
-        ALL.iter().find(|media| media.name == name).ok_or_else(|| UnknownMedia(text.to_owned()))
+    fn from_str(text: &str) -> Result<Self, UnknownName> {
+        find_named("media", text, &ALL, |media| media.name)
     }
 }
 

@@ -126,6 +126,11 @@ fn a_crash_anywhere_on_worm_loses_nothing_synced_and_is_not_tampering() {
 }
 
 #[test]
+fn a_crash_anywhere_on_fixed_records_loses_nothing_synced() {
+    sweep("tr5", CartridgeType::Rewritable, 16..17, 100);
+}
+
+#[test]
 fn recovery_after_many_commits_reads_from_the_last_snapshot_and_says_what_it_did() {
     let disk = Disk::new();
     let filesystem = disk.mount().unwrap().0;

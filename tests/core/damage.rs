@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
 use fastrand::Rng;
-use tapecore::{Cartridge, Store};
+use tapecore::{CartridgeType, Store};
 use tapefs_fs::{AttributeChanges, Error, Filesystem};
 use tapefs_index::{Content, Finding, Generation};
 use tapefs_tests::disk::Disk;
@@ -184,13 +184,7 @@ fn any_ruin_at_all_never_gives_wrong_bytes_and_repair_settles_it() {
         let before = readable(&filesystem);
         mounted += 1;
 
-        let mut cartridge = Cartridge::open(disk.clone()).unwrap();
-        if cartridge.has_lost_memory() {
-            cartridge.rebuild_memory().unwrap();
-        }
-        let mut volume = disk.volume().unwrap();
-        let mut checked = volume.check().unwrap();
-        volume.repair(&mut checked).unwrap();
+        disk.repair();
         let left = disk.volume().unwrap().check().unwrap().findings;
         assert!(!left.iter().any(Finding::is_repairable), "seed {seed}: {left:?}");
 
@@ -271,7 +265,10 @@ fn a_ruined_commit_costs_its_own_changes_and_no_file_is_left_half_old() {
         assert!(matches!(get(&filesystem, "rewritten"), Err(Error::Damaged)));
         let folder = filesystem.lookup(number(&filesystem, "lost+found"), b"#6").unwrap().number;
         assert_eq!(filesystem.lookup(folder, b"inside").unwrap().inode.links, 2);
+        assert_eq!(filesystem.status().read_only, told, "until the loss is accepted");
+        assert!(filesystem.write(number(&filesystem, "rewritten"), 0, b"unreadable").is_err());
         filesystem.close().unwrap();
+        disk.repair();
     }
     let mut volume = disk.volume().unwrap();
     let newest = volume.load().unwrap().tree;
@@ -291,5 +288,50 @@ fn a_ruined_last_commit_is_reported_and_its_number_is_not_used_again() {
     let disk = with_a_ruined_commit(&[&one, &two], 1);
     let (filesystem, findings) = disk.mount().unwrap();
     assert!(findings.contains(&Finding::DamagedAfter(Generation(2))), "{findings:?}");
-    assert_eq!((picture(&filesystem).len(), filesystem.status().generation), (2, Generation(4)));
+    assert_eq!(picture(&filesystem).len(), 2);
+    disk.repair();
+    assert_eq!(disk.mount().unwrap().0.status().generation, Generation(4));
+}
+
+#[test]
+fn a_data_partition_cut_short_keeps_the_files_before_the_cut_even_without_memory() {
+    let disk = WRITTEN.copy();
+    disk.edit(DATA, |bytes| bytes.truncate(bytes.len() - 100_000));
+    let lost = unreadable(&disk.copy().mount().unwrap().0, 0);
+    assert!((1..8).contains(&lost.len()), "{lost:?}");
+    ["memory.a", "memory.b"].iter().for_each(|name| disk.remove(name).unwrap());
+    disk.repair();
+    let filesystem = disk.mount().unwrap().0;
+    put(&filesystem, "new", &noise(1, 2_000_000)).unwrap();
+    assert_eq!(unreadable(&filesystem, 0), lost);
+}
+
+#[test]
+fn with_one_partition_the_last_commit_is_not_the_only_record_of_its_files() {
+    let disk = Disk::formatted("lto3", 1 << 30, CartridgeType::Rewritable);
+    let filesystem = disk.mount().unwrap().0;
+    (0..FILES)
+        .for_each(|number| _ = put(&filesystem, &number.to_string(), &contents(number)).unwrap());
+    filesystem.sync().unwrap();
+    let end = disk.size_of("p0-000000.tape");
+    filesystem.close().unwrap();
+    disk.edit("p0-000000.tape", |bytes| bytes[end - 100_000..end].fill(0));
+    assert!(unreadable(&disk.mount().unwrap().0, 0).len() < 15);
+}
+
+#[test]
+fn travan_survives_four_kib_in_every_file() {
+    let written = Disk::formatted("tr5", 1 << 30, CartridgeType::Rewritable);
+    let filesystem = written.mount().unwrap().0;
+    (0..FILES)
+        .for_each(|number| _ = put(&filesystem, &number.to_string(), &contents(number)).unwrap());
+    filesystem.close().unwrap();
+    for seed in 0..40 {
+        let (disk, mut random) = (written.copy(), Rng::with_seed(seed));
+        for name in disk.list().unwrap() {
+            overwrite(&disk, &name, 4096, &mut random);
+        }
+        let (filesystem, findings) = disk.mount().unwrap();
+        assert_eq!((findings, unreadable(&filesystem, seed)), (vec![], vec![]), "seed {seed}");
+    }
 }

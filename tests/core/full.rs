@@ -1,7 +1,7 @@
 //! The end of the tape.
 
 use tapecore::CartridgeType::{Rewritable, Worm};
-use tapefs_fs::{Error, Rename};
+use tapefs_fs::{AttributeChanges, Error, Rename};
 use tapefs_index::Generation;
 use tapefs_tests::disk::Disk;
 use tapefs_tests::model::{ROOT, get, put};
@@ -58,7 +58,9 @@ fn fill(
 
 #[test]
 fn free_space_is_right_to_two_percent_for_data_that_does_not_compress() {
-    for (media, capacity_bytes) in [("lto9", 32 << 20), ("lto3", 64 << 20), ("lto5", 256 << 20)] {
+    for (media, capacity_bytes) in
+        [("lto9", 32 << 20), ("lto3", 64 << 20), ("lto5", 256 << 20), ("tr5", 64 << 20)]
+    {
         let (promised, taken) =
             fill(media, capacity_bytes, u64::MAX, |number| noise(number, 3_000_000));
         assert!(
@@ -84,6 +86,7 @@ fn the_index_of_100_000_entries_always_has_room() {
 #[test]
 fn a_tape_that_fills_with_flushes_still_commits_all_that_it_took() {
     fill("lto9", 16 << 20, 1, |number| noise(number, 1000));
+    fill("tr5", 16 << 20, 1, |number| noise(number, 20_000));
     fill("lto3", 4 << 20, 3, |number| noise(number, 40_000));
 }
 
@@ -100,4 +103,33 @@ fn a_worm_index_partition_that_is_full_is_done_without() {
     }
     assert!(sizes[0] < sizes[1] && sizes[10] == sizes[11], "{sizes:?}");
     assert_sound(&disk);
+}
+
+#[test]
+fn removing_very_many_extents_cannot_overflow_a_full_tape() {
+    let disk = Disk::formatted("lto9", 8 << 20, Rewritable);
+    let filesystem = disk.mount().unwrap().0;
+    let (file, mut random) =
+        (put(&filesystem, "fragmented", b"").unwrap(), fastrand::Rng::with_seed(1));
+    for index in 0..100_000 {
+        filesystem.write(file, index << 40 | random.u64(5000..1 << 39), b"x").unwrap();
+        if index % 2000 == 0 {
+            filesystem.sync().unwrap();
+        }
+    }
+    let closed = (0..)
+        .take_while(|&number| {
+            put(&filesystem, &number.to_string(), &noise(number, 100_000)).is_ok()
+        })
+        .count();
+    let emptied =
+        filesystem.set_attributes(file, &AttributeChanges { size: Some(0), ..Default::default() });
+    assert!(matches!(emptied, Err(Error::Full)));
+    filesystem.unlink(ROOT, b"fragmented").unwrap();
+    filesystem.close().unwrap();
+    let filesystem = disk.mount().unwrap().0;
+    assert!(
+        get(&filesystem, "fragmented").is_err()
+            && get(&filesystem, &(closed - 1).to_string()).is_ok()
+    );
 }

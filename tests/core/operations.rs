@@ -57,6 +57,11 @@ fn one_partition_agrees_with_the_model_now_and_at_every_generation() {
 }
 
 #[test]
+fn fixed_records_agree_with_the_model_now_and_at_every_generation() {
+    agrees_through_remounts("tr5", 6);
+}
+
+#[test]
 fn a_file_written_in_order_has_its_digest_and_one_written_over_has_none() {
     let filesystem = Disk::new().mount().unwrap().0;
     let digest = |number| filesystem.attributes(number).unwrap().inode.file().unwrap().digest;

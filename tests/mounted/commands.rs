@@ -141,7 +141,7 @@ fn what_is_not_a_cartridge_of_ours_is_refused() {
         "unreadable",
     );
     scene.says("truncate -s 1000 cut/p*; tapefs mount cut m", 1, "none of it can be read");
-    scene.says("rm piped/servo; mkfifo piped/servo; tapefs ls piped", 1, "piped");
+    scene.sh("rm piped/{servo,memory.a}; mkfifo piped/servo; ln -s /dev/zero piped/memory.a; tapefs ls piped");
 
     let mut servo = std::fs::read(scene.path("t.tape/servo")).unwrap();
     servo[15] = 9;

@@ -63,15 +63,14 @@ fn awkward_names_and_every_type_survive_each_tool() {
 
 #[test]
 fn every_medium_takes_the_awkward_tree() {
-    for options in [
-        "--media lto3",
-        "--media LTO-4 --no-compression",
-        "--media lto5 --capacity 64M",
-        "--media lto6",
-        "--media lto7",
-        "--media lto8",
-    ] {
-        let scene = Scene::formatted(options);
+    let writable = tapecore::Media::all()
+        .iter()
+        .filter(|media| media.name != "tr4")
+        .map(|media| format!("--media {media}"));
+    for options in writable
+        .chain(["--media LTO-4 --no-compression", "--media lto5 --capacity 64M"].map(String::from))
+    {
+        let scene = Scene::formatted(&options);
         awkward_tree(&scene);
         scene.sh(RSYNC);
         scene.remount();

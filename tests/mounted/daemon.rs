@@ -166,3 +166,28 @@ fn an_idle_mount_does_not_wake() {
         switches() == before
     });
 }
+
+#[test]
+fn commands_reach_the_right_daemon_when_cartridges_are_rotated() {
+    let scene = Scene::mounted();
+    scene.sh("mv t.tape old.tape; tapefs mount --create t.tape n");
+    assert_ne!(scene.json("status m")["pid"], scene.json("status n")["pid"]);
+    scene.sh("tapefs unmount n; mountpoint -q m; tapefs unmount m");
+}
+
+#[test]
+fn unmount_touches_no_other_mount() {
+    let scene = Scene::mounted();
+    scene.says("mkdir bound; mount --bind m bound; tapefs unmount bound", 1, "is also mounted on");
+    scene.says(
+        "umount bound; mount -t tmpfs none m; touch m/theirs; tapefs unmount m",
+        1,
+        "mounted over",
+    );
+    scene.sh("rm m/theirs; umount m; tapefs unmount m");
+}
+
+#[test]
+fn the_daemon_keeps_nothing_that_its_caller_had_open() {
+    Scene::default().sh("flock lock tapefs mount --create t.tape m; flock -n lock true");
+}

@@ -33,3 +33,8 @@ fn opens_whole(name: &str) {
 fn format_1_opens_whole() {
     opens_whole("format-1");
 }
+
+#[test]
+fn format_1_on_travan_opens_whole() {
+    opens_whole("format-1-tr5");
+}

@@ -4,9 +4,11 @@ mod applications;
 mod commands;
 mod copies;
 mod daemon;
+mod drives;
 mod fixture;
 mod posix;
 mod safety;
+mod search;
 mod worm;
 
 use tapefs_tests::scene::Scene;

@@ -171,3 +171,36 @@ fn lost_memory_and_a_lost_index_partition_are_repaired_with_every_generation_kep
     assert_eq!(scene.sh("tapefs history t.tape 2>&1"), history);
     scene.sh("tapefs mount t.tape m; touch m/new; tapefs unmount m; tapefs check t.tape");
 }
+
+#[test]
+fn a_segment_that_is_replaced_under_a_mount_fails_the_next_sync() {
+    let scene = Scene::mounted();
+    scene
+        .sh("echo a > m/a; sync m/a; cp t.tape/p1-000000.tape copy; mv copy t.tape/p1-000000.tape");
+    scene.says("echo b > m/b; tapefs sync m", 1, "removed or replaced");
+}
+
+#[test]
+fn a_segment_that_is_only_late_is_not_given_up_for_lost() {
+    let scene = three_files();
+    scene.says("mv t.tape/p1-000000.tape .; tapefs mount t.tape m", 0, "mounting read-only");
+    scene.sh("tapefs unmount m; mv p1-000000.tape t.tape/; tapefs check t.tape; tapefs mount t.tape m; touch m/new");
+}
+
+#[test]
+fn repair_restores_the_cartridge_s_small_files() {
+    let scene = three_files();
+    scene.sh("rm t.tape/{memory.a,servo,fid.tape}; tapefs check --repair t.tape; rm t.tape/memory.b; ls t.tape/fid.tape");
+    assert_eq!(scene.json("verify t.tape")["corrected"], 3);
+}
+
+#[test]
+fn a_format_that_ran_out_of_disk_can_be_done_again() {
+    let scene = Scene::default();
+    scene.says(
+        "mkdir disk; mount -t tmpfs -o size=8K none disk; tapefs format disk/t.tape",
+        1,
+        "No space left",
+    );
+    scene.sh("mount -o remount,size=8M disk; tapefs format disk/t.tape");
+}

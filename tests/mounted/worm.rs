@@ -23,6 +23,8 @@ fn rsync_succeeds_on_first_and_later_runs_and_a_refused_update_leaves_nothing() 
         scene.sh("rsync -aHAX --link-dest=.. source/ m/snapshot/");
         assert_eq!(scene.sh("stat -c %h m/links/new"), "2");
 
+        scene.says("ln -sfn elsewhere source/relative; rsync -a source/relative m/", 23, REFUSED);
+        assert_eq!(scene.sh("find m -name '.relative.*'"), "");
         scene.says("echo changed > source/links/new; rsync -a source/links/ m/links/", 23, REFUSED);
         scene.remount();
         assert_eq!(scene.sh("ls -A m/links; cat m/links/new"), "fifo\nharder\nnew\nnew");

@@ -119,6 +119,17 @@ impl Disk {
         mount(self.volume()?, &Options::default())
     }
 
+    /// Does what `check --repair` does.
+    pub fn repair(self: &Arc<Self>) {
+        let mut cartridge = Cartridge::open(self.clone()).unwrap();
+        if cartridge.has_flawed_records() {
+            cartridge.rebuild_records().unwrap();
+        }
+        let mut volume = self.volume().unwrap();
+        let mut checked = volume.check().unwrap();
+        volume.repair(&mut checked).unwrap();
+    }
+
     /// The disk as another process would find it, with what is unsynced still unsynced.
     pub fn copy(&self) -> Arc<Self> {
         let files = self.contents.lock().files.clone();
@@ -202,13 +213,16 @@ impl Disk {
     }
 }
 
-/// Loads, resumes unless the tape is protected, and serves.
+/// Loads, resumes unless the tape is protected or has lost part of its log, and serves.
 pub fn mount(mut volume: Volume, options: &Options) -> Result<(Filesystem, Vec<Finding>), Failure> {
-    let mut loaded = volume.load()?;
+    let (mut loaded, mut options) = (volume.load()?, options.clone());
     if !volume.medium().write_protected && !options.read_only {
-        volume.resume(&mut loaded)?;
+        match volume.resume(&mut loaded) {
+            Err(tapefs_index::Error::NeedsRepair) => options.read_only = true,
+            resumed => resumed?,
+        }
     }
-    Ok((Filesystem::new(volume, loaded.tree, options)?, loaded.findings))
+    Ok((Filesystem::new(volume, loaded.tree, &options)?, loaded.findings))
 }
 
 impl Store for Disk {

@@ -3,17 +3,18 @@
 use std::fs;
 use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Error, Result, anyhow, bail};
 use tapecore::scsi::TapeAlert;
-use tapecore::{Cartridge, CartridgeError, Drive, Folder, Tape};
+use tapecore::{Cartridge, CartridgeError, CartridgeType, Folder, Tape};
 use tapefs_index::{Finding, Loaded, Volume};
 
 use crate::daemon::control;
+use crate::drive_choices::DriveChoices;
 use crate::moment::Moment;
 use crate::mount_table::{self, Mount};
 use crate::output::{note, printable};
@@ -21,6 +22,67 @@ use crate::output::{note, printable};
 /// How long a holder may take to say that it is closing, or to let go.
 const GRACE: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(20);
+
+/// A cartridge as a command is given it, and the drive to put it in.
+#[derive(clap::Args)]
+pub struct Cart {
+    /// The cartridge's folder
+    #[arg(id = "cartridge", value_name = "CART")]
+    pub path: PathBuf,
+    #[command(flatten)]
+    pub drive: DriveChoices,
+}
+
+impl Cart {
+    pub fn open(&self) -> Result<Cartridge> {
+        open(&self.path)
+    }
+
+    /// Puts the cartridge in its drive, which must take it.
+    pub fn insert(&self, cartridge: Cartridge) -> Result<Tape> {
+        let specification = cartridge.specification();
+        Tape::open(self.drive.load(cartridge)?).map_err(|error| {
+            let worm =
+                if specification.cartridge_type == CartridgeType::Worm { " WORM" } else { "" };
+            anyhow!(
+                "{} is {}{worm}: {error}; leave out --drive to use its own",
+                self.path.display(),
+                specification.media
+            )
+        })
+    }
+
+    pub fn volume_in(&self, cartridge: Cartridge) -> Result<Volume> {
+        Volume::open(self.insert(cartridge)?).map_err(|error| explain_volume(&self.path, error))
+    }
+
+    /// Loads the newest generation, or the one `at` a moment, and says what was met on the way.
+    pub fn load(&self, volume: &mut Volume, at: Option<Moment>) -> Result<Loaded> {
+        let path = &self.path;
+        let mut loaded = volume.load().map_err(|error| explain_volume(path, error))?;
+        tell(path, &loaded.findings, volume.is_worm());
+        if let Some(moment) = at {
+            let generation =
+                moment.generation_in(&loaded.tree).with_context(|| path.display().to_string())?;
+            loaded = volume
+                .load_generation(&loaded.tree, generation)
+                .map_err(|error| explain_volume(path, error))?;
+            tell(path, &loaded.findings, volume.is_worm());
+        }
+        Ok(loaded)
+    }
+
+    /// The usual way in, for a command that only reads.
+    pub fn read(&self, at: Option<Moment>) -> Result<(Volume, Loaded)> {
+        let mut volume = self.volume_in(self.open()?)?;
+        let loaded = self.load(&mut volume, at)?;
+        Ok((volume, loaded))
+    }
+}
+
+pub fn open(path: &Path) -> Result<Cartridge> {
+    Cartridge::open(lock(path)?).map_err(|error| explain(path, error))
+}
 
 /// What the mount table and the daemon's socket call a cartridge.
 pub fn source_name(path: &Path) -> String {
@@ -108,15 +170,6 @@ pub fn explain(path: &Path, error: CartridgeError) -> Error {
     }
 }
 
-pub fn open(path: &Path) -> Result<Cartridge> {
-    Cartridge::open(lock(path)?).map_err(|error| explain(path, error))
-}
-
-/// Puts a cartridge in its drive.
-pub fn insert(cartridge: Cartridge) -> Result<Tape> {
-    Ok(Tape::open(Drive::new(cartridge))?)
-}
-
 pub fn explain_volume(path: &Path, error: tapefs_index::Error) -> Error {
     use tapefs_index::Error::{Blank, Malformed, NoSuchGeneration};
     let shown = path.display();
@@ -130,32 +183,6 @@ pub fn explain_volume(path: &Path, error: tapefs_index::Error) -> Error {
         }
         error => anyhow!("{shown}: {error}"),
     }
-}
-
-pub fn volume_in(path: &Path, cartridge: Cartridge) -> Result<Volume> {
-    Volume::open(insert(cartridge)?).map_err(|error| explain_volume(path, error))
-}
-
-/// Loads the newest generation, or the one `at` a moment, and says what was met on the way.
-pub fn load(path: &Path, volume: &mut Volume, at: Option<Moment>) -> Result<Loaded> {
-    let mut loaded = volume.load().map_err(|error| explain_volume(path, error))?;
-    tell(path, &loaded.findings, volume.is_worm());
-    if let Some(moment) = at {
-        let generation =
-            moment.generation_in(&loaded.tree).with_context(|| path.display().to_string())?;
-        loaded = volume
-            .load_generation(&loaded.tree, generation)
-            .map_err(|error| explain_volume(path, error))?;
-        tell(path, &loaded.findings, volume.is_worm());
-    }
-    Ok(loaded)
-}
-
-/// The usual way in, for a command that only reads.
-pub fn read(path: &Path, at: Option<Moment>) -> Result<(Volume, Loaded)> {
-    let mut volume = volume_in(path, open(path)?)?;
-    let loaded = load(path, &mut volume, at)?;
-    Ok((volume, loaded))
 }
 
 fn tell(path: &Path, findings: &[Finding], worm: bool) {

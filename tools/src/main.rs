@@ -3,6 +3,8 @@
 mod cartridge;
 mod commands;
 mod daemon;
+mod drive_choices;
+mod hex;
 mod moment;
 mod mount_table;
 mod output;
@@ -61,5 +63,15 @@ fn main() -> ExitCode {
                 ExitCode::FAILURE
             }
         },
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_arguments_are_consistent() {
+        super::Arguments::command().debug_assert();
     }
 }

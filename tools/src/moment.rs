@@ -45,7 +45,12 @@ fn end_of(text: &str) -> Option<Timestamp> {
     };
     let start = DateTime::from_parts(pieces.date(), pieces.time().unwrap_or_default());
     let end = start.checked_add(period - SignedDuration::from_nanos(1)).ok()?;
-    pieces.to_numeric_offset().map_or_else(TimeZone::system, TimeZone::fixed).to_timestamp(end).ok()
+    let zone = pieces.to_numeric_offset().map_or_else(TimeZone::system, TimeZone::fixed);
+    Some(zone.to_timestamp(end).unwrap_or(if end.year() > 0 {
+        Timestamp::MAX
+    } else {
+        Timestamp::MIN
+    }))
 }
 
 impl Moment {

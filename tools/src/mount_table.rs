@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::fs;
-use std::os::unix::ffi::OsStringExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -35,9 +35,7 @@ pub enum IfBusy {
 impl Mount {
     /// Oldest first.
     pub fn all() -> Result<Vec<Self>> {
-        let table = fs::read("/proc/self/mountinfo")
-            .context("cannot read the mount table; is /proc mounted?")?;
-        Ok(table.split(|&byte| byte == b'\n').filter_map(Self::parse).collect())
+        Ok(lines()?.iter().filter_map(|line| Self::parse(line)).collect())
     }
 
     /// The mount whose directory is exactly `path`.
@@ -92,6 +90,17 @@ impl Mount {
         let busy = format!(
             "{directory} is in use; leave it and close its files (`fuser -vm {directory}` lists who has them)"
         );
+        let here = |line: &Vec<u8>| {
+            line.split(|&byte| byte == b' ').nth(4).map(unescape).as_deref()
+                == Some(self.directory.as_os_str().as_bytes())
+        };
+        if lines()?
+            .into_iter()
+            .rfind(here)
+            .is_some_and(|top| Self::parse(&top).as_ref() != Some(self))
+        {
+            bail!("something else is mounted over {directory}; unmount that first");
+        }
         let (flags, option) = match if_busy {
             IfBusy::Fail => (UnmountFlags::empty(), "-u"),
             IfBusy::Detach => (UnmountFlags::DETACH, "-uz"),
@@ -114,6 +123,12 @@ impl Mount {
             message => bail!("cannot unmount {directory}: {message}"),
         }
     }
+}
+
+fn lines() -> Result<Vec<Vec<u8>>> {
+    let table = fs::read("/proc/self/mountinfo")
+        .context("cannot read the mount table; is /proc mounted?")?;
+    Ok(table.split(|&byte| byte == b'\n').map(<[u8]>::to_vec).collect())
 }
 
 /// `path` as the mount table would give it, even if it is a mount that cannot be looked into.

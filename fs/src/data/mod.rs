@@ -18,6 +18,11 @@ use crate::state::State;
 use crate::{Error, Result};
 
 impl State {
+    /// A regular file whose extents are known. Any other can only be emptied or removed.
+    fn undamaged(&self, number: InodeNumber) -> Result<File> {
+        Some(self.regular(number)?.1).filter(|file| !file.damaged).ok_or(Error::Damaged)
+    }
+
     /// An inode that must be a regular file, and that file.
     pub(crate) fn regular(&self, number: InodeNumber) -> Result<(Inode, File)> {
         let inode = self.tree.inode(number)?;

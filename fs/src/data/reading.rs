@@ -83,10 +83,7 @@ impl State {
         offset: u64,
         length: usize,
     ) -> Result<(usize, Vec<(usize, Source)>)> {
-        let (_, file) = self.regular(number)?;
-        if file.damaged {
-            return Err(Error::Damaged);
-        }
+        let file = self.undamaged(number)?;
         let length = file.size.saturating_sub(offset).min(length as u64);
         let range = offset..offset + length;
         let mut parts = Vec::new();

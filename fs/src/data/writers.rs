@@ -82,6 +82,7 @@ impl State {
 
     /// Makes `range` of a file a hole. An empty range at its end only says that it has grown.
     pub(super) fn discard(&mut self, number: InodeNumber, range: Range<u64>) -> Result<()> {
+        self.require_room_to_unmap(number, range.clone())?;
         self.writers.change(number, |writer| {
             writer.unfinished = true;
             writer.digester.take_if(|digester| range.start < digester.offset());

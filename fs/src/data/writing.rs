@@ -139,11 +139,12 @@ impl Filesystem {
 
 impl State {
     fn write(&mut self, number: InodeNumber, offset: u64, bytes: &[u8]) -> Result<()> {
-        let (range, (_, file)) = (range_of(offset, bytes.len() as u64)?, self.regular(number)?);
+        let (range, file) = (range_of(offset, bytes.len() as u64)?, self.undamaged(number)?);
         if range.is_empty() {
             return Ok(());
         }
         if offset < file.size {
+            self.require_room_to_unmap(number, range.clone())?;
             self.tree.unmap(number, range.clone())?;
         } else if let Some(zeros) = [0; MIN_HOLE_BYTES - 1].get(..(offset - file.size) as usize) {
             self.stage(number, file.size, zeros, file.stored_bytes);
@@ -169,13 +170,10 @@ impl State {
         (target, to): (InodeNumber, u64),
         length: u64,
     ) -> Result<u64> {
-        self.regular(target)?;
+        self.undamaged(target)?;
         self.finish(source)?;
         self.spill(source, 0)?;
-        let (_, original) = self.regular(source)?;
-        if original.damaged {
-            return Err(Error::Damaged);
-        }
+        let original = self.undamaged(source)?;
         let mut length = length.min(original.size.saturating_sub(from));
         range_of(to, length)?;
         if length == 0 {

@@ -99,9 +99,12 @@ fn allow(allowed: bool) -> Result<()> {
     if allowed { Ok(()) } else { Err(Error::Sealed) }
 }
 
-/// `.NAME.XXXXXX`
+/// `.NAME.XXXXXX` for a file, and `.NAME.` and a number for anything else.
 fn is_temporary(name: &[u8]) -> bool {
-    name.split_last_chunk::<6>().is_some_and(|(stem, random)| {
-        matches!(stem, [b'.', .., b'.']) && random.iter().all(u8::is_ascii_alphanumeric)
-    })
+    let Some(dot) = name.iter().rposition(|&byte| byte == b'.').filter(|&dot| dot > 0) else {
+        return false;
+    };
+    let ending = &name[dot + 1..];
+    let random = ending.len() == 6 && ending.iter().all(u8::is_ascii_alphanumeric);
+    name[0] == b'.' && (random || !ending.is_empty() && ending.iter().all(u8::is_ascii_digit))
 }

@@ -1,4 +1,4 @@
-//! An entry's body: pages of the index, in records that each hold a CBOR list of whole pages.
+//! An entry's body: pages of the index, each as its length and its CBOR, cut into records.
 
 use super::Header;
 use crate::tree::Totals;
@@ -7,6 +7,8 @@ use crate::{Digest, Error, Result, cbor};
 
 /// The most index that one entry may hold. With digests, that is some 90 million files.
 const MAX_BODY_BYTES: u64 = 4 << 30;
+/// More than any page takes.
+const MAX_PACKED_BYTES: usize = 512 << 10;
 
 /// A body that is encoded, and waits for its place in the log.
 pub struct Body {
@@ -18,28 +20,24 @@ pub struct Body {
 
 impl Body {
     pub(crate) fn new(pages: Vec<PackedPage>, totals: Totals, block_bytes: u32) -> Self {
-        const LIST_HEADER_BYTES: usize = 9;
-        let (mut records, mut hasher) = (Vec::new(), blake3::Hasher::new());
-        let mut rest = &pages[..];
-        while !rest.is_empty() {
-            let mut weight = LIST_HEADER_BYTES;
-            let fitting = rest.iter().take_while(|page| {
-                weight += page.weight();
-                weight <= block_bytes as usize
-            });
-            let record = cbor::encode(&rest.split_off(..fitting.count().max(1)));
-            hasher.update(&record);
-            records.push(record);
+        let (mut records, mut hasher) = (Vec::<Vec<u8>>::new(), blake3::Hasher::new());
+        for page in pages.iter().map(cbor::encode) {
+            let framed = [&(page.len() as u32).to_be_bytes()[..], &page].concat();
+            hasher.update(&framed);
+            let room = records.last().map_or(0, |last| block_bytes as usize - last.len());
+            let (fitting, rest) = framed.split_at(room.min(framed.len()));
+            records.last_mut().into_iter().for_each(|last| last.extend_from_slice(fitting));
+            records.extend(rest.chunks(block_bytes as usize).map(<[u8]>::to_vec));
         }
         let rows = pages.iter().map(|page| u64::from(page.rows)).sum();
         Self { records, rows, digest: hasher.finalize().into(), totals }
     }
 
-    /// The most tape that its entry can take.
-    pub fn bytes(&self) -> u64 {
+    /// Whether its entry is sure to fit in so much tape, and to be read back.
+    pub fn fits_in(&self, room_bytes: u64) -> bool {
         const HEADER_BYTES: u64 = 1024;
         let bytes: u64 = self.records.iter().map(|record| record.len() as u64).sum();
-        HEADER_BYTES + bytes + bytes / 8
+        bytes <= MAX_BODY_BYTES && HEADER_BYTES + bytes + bytes / 8 <= room_bytes
     }
 }
 
@@ -47,6 +45,8 @@ impl Body {
 #[derive(Default)]
 pub struct BodyReader {
     pages: Vec<PackedPage>,
+    /// The start of a page that runs on into the next record.
+    partial: Vec<u8>,
     hasher: blake3::Hasher,
 }
 
@@ -56,16 +56,26 @@ impl BodyReader {
         if self.hasher.update(record).count() > MAX_BODY_BYTES {
             return Err(Error::malformed("an entry is larger than the limit of 4 GiB"));
         }
-        let Ok(pages) = cbor::decode::<Vec<PackedPage>>(record) else { return Ok(false) };
-        for page in pages {
+        self.partial.extend_from_slice(record);
+        let mut rest = &self.partial[..];
+        while let Some((&length, after)) = rest.split_first_chunk() {
+            let length = u32::from_be_bytes(length) as usize;
+            if length > MAX_PACKED_BYTES {
+                return Ok(false);
+            }
+            let Some((page, after)) = after.split_at_checked(length) else { break };
+            let Ok(page) = cbor::decode::<PackedPage>(page) else { return Ok(false) };
             page.unpacked_bytes()?;
             self.pages.push(page);
+            rest = after;
         }
+        self.partial = rest.to_vec();
         Ok(true)
     }
 
     /// The pages, if they are the ones that `header` was written for.
     pub fn finish(self, header: &Header) -> Option<Vec<PackedPage>> {
-        (header.body_digest == self.hasher.finalize().into()).then_some(self.pages)
+        (self.partial.is_empty() && header.body_digest == self.hasher.finalize().into())
+            .then_some(self.pages)
     }
 }

@@ -11,7 +11,7 @@ use tapecore::{Block, Partition};
 use super::{Body, Header, Kind, Object};
 use crate::tree::Totals;
 use crate::tree::page::{Field, PackedPage};
-use crate::tree::table::{ChangePacker, Stored};
+use crate::tree::table::{ChangePacker, Noted, Stored};
 use crate::{Digest, Error, Result, Timestamp, Tree};
 
 /// Replaying a commit costs a search of the tape as well as its rows, so it counts as this many more.
@@ -236,7 +236,7 @@ impl Tree {
         header: &Header,
         digest: Digest,
         pages: Vec<PackedPage>,
-        noted: bool,
+        noted: Noted,
     ) -> Result<()> {
         let is_snapshot = matches!(header.kind, Kind::Snapshot { .. });
         match is_snapshot {

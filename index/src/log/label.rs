@@ -11,8 +11,7 @@ use super::envelope::{self, Magic};
 use crate::{Error, Result, Timestamp};
 
 const MAGIC: &Magic = b"TAPEFSLB";
-/// A block must hold the largest page of the index.
-const BLOCK_BYTES: RangeInclusive<u32> = 512 << 10..=8 << 20;
+const BLOCK_BYTES: RangeInclusive<u32> = 4 << 10..=8 << 20;
 
 /// What is fixed when a volume is formatted.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,7 +49,7 @@ impl Label {
         {
             "a barcode may have up to 32 ASCII characters, and no spaces"
         } else if !BLOCK_BYTES.contains(&self.block_bytes) {
-            "the volume's block size is not between 512 KiB and 8 MiB"
+            "the volume's block size is not between 4 KiB and 8 MiB"
         } else if self.data_partition.0 > 1
             || self.index_partition.is_some_and(|index| index.0 > 1 || index == self.data_partition)
         {

@@ -6,6 +6,9 @@ use tapecore::Block;
 
 use crate::Extent;
 
+/// Blocks smaller than this are for drives that pad a short one, so none is left short to save a copy.
+const SHORT_BLOCKS_FROM_BYTES: usize = 64 << 10;
+
 /// What takes one place in the log.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Object {
@@ -49,7 +52,9 @@ impl Packer {
     /// Places file data, which must not be empty.
     pub fn push(&mut self, bytes: Vec<u8>) -> Extent {
         let length = bytes.len() as u64;
-        if bytes.len() == self.block_bytes {
+        if bytes.len() == self.block_bytes
+            && (self.filling.is_empty() || self.block_bytes >= SHORT_BLOCKS_FROM_BYTES)
+        {
             let block = self.close();
             self.place(Object::record(bytes));
             return Extent { block, offset: 0, length };
@@ -105,14 +110,17 @@ mod tests {
 
     #[test]
     fn small_pieces_share_and_span_blocks_and_a_whole_block_starts_afresh() {
-        let mut packer = Packer::new(Block(5), 10);
-        let extents = [6, 6, 10, 3].map(|length| packer.push(vec![0; length]));
+        let mut packer = Packer::new(Block(5), 100_000);
+        let extents = [6, 6, 10, 3].map(|length| packer.push(vec![0; length * 10_000]));
         assert_eq!(
-            extents.map(|extent| (extent.block.0, extent.offset)),
+            extents.map(|extent| (extent.block.0, extent.offset / 10_000)),
             [(5, 0), (5, 6), (7, 0), (8, 0)]
         );
-        let ready: Vec<_> =
-            packer.take_ready().iter().map(|(block, object)| (block.0, object.bytes())).collect();
+        let ready: Vec<_> = packer
+            .take_ready()
+            .iter()
+            .map(|(block, object)| (block.0, object.bytes() / 10_000))
+            .collect();
         assert_eq!(ready, [(5, 10), (6, 2), (7, 10)]);
     }
 }

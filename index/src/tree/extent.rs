@@ -41,6 +41,11 @@ impl Extent {
         }
     }
 
+    /// The block that has its last byte.
+    pub fn last_block(self, block_bytes: u32) -> Block {
+        self.slice(self.length.saturating_sub(1), 1, block_bytes).block
+    }
+
     /// Its part in each block, in order.
     pub fn pieces(self, block_bytes: u32) -> impl Iterator<Item = Piece> {
         let mut rest = self.slice(0, self.length, block_bytes);

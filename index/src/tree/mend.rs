@@ -5,6 +5,8 @@
 
 use std::collections::{HashMap, HashSet};
 
+use tapecore::Block;
+
 use super::{Content, File, Inode, InodeNumber, Tree};
 use crate::{Generation, Name, Result};
 
@@ -40,6 +42,18 @@ impl Tree {
             .collect()
     }
 
+    /// Gives up what a log that ends at `end` no longer has, since those blocks will be used again.
+    pub(crate) fn cut_at(&mut self, end: Block) -> Result<()> {
+        for (extent, number, _) in self.extents_in_tape_order()? {
+            if extent.last_block(self.block_bytes()) >= end {
+                self.mark_damaged(number)?;
+            }
+        }
+        self.chain.base = None;
+        let mut gone = self.history()?.into_iter().filter(|(_, landmark)| landmark.block >= end);
+        gone.try_for_each(|(generation, _)| self.mark_lost(generation))
+    }
+
     /// Gives up a file's bytes, since some of them may be stale. Its name and size stay.
     pub(crate) fn mark_damaged(&mut self, number: InodeNumber) -> Result<()> {
         if self.inodes.get(&number)?.is_none_or(|inode| inode.file().is_none()) {
@@ -57,7 +71,7 @@ impl Tree {
 impl Mender<'_> {
     fn root(&mut self) -> Result<()> {
         self.tree.set_orphan(ROOT, false)?;
-        self.tree.reap_all()?;
+        self.tree.drop_orphans()?;
         if self.tree.inodes.get(&ROOT)?.is_none_or(|root| root.content != Content::Directory(ROOT))
         {
             self.faults.push("the root directory was missing".into());
@@ -201,7 +215,7 @@ impl Mender<'_> {
         let (mut end, mut stored_bytes) = (0, 0);
         for row in self.tree.extents.scan((number, 0), |key| key.0 == number) {
             let ((_, offset), extent) = row?;
-            let last_block = extent.slice(extent.length - 1, 1, self.tree.block_bytes()).block;
+            let last_block = extent.last_block(self.tree.block_bytes());
             let misplaced = extent.offset >= self.tree.block_bytes()
                 || last_block >= self.tree.chain.landmark.block;
             if offset < end || misplaced {

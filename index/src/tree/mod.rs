@@ -22,7 +22,7 @@ use crate::log::Chain;
 use crate::name::CheckedName;
 use crate::{Error, Generation, Label, Landmark, Name, Result, XattrName};
 use page::Field;
-use table::{Stored, Table};
+use table::{Noted, Stored, Table};
 
 /// Counters that go with every commit.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -136,26 +136,28 @@ impl Tree {
         if orphaned { self.orphans.put(number, true) } else { self.orphans.remove(&number) }
     }
 
-    /// Removes an inode with its extents and extended attributes, if it is an orphan.
+    /// Removes an inode with its extents and extended attributes, if it is an orphan. One of very
+    /// many extents is left for the next load to drop, which takes no room in a commit.
     pub fn reap(&mut self, number: InodeNumber) -> Result<bool> {
-        if self.orphans.get(&number)?.is_none() {
-            return Ok(false);
+        const MOST_EXTENTS: usize = 1024;
+        let orphaned = self.orphans.get(&number)?.is_some();
+        if orphaned && self.extents(number, 0..u64::MAX)?.nth(MOST_EXTENTS).is_none() {
+            self.remove_rows_of(number, Noted::Yes)?;
         }
-        let extents =
-            self.extents.scan((number, 0), |key| key.0 == number).collect::<Result<Vec<_>>>()?;
-        extents.iter().try_for_each(|(key, _)| self.extents.remove(key))?;
-        for name in self.xattr_names(number)? {
-            self.xattrs.remove(&(number, name))?;
-        }
-        self.inodes.remove(&number)?;
-        self.orphans.remove(&number)?;
-        Ok(true)
+        Ok(orphaned)
     }
 
-    /// Removes every orphan.
-    pub fn reap_all(&mut self) -> Result<()> {
+    /// Removes every orphan. No commit need say so: the log has them as orphans already.
+    pub(crate) fn drop_orphans(&mut self) -> Result<()> {
         let orphans = self.orphans.scan(InodeNumber::ROOT, |_| true).collect::<Result<Vec<_>>>()?;
-        orphans.into_iter().try_for_each(|(number, _)| self.reap(number).map(drop))
+        orphans.into_iter().try_for_each(|(number, _)| self.remove_rows_of(number, Noted::No))
+    }
+
+    fn remove_rows_of(&mut self, number: InodeNumber, noted: Noted) -> Result<()> {
+        self.extents.remove_run((number, 0), |key| key.0 == number, noted)?;
+        self.xattrs.remove_run((number, XattrName::least()), |key| key.0 == number, noted)?;
+        self.inodes.remove_run(number, |&key| key == number, noted)?;
+        self.orphans.remove_run(number, |&key| key == number, noted)
     }
 
     /// What a directory has under `name`.

@@ -123,9 +123,4 @@ impl PackedPage {
             _ => Err(Error::malformed("a page does not decompress within the limit of 384 KiB")),
         }
     }
-
-    /// No less than its size in CBOR.
-    pub fn weight(&self) -> usize {
-        self.from.len() + self.frame.len() + 32
-    }
 }

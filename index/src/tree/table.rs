@@ -19,6 +19,13 @@ const OPEN_PAGES: usize = if cfg!(test) { 4 } else { 512 };
 /// How many packed pages are also kept decoded, for reading.
 const DECODED_PAGES: NonZeroUsize = NonZeroUsize::new(512).unwrap();
 
+/// Whether a change is to go in the next commit.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Noted {
+    Yes,
+    No,
+}
+
 type Rows<K, V> = Arc<Vec<(K, V)>>;
 
 /// It has one form or both. Copies of a table share it, so packing it in one serves them all.
@@ -115,6 +122,14 @@ impl<K: Field + Ord, V: Field> Table<K, V> {
     pub fn remove(&mut self, key: &K) -> Result<()> {
         if self.set(key, None)? {
             self.note(key.clone(), None, true);
+        }
+        Ok(())
+    }
+
+    /// Removes the rows that [`Table::scan`] would give.
+    pub fn remove_run(&mut self, key: K, wanted: impl Fn(&K) -> bool, noted: Noted) -> Result<()> {
+        for (key, _) in self.scan(key, wanted).collect::<Result<Vec<_>>>()? {
+            if noted == Noted::Yes { self.remove(&key)? } else { self.set(&key, None).map(drop)? }
         }
         Ok(())
     }
@@ -284,8 +299,8 @@ pub trait Stored {
     /// How many rows have changed, and their weight.
     fn changes(&self) -> (u64, usize);
     fn take_changes(&mut self) -> ChangePacker;
-    /// Replays a page of changes, as changes of its own if `noted`.
-    fn apply(&mut self, page: &PackedPage, noted: bool) -> Result<()>;
+    /// Replays a page of changes.
+    fn apply(&mut self, page: &PackedPage, noted: Noted) -> Result<()>;
     fn pack(&self) -> Vec<PackedPage>;
     /// Takes the next page of a snapshot, without decoding it.
     fn adopt(&mut self, page: PackedPage) -> Result<()>;
@@ -318,9 +333,9 @@ impl<K: Field + Ord, V: Field> Stored for Table<K, V> {
         })
     }
 
-    fn apply(&mut self, page: &PackedPage, noted: bool) -> Result<()> {
+    fn apply(&mut self, page: &PackedPage, noted: Noted) -> Result<()> {
         for (key, value) in page.unpack::<K, Option<V>>(None)? {
-            let kept = noted.then(|| value.clone());
+            let kept = (noted == Noted::Yes).then(|| value.clone());
             let existed = self.set(&key, value)?;
             if let Some(value) = kept {
                 self.note(key, value, existed);
@@ -375,7 +390,7 @@ mod tests {
                 );
             }
             for page in table.take_changes()() {
-                replayed.apply(&page, false).unwrap();
+                replayed.apply(&page, Noted::No).unwrap();
             }
             let mut loaded = Table::new(0);
             table.pack().into_iter().for_each(|page| loaded.adopt(page).unwrap());

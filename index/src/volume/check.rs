@@ -31,7 +31,7 @@ impl Volume {
     /// Makes what [`Volume::check`] found and mended the newest generation, and writes the index
     /// partition again. Every generation that could be read before still can.
     pub fn repair(&mut self, checked: &mut Loaded) -> Result<()> {
-        if self.unfinished_tail || checked.findings.iter().any(Finding::alters_tree) {
+        if self.unfinished_tail || checked.needs_commit() {
             self.commit(&mut checked.tree, Reason::Repair)?;
             self.unfinished_tail = false;
             self.append_snapshot(&mut checked.tree)?;

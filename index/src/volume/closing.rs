@@ -6,7 +6,7 @@ use tapecore::{Block, Partition, Position};
 
 use super::{Volume, write_object};
 use crate::log::Kind;
-use crate::{Digest, Error, Label, Object, Result, Tree};
+use crate::{Body, Digest, Error, Label, Object, Result, Tree};
 
 /// A vendor-unique host attribute: the volume's id, the volume change reference, and the digest of
 /// the newest commit.
@@ -19,9 +19,16 @@ impl Volume {
             return Ok(());
         }
         self.flush()?;
+        let room_bytes = self.index_room()?;
+        let snapshot =
+            room_bytes.and_then(|room| Some(tree.snapshot()).filter(|body| body.fits_in(room)));
+        if snapshot.is_none() {
+            // The last commit must not be the only record of its files.
+            self.append_snapshot(tree)?;
+        }
         self.appending = false;
         if let Some(partition) = self.label.index_partition {
-            self.write_index_partition(partition, tree)?;
+            self.write_index_partition(partition, tree, snapshot)?;
         }
         if let Some(note) = self.closing_note_prefix()? {
             let mut attributes =
@@ -39,28 +46,31 @@ impl Volume {
         Ok(())
     }
 
-    /// Replaces the last snapshot, or on WORM follows it. One that does not fit is left out, and
-    /// loads then go to the data partition.
-    fn write_index_partition(&mut self, partition: Partition, tree: &mut Tree) -> Result<()> {
+    /// The room for a snapshot in the index partition, if there is one.
+    fn index_room(&mut self) -> Result<Option<u64>> {
+        let Some(partition) = self.label.index_partition else { return Ok(None) };
+        let capacity = self.tape.capacity(partition)?;
+        let room = if self.is_worm() { capacity.remaining_bytes } else { capacity.total_bytes };
+        Ok(Some(room.saturating_sub(capacity.flush_bytes)))
+    }
+
+    /// Replaces the last snapshot, or on WORM follows it. With none that fits, loads go to the data
+    /// partition, and only damage is seen to.
+    fn write_index_partition(
+        &mut self,
+        partition: Partition,
+        tree: &mut Tree,
+        snapshot: Option<Body>,
+    ) -> Result<()> {
         let end = self.tape.locate_end(partition)?;
-        let relabel =
-            end == Block(0) || !self.is_worm() && (self.index_damaged || end < Label::END);
-        let start = match (relabel, self.is_worm()) {
-            (true, _) => Block(0),
-            (false, true) => end,
-            (false, false) => Label::END,
-        };
+        let from_start = self.index_damaged || end < Label::END || self.medium.has_directory_track;
+        let relabel = end == Block(0) || from_start && !self.is_worm();
         if relabel {
-            self.write_index_objects(partition, start, &self.label.objects())?;
+            self.write_index_objects(partition, Block(0), &self.label.objects())?;
         }
         self.index_damaged = false;
-
-        let (body, capacity) = (tree.snapshot(), self.tape.capacity(partition)?);
-        let room = if self.is_worm() { capacity.remaining_bytes } else { capacity.total_bytes };
-        if body.bytes() + capacity.flush_bytes > room {
-            return Ok(());
-        }
-        let start = if relabel { Label::END } else { start };
+        let Some(body) = snapshot else { return Ok(()) };
+        let start = if self.is_worm() && !relabel { end } else { Label::END };
         let objects =
             tree.seal(Kind::Snapshot { data_end: Some(self.end) }, body, partition, start);
         self.write_index_objects(partition, start, &objects)

@@ -1,7 +1,7 @@
 //! What opening or checking a volume has to tell its owner.
 
-use tapecore::Partition;
 use tapecore::scsi::TapeAlert;
+use tapecore::{Block, Partition};
 
 use crate::Generation;
 
@@ -32,6 +32,11 @@ pub enum Finding {
     /// The newest changes may be lost.
     #[error("the tape is damaged after generation {0}; anything committed there is lost")]
     DamagedAfter(Generation),
+    /// The index partition knows of more than the data partition has.
+    #[error(
+        "the data partition stops short, at block {0}; the files that were beyond it are damaged"
+    )]
+    CutShort(Block),
     /// Only history is affected.
     #[error(
         "the commit of generation {0} cannot be read; a later snapshot has its changes, so only history is affected"
@@ -59,7 +64,7 @@ impl Finding {
 
     /// Whether [`Volume::repair`](super::Volume::repair), or new cartridge memory, settles it.
     pub fn is_repairable(&self) -> bool {
-        self.alters_tree()
+        self.needs_commit()
             || matches!(
                 self,
                 Self::Recovered { .. }
@@ -68,11 +73,13 @@ impl Finding {
             )
     }
 
-    /// Whether the tree that was loaded differs from what the log's commits would replay to.
-    pub(super) fn alters_tree(&self) -> bool {
+    /// Whether settling it takes a new generation, and a snapshot that owes nothing to the log so far.
+    pub(super) fn needs_commit(&self) -> bool {
         matches!(
             self,
-            Self::GenerationLost(_)
+            Self::Alert(TapeAlert::MEDIA)
+                | Self::CutShort(_)
+                | Self::GenerationLost(_)
                 | Self::DamagedAfter(_)
                 | Self::HistoryLost(_)
                 | Self::ChainBroken(_)

@@ -33,20 +33,19 @@ impl Default for FormatOptions {
 impl FormatOptions {
     /// Whether a label can hold them: worth knowing before a cartridge is erased.
     pub fn validate(&self) -> Result<()> {
-        self.label(1).validate()
+        self.label(None, BLOCK_BYTES).validate()
     }
 
-    /// With two partitions, the index comes first, as in LTFS.
-    fn label(&self, partitions: u8) -> Label {
+    fn label(&self, index_partition: Option<Partition>, block_bytes: u32) -> Label {
         Label {
             id: Uuid::new_v4(),
             name: self.name.clone(),
             barcode: self.barcode.clone(),
             formatted: SystemTime::now().into(),
-            block_bytes: BLOCK_BYTES,
+            block_bytes,
             compression: self.compression,
-            data_partition: Partition(partitions - 1),
-            index_partition: (partitions > 1).then_some(Partition(0)),
+            data_partition: Partition(u8::from(index_partition == Some(Partition(0)))),
+            index_partition,
         }
     }
 }
@@ -55,8 +54,14 @@ impl Volume {
     /// Erases the tape, whatever is on it, and makes a closed volume with only a root directory.
     pub fn format(mut tape: Tape, options: &FormatOptions) -> Result<Self> {
         options.validate()?;
-        let partitions = tape.medium()?.max_partitions.min(2);
-        let label = options.label(partitions);
+        let medium = tape.medium()?;
+        let partitions = medium.max_partitions.min(2);
+        // The index comes first, as in LTFS, unless the tape has a place of its own for it.
+        let index_partition =
+            (partitions > 1).then_some(Partition(medium.has_directory_track.into()));
+        let mut label =
+            options.label(index_partition, BLOCK_BYTES.min(tape.max_record_bytes() as u32));
+        label.compression &= !medium.has_directory_track;
         tape.erase_and_partition(partitions)?;
         tape.set_compression(label.compression)?;
 

@@ -44,19 +44,22 @@ impl Volume {
         if tree.generation() != generation {
             return Err(Error::NoSuchGeneration(generation));
         }
-        tree.reap_all()?;
+        tree.drop_orphans()?;
         Loaded { tree, findings }.checked()
     }
 
-    /// Readies a loaded volume for appending. After a crash or damage, that means committing the
-    /// state that was recovered, so that file data never follows a torn entry.
+    /// Readies a loaded volume for appending. After a crash, that means committing the state that
+    /// was recovered, so that file data never follows a torn entry. A volume that has lost part of
+    /// its log is refused: the part may yet turn up, and going on without it is the owner's choice.
     pub fn resume(&mut self, loaded: &mut Loaded) -> Result<()> {
-        let altered = loaded.findings.iter().any(Finding::alters_tree);
-        if altered || self.unfinished_tail {
+        if loaded.needs_commit() {
+            return Err(Error::NeedsRepair);
+        }
+        if self.unfinished_tail {
             self.commit(&mut loaded.tree, Reason::Recovery)?;
             self.unfinished_tail = false;
         }
-        if altered { self.append_snapshot(&mut loaded.tree) } else { Ok(()) }
+        Ok(())
     }
 
     pub(super) fn load_unchecked(&mut self) -> Result<Loaded> {
@@ -73,9 +76,12 @@ impl Volume {
                 copy.tree
             }
             copy => {
+                let copied = copy.as_ref().map(|copy| copy.tree.generation());
                 let Replayed { tree, end } = self.recover(copy, &mut findings)?;
                 self.unfinished_tail = end != self.end;
-                let crashed = closed_as.is_none() && (self.unfinished_tail || self.has_memory()?);
+                let stale = copied.is_some_and(|copied| copied < tree.generation());
+                let crashed =
+                    closed_as.is_none() && (self.unfinished_tail || stale || self.has_memory()?);
                 if crashed {
                     let uncommitted_blocks = self.end.0.saturating_sub(end.0);
                     findings.insert(
@@ -86,7 +92,7 @@ impl Volume {
                 tree
             }
         };
-        tree.reap_all()?;
+        tree.drop_orphans()?;
         self.closed = findings.is_empty();
         findings.extend(self.state_alerts()?);
         Ok(Loaded { tree, findings })
@@ -108,8 +114,9 @@ impl Volume {
         let Some(partition) = self.label.index_partition else { return Ok(None) };
         let labelled = read_label(&mut self.tape, partition)?.as_ref() == Some(&self.label);
         let (entry, damaged) = entries::newest_header(&mut self.tape, partition)?;
-        // The label of a WORM tape cannot be written again, and nothing needs it.
-        self.index_damaged = damaged || !labelled && !self.is_worm();
+        // Nothing needs this label. On WORM it cannot be written again; on Travan it is at every close.
+        self.index_damaged =
+            damaged || !(labelled || self.is_worm() || self.medium.has_directory_track);
         let Some(entry) = entry else { return Ok(None) };
         let Kind::Snapshot { data_end: Some(end) } = entry.header.kind else { return Ok(None) };
         match self.tree_of(&entry)? {
@@ -124,10 +131,11 @@ impl Volume {
     fn recover(&mut self, copy: Option<Replayed>, findings: &mut Vec<Finding>) -> Result<Replayed> {
         let partition = self.label.data_partition;
         self.end = self.tape.locate_end(partition)?;
-        // The blocks that such a copy speaks of are gone, and their numbers will be used again.
-        let outrun =
-            copy.as_ref().filter(|copy| copy.end > self.end).map(|copy| copy.tree.generation());
-        let copy = copy.filter(|_| outrun.is_none());
+        let (outrunning, copy) = if copy.as_ref().is_some_and(|copy| copy.end > self.end) {
+            (copy, None)
+        } else {
+            (None, copy)
+        };
 
         let base =
             entries::newest_header(&mut self.tape, partition)?.0.and_then(|entry| {
@@ -138,17 +146,32 @@ impl Volume {
             });
         let floor = copy.as_ref().map_or(Block(0), |copy| copy.end);
         let start = self.snapshot_from(base, floor)?.or(copy);
-        let mut replayed = self.replay(start, None, findings)?;
-        if let Some(lost) = outrun.filter(|&lost| lost > replayed.tree.generation()) {
-            findings.push(Finding::DamagedAfter(replayed.tree.generation()));
-            findings.dedup();
-            replayed.tree.mark_lost(lost)?;
-        }
-        Ok(replayed)
+        let mut replay_findings = Vec::new();
+        let replayed = self.replay(start, None, &mut replay_findings);
+        let is_newer = |copy: &Replayed| {
+            !replayed
+                .as_ref()
+                .is_ok_and(|replayed| replayed.tree.generation() >= copy.tree.generation())
+        };
+        let Some(Replayed { mut tree, .. }) = outrunning.filter(is_newer) else {
+            findings.append(&mut replay_findings);
+            return replayed;
+        };
+        findings.push(Finding::CutShort(self.end));
+        tree.cut_at(self.end)?;
+        Ok(Replayed { tree, end: self.end })
     }
 }
 
 impl Loaded {
+    /// Whether part of the log is lost. A cut in the index partition is not that.
+    pub(super) fn needs_commit(&self) -> bool {
+        let index_cut = self.findings.contains(&Finding::IndexPartitionDamaged);
+        self.findings.iter().any(|finding| {
+            finding.needs_commit() && !(index_cut && matches!(finding, Finding::Alert(_)))
+        })
+    }
+
     fn checked(self) -> Result<Self> {
         if self.tree.rows() <= CHECKED_AT_LOAD_ROWS
             && let Some(fault) = self.tree.clone().mend()?.into_iter().next()

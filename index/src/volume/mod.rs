@@ -8,7 +8,9 @@ mod format;
 #[cfg(test)]
 mod hostile;
 mod load;
+mod reader;
 mod replay;
+mod search;
 mod verify;
 
 use tapecore::{Block, Capacity, CartridgeType, Found, Medium, Partition, Position, Tape};
@@ -16,6 +18,7 @@ use tapecore::{Block, Capacity, CartridgeType, Found, Medium, Partition, Positio
 pub use finding::Finding;
 pub use format::FormatOptions;
 pub use load::Loaded;
+pub use search::Matches;
 pub use verify::Verification;
 
 use crate::{Error, Label, Object, Reason, Result, Tree};
@@ -104,6 +107,16 @@ impl Volume {
         Ok(self.tape.capacity(self.label.data_partition)?)
     }
 
+    /// About how many bytes a pass over the data partition reads.
+    pub fn recorded_bytes(&mut self) -> Result<u64> {
+        let capacity = self.capacity()?;
+        Ok(capacity
+            .compression
+            .map_or(capacity.total_bytes.saturating_sub(capacity.remaining_bytes), |(host, _)| {
+                host
+            }))
+    }
+
     /// Where the next object of the log goes.
     pub fn end(&self) -> Block {
         self.end
@@ -171,7 +184,7 @@ impl Volume {
             return Ok(());
         }
         let (body, capacity) = (tree.snapshot(), self.capacity()?);
-        if body.bytes() + 2 * capacity.flush_bytes > capacity.remaining_bytes {
+        if !body.fits_in(capacity.remaining_bytes.saturating_sub(capacity.flush_bytes)) {
             return Ok(());
         }
         self.append_all(&tree.seal_snapshot(body, self.end))

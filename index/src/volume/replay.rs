@@ -7,6 +7,7 @@ use tapecore::Block;
 use super::entries::{self, Entries, Reading, Step};
 use super::{Finding, Volume};
 use crate::log::{Header, Kind};
+use crate::tree::table::Noted;
 use crate::{Error, Generation, InodeNumber, Label, Result, Tree};
 
 /// More commits than this cannot be named as lost from one stretch of damage.
@@ -72,7 +73,7 @@ impl Volume {
         Ok(match entries::body_of(&mut self.tape, &entry.header)? {
             Reading::Whole(pages) => {
                 let mut tree = Tree::new(self.label.clone());
-                tree.replay(&entry.header, entry.digest, pages, false)?;
+                tree.replay(&entry.header, entry.digest, pages, Noted::No)?;
                 Reading::Whole(tree)
             }
             Reading::Torn => Reading::Torn,
@@ -106,12 +107,8 @@ impl Volume {
                         Kind::Snapshot { .. } => missed = Missed::default(),
                         Kind::Commit { .. } => missed.before(&entry.header, &tree),
                     }
-                    tree.replay(
-                        &entry.header,
-                        entry.digest,
-                        pages,
-                        !missed.generations.is_empty(),
-                    )?;
+                    let noted = if missed.generations.is_empty() { Noted::No } else { Noted::Yes };
+                    tree.replay(&entry.header, entry.digest, pages, noted)?;
                     missed.files.extend(
                         tree.files_mapped_in(|mapped| missed.generations.contains(&mapped)),
                     );

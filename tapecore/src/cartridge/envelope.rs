@@ -15,6 +15,7 @@ const HEADER_BYTES: usize = 20;
 /// A burst no longer than one replica leaves at least one of three whole.
 const REPLICA_BYTES: usize = 8192;
 const REPLICAS: usize = 3;
+pub const FILE_BYTES: u64 = (REPLICAS * REPLICA_BYTES) as u64;
 
 pub fn seal(value: &impl Serialize) -> Vec<u8> {
     let body = serde_cbor::to_vec(value).expect("plain data serializes");

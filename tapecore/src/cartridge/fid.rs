@@ -1,5 +1,5 @@
 //! The Format Identification Data Set: the first thing on the tape, and what names it when the
-//! memory cannot.
+//! memory cannot. On Travan it is the media header frame, which opens the directory track.
 
 use std::io;
 
@@ -9,8 +9,9 @@ use super::identity::Identity;
 use super::segment::read_around_errors;
 use super::{CartridgeError, Store, envelope};
 use crate::mechanics::Layout;
+use crate::media::Recording;
 use crate::recording::data_set::{self, Shape};
-use crate::recording::{Address, AlignedBytes};
+use crate::recording::{Address, AlignedBytes, qic};
 
 pub const FILE: &str = "fid.tape";
 
@@ -24,8 +25,12 @@ pub struct Fid {
 }
 
 impl Fid {
-    pub fn save(&self, store: &dyn Store) -> io::Result<()> {
-        store.write(FILE, 0, &data_set::encode(ADDRESS, &[envelope::seal(self)]))?;
+    pub fn save(&self, store: &dyn Store, recording: Recording) -> io::Result<()> {
+        let recorded = match recording {
+            Recording::DataSets(_) => data_set::encode(ADDRESS, &[envelope::seal(self)]),
+            Recording::Frames => qic::encode_media_header(ADDRESS, &envelope::seal(self)),
+        };
+        store.write(FILE, 0, &recorded)?;
         store.sync(FILE)
     }
 
@@ -37,8 +42,12 @@ impl Fid {
         let shape = Shape::new(1).expect("one row is a shape");
         let mut recorded = AlignedBytes::zeroed(shape.recorded_bytes());
         read_around_errors(store, FILE, 0, &mut recorded)?;
-        let decoded = data_set::decode(ADDRESS, shape, recorded);
-        let fid = decoded.payload.map_or(Ok(None), |payload| envelope::open(&payload))?;
-        Ok((fid, decoded.corrected_rows))
+        let found = qic::decode_media_header(ADDRESS, &mut recorded.to_vec()).or_else(|| {
+            let decoded = data_set::decode(ADDRESS, shape, recorded);
+            Some((decoded.payload?.to_vec(), decoded.corrected_rows))
+        });
+        found.map_or(Ok((None, 0)), |(contents, corrected)| {
+            Ok((envelope::open(&contents)?, corrected))
+        })
     }
 }

@@ -1,6 +1,6 @@
 //! A [`Store`] that is a folder on disk, locked for as long as it is open.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind};
 use std::num::NonZeroUsize;
@@ -27,6 +27,8 @@ pub struct Folder {
     open: Mutex<LruCache<(String, OFlags), Arc<File>>>,
     /// Files whose name this process has made durable.
     settled: Mutex<HashSet<String>>,
+    /// The inode that each name stood for when it was first opened for writing.
+    written: Mutex<HashMap<String, u64>>,
 }
 
 impl Folder {
@@ -41,6 +43,7 @@ impl Folder {
             directory,
             open: Mutex::new(LruCache::new(OPEN_FILES)),
             settled: Mutex::default(),
+            written: Mutex::default(),
         })
     }
 
@@ -56,11 +59,16 @@ impl Folder {
     fn file(&self, name: &str, flags: OFlags) -> Result<Arc<File>, Errno> {
         let open = || {
             // A cartridge from elsewhere may hold a FIFO, or a link to a file that is not ours.
+            // Either counts as missing.
             let guards = OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOFOLLOW;
-            let file =
-                rustix::fs::openat(&self.directory, name, flags | guards, Mode::from(0o666))?;
-            if FileType::from_raw_mode(rustix::fs::fstat(&file)?.st_mode) != FileType::RegularFile {
-                return Err(Errno::BADFD);
+            let file = rustix::fs::openat(&self.directory, name, flags | guards, Mode::from(0o666))
+                .map_err(|error| if error == Errno::LOOP { Errno::NOENT } else { error })?;
+            let status = rustix::fs::fstat(&file)?;
+            if FileType::from_raw_mode(status.st_mode) != FileType::RegularFile {
+                return Err(Errno::NOENT);
+            }
+            if flags.contains(OFlags::WRONLY) {
+                self.written.lock().entry(name.to_owned()).or_insert(status.st_ino);
             }
             Ok(Arc::new(File::from(file)))
         };
@@ -137,10 +145,23 @@ impl Store for Folder {
     fn remove(&self, name: &str) -> io::Result<()> {
         self.open.lock().clear();
         self.settled.lock().remove(name);
+        self.written.lock().remove(name);
         Ok(rustix::fs::unlinkat(&self.directory, name, AtFlags::empty())?)
     }
 
     fn sync(&self, name: &str) -> io::Result<()> {
+        let now = rustix::fs::statat(&self.directory, name, AtFlags::SYMLINK_NOFOLLOW);
+        if self
+            .written
+            .lock()
+            .get(name)
+            .is_some_and(|&inode| now.map(|status| status.st_ino) != Ok(inode))
+        {
+            return Err(io::Error::new(
+                ErrorKind::NotFound,
+                format!("{name} was removed or replaced while in use"),
+            ));
+        }
         match self.file(name, OFlags::RDONLY) {
             Ok(file) => file.sync_data()?,
             Err(Errno::NOENT) => return self.directory.sync_all(),

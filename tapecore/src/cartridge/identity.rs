@@ -50,6 +50,9 @@ impl Specification {
                 self.media.native_bytes / 1_000_000_000
             )));
         }
+        if self.cartridge_type == CartridgeType::Worm && !self.media.has_worm {
+            return Err(CartridgeError::Impossible(format!("{} is not made as WORM", self.media)));
+        }
         Ok(self)
     }
 }

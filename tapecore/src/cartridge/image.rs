@@ -12,8 +12,10 @@ use super::Store;
 use super::identity::Identity;
 use super::memory::End;
 use super::segment::{self, DATA_SETS_PER_SEGMENT, Entry, Segment, Slot};
+use crate::media::Recording;
 use crate::recording::Address;
 use crate::recording::dsit::{Dsit, UCI_BYTES};
+use crate::recording::head::Head;
 
 const REMEMBERED_SEGMENTS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
@@ -51,6 +53,7 @@ pub enum Tail {
 
 pub struct Image {
     store: Arc<dyn Store>,
+    recording: Recording,
     serial: u64,
     uci: [u8; UCI_BYTES],
     /// The segment files there are, so that a search steps over missing ones at once.
@@ -61,10 +64,15 @@ pub struct Image {
 }
 
 impl Image {
-    pub fn open(store: Arc<dyn Store>, identity: &Identity) -> io::Result<Self> {
+    pub fn open(
+        store: Arc<dyn Store>,
+        identity: &Identity,
+        recording: Recording,
+    ) -> io::Result<Self> {
         Ok(Self {
             files: store.list()?.iter().filter_map(|name| segment::parse_file_name(name)).collect(),
             store,
+            recording,
             serial: identity.serial,
             uci: identity.uci(),
             segments: LruCache::new(REMEMBERED_SEGMENTS),
@@ -95,7 +103,10 @@ impl Image {
         let segment = self
             .segments
             .try_get_or_insert_mut((partition, number), || Segment::open(&*self.store, first))?;
-        let entry = segment.find(&*self.store, data_set)?;
+        let entry = match self.recording {
+            Recording::DataSets(_) => segment.find(&*self.store, data_set)?,
+            Recording::Frames => segment.find_frame(&*self.store, data_set)?,
+        };
         self.foreign |= segment.foreign;
         let Some(Entry { slot, dsit: Some(dsit) }) = entry else { return Ok(None) };
         self.foreign |= dsit.uci != self.uci;
@@ -157,7 +168,7 @@ impl Image {
         let mut end = recorded;
         for data_set in recorded.data_sets..limit {
             let Some(known) = self.find(partition, data_set)? else { break };
-            let decoded = known.slot.read(&*self.store)?;
+            let decoded = known.slot.read(&*self.store, &Head::FLAWLESS)?;
             let flawless =
                 decoded.corrected_rows == 0 && !self.is_cut_short(partition, &known.as_end())?;
             let accepted = decoded.payload.is_some() && (flawless || tail == Tail::MaybeFlushed);
@@ -230,10 +241,10 @@ impl Image {
             data_sets.start / DATA_SETS_PER_SEGMENT..data_sets.end.div_ceil(DATA_SETS_PER_SEGMENT)
         {
             let name = segment::file_name(partition, number);
+            self.store.sync(&name)?;
             if self.store.length(&name)?.is_none() {
                 continue;
             }
-            self.store.sync(&name)?;
             self.files.insert((partition, number));
             if let Some(segment) = self.segments.peek_mut(&(partition, number)) {
                 segment.refresh(&*self.store)?;

@@ -8,7 +8,10 @@ use super::fid::Fid;
 use super::identity::Identity;
 use super::image::{Image, Tail};
 use super::memory::Memory;
-use super::{Cartridge, CartridgeError, SERVO_FILE, Store, TAB_FILE, envelope, is_cartridge_file};
+use super::{
+    Cartridge, CartridgeError, SERVO_FILE, Store, TAB_FILE, envelope, is_cartridge_file,
+    is_unfinished,
+};
 use crate::mechanics::{Geometry, Layout};
 use crate::media::Media;
 
@@ -19,8 +22,8 @@ pub struct Condition {
     pub memory_lost: bool,
     /// Memory, the servo track and the FID do not all name the same cartridge.
     pub mismatched: bool,
-    /// The tape stops before the end of data that memory records.
-    pub cut_short: bool,
+    /// A bit for each partition that stops before the end of data that memory records.
+    pub cut_short: u8,
     /// Damage to those three that redundancy made good.
     pub corrections: u64,
 }
@@ -51,13 +54,25 @@ impl Cartridge {
         })?;
         condition.memory_lost = loaded.newest.is_none();
         let in_memory = loaded.newest.as_ref().map(|memory| memory.identity.clone());
-        let identity = on_tape.or(in_memory).ok_or(CartridgeError::Unidentified)?;
+        let identity = match on_tape.or(in_memory) {
+            Some(identity) => identity,
+            None if is_unfinished(&names)
+                && store.length(SERVO_FILE)? < Some(envelope::FILE_BYTES) =>
+            {
+                return Err(CartridgeError::Empty);
+            }
+            None => return Err(CartridgeError::Unidentified),
+        };
         condition.corrections = damaged_replicas
             + corrected_rows
             + if condition.memory_lost { 0 } else { loaded.damaged_replicas };
 
+        let lacks_fid =
+            fid.is_none() && loaded.newest.as_ref().is_some_and(|memory| memory.initialized);
+        condition.corrections += u64::from(lacks_fid);
+
         let specification = identity.specification()?;
-        let mut image = Image::open(store.clone(), &identity)?;
+        let mut image = Image::open(store.clone(), &identity, specification.media.recording)?;
         let mut memory = loaded.newest.unwrap_or_else(|| {
             let initialized = fid.is_some();
             let layout =
@@ -78,7 +93,7 @@ impl Cartridge {
         let tail = if loaded.certain { Tail::Unflushed } else { Tail::MaybeFlushed };
         for (partition, end) in (0..).zip(&mut memory.ends) {
             let limit = geometry.data_sets(partition);
-            condition.cut_short |= image.is_cut_short(partition, end)?;
+            condition.cut_short |= u8::from(image.is_cut_short(partition, end)?) << partition;
             *end = match condition.memory_lost {
                 true => image.find_end(partition, limit)?,
                 false if image.goes_beyond(partition, end)? => {

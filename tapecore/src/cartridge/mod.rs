@@ -56,7 +56,7 @@ impl Cartridge {
         specification: Specification,
     ) -> Result<Self, CartridgeError> {
         specification.validate()?;
-        if !store.list()?.is_empty() {
+        if !is_unfinished(&store.list()?) || Self::open(store.clone()).is_ok() {
             return Err(CartridgeError::Unrelated);
         }
         Self::manufacture(store, specification)
@@ -102,8 +102,8 @@ impl Cartridge {
 
     /// Whether nothing is recorded, and nothing ever seems to have been lost.
     pub fn is_blank(&self) -> bool {
-        self.image.recorded_partitions() == 0
-            && self.memory.ends.iter().all(|end| end.data_sets == 0)
+        let certain = !self.condition.memory_lost || self.image.recorded_partitions() == 0;
+        certain && self.memory.ends.iter().all(|end| end.tally.objects == 0)
     }
 
     /// Whether the memory is unreadable or another cartridge's. The tape is then read-only.
@@ -122,9 +122,15 @@ impl Cartridge {
         self.store.sync(TAB_FILE)
     }
 
-    /// Programs a new memory chip from what the tape says. Host attributes are not recovered.
-    pub fn rebuild_memory(&mut self) -> Result<(), CartridgeError> {
-        if self.is_worm() {
+    /// Whether the memory, the servo track or the FID has lost any of its redundancy.
+    pub fn has_flawed_records(&self) -> bool {
+        self.condition.memory_lost || self.condition.corrections > 0
+    }
+
+    /// Writes all three afresh. Memory that was lost is rebuilt from what the tape says, without
+    /// the host's attributes.
+    pub fn rebuild_records(&mut self) -> Result<(), CartridgeError> {
+        if self.is_worm() && (self.has_lost_memory() || self.is_tampered()) {
             return Err(CartridgeError::Protected(
                 "the memory of a WORM cartridge cannot be rebuilt: it is the record of what is protected",
             ));
@@ -132,7 +138,11 @@ impl Cartridge {
         self.require_tab_off()?;
         self.settle()?;
         self.memory.save_both(&*self.store)?;
-        self.condition.memory_lost = false;
+        envelope::save(&*self.store, SERVO_FILE, &self.memory.identity)?;
+        if self.memory.initialized || !self.is_blank() {
+            self.save_fid()?;
+        }
+        self.condition = Condition { cut_short: self.condition.cut_short, ..Condition::default() };
         Ok(())
     }
 
@@ -155,7 +165,7 @@ impl Cartridge {
     /// Whether the parts of a WORM cartridge disagree, or its tape stops before EOPD.
     pub(crate) fn is_tampered(&self) -> bool {
         self.is_worm()
-            && (self.condition.mismatched || self.condition.cut_short || self.image.foreign)
+            && (self.condition.mismatched || self.condition.cut_short != 0 || self.image.foreign)
     }
 
     pub(crate) fn end(&self, partition: u8) -> End {
@@ -198,15 +208,17 @@ impl Cartridge {
 
     fn save_fid(&mut self) -> io::Result<()> {
         Fid { identity: self.memory.identity.clone(), layout: self.memory.layout.clone() }
-            .save(&*self.store)?;
+            .save(&*self.store, self.geometry.media.recording)?;
         self.memory.initialized = true;
         Ok(())
     }
 
     /// Makes what has been written up to `end` durable, and records that it is.
     pub(crate) fn extend_to(&mut self, partition: u8, end: End) -> io::Result<()> {
-        self.image.sync(partition, self.end(partition).data_sets..end.data_sets)?;
+        // One more, for the EOD frame that may follow.
+        self.image.sync(partition, self.end(partition).data_sets..end.data_sets + 1)?;
         self.memory.ends[usize::from(partition)] = end;
+        self.condition.cut_short &= !(1 << partition);
         self.memory.save_one(&*self.store)
     }
 
@@ -227,7 +239,7 @@ impl Cartridge {
         self.memory.attributes.retain(|&(partition, _), _| partition < layout.partitions());
         self.memory.layout = layout.clone();
         self.geometry.layout = layout;
-        self.condition.cut_short = false;
+        self.condition.cut_short = 0;
         self.save_fid()?;
         self.memory.save_both(&*self.store)
     }
@@ -237,6 +249,11 @@ impl Cartridge {
         self.memory.attributes = attributes;
         self.memory.save_both(&*self.store)
     }
+}
+
+/// Whether these are no more than the files that making a cartridge starts with.
+fn is_unfinished(names: &[String]) -> bool {
+    names.iter().all(|name| name == SERVO_FILE || memory::FILES.contains(&name.as_str()))
 }
 
 fn is_cartridge_file(name: &str) -> bool {

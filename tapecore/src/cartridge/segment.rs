@@ -6,14 +6,16 @@
 use std::io;
 
 use super::Store;
-use crate::recording::data_set::{self, Decoded, Shape};
+use crate::recording::data_set::{Decoded, Shape};
 use crate::recording::dsit::Dsit;
+use crate::recording::form::Form;
+use crate::recording::head::Head;
 use crate::recording::row::{self, PAYLOAD, ROW_BYTES};
 use crate::recording::{Address, AlignedBytes, SECTOR_BYTES};
 
 pub const DATA_SETS_PER_SEGMENT: u32 = 256;
 /// More than 256 of the longest data set. Nothing beyond it in a file is looked at.
-pub const MAX_SEGMENT_BYTES: u64 = 768 << 20;
+pub const MAX_SEGMENT_BYTES: u64 = 1 << 30;
 
 /// Rows and sectors both start on multiples of this.
 const SEARCH_STEP_BYTES: usize = 512;
@@ -53,19 +55,23 @@ pub fn read_around_errors(
 pub struct Slot {
     pub address: Address,
     pub offset: u64,
-    pub shape: Shape,
+    pub form: Form,
 }
 
 impl Slot {
     pub fn end(&self) -> u64 {
-        self.offset + self.shape.recorded_bytes() as u64
+        self.offset + self.form.recorded_bytes() as u64
     }
 
-    pub fn read(&self, store: &dyn Store) -> io::Result<Decoded> {
-        let mut recorded = AlignedBytes::zeroed(self.shape.recorded_bytes());
+    pub fn read(&self, store: &dyn Store, head: &Head) -> io::Result<Decoded> {
+        let mut recorded = AlignedBytes::zeroed(self.form.recorded_bytes());
         let name = file_name(self.address.partition, self.address.data_set / DATA_SETS_PER_SEGMENT);
         read_around_errors(store, &name, self.offset, &mut recorded)?;
-        Ok(data_set::decode(self.address, self.shape, recorded))
+        Ok(self.form.decode(self.address, head, recorded))
+    }
+
+    fn read_dsit(&self, store: &dyn Store) -> io::Result<Option<Dsit>> {
+        Ok(self.read(store, &Head::FLAWLESS)?.payload.and_then(|payload| Dsit::parse(&payload)))
     }
 }
 
@@ -102,6 +108,19 @@ impl Segment {
         self.length = store.length(&self.name)?.unwrap_or(0).min(MAX_SEGMENT_BYTES);
         self.entries.resize(DATA_SETS_PER_SEGMENT as usize, None);
         Ok(())
+    }
+
+    /// As [`Segment::find`], for QIC frames, which are all of one length.
+    pub fn find_frame(&mut self, store: &dyn Store, data_set: u32) -> io::Result<Option<Entry>> {
+        let index = (data_set - self.first.data_set) as usize;
+        let offset = (index * Form::QicFrame.recorded_bytes()) as u64;
+        if offset < self.length && self.entries[index].is_none() {
+            let slot =
+                Slot { address: Address { data_set, ..self.first }, offset, form: Form::QicFrame };
+            self.entries[index] =
+                slot.read_dsit(store)?.map(|dsit| Entry { slot, dsit: Some(dsit) });
+        }
+        Ok(self.entries.get(index).copied().flatten())
     }
 
     /// Walks only as far as it must. None if no row of the data set is left.
@@ -141,18 +160,19 @@ impl Segment {
         self.foreign |= header.address.cartridge != self.first.cartridge;
         let index = header.address.data_set.wrapping_sub(self.first.data_set) as usize;
         let ours = Address { data_set: self.first.data_set, ..header.address } == self.first;
-        let shape =
-            Shape::new(header.data_rows.into()).filter(|shape| shape.rows() > header.row.into());
-        let start = offset.checked_sub(u64::from(header.row) * ROW_BYTES as u64);
+        let shape = Shape::new(header.data_rows.into())
+            .and_then(|shape| shape.with_rewrites(header.rewrites.into()));
+        let shape = shape.filter(|shape| shape.slots() > header.slot.into());
+        let start = offset.checked_sub(u64::from(header.slot) * ROW_BYTES as u64);
         let (true, Some(None), Some(shape), Some(start)) =
             (ours, self.entries.get(index), shape, start)
         else {
             return Ok(false);
         };
-        let slot = Slot { address: header.address, offset: start, shape };
+        let slot = Slot { address: header.address, offset: start, form: Form::Rows(shape) };
         let dsit = match header.row {
             0 => Dsit::parse(&bytes[PAYLOAD]),
-            _ => slot.read(store)?.payload.and_then(|payload| Dsit::parse(&payload)),
+            _ => slot.read_dsit(store)?,
         };
         self.entries[index] = Some(Entry { slot, dsit });
         self.walked_to = slot.end();

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use bytes::BufMut;
 use serde::{Deserialize, Serialize};
 
+use super::runs::RUN_BYTES;
 use super::{Block, Partition, Tape, TapeError};
 use crate::cartridge::CartridgeType;
 use crate::device::Transfer;
@@ -18,6 +19,7 @@ const ASSUMED_FLUSH_BYTES: u64 = 16 << 20;
 
 /// The cartridge in the drive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Medium {
     /// How many partitions it has.
     pub partitions: u8,
@@ -27,10 +29,14 @@ pub struct Medium {
     pub cartridge_type: CartridgeType,
     /// Whether the drive will refuse every write.
     pub write_protected: bool,
+    /// Whether it is laid out as Travan is: data in partition 0, a small directory in partition 1,
+    /// and writing only from either end of each.
+    pub has_directory_track: bool,
 }
 
 /// The room in a partition, up to early warning, for data that does not compress.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Capacity {
     /// When empty.
     pub total_bytes: u64,
@@ -44,6 +50,7 @@ pub struct Capacity {
 
 /// What a drive has done since it loaded the cartridge.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Statistics {
     /// The time that the mechanism took, or would have.
     pub tape_seconds: f64,
@@ -59,25 +66,35 @@ pub struct Statistics {
     pub corrected: u64,
     /// Data sets that it could not.
     pub uncorrected: u64,
+    /// Rows that read-while-write had to record again.
+    pub rewrites: u64,
 }
 
 impl Tape {
     /// Describes the cartridge.
     pub fn medium(&mut self) -> Result<Medium, TapeError> {
         let partitions = self.mode_sense(mode::MEDIUM_PARTITION)?;
-        let worm = self.mode_sense(mode::MEDIUM_CONFIGURATION)?[MODE_HEADER_BYTES + 2]
-            & mode::WORM_MODE
-            != 0;
+        let worm = !self.minimal
+            && self.mode_sense(mode::MEDIUM_CONFIGURATION)?[MODE_HEADER_BYTES + 2]
+                & mode::WORM_MODE
+                != 0;
+        let count = |at: usize| {
+            if self.minimal { 2 } else { partitions[MODE_HEADER_BYTES + at].saturating_add(1) }
+        };
         Ok(Medium {
-            partitions: partitions[MODE_HEADER_BYTES + 3].saturating_add(1),
-            max_partitions: partitions[MODE_HEADER_BYTES + 2].saturating_add(1),
+            partitions: count(3),
+            max_partitions: count(2),
+            has_directory_track: self.minimal,
             cartridge_type: if worm { CartridgeType::Worm } else { CartridgeType::Rewritable },
             write_protected: partitions[2] & mode::WRITE_PROTECT != 0,
         })
     }
 
-    /// Turns the drive's compression on or off for what is written next.
+    /// Turns the drive's compression on or off for what is written next, if it has any.
     pub fn set_compression(&mut self, enabled: bool) -> Result<(), TapeError> {
+        if self.minimal {
+            return Ok(());
+        }
         let mut page = self.mode_sense(mode::DATA_COMPRESSION)?.split_off(MODE_HEADER_BYTES);
         page[2] = page[2] & !mode::COMPRESSION_ENABLED
             | if enabled { mode::COMPRESSION_ENABLED } else { 0 };
@@ -85,9 +102,15 @@ impl Tape {
     }
 
     /// Erases the tape, and makes it `count` partitions: all but the last as small as can be.
+    /// A tape with a directory track keeps the two that it has.
     pub fn erase_and_partition(&mut self, count: u8) -> Result<(), TapeError> {
         const GIGABYTES: u8 = 9;
         self.locate(Partition(0), Block(0))?;
+        if self.minimal {
+            return self
+                .run("erasing the tape", &[opcode::ERASE, 0x01, 0, 0, 0, 0], Transfer::None)
+                .map(drop);
+        }
         if count > 1 {
             let mut page = self.mode_sense(mode::MEDIUM_PARTITION)?.split_off(MODE_HEADER_BYTES);
             (page[3], page[4], page[6]) =
@@ -108,12 +131,20 @@ impl Tape {
         let number = u16::from(partition.0);
         let (standard, exact) = (self.counters(log::TAPE_CAPACITY)?, self.counters(log::EMULATOR)?);
         let exact_of = |parameter: u16| exact.get(&(parameter + number)).copied();
-        let mebibytes =
-            |parameter: u16| standard.get(&(parameter + number)).map_or(0, |count| count << 20);
+        let unit: u64 = if self.minimal { 1 << 10 } else { 1 << 20 };
+        let standard_of = |parameter: u16| {
+            standard.get(&(parameter + number)).map_or(0, |count| count.saturating_mul(unit))
+        };
+        let flush_bytes = exact.get(&emulator::FLUSH_BYTES).copied().unwrap_or(ASSUMED_FLUSH_BYTES);
         Ok(Capacity {
-            total_bytes: exact_of(emulator::MAXIMUM_BYTES).unwrap_or(mebibytes(3)),
-            remaining_bytes: exact_of(emulator::REMAINING_BYTES).unwrap_or(mebibytes(1)),
-            flush_bytes: exact.get(&emulator::FLUSH_BYTES).copied().unwrap_or(ASSUMED_FLUSH_BYTES),
+            total_bytes: exact_of(emulator::MAXIMUM_BYTES).unwrap_or(standard_of(3)),
+            remaining_bytes: exact_of(emulator::REMAINING_BYTES).unwrap_or(standard_of(1)),
+            // There a filemark flushes too, and short records are padded.
+            flush_bytes: if self.minimal {
+                2 * flush_bytes + 4 * RUN_BYTES as u64
+            } else {
+                flush_bytes
+            },
             compression: exact_of(emulator::HOST_BYTES).zip(exact_of(emulator::STORED_BYTES)),
         })
     }
@@ -129,8 +160,9 @@ impl Tape {
             repositions: counter(emulator::REPOSITIONS),
             bytes_written: counter(emulator::BYTES_WRITTEN),
             bytes_read: counter(emulator::BYTES_READ),
-            corrected: counter(errors::CORRECTED),
-            uncorrected: counter(errors::UNCORRECTED),
+            corrected: counter(emulator::CORRECTED).max(counter(errors::CORRECTED)),
+            uncorrected: counter(emulator::UNCORRECTED).max(counter(errors::UNCORRECTED)),
+            rewrites: counter(emulator::REWRITES),
         })
     }
 

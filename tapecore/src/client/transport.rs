@@ -6,9 +6,9 @@ use std::ops::Add;
 use bytes::BufMut;
 use serde::{Deserialize, Serialize};
 
+use super::runs::RUN;
 use super::{Tape, TapeError, counted};
 use crate::device::Transfer;
-use crate::recording::frame::MAX_RECORD_BYTES;
 use crate::scsi::opcode::{self, position, space};
 use crate::scsi::{self, Code, Sense, SenseKey};
 
@@ -59,13 +59,26 @@ pub enum Found {
     Damage,
 }
 
+/// How a search by the drive ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Search {
+    /// The tape is just before a record that holds the pattern.
+    Match,
+    /// The tape is just past a record that cannot be read.
+    Damage,
+    /// There is no match from where the tape was.
+    EndOfData,
+    /// This drive cannot search.
+    Unsupported,
+}
+
 /// Whether a write went through: early warning is not a failure.
 fn is_written(sense: &Sense) -> bool {
     sense.key == SenseKey::NO_SENSE && sense.end_of_medium && !sense.deferred
 }
 
 /// The ordinary ways for a read or a space to stop.
-fn stopped_by(action: &'static str, sense: Sense) -> Result<Found, TapeError> {
+pub(super) fn stopped_by(action: &'static str, sense: Sense) -> Result<Found, TapeError> {
     match (sense.key, sense.code) {
         _ if sense.deferred => Err(TapeError::Drive { action, sense }),
         (SenseKey::NO_SENSE, Code::FILEMARK) => Ok(Found::Filemark),
@@ -81,7 +94,10 @@ impl Tape {
     /// Reads the next object. A record may have up to `limit` bytes.
     pub fn read(&mut self, limit: usize) -> Result<Found, TapeError> {
         const ACTION: &str = "reading";
-        let mut record = vec![0; limit.min(MAX_RECORD_BYTES)];
+        if self.minimal {
+            return self.read_run(limit);
+        }
+        let mut record = vec![0; limit.min(self.max_record_bytes)];
         let command = counted(opcode::READ, 0, record.len() as i32);
         let spare = match self.ask(ACTION, &command, Transfer::In(&mut record))? {
             (None, _) => 0,
@@ -107,8 +123,11 @@ impl Tape {
     /// Writes a record here, which discards everything after it. It is safe only after a
     /// [`Tape::flush`], and its failure may be reported by any call up to then.
     pub fn write(&mut self, record: &[u8]) -> Result<(), TapeError> {
-        if !(1..=MAX_RECORD_BYTES).contains(&record.len()) {
+        if !(1..=self.max_record_bytes).contains(&record.len()) {
             return Err(TapeError::Protocol { action: "writing" });
+        }
+        if self.minimal {
+            return self.write_run(record);
         }
         self.run_write(
             "writing",
@@ -120,6 +139,9 @@ impl Tape {
     /// Writes a filemark, buffered as a record is.
     pub fn write_filemark(&mut self) -> Result<(), TapeError> {
         const IMMEDIATE: u8 = 0x01;
+        if self.minimal {
+            return self.write_filemark_run();
+        }
         self.run_write(
             "writing a filemark",
             &counted(opcode::WRITE_FILEMARKS, IMMEDIATE, 1),
@@ -136,7 +158,7 @@ impl Tape {
         )
     }
 
-    fn run_write(
+    pub(super) fn run_write(
         &mut self,
         action: &'static str,
         command: &[u8],
@@ -151,14 +173,23 @@ impl Tape {
     /// Moves to just before `block`. False if the data ends first; the tape is then at its end.
     pub fn locate(&mut self, partition: Partition, block: Block) -> Result<bool, TapeError> {
         match self.locate_as(space::BLOCKS, partition, block) {
-            Err(error) if error.has_key(SenseKey::BLANK_CHECK) => Ok(false),
+            Err(error) if error.has_key(SenseKey::BLANK_CHECK) => {
+                Ok(self.position()?.block == block)
+            }
             result => result.map(|()| true),
         }
     }
 
     /// Moves to the end of a partition's data, and says where that is.
     pub fn locate_end(&mut self, partition: Partition) -> Result<Block, TapeError> {
-        self.locate_as(space::END_OF_DATA, partition, Block(0))?;
+        if self.minimal {
+            if self.position()?.partition != partition {
+                self.locate(partition, Block(0))?;
+            }
+            self.run("locating", &counted(opcode::SPACE, space::END_OF_DATA, 0), Transfer::None)?;
+        } else {
+            self.locate_as(space::END_OF_DATA, partition, Block(0))?;
+        }
         Ok(self.position()?.block)
     }
 
@@ -169,6 +200,14 @@ impl Tape {
         block: Block,
     ) -> Result<(), TapeError> {
         const CHANGE_PARTITION: u8 = 0x02;
+        if self.minimal {
+            let address =
+                u32::try_from(block.0.saturating_mul(RUN)).unwrap_or(u32::MAX).to_be_bytes();
+            let command =
+                [&[opcode::LOCATE_10, CHANGE_PARTITION, 0], &address[..], &[0, partition.0, 0]]
+                    .concat();
+            return self.run("locating", &command, Transfer::None).map(drop);
+        }
         let mut command =
             vec![opcode::LOCATE_16, destination << 3 | CHANGE_PARTITION, 0, partition.0];
         command.put_u64(block.0);
@@ -183,7 +222,11 @@ impl Tape {
 
     /// Moves back to just before the previous filemark, as [`Tape::next_filemark`] moves on.
     pub fn previous_filemark(&mut self) -> Result<Found, TapeError> {
-        self.space_filemarks(-1)
+        let found = self.space_filemarks(-1)?;
+        if self.minimal {
+            self.align_back()?;
+        }
+        Ok(found)
     }
 
     fn space_filemarks(&mut self, count: i32) -> Result<Found, TapeError> {
@@ -193,10 +236,38 @@ impl Tape {
         sense.map_or(Ok(Found::Filemark), |sense| stopped_by(ACTION, sense))
     }
 
+    /// Has the drive look for `pattern`, of 1 to 1,024 bytes, within each record from here on.
+    pub fn search(&mut self, pattern: &[u8]) -> Result<Search, TapeError> {
+        const ACTION: &str = "searching";
+        let [high, low] = u16::try_from(pattern.len()).unwrap_or(u16::MAX).to_be_bytes();
+        let command = [opcode::SEARCH, 0, 0, 0, 0, 0, 0, 0, high, low, 0, 0];
+        match self.ask(ACTION, &command, Transfer::Out(pattern))?.0 {
+            None => Ok(Search::Match),
+            Some(sense) if sense.code == Code::INVALID_OPCODE => Ok(Search::Unsupported),
+            Some(sense) if stopped_by(ACTION, sense)? == Found::Damage => Ok(Search::Damage),
+            Some(_) => Ok(Search::EndOfData),
+        }
+    }
+
     /// Asks the drive where it is. Buffered objects count, and the tape does not move.
     pub fn position(&mut self) -> Result<Position, TapeError> {
-        let command = [opcode::READ_POSITION, position::LONG, 0, 0, 0, 0, 0, 0, 0, 0];
-        let data = self.fetch("reading the position", &command, 32, 32)?;
-        Ok(Position { partition: Partition(data[7]), block: Block(scsi::number(&data[8..16])) })
+        let position = self.physical_position()?;
+        let run = if self.minimal { RUN } else { 1 };
+        Ok(Position { block: Block(position.block.0.div_ceil(run)), ..position })
+    }
+
+    /// In the drive's own records.
+    pub(super) fn physical_position(&mut self) -> Result<Position, TapeError> {
+        let (form, length, partition, block) = if self.minimal {
+            (position::SHORT, 20, 1, 4..8)
+        } else {
+            (position::LONG, 32, 7, 8..16)
+        };
+        let command = [opcode::READ_POSITION, form, 0, 0, 0, 0, 0, 0, 0, 0];
+        let data = self.fetch("reading the position", &command, length, length)?;
+        Ok(Position {
+            partition: Partition(data[partition]),
+            block: Block(scsi::number(&data[block])),
+        })
     }
 }

@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use super::{INVALID_FIELD, Outcome};
+use super::{CUT_SHORT, INVALID_FIELD, Outcome};
 use crate::device::Transfer;
-use crate::scsi::{self, Code, Sense};
+use crate::scsi::{self, log};
 
 const LONGEST_BLOCK_BYTES: usize = 16;
 
@@ -24,20 +24,9 @@ impl<'a> Command<'a> {
         Self { block, length: bytes.len(), data, sent: 0 }
     }
 
-    /// The operation code, if the block is as long as the code's group requires.
-    pub fn operation(&self) -> Outcome<u8> {
-        let needed = match self.block[0] >> 5 {
-            0 => 6,
-            1 | 2 => 10,
-            4 => 16,
-            5 => 12,
-            _ => 1,
-        };
-        if (needed..=LONGEST_BLOCK_BYTES).contains(&self.length) {
-            Ok(self.block[0])
-        } else {
-            Err(INVALID_FIELD)
-        }
+    /// Of the block as it was sent.
+    pub fn length(&self) -> usize {
+        self.length
     }
 
     pub fn byte(&self, index: usize) -> u8 {
@@ -52,12 +41,35 @@ impl<'a> Command<'a> {
         scsi::number(&self.block[field])
     }
 
+    /// A field in two's complement.
+    pub fn signed(&self, field: Range<usize>) -> i64 {
+        let spare_bits = 64 - 8 * field.len();
+        (self.number(field) as i64) << spare_bits >> spare_bits
+    }
+
     /// The bytes from the host, as many as `length_field` says.
     pub fn receive(&self, length_field: Range<usize>) -> Outcome<&'a [u8]> {
+        self.take(self.number(length_field) as usize)
+    }
+
+    /// So many bytes from the host.
+    pub fn take(&self, count: usize) -> Outcome<&'a [u8]> {
         let offered = if let Transfer::Out(bytes) = self.data { bytes } else { &[] };
-        offered
-            .get(..self.number(length_field) as usize)
-            .ok_or(Sense::illegal(Code::PARAMETER_LIST_LENGTH))
+        offered.get(..count).ok_or(CUT_SHORT)
+    }
+
+    /// Answers a LOG SENSE with the counters from its parameter pointer on.
+    pub fn respond_with_counters(
+        &mut self,
+        page: u8,
+        width: usize,
+        mut counters: Vec<(u16, u64)>,
+    ) -> Outcome {
+        counters.retain(|&(parameter, _)| u64::from(parameter) >= self.number(5..7));
+        if counters.is_empty() {
+            return Err(INVALID_FIELD);
+        }
+        self.respond(&log::encode_counters(page, width, &counters), 7..9)
     }
 
     /// Sends `bytes` to the host, cut to the allocation length in `length_field`.

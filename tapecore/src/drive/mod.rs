@@ -1,34 +1,58 @@
-//! The emulated drive: its state, and which code answers each command.
+//! The emulated drive: one engine, under the command set of whichever model it is.
+//!
+//! `reading`, `writing` and `positioning` are the engine. `ssc` and `qic157` turn command blocks
+//! into calls on it, and keep what only their drives have.
 
-mod attributes;
 mod command;
-mod inquiry;
-mod log_pages;
-mod mode_pages;
+mod counters;
+mod mode_page;
+mod model;
 mod player;
 mod positioning;
+mod qic157;
 mod reading;
 mod recorder;
 mod spooler;
+mod ssc;
 mod workers;
 mod writing;
 
 use std::collections::BTreeSet;
 use std::io;
 
+pub use model::Model;
+
 use crate::cartridge::Cartridge;
 use crate::device::{Completion, Device, Transfer};
-use crate::mechanics::{Layout, Mechanism};
-use crate::scsi::{Code, Sense, SenseKey, TapeAlert, opcode};
+use crate::mechanics::Mechanism;
+use crate::recording::Flaws;
+use crate::recording::head::Head;
+use crate::scsi::{Code, Sense, SenseKey, TapeAlert};
 use command::Command;
+use counters::Counters;
+use model::Dialect;
 use player::Player;
 use recorder::Recorder;
 
 /// GOOD, or CHECK CONDITION with its sense.
 type Outcome<T = ()> = Result<T, Sense>;
+type Handler = fn(&mut Drive, &mut Command<'_>) -> Outcome;
 
+const NO_SENSE: Sense = Sense::new(SenseKey::NO_SENSE, Code::NONE);
+const INVALID_OPCODE: Sense = Sense::illegal(Code::INVALID_OPCODE);
 const INVALID_FIELD: Sense = Sense::illegal(Code::INVALID_FIELD_IN_COMMAND);
 const INVALID_PARAMETER: Sense = Sense::illegal(Code::INVALID_FIELD_IN_PARAMETERS);
+const CUT_SHORT: Sense = Sense::illegal(Code::PARAMETER_LIST_LENGTH);
+
+/// How to set a drive up.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct DriveOptions {
+    /// None is the drive that is made for the cartridge.
+    pub model: Option<&'static Model>,
+    /// None, by default.
+    pub flaws: Flaws,
+}
 
 /// A tape drive with a cartridge in it. Dropping it is a power cut: whatever is still in its
 /// buffer is lost.
@@ -38,82 +62,97 @@ pub struct Drive {
     recorder: Option<Recorder>,
     player: Player,
     cartridge: Cartridge,
+    model: &'static Model,
+    head: Head,
     mechanism: Mechanism,
     loaded: bool,
     partition: u8,
     /// The number of the next record or filemark.
     object: u64,
-    compression: bool,
-    /// What the next FORMAT MEDIUM makes, as chosen by MODE SELECT.
-    selected_layout: Option<Layout>,
     /// After a failed write nothing more is written: what the image then holds is unknown.
     write_failure: Option<Sense>,
+    /// Of the last command, for REQUEST SENSE.
+    held_sense: Option<Sense>,
     /// Alerts for events, cleared when read.
     alerts: BTreeSet<TapeAlert>,
-    bytes_written: u64,
-    bytes_read: u64,
+    counters: Counters,
+    ssc: ssc::Settings,
+    qic157: qic157::Settings,
 }
 
 impl Drive {
-    /// A drive that has loaded `cartridge` and is at the beginning of partition 0.
+    /// The drive that is made for `cartridge`, which it has loaded, at the beginning of partition 0.
     pub fn new(cartridge: Cartridge) -> Self {
+        Self::with(cartridge, DriveOptions::default())
+    }
+
+    /// As [`Drive::new`]. A drive that cannot read the cartridge says so to every command that needs it.
+    pub fn with(cartridge: Cartridge, options: DriveOptions) -> Self {
+        let media = cartridge.geometry.media;
         let mut mechanism = Mechanism::default();
         mechanism.load(&cartridge.geometry);
         Self {
             recorder: None,
             player: Player::new(),
+            counters: Counters::new(&cartridge),
             cartridge,
+            model: options.model.unwrap_or_else(|| Model::for_media(media)),
+            head: Head { channels: media.channels, flaws: options.flaws },
             mechanism,
             loaded: true,
             partition: 0,
             object: 0,
-            compression: true,
-            selected_layout: None,
             write_failure: None,
+            held_sense: None,
             alerts: BTreeSet::new(),
-            bytes_written: 0,
-            bytes_read: 0,
+            ssc: ssc::Settings::default(),
+            qic157: qic157::Settings::default(),
         }
     }
 
-    fn dispatch(&mut self, command: &mut Command<'_>) -> Outcome {
-        let operation = command.operation()?;
-        let handler: fn(&mut Self, &mut Command<'_>) -> Outcome = match operation {
-            opcode::INQUIRY => return self.inquiry(command),
-            opcode::REQUEST_SENSE => return self.request_sense(command),
-            opcode::READ_BLOCK_LIMITS => return self.read_block_limits(command),
-            opcode::MODE_SENSE_6 => return self.mode_sense(command),
-            opcode::MODE_SELECT_6 => return self.mode_select(command),
-            opcode::LOG_SENSE => return self.log_sense(command),
-            opcode::LOAD_UNLOAD => return self.load_unload(command),
-            opcode::TEST_UNIT_READY => |_, _| Ok(()),
-            opcode::READ => Self::read,
-            opcode::WRITE => Self::write,
-            opcode::WRITE_FILEMARKS => Self::write_filemarks,
-            opcode::ERASE => Self::erase,
-            opcode::FORMAT_MEDIUM => Self::format_medium,
-            opcode::REWIND => Self::rewind,
-            opcode::SPACE => Self::space,
-            opcode::LOCATE_10 => Self::locate_10,
-            opcode::LOCATE_16 => Self::locate_16,
-            opcode::READ_POSITION => Self::read_position,
-            opcode::READ_ATTRIBUTE => Self::read_attribute,
-            opcode::WRITE_ATTRIBUTE => Self::write_attribute,
-            _ => return Err(Sense::illegal(Code::INVALID_OPCODE)),
-        };
-        if !self.loaded {
-            return Err(Sense::new(SenseKey::NOT_READY, Code::LOAD_NEEDED));
+    /// Whether there is a tape that this drive can work on.
+    fn require_ready(&mut self) -> Outcome {
+        if !self.model.reads(self.cartridge.geometry.media)
+            || self.cartridge.is_worm() && !self.model.takes_worm
+        {
+            self.alerts.insert(TapeAlert::UNSUPPORTED_FORMAT);
+            return Err(Sense::new(SenseKey::MEDIUM_ERROR, Code::INCOMPATIBLE_MEDIUM));
         }
-        handler(self, command)
+        if self.loaded { Ok(()) } else { Err(Sense::new(SenseKey::NOT_READY, Code::LOAD_NEEDED)) }
+    }
+
+    fn sense_bytes(&self, sense: Sense) -> Vec<u8> {
+        let mut bytes = sense.to_bytes();
+        if self.model.dialect == Dialect::Qic157 {
+            bytes.resize(qic157::SENSE_BYTES, 0);
+        }
+        bytes
+    }
+
+    /// The first 36 bytes of INQUIRY data, which every drive has.
+    fn identification(&self, version: u8, revision: &str) -> Vec<u8> {
+        const SEQUENTIAL_ACCESS_DEVICE: u8 = 0x01;
+        const REMOVABLE: u8 = 0x80;
+        const RESPONSE_FORMAT: u8 = 0x02;
+        let header = [SEQUENTIAL_ACCESS_DEVICE, REMOVABLE, version, RESPONSE_FORMAT, 31, 0, 0, 0];
+        [
+            &header,
+            format!("{:8}{:16}{revision:4}", self.model.vendor, self.model.product).as_bytes(),
+        ]
+        .concat()
     }
 }
 
 impl Device for Drive {
     fn execute(&mut self, command: &[u8], data: Transfer<'_>) -> io::Result<Completion> {
         let mut command = Command::new(command, data);
-        let (status, sense) = match self.dispatch(&mut command) {
+        let outcome = match self.model.dialect {
+            Dialect::Ssc => self.execute_ssc(&mut command),
+            Dialect::Qic157 => self.execute_qic157(&mut command),
+        };
+        let (status, sense) = match outcome {
             Ok(()) => (Completion::GOOD, Vec::new()),
-            Err(sense) => (Completion::CHECK_CONDITION, sense.to_bytes()),
+            Err(sense) => (Completion::CHECK_CONDITION, self.sense_bytes(sense)),
         };
         Ok(Completion { status, sense, received: command.sent() })
     }

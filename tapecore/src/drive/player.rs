@@ -15,6 +15,7 @@ use crate::recording::AlignedBytes;
 use crate::recording::data_set::Decoded;
 use crate::recording::dsit::{DSIT_BYTES, Dsit, Tally};
 use crate::recording::frame::{FrameHeader, HEADER_BYTES};
+use crate::recording::head::Head;
 
 const BUFFERED_DATA_SETS: NonZeroUsize = NonZeroUsize::new(8).unwrap();
 const READ_AHEAD_DATA_SETS: usize = 4;
@@ -53,6 +54,13 @@ impl Contents {
         (Dsit::parse(&payload) == Some(known.dsit)).then_some(Self { known, payload, frames })
     }
 
+    /// The first frame after which the tally is no longer `early`.
+    fn frame_ending(&self, early: impl Fn(&Tally) -> bool) -> Option<Located> {
+        self.frames
+            .get(self.frames.partition_point(|frame| early(&frame.header.added_to(frame.before))))
+            .copied()
+    }
+
     fn stream(&self) -> &[u8] {
         &self.payload[DSIT_BYTES..][..self.known.dsit.length as usize]
     }
@@ -72,9 +80,11 @@ pub struct Player {
     buffer: LruCache<Key, Option<Arc<Contents>>>,
     ahead: VecDeque<(Key, Pending<io::Result<Decoded>>)>,
     last_read: Option<Key>,
+    /// Where the last search ended, and the tally at which the next data set takes over.
+    current: Option<(Arc<Contents>, Tally)>,
     /// Corrected rows in each flawed data set, or None if it is beyond correction. Reading one
     /// again does not count it again.
-    flaws: HashMap<Key, Option<u64>>,
+    pub flaws: HashMap<Key, Option<u64>>,
 }
 
 impl Player {
@@ -83,6 +93,7 @@ impl Player {
             buffer: LruCache::new(BUFFERED_DATA_SETS),
             ahead: VecDeque::new(),
             last_read: None,
+            current: None,
             flaws: HashMap::new(),
         }
     }
@@ -90,15 +101,8 @@ impl Player {
     /// Drops what has been read, because the tape is about to change.
     pub fn empty(&mut self) {
         self.buffer.clear();
+        self.current = None;
         self.ahead.drain(..).for_each(|(_, pending)| drop(pending.wait()));
-    }
-
-    pub fn corrected_rows(&self) -> u64 {
-        self.flaws.values().flatten().sum()
-    }
-
-    pub fn ruined_data_sets(&self) -> u64 {
-        self.flaws.values().filter(|flaw| flaw.is_none()).count() as u64
     }
 }
 
@@ -114,6 +118,7 @@ pub struct Playback<'a> {
     pub player: &'a mut Player,
     pub cartridge: &'a mut Cartridge,
     pub mechanism: &'a mut Mechanism,
+    pub head: Head,
     pub partition: u8,
 }
 
@@ -121,6 +126,14 @@ impl Playback<'_> {
     /// Finds the last object before which the tally is still `early`. The caller has seen that
     /// the end of data is not.
     pub fn seek(&mut self, early: impl Fn(&Tally) -> bool) -> io::Result<Spot> {
+        if let Some((contents, next)) = &self.player.current
+            && contents.known.slot.address.partition == self.partition
+            && early(&contents.known.dsit.begun)
+            && !early(next)
+            && let Some(frame) = contents.frame_ending(&early)
+        {
+            return Ok(Spot::Object(contents.clone(), frame));
+        }
         let (image, end) =
             (&mut self.cartridge.image, self.cartridge.memory.ends[usize::from(self.partition)]);
         let found = image.last_known(self.partition, end.data_sets, |dsit| early(&dsit.begun))?;
@@ -135,14 +148,11 @@ impl Playback<'_> {
         let current = found
             .filter(|known| next_number == after || next_passes.splits == known.dsit.passes.splits);
         if let Some(contents) = current.map_or(Ok(None), |known| self.load(known))? {
-            let index = contents
-                .frames
-                .partition_point(|frame| early(&frame.header.added_to(frame.before)));
-            match (contents.frames.get(index), contents.frames.last()) {
-                (Some(&frame), _) => return Ok(Spot::Object(contents, frame)),
-                (None, Some(last)) => start = last.header.added_to(last.before),
-                (None, None) => {}
+            if let Some(frame) = contents.frame_ending(&early) {
+                self.player.current = Some((contents.clone(), next_tally));
+                return Ok(Spot::Object(contents, frame));
             }
+            start = contents.frames.last().map_or(start, |last| last.header.added_to(last.before));
         }
         self.player
             .flaws
@@ -190,7 +200,8 @@ impl Playback<'_> {
         if self.player.last_read.replace(key) == Some((key.0, key.1.wrapping_sub(1))) {
             self.read_ahead(key.1)?;
         }
-        let decoded = started.unwrap_or_else(|| known.slot.read(&*self.cartridge.store))?;
+        let decoded =
+            started.unwrap_or_else(|| known.slot.read(&*self.cartridge.store, &self.head))?;
         self.cartridge.image.foreign |= decoded.foreign;
         let contents =
             decoded.payload.and_then(|payload| Contents::index(known, payload)).map(Arc::new);
@@ -209,8 +220,9 @@ impl Playback<'_> {
             else {
                 break;
             };
-            let store = self.cartridge.store.clone();
-            let pending = Pending::start(slot.shape.payload_bytes(), move || slot.read(&*store));
+            let (store, head) = (self.cartridge.store.clone(), self.head);
+            let pending =
+                Pending::start(slot.form.payload_bytes(), move || slot.read(&*store, &head));
             self.player.ahead.push_back(((self.partition, number), pending));
         }
         Ok(())

@@ -1,14 +1,12 @@
-//! The commands that move the tape without writing, and the one that says where it is.
+//! Moving the tape without writing, and knowing where it is.
 
 use std::ops::RangeInclusive;
-
-use bytes::BufMut;
 
 use super::player::Spot;
 use super::reading::{END_OF_DATA, FILEMARK};
 use super::{Command, Drive, INVALID_FIELD, Outcome};
 use crate::recording::dsit::Tally;
-use crate::scsi::opcode::{position, space};
+use crate::scsi::opcode::space;
 use crate::scsi::{Code, Sense, SenseKey};
 
 const BEGINNING: Sense = Sense::new(SenseKey::NO_SENSE, Code::BEGINNING_OF_PARTITION);
@@ -16,22 +14,22 @@ const BEGINNING: Sense = Sense::new(SenseKey::NO_SENSE, Code::BEGINNING_OF_PARTI
 /// Flags in the first byte of READ POSITION's data.
 const AT_BEGINNING: u8 = 0x80;
 const PAST_EARLY_WARNING: u8 = 0x40;
-const FILE_NUMBER_UNKNOWN: u8 = 0x08;
-const BUFFER_COUNTS_UNKNOWN: u8 = 0x30;
-const POSITION_OVERFLOW: u8 = 0x02;
 
 impl Drive {
-    pub(super) fn load_unload(&mut self, command: &mut Command<'_>) -> Outcome {
+    /// Loads or unloads. Either leaves the tape at the beginning of partition 0.
+    pub(super) fn set_loaded(&mut self, load: bool, retension: bool) -> Outcome {
         self.finish_writing()?;
-        let load = command.bit(4, 0);
         let geometry = &self.cartridge.geometry;
         match (std::mem::replace(&mut self.loaded, load), load) {
             (false, true) => self.mechanism.load(geometry),
             (true, false) => self.mechanism.unload(geometry),
             _ => self.mechanism.move_to(geometry, 0, 0),
         }
+        if retension {
+            self.mechanism.retension(geometry);
+        }
         (self.partition, self.object) = (0, 0);
-        Ok(())
+        if load { self.require_ready() } else { Ok(()) }
     }
 
     pub(super) fn rewind(&mut self, _: &mut Command<'_>) -> Outcome {
@@ -42,61 +40,41 @@ impl Drive {
         self.locate(command.bit(1, 1).then(|| command.byte(8)), command.number(3..7))
     }
 
-    pub(super) fn locate_16(&mut self, command: &mut Command<'_>) -> Outcome {
-        let partition = command.bit(1, 1).then(|| command.byte(3));
-        match command.byte(1) >> 3 & 0x07 {
-            space::BLOCKS => self.locate(partition, command.number(4..12)),
-            space::END_OF_DATA => {
-                self.change_partition(partition)?;
-                self.go_to(self.end().objects)
-            }
+    pub(super) fn locate_end(&mut self, partition: Option<u8>) -> Outcome {
+        self.change_partition(partition)?;
+        self.go_to(self.end().objects)
+    }
+
+    /// Goes to just after so many filemarks.
+    pub(super) fn locate_file(&mut self, partition: Option<u8>, file: u64) -> Outcome {
+        self.change_partition(partition)?;
+        let object = match file {
+            0 => 0,
+            _ if file > self.end().filemarks => u64::MAX,
+            _ => self.find_filemark(file - 1, 1)? + 1,
+        };
+        self.locate(None, object)
+    }
+
+    pub(super) fn space(&mut self, command: &mut Command<'_>) -> Outcome {
+        self.space_by(command.byte(1) & 0x0f, command.signed(2..5))
+    }
+
+    pub(super) fn space_by(&mut self, code: u8, count: i64) -> Outcome {
+        match code {
+            space::END_OF_DATA => self.locate_end(None),
+            space::BLOCKS | space::FILEMARKS if count == 0 => self.finish_writing(),
+            space::BLOCKS => self.finish_writing().and_then(|()| self.space_blocks(count)),
+            space::FILEMARKS => self.finish_writing().and_then(|()| self.space_filemarks(count)),
             _ => Err(INVALID_FIELD),
         }
     }
 
-    pub(super) fn space(&mut self, command: &mut Command<'_>) -> Outcome {
-        let count = i64::from((command.number(2..5) as i32) << 8 >> 8);
-        let code = command.byte(1) & 0x0f;
-        if ![space::BLOCKS, space::FILEMARKS, space::END_OF_DATA].contains(&code) {
-            return Err(INVALID_FIELD);
-        }
-        self.finish_writing()?;
-        match code {
-            space::END_OF_DATA => self.go_to(self.end().objects),
-            _ if count == 0 => Ok(()),
-            space::FILEMARKS => self.space_filemarks(count),
-            _ => self.space_blocks(count),
-        }
-    }
-
-    pub(super) fn read_position(&mut self, command: &mut Command<'_>) -> Outcome {
-        let mut flags = if self.object == 0 { AT_BEGINNING } else { 0 };
+    /// The BOP and EOP flags of READ POSITION.
+    pub(super) fn position_flags(&mut self) -> Outcome<u8> {
         let at_end = self.recorder.is_some() || self.object == self.end().objects;
-        if at_end && self.is_past_early_warning()? {
-            flags |= PAST_EARLY_WARNING;
-        }
-        let mut data = Vec::new();
-        match command.byte(1) & 0x1f {
-            position::SHORT => {
-                flags |= if self.object > u32::MAX.into() { POSITION_OVERFLOW } else { 0 };
-                flags |= if self.recorder.is_some() { BUFFER_COUNTS_UNKNOWN } else { 0 };
-                data.put_slice(&[flags, self.partition, 0, 0]);
-                data.put_u32(self.object as u32);
-                data.put_u32(self.object as u32);
-                data.put_u64(0);
-            }
-            position::LONG => {
-                let filemarks = self.filemarks_before()?;
-                flags |= if filemarks.start() == filemarks.end() { 0 } else { FILE_NUMBER_UNKNOWN };
-                data.put_slice(&[flags, 0, 0, 0, 0, 0, 0, self.partition]);
-                data.put_u64(self.object);
-                data.put_u64(*filemarks.start());
-                data.put_u64(0);
-            }
-            _ => return Err(INVALID_FIELD),
-        }
-        command.send(&data);
-        Ok(())
+        let warning = if at_end && self.is_past_early_warning()? { PAST_EARLY_WARNING } else { 0 };
+        Ok(warning | if self.object == 0 { AT_BEGINNING } else { 0 })
     }
 
     fn end(&self) -> Tally {
@@ -109,11 +87,13 @@ impl Drive {
             return Err(INVALID_FIELD);
         }
         self.finish_writing()?;
-        self.partition = partition;
+        if std::mem::replace(&mut self.partition, partition) != partition {
+            self.object = 0;
+        }
         Ok(())
     }
 
-    fn locate(&mut self, partition: Option<u8>, object: u64) -> Outcome {
+    pub(super) fn locate(&mut self, partition: Option<u8>, object: u64) -> Outcome {
         self.change_partition(partition)?;
         self.go_to(object.min(self.end().objects))?;
         if self.object < object { Err(END_OF_DATA) } else { Ok(()) }
@@ -132,7 +112,7 @@ impl Drive {
     }
 
     /// How many filemarks precede the position. Inside a gap, only bounds are known.
-    fn filemarks_before(&mut self) -> Outcome<RangeInclusive<u64>> {
+    pub(super) fn filemarks_before(&mut self) -> Outcome<RangeInclusive<u64>> {
         let object = self.object;
         let exactly = match &self.recorder {
             Some(recorder) => recorder.filemarks(),

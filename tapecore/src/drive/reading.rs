@@ -1,39 +1,62 @@
-//! READ, and the search of the tape that positioning shares with it.
+//! Reading records, and the search of the tape that positioning shares with it.
 
 use std::io;
 
 use super::player::{Playback, Spot};
-use super::{Command, Drive, INVALID_FIELD, Outcome};
+use super::{Command, Drive, NO_SENSE, Outcome};
+use crate::codec::block_protection::{CRC_BYTES, Method};
 use crate::recording::dsit::Tally;
 use crate::recording::frame::Kind;
 use crate::scsi::{Code, Sense, SenseKey, TapeAlert};
 
 pub(super) const END_OF_DATA: Sense = Sense::new(SenseKey::BLANK_CHECK, Code::END_OF_DATA);
 pub(super) const FILEMARK: Sense = Sense::new(SenseKey::NO_SENSE, Code::FILEMARK);
+pub(super) const INCORRECT_LENGTH: Sense = Sense { incorrect_length: true, ..NO_SENSE };
 
 impl Drive {
-    pub(super) fn read(&mut self, command: &mut Command<'_>) -> Outcome {
-        let (fixed, suppress_length) = (command.bit(1, 0), command.bit(1, 1));
-        let wanted = command.number(2..5) as usize;
-        if fixed {
-            return Err(INVALID_FIELD);
+    /// Sends `count` records that must each be `length` bytes. A residue counts records.
+    pub(super) fn read_fixed(
+        &mut self,
+        command: &mut Command<'_>,
+        count: u64,
+        length: usize,
+    ) -> Outcome {
+        for left in (1..=count as i64).rev() {
+            if self.send_record(command, length).map_err(|sense| sense.with_residue(left))?
+                != length
+            {
+                return Err(INCORRECT_LENGTH.with_residue(left));
+            }
         }
-        self.finish_writing()?;
-        if wanted == 0 {
-            return Ok(());
-        }
-        let length =
-            self.read_record(command, wanted).map_err(|sense| sense.with_residue(wanted as i64))?;
-        if length == wanted || suppress_length {
-            return Ok(());
-        }
-        let sense = Sense { incorrect_length: true, ..Sense::new(SenseKey::NO_SENSE, Code::NONE) };
-        Err(sense.with_residue(wanted as i64 - length as i64))
+        Ok(())
     }
 
-    /// Sends up to `wanted` bytes of the next record, and returns its length. The tape moves past
-    /// a filemark or a damaged record too.
-    fn read_record(&mut self, command: &mut Command<'_>, wanted: usize) -> Outcome<usize> {
+    /// Sends up to `wanted` bytes of the next record, and returns its length.
+    pub(super) fn send_record(
+        &mut self,
+        command: &mut Command<'_>,
+        wanted: usize,
+    ) -> Outcome<usize> {
+        let room = command.room();
+        let (fitting, mut spare) = (wanted.min(room.len()), Vec::new());
+        let length =
+            self.read_record(self.ssc.protection_on_read(), &mut room[..fitting], &mut spare)?;
+        match spare.is_empty() {
+            true => command.advance(length),
+            false => command.send(&spare[..length.min(wanted)]),
+        }
+        self.counters.bytes_read += length.min(wanted) as u64;
+        Ok(length)
+    }
+
+    /// Decodes the next record, with any CRC after it, straight into `buffer` if it fits there and
+    /// otherwise into `spare`. The tape moves past a filemark or a damaged record too.
+    pub(super) fn read_record(
+        &mut self,
+        protection: Option<Method>,
+        buffer: &mut [u8],
+        spare: &mut Vec<u8>,
+    ) -> Outcome<usize> {
         let object = self.object;
         if object >= self.cartridge.end(self.partition).tally.objects {
             return Err(END_OF_DATA);
@@ -44,22 +67,18 @@ impl Drive {
         if frame.header.kind == Kind::Filemark {
             return Err(FILEMARK);
         }
-        let length = frame.header.host_bytes;
-        // A record that fits is decoded straight into the host's buffer.
-        let mut spare = Vec::new();
-        let target =
-            command.room().get_mut(..length).filter(|_| length <= wanted).unwrap_or_else(|| {
-                spare.resize(length, 0);
-                &mut spare
-            });
-        if !self.playback().restore(&contents, frame, target).map_err(image_failure)? {
+        let length = frame.header.host_bytes + protection.map_or(0, |_| CRC_BYTES);
+        let target = buffer.get_mut(..length).unwrap_or_else(|| {
+            spare.resize(length, 0);
+            spare
+        });
+        let (record, crc) = target.split_at_mut(frame.header.host_bytes);
+        if !self.playback().restore(&contents, frame, record).map_err(image_failure)? {
             return Err(self.unreadable());
         }
-        match spare.is_empty() {
-            true => command.advance(length),
-            false => command.send(&spare[..length.min(wanted)]),
-        }
-        self.bytes_read += length.min(wanted) as u64;
+        protection.inspect(|method| crc.copy_from_slice(&method.crc(record)));
+        self.counters.log.read.host_bytes += frame.header.host_bytes as u64;
+        self.counters.log.read.stored_bytes += frame.header.stored_bytes as u64;
         Ok(length)
     }
 
@@ -78,6 +97,7 @@ impl Drive {
             player: &mut self.player,
             cartridge: &mut self.cartridge,
             mechanism: &mut self.mechanism,
+            head: self.head,
             partition: self.partition,
         }
     }

@@ -15,10 +15,12 @@ use crate::cartridge::Cartridge;
 use crate::cartridge::memory::End;
 use crate::cartridge::segment::{self, DATA_SETS_PER_SEGMENT};
 use crate::codec::sldc;
-use crate::recording::Address;
 use crate::recording::data_set::{self, Shape};
 use crate::recording::dsit::{DSIT_BYTES, Dsit, Tally, UCI_BYTES};
+use crate::recording::form::Form;
 use crate::recording::frame::{Frame, HEADER_BYTES, Kind};
+use crate::recording::head::Head;
+use crate::recording::{Address, AlignedBytes, qic};
 
 /// How much may wait to be compressed.
 const COMPRESSING_BYTES: usize = 4 << 20;
@@ -40,6 +42,11 @@ struct Filling {
 pub struct Recorder {
     partition_start: Address,
     uci: [u8; UCI_BYTES],
+    head: Head,
+    /// Of a full data set.
+    form: Form,
+    /// Rows written again, since the drive last took the count.
+    pub rewrites: u64,
     /// Stream bytes in a full data set.
     capacity: usize,
     usable_bytes: i64,
@@ -53,16 +60,21 @@ pub struct Recorder {
     filling: Filling,
     /// After the last data set given to the spooler.
     end: End,
+    /// How many data sets there were at the last flush.
+    flushed: u32,
     spooler: Spooler,
 }
 
 impl Recorder {
     /// Starts at the end of data.
-    pub fn start(cartridge: &Cartridge, partition: u8) -> io::Result<Self> {
+    pub fn start(cartridge: &Cartridge, head: Head, partition: u8) -> io::Result<Self> {
         let end = cartridge.end(partition);
         Ok(Self {
             partition_start: cartridge.image.address(partition, 0),
             uci: cartridge.memory.identity.uci(),
+            head,
+            form: cartridge.geometry.data_set(),
+            rewrites: 0,
             capacity: cartridge.geometry.data_set().payload_bytes() - DSIT_BYTES,
             usable_bytes: cartridge.geometry.usable_bytes(),
             compressing: VecDeque::new(),
@@ -72,13 +84,19 @@ impl Recorder {
             filemarks: end.tally.filemarks,
             filling: Filling { begun: end.tally, ..Filling::default() },
             end,
+            flushed: end.data_sets,
             spooler: Spooler::start(cartridge.store.clone())?,
         })
     }
 
     /// Takes one object into the buffer.
     pub fn push(&mut self, kind: Kind, record: &[u8]) -> io::Result<()> {
-        let (record, bound) = (record.to_vec(), frame_bound(record.len()));
+        let record = match (self.form, kind) {
+            // On QIC a filemark takes a block, as a record does.
+            (Form::QicFrame, Kind::Filemark) => vec![0; qic::BLOCK_BYTES],
+            _ => record.to_vec(),
+        };
+        let bound = frame_bound(record.len());
         self.compressing
             .push_back((Pending::start(record.len(), move || Frame::new(kind, record)), bound));
         self.compressing_bytes += bound;
@@ -102,6 +120,12 @@ impl Recorder {
         self.compress_down_to(0)?;
         if self.filling.length > 0 {
             self.emit()?;
+        }
+        if self.form == Form::QicFrame
+            && std::mem::replace(&mut self.flushed, self.end.data_sets) != self.end.data_sets
+        {
+            let address = self.next_address();
+            self.spool(Pending::Done(qic::encode_end_of_data(address)))?;
         }
         self.spooler.drain()?;
         Ok(self.end)
@@ -165,19 +189,49 @@ impl Recorder {
         };
         pieces.insert(0, dsit.to_bytes().into());
 
-        let address = Address { data_set: self.end.data_sets, ..self.partition_start };
-        let opens_segment = address.data_set.is_multiple_of(DATA_SETS_PER_SEGMENT);
-        let offset = if opens_segment { 0 } else { self.end.segment_bytes };
-        let shape = Shape::holding(DSIT_BYTES + length).expect("no more than a data set is filled");
+        let (address, head) = (self.next_address(), self.head);
+        let (form, recorded) = match self.form {
+            Form::QicFrame => {
+                (self.form, Pending::start(length, move || qic::encode(address, &pieces.concat())))
+            }
+            Form::Rows(_) => {
+                let shape =
+                    Shape::holding(DSIT_BYTES + length).expect("no more than a data set is filled");
+                let rewrites = head
+                    .rewrites(address, shape)
+                    .ok_or_else(|| io::Error::other("too many defects"))?;
+                self.rewrites += rewrites.len() as u64;
+                let form = Form::Rows(
+                    shape.with_rewrites(rewrites.len()).expect("the head kept to the limit"),
+                );
+                (
+                    form,
+                    Pending::start(length, move || {
+                        data_set::encode_with(&head, &rewrites, address, &pieces)
+                    }),
+                )
+            }
+        };
+        self.end.segment_bytes = self.spool(recorded)? + form.recorded_bytes() as u64;
         self.end.data_sets += 1;
-        self.end.segment_bytes = offset + shape.recorded_bytes() as u64;
         self.end.tally = self.finished;
+        Ok(())
+    }
 
-        let file = segment::file_name(address.partition, address.data_set / DATA_SETS_PER_SEGMENT);
+    fn next_address(&self) -> Address {
+        Address { data_set: self.end.data_sets, ..self.partition_start }
+    }
+
+    /// Sends something to be written at the end of data, and returns its offset in its file.
+    fn spool(&mut self, recorded: Pending<AlignedBytes>) -> io::Result<u64> {
+        let Address { partition, data_set, .. } = self.next_address();
+        let offset =
+            if data_set.is_multiple_of(DATA_SETS_PER_SEGMENT) { 0 } else { self.end.segment_bytes };
         self.spooler.write(
-            file,
+            segment::file_name(partition, data_set / DATA_SETS_PER_SEGMENT),
             offset,
-            Pending::start(length, move || data_set::encode(address, &pieces)),
-        )
+            recorded,
+        )?;
+        Ok(offset)
     }
 }

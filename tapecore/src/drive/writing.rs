@@ -1,46 +1,27 @@
-//! WRITE, WRITE FILEMARKS, ERASE and FORMAT MEDIUM: when they are allowed, and how they fail.
+//! Writing and erasing: when they are allowed, and how they fail.
 
 use std::io::{self, ErrorKind};
 
 use super::player::Spot;
 use super::recorder::{Recorder, frame_bound};
-use super::{Command, Drive, INVALID_FIELD, Outcome};
+use super::{Drive, Outcome};
 use crate::cartridge::memory::End;
 use crate::mechanics::Layout;
 use crate::recording::dsit::Passes;
 use crate::recording::frame::Kind;
-use crate::scsi::{Code, Sense, SenseKey, TapeAlert};
+use crate::scsi::{Code, Sense, SenseKey, TapeAlert, mode};
 
 const EARLY_WARNING: Sense = Sense::new(SenseKey::NO_SENSE, Code::END_OF_PARTITION);
 const OVERFLOW: Sense = Sense::new(SenseKey::VOLUME_OVERFLOW, Code::END_OF_PARTITION);
 
 impl Drive {
-    pub(super) fn write(&mut self, command: &mut Command<'_>) -> Outcome {
-        if command.bit(1, 0) {
-            return Err(INVALID_FIELD);
-        }
-        let record = command.receive(2..5)?;
-        self.require_writable()?;
-        if record.is_empty() {
-            return Ok(());
-        }
-        let kind = if self.compression { Kind::Sldc } else { Kind::Plain };
-        self.write_object(kind, record, record.len() as i64)?;
-        self.bytes_written += record.len() as u64;
-        self.warn_if_near_end()
-    }
-
-    pub(super) fn write_filemarks(&mut self, command: &mut Command<'_>) -> Outcome {
-        let (immediate, setmarks, count) =
-            (command.bit(1, 0), command.bit(1, 1), command.number(2..5));
-        if setmarks {
-            return Err(INVALID_FIELD);
-        }
+    /// Writes filemarks, and then flushes if asked to.
+    pub(super) fn put_filemarks(&mut self, count: u64, flush: bool) -> Outcome {
         for left in (1..=count).rev() {
             self.require_writable()?;
             self.write_object(Kind::Filemark, &[], left as i64)?;
         }
-        if !immediate {
+        if flush {
             // A flush must never report success for what an earlier failure dropped.
             self.write_failure.map_or(Ok(()), Err)?;
             self.flush()?;
@@ -48,7 +29,23 @@ impl Drive {
         if count == 0 { Ok(()) } else { self.warn_if_near_end() }
     }
 
-    pub(super) fn erase(&mut self, _: &mut Command<'_>) -> Outcome {
+    /// Empties a partition, leaving a filler frame that carries its new use count.
+    pub(super) fn erase_partition(&mut self, partition: u8) -> Outcome {
+        self.player.empty();
+        let cut = self
+            .cartridge
+            .prepare_to_write()
+            .and_then(|()| self.cartridge.cut_to(partition, End::default()));
+        cut.map_err(|error| self.fail(&error))?;
+        if partition == self.partition {
+            self.start_recording()?;
+            self.record(Recorder::emit)?;
+        }
+        self.finish_writing()
+    }
+
+    /// Makes the current position the end of data.
+    pub(super) fn erase_rest(&mut self) -> Outcome {
         self.require_writable()?;
         if self.cartridge.is_worm() {
             return Err(self.refuse_overwrite());
@@ -65,16 +62,8 @@ impl Drive {
         self.finish_writing()
     }
 
-    pub(super) fn format_medium(&mut self, command: &mut Command<'_>) -> Outcome {
-        let whole = Layout::whole(self.cartridge.geometry.media);
-        let layout = match command.byte(2) & 0x0f {
-            0 => whole,
-            1 | 2 => self
-                .selected_layout
-                .clone()
-                .unwrap_or_else(|| self.cartridge.geometry.layout.clone()),
-            _ => return Err(INVALID_FIELD),
-        };
+    /// Erases the whole tape and divides it anew.
+    pub(super) fn repartition(&mut self, layout: Layout) -> Outcome {
         self.require_writable()?;
         self.finish_writing()?;
         if self.cartridge.is_worm() && !self.cartridge.is_blank() {
@@ -91,7 +80,9 @@ impl Drive {
 
     /// Why nothing can be written to this cartridge, if that is so.
     pub(super) fn protection(&self) -> Option<Sense> {
-        let code = if self.cartridge.is_tampered() {
+        let code = if !self.model.writes(self.cartridge.geometry.media) {
+            Code::CANNOT_WRITE_FORMAT
+        } else if self.cartridge.is_tampered() {
             Code::WORM_INTEGRITY
         } else if self.cartridge.is_write_protected() || self.cartridge.has_lost_memory() {
             Code::WRITE_PROTECTED
@@ -99,6 +90,11 @@ impl Drive {
             return None;
         };
         Some(Sense::new(SenseKey::DATA_PROTECT, code))
+    }
+
+    /// The WP bit of a mode parameter header.
+    pub(super) fn write_protect_bit(&self) -> u8 {
+        self.protection().map_or(0, |_| mode::WRITE_PROTECT)
     }
 
     pub(super) fn require_writable(&mut self) -> Outcome {
@@ -114,7 +110,7 @@ impl Drive {
         Sense::new(SenseKey::DATA_PROTECT, Code::WORM_OVERWRITE)
     }
 
-    fn write_object(&mut self, kind: Kind, record: &[u8], residue: i64) -> Outcome {
+    pub(super) fn write_object(&mut self, kind: Kind, record: &[u8], residue: i64) -> Outcome {
         if self.recorder.is_none() {
             self.start_recording()?;
         }
@@ -124,10 +120,11 @@ impl Drive {
         }
         self.record(|recorder| recorder.push(kind, record))?;
         self.object += 1;
+        self.counters.bytes_written += record.len() as u64;
         Ok(())
     }
 
-    fn warn_if_near_end(&mut self) -> Outcome {
+    pub(super) fn warn_if_near_end(&mut self) -> Outcome {
         if self.is_past_early_warning()? { Err(EARLY_WARNING.with_residue(0)) } else { Ok(()) }
     }
 
@@ -161,7 +158,7 @@ impl Drive {
         self.player.empty();
         let started = self.cartridge.prepare_to_write().and_then(|()| {
             cut.map_or(Ok(()), |end| self.cartridge.cut_to(self.partition, end))?;
-            Recorder::start(&self.cartridge, self.partition)
+            Recorder::start(&self.cartridge, self.head, self.partition)
         });
         self.recorder = Some(started.map_err(|error| self.fail(&error))?);
         Ok(())
@@ -201,8 +198,12 @@ impl Drive {
     /// Runs `step` on the recorder, if there is one, and moves the tape by what it emitted.
     pub(super) fn record(&mut self, step: impl FnOnce(&mut Recorder) -> io::Result<()>) -> Outcome {
         let Some(recorder) = &mut self.recorder else { return Ok(()) };
-        let from = recorder.data_sets();
+        let (from, before) = (recorder.data_sets(), recorder.tally());
         let result = step(recorder);
+        let counters = &mut self.counters.log;
+        counters.written.host_bytes += recorder.tally().host_bytes - before.host_bytes;
+        counters.written.stored_bytes += recorder.tally().stored_bytes - before.stored_bytes;
+        counters.rewrites += std::mem::take(&mut recorder.rewrites);
         for data_set in from..recorder.data_sets() {
             self.mechanism.pass_over(&self.cartridge.geometry, self.partition, data_set);
         }
@@ -210,7 +211,7 @@ impl Drive {
     }
 
     /// Makes everything written so far durable.
-    fn flush(&mut self) -> Outcome {
+    pub(super) fn flush(&mut self) -> Outcome {
         let durable = self.cartridge.end(self.partition);
         let mut end = durable;
         self.record(|recorder| recorder.flush().map(|flushed| end = flushed))?;
@@ -234,9 +235,11 @@ impl Drive {
             ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => {
                 Code::BACKING_DISK_FULL
             }
+            ErrorKind::NotFound => Code::BACKING_FILE_GONE,
             _ => Code::WRITE_ERROR,
         };
         self.recorder = None;
+        self.counters.log.write_failures += 1;
         self.object = self.object.min(self.cartridge.end(self.partition).tally.objects);
         self.alerts.extend([TapeAlert::HARD_ERROR, TapeAlert::WRITE_FAILURE]);
         *self.write_failure.insert(Sense::new(SenseKey::MEDIUM_ERROR, code))

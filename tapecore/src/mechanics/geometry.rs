@@ -2,10 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::media::Media;
+use crate::media::{Media, Recording};
 use crate::recording::data_set::Shape;
 use crate::recording::dsit::DSIT_BYTES;
+use crate::recording::form::Form;
 use crate::recording::frame::HEADER_BYTES;
+use crate::recording::qic;
 use crate::recording::row::PAYLOAD_BYTES;
 
 /// Unrecorded wraps between partitions, so that writing one cannot trim its neighbour.
@@ -22,9 +24,13 @@ const MIN_PARTITION_DATA_SETS: u32 = 8;
 pub struct Layout(Vec<u16>);
 
 impl Layout {
-    /// The whole tape as one partition.
+    /// The tape as it comes from the factory: one partition, and on Travan the directory track.
     pub fn whole(media: &Media) -> Self {
-        Self(vec![media.wraps])
+        Self(if media.recording == Recording::Frames {
+            vec![media.wraps, 1]
+        } else {
+            vec![media.wraps]
+        })
     }
 
     /// Partitions of at least these native sizes, where None takes the rest. Each gets an even
@@ -41,6 +47,9 @@ impl Layout {
     }
 
     pub fn fits(&self, media: &Media) -> bool {
+        if media.recording == Recording::Frames {
+            return *self == Self::whole(media);
+        }
         (1..=usize::from(media.max_partitions)).contains(&self.0.len())
             && !self.0.contains(&0)
             && self.span() <= u64::from(media.wraps)
@@ -84,24 +93,42 @@ pub struct Geometry {
 }
 
 impl Geometry {
-    /// The shape of a full data set.
-    pub fn data_set(&self) -> Shape {
+    /// The form of a full data set.
+    pub fn data_set(&self) -> Form {
+        let Recording::DataSets(most_rows) = self.media.recording else { return Form::QicFrame };
         let rows = (self.capacity_bytes / DATA_SETS_PER_MODEL) as usize / PAYLOAD_BYTES;
-        Shape::new(rows.clamp(MIN_DATA_SET_ROWS, self.media.data_set_rows))
-            .expect("media have valid shapes")
+        Form::Rows(
+            Shape::new(rows.clamp(MIN_DATA_SET_ROWS, most_rows)).expect("media have valid shapes"),
+        )
     }
 
     /// The stream bytes that a full data set is sure to take. A frame header that does not fit at
     /// its end leaves those bytes unused.
     pub fn usable_bytes(&self) -> i64 {
-        (self.data_set().payload_bytes() - DSIT_BYTES - HEADER_BYTES) as i64
+        let unused = if self.media.recording == Recording::Frames { 0 } else { HEADER_BYTES };
+        (self.data_set().payload_bytes() - DSIT_BYTES - unused) as i64
     }
 
-    /// How many data sets the partition holds.
+    /// How many bytes of records fit in so much stream.
+    pub fn record_bytes(&self, stream_bytes: i64) -> u64 {
+        let bytes = stream_bytes.max(0) as u64;
+        match self.media.recording {
+            Recording::DataSets(_) => bytes,
+            Recording::Frames => bytes / qic::OBJECT_BYTES as u64 * qic::BLOCK_BYTES as u64,
+        }
+    }
+
+    /// How many data sets the partition holds. A QIC frame is never split at the end of a track.
     pub fn data_sets(&self, partition: u8) -> u32 {
-        let wraps = u64::from(self.layout.wraps(partition));
-        let bytes = self.capacity_bytes * wraps / u64::from(self.media.wraps);
-        ((bytes / self.data_set().payload_bytes() as u64) as u32).max(MIN_PARTITION_DATA_SETS)
+        let wraps = u32::from(self.layout.wraps(partition));
+        let wrap_bytes = self.capacity_bytes / u64::from(self.media.wraps);
+        let count = match self.data_set() {
+            Form::Rows(shape) => wrap_bytes * u64::from(wraps) / shape.payload_bytes() as u64,
+            Form::QicFrame => {
+                (wrap_bytes / self.record_bytes(self.usable_bytes())).max(1) * u64::from(wraps)
+            }
+        };
+        (count as u32).max(MIN_PARTITION_DATA_SETS)
     }
 
     /// How many data sets come before early warning.
@@ -118,9 +145,12 @@ impl Geometry {
 
     /// Where a data set begins.
     pub fn place(&self, partition: u8, data_set: u32) -> Place {
-        let travelled = f64::from(data_set) * self.data_set_metres(partition);
-        let wrap = ((travelled / self.media.metres) as u16).min(self.layout.wraps(partition) - 1);
-        let along = travelled - f64::from(wrap) * self.media.metres;
+        let (wraps, data_sets) =
+            (u64::from(self.layout.wraps(partition)), u64::from(self.data_sets(partition)));
+        let wrap = (u64::from(data_set) * wraps / data_sets).min(wraps - 1);
+        let along = (u64::from(data_set) * wraps - wrap * data_sets) as f64 / data_sets as f64
+            * self.media.metres;
+        let wrap = wrap as u16;
         Place {
             wrap: self.layout.first_wrap(partition) + wrap,
             metres: if wrap.is_multiple_of(2) { along } else { self.media.metres - along },
@@ -142,6 +172,19 @@ mod tests {
         assert_eq!(geometry.place(1, 0), Place { wrap: 4, metres: 0.0 });
         let back = geometry.place(1, wrap + wrap / 4);
         assert_eq!((back.wrap, back.metres.round()), (5, 776.0));
+    }
+
+    #[test]
+    fn every_travan_track_starts_with_a_whole_frame() {
+        let media: &Media = "tr5".parse().unwrap();
+        let geometry =
+            Geometry { media, capacity_bytes: media.native_bytes, layout: Layout::whole(media) };
+        let frames = geometry.data_sets(1);
+        assert_eq!((frames, geometry.data_sets(0)), (1674, 108 * 1674));
+        for track in 0..108 {
+            let metres = if track % 2 == 0 { 0.0 } else { media.metres };
+            assert_eq!(geometry.place(0, frames * u32::from(track)), Place { wrap: track, metres });
+        }
     }
 
     #[test]

@@ -61,6 +61,17 @@ impl Mechanism {
         self.place = geometry.place(partition, data_set + 1);
     }
 
+    /// Runs over the rest of a partition, from a data set on.
+    pub fn wipe(&mut self, geometry: &Geometry, partition: u8, from: u32) {
+        let left = geometry.data_sets(partition).saturating_sub(from);
+        self.seconds += f64::from(left) * data_set_seconds(geometry, partition);
+    }
+
+    /// Winds to the far end and back.
+    pub fn retension(&mut self, geometry: &Geometry) {
+        self.seconds += 4.0 * geometry.media.mean_rewind_seconds;
+    }
+
     /// The buffer has been emptied, so the tape stops.
     pub fn stop(&mut self) {
         self.overran = true;

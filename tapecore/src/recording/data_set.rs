@@ -4,6 +4,7 @@
 //! out in turn so that a burst of damage is shared between them. A data set cut short by a flush
 //! stores fewer payload rows but all of its parity, so it is at least as well protected.
 
+use super::head::Head;
 use super::row::{
     self, Address, PAYLOAD, PAYLOAD_BYTES, PAYLOAD_VECTORS, ROW_BYTES, Row, RowHeader,
 };
@@ -16,17 +17,21 @@ pub(crate) const C2_DATA: usize = 54;
 const C2_PARITY: usize = 10;
 const C2: ReedSolomon<C2_PARITY> = ReedSolomon::new();
 const MAX_SUB_DATA_SETS: usize = 6;
+const MAX_REWRITES: usize = 128;
 
 /// The dimensions of one data set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Shape {
     data_rows: usize,
+    rewrites: usize,
 }
 
 impl Shape {
     /// The shape with so many payload rows, if the format has one.
     pub fn new(data_rows: usize) -> Option<Self> {
-        (1..=C2_DATA * MAX_SUB_DATA_SETS).contains(&data_rows).then_some(Self { data_rows })
+        (1..=C2_DATA * MAX_SUB_DATA_SETS)
+            .contains(&data_rows)
+            .then_some(Self { data_rows, rewrites: 0 })
     }
 
     /// The smallest shape that holds `length` bytes, if any does.
@@ -41,14 +46,23 @@ impl Shape {
 
     /// What it takes on disk.
     pub fn recorded_bytes(self) -> usize {
-        (self.rows() * ROW_BYTES).next_multiple_of(SECTOR_BYTES)
+        (self.slots() * ROW_BYTES).next_multiple_of(SECTOR_BYTES)
     }
 
     pub(crate) fn rows(self) -> usize {
         self.data_rows + self.sub_data_sets() * C2_PARITY
     }
 
-    fn sub_data_sets(self) -> usize {
+    /// The same, with room after it for rows that are written again, if that many are allowed.
+    pub(crate) fn with_rewrites(self, rewrites: usize) -> Option<Self> {
+        (rewrites <= MAX_REWRITES).then_some(Self { rewrites, ..self })
+    }
+
+    pub(crate) fn slots(self) -> usize {
+        self.rows() + self.rewrites
+    }
+
+    pub(crate) fn sub_data_sets(self) -> usize {
         self.data_rows.div_ceil(C2_DATA)
     }
 
@@ -58,8 +72,10 @@ impl Shape {
         (0..step).map(move |first| (first..self.rows()).step_by(step).collect())
     }
 
-    fn header(self, address: Address, row: usize) -> RowHeader {
-        RowHeader { address, row: row as u16, data_rows: self.data_rows as u16 }
+    fn header(self, address: Address, row: usize, slot: usize) -> RowHeader {
+        let [row, data_rows, rewrites, slot] =
+            [row, self.data_rows, self.rewrites, slot].map(|count| count as u16);
+        RowHeader { address, row, data_rows, rewrites, slot }
     }
 }
 
@@ -68,10 +84,21 @@ impl Shape {
 /// # Panics
 /// If they are empty or more than any shape holds.
 pub fn encode(address: Address, pieces: &[impl AsRef<[u8]>]) -> AlignedBytes {
+    encode_with(&Head::FLAWLESS, &[], address, pieces)
+}
+
+/// As [`encode`], through a head whose [`Head::rewrites`] for this data set are given.
+pub(crate) fn encode_with(
+    head: &Head,
+    rewrites: &[usize],
+    address: Address,
+    pieces: &[impl AsRef<[u8]>],
+) -> AlignedBytes {
     let length = pieces.iter().map(|piece| piece.as_ref().len()).sum();
-    let shape = Shape::holding(length).expect("the payload fits a data set");
+    let shape = Shape::holding(length).and_then(|shape| shape.with_rewrites(rewrites.len()));
+    let shape = shape.expect("the payload fits a data set");
     let mut recorded = AlignedBytes::zeroed(shape.recorded_bytes());
-    let rows = &mut row::rows_mut(&mut recorded)[..shape.rows()];
+    let rows = &mut row::rows_mut(&mut recorded)[..shape.slots()];
     scatter(pieces, rows);
     for members in shape.codewords() {
         let (data, parity) = members.split_at(members.len() - C2_PARITY);
@@ -82,10 +109,25 @@ pub fn encode(address: Address, pieces: &[impl AsRef<[u8]>]) -> AlignedBytes {
             }
         }
     }
-    for (number, row) in rows.iter_mut().enumerate() {
-        row::seal(row, shape.header(address, number));
+    for (slot, &row) in (shape.rows()..).zip(rewrites) {
+        rows[slot] = rows[row];
+    }
+    for (slot, row) in (0..shape.rows()).chain(rewrites.iter().copied()).enumerate() {
+        match head.fails_at(address, shape, slot) {
+            true => rows[slot].as_flattened_mut().fill(0),
+            false => row::seal(&mut rows[slot], shape.header(address, row, slot)),
+        }
     }
     recorded
+}
+
+/// Leaves of a recorded data set what `head` can read.
+pub(crate) fn pick_up(head: &Head, shape: Shape, recorded: &mut [u8]) {
+    for (slot, row) in recorded.chunks_mut(ROW_BYTES).enumerate() {
+        if head.is_deaf_at(shape, slot) {
+            row.fill(0);
+        }
+    }
 }
 
 fn scatter(pieces: &[impl AsRef<[u8]>], rows: &mut [Row]) {
@@ -104,6 +146,7 @@ fn scatter(pieces: &[impl AsRef<[u8]>], rows: &mut [Row]) {
 }
 
 /// What came of reading a data set.
+#[derive(Default)]
 pub struct Decoded {
     /// Padded to whole rows. None if the damage is beyond C1 and C2.
     pub payload: Option<AlignedBytes>,
@@ -115,17 +158,22 @@ pub struct Decoded {
 
 /// Checks and, where needed, corrects the [`Shape::recorded_bytes`] of a data set.
 pub fn decode(address: Address, shape: Shape, mut recorded: AlignedBytes) -> Decoded {
-    let mut decoded = Decoded { payload: None, corrected_rows: 0, foreign: false };
-    let rows = &mut row::rows_mut(&mut recorded)[..shape.rows()];
-    let mut lost = vec![false; rows.len()];
-    for (number, row) in rows.iter_mut().enumerate() {
-        let opened = row::open(row);
-        decoded.foreign |=
-            opened.as_ref().is_some_and(|row| row.header.address.cartridge != address.cartridge);
-        let opened = opened.filter(|row| row.header == shape.header(address, number));
-        lost[number] = opened.is_none();
-        decoded.corrected_rows += u64::from(opened.is_none_or(|row| row.corrected));
+    let mut decoded = Decoded::default();
+    let rows = &mut row::rows_mut(&mut recorded)[..shape.slots()];
+    let mut lost = vec![true; shape.rows()];
+    for slot in 0..shape.slots() {
+        let Some(row::Opened { header, corrected }) = row::open(&mut rows[slot]) else { continue };
+        decoded.foreign |= header.address.cartridge != address.cartridge;
+        let number = if slot < shape.rows() { slot } else { header.row.into() };
+        if header == shape.header(address, number, slot) && lost.get(number) == Some(&true) {
+            if number != slot {
+                rows[number] = rows[slot];
+            }
+            lost[number] = false;
+            decoded.corrected_rows += u64::from(corrected);
+        }
     }
+    decoded.corrected_rows += lost.iter().filter(|&&lost| lost).count() as u64;
     if lost.contains(&true) && !shape.codewords().all(|members| rebuild(rows, &members, &lost)) {
         return Decoded { corrected_rows: 0, ..decoded };
     }

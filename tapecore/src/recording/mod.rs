@@ -5,9 +5,13 @@
 mod aligned;
 pub mod data_set;
 pub(crate) mod dsit;
+pub(crate) mod form;
 pub(crate) mod frame;
+pub(crate) mod head;
+pub(crate) mod qic;
 pub(crate) mod row;
 
 pub use aligned::AlignedBytes;
 pub(crate) use aligned::SECTOR_BYTES;
+pub use head::Flaws;
 pub use row::Address;

@@ -20,7 +20,7 @@ pub const PAYLOAD_VECTORS: Range<usize> = 1..C1_LENGTH - C1_PARITY;
 pub const PAYLOAD: Range<usize> = PAYLOAD_VECTORS.start * LANES..PAYLOAD_VECTORS.end * LANES;
 pub const PAYLOAD_BYTES: usize = PAYLOAD.end - PAYLOAD.start;
 const CRC_BYTES: usize = 4;
-const RESERVED: Range<usize> = 21..LANES;
+const RESERVED: Range<usize> = 25..LANES;
 
 static NOISE: [u8; ROW_BYTES] = randomizer::sequence();
 
@@ -49,6 +49,10 @@ pub struct RowHeader {
     pub row: u16,
     /// How many rows of the data set are not C2 parity.
     pub data_rows: u16,
+    /// How many slots follow the data set's own rows, for rows that had to be written again.
+    pub rewrites: u16,
+    /// Where in the data set this copy of the row lies.
+    pub slot: u16,
 }
 
 /// A row that has passed its CRC.
@@ -66,6 +70,8 @@ pub fn seal(row: &mut Row, header: RowHeader) {
     fields.put_u32(header.address.data_set);
     fields.put_u16(header.row);
     fields.put_u16(header.data_rows);
+    fields.put_u16(header.rewrites);
+    fields.put_u16(header.slot);
     let crc = crc(row);
     row[0][..CRC_BYTES].copy_from_slice(&crc);
 
@@ -88,7 +94,8 @@ pub fn open(row: &mut Row) -> Option<Opened> {
         partition: fields.get_u8(),
         data_set: fields.get_u32(),
     };
-    let header = RowHeader { address, row: fields.get_u16(), data_rows: fields.get_u16() };
+    let [row, data_rows, rewrites, slot] = [(); 4].map(|()| fields.get_u16());
+    let header = RowHeader { address, row, data_rows, rewrites, slot };
     Some(Opened { header, corrected })
 }
 

@@ -2,6 +2,26 @@
 
 use bytes::BufMut;
 
+/// Of the partition, in MiB.
+pub const REMAINING_CAPACITY: u16 = 0x0000;
+/// Of the partition, in MiB.
+pub const MAXIMUM_CAPACITY: u16 = 0x0001;
+/// One bit each, flag 1 highest.
+pub const TAPE_ALERT_FLAGS: u16 = 0x0002;
+/// For more attributes, in bytes.
+pub const SPACE_REMAINING: u16 = 0x0004;
+/// Of the medium.
+pub const MANUFACTURER: u16 = 0x0400;
+/// Of the medium.
+pub const SERIAL_NUMBER: u16 = 0x0401;
+/// In metres.
+pub const LENGTH: u16 = 0x0402;
+/// In tenths of a millimetre.
+pub const WIDTH: u16 = 0x0403;
+/// As in REPORT DENSITY SUPPORT.
+pub const DENSITY_CODE: u16 = 0x0405;
+/// 80h for WORM.
+pub const MEDIUM_TYPE: u16 = 0x0408;
 /// Changes whenever the tape may have.
 pub const VOLUME_CHANGE_REFERENCE: u16 = 0x0009;
 /// The label on the shell, 32 characters.

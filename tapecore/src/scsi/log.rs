@@ -6,8 +6,14 @@ use bytes::BufMut;
 
 /// The list of pages.
 pub const SUPPORTED_PAGES: u8 = 0x00;
+/// Write error counters.
+pub const WRITE_ERRORS: u8 = 0x02;
 /// Read error counters.
 pub const READ_ERRORS: u8 = 0x03;
+/// Ratios and totals.
+pub const DATA_COMPRESSION: u8 = 0x1b;
+/// The same, where older drives have it.
+pub const VENDOR_COMPRESSION: u8 = 0x32;
 /// One flag a parameter.
 pub const TAPE_ALERT: u8 = 0x2e;
 /// Remaining and maximum capacity of the first two partitions, in MiB.
@@ -17,9 +23,13 @@ pub const EMULATOR: u8 = 0x39;
 
 /// Parameters of the error counter pages.
 pub mod errors {
+    /// Rewrites or rereads.
+    pub const RETRIES: u16 = 0x0002;
     /// Errors that were corrected.
     pub const CORRECTED: u16 = 0x0003;
-    /// Errors that were not.
+    /// As the host has them.
+    pub const BYTES_PROCESSED: u16 = 0x0005;
+    /// Errors that were not corrected.
     pub const UNCORRECTED: u16 = 0x0006;
 }
 
@@ -37,6 +47,12 @@ pub mod emulator {
     pub const BYTES_READ: u16 = 0xf004;
     /// The most tape that a flush can waste.
     pub const FLUSH_BYTES: u16 = 0xf005;
+    /// Rows, blocks and replicas made good.
+    pub const CORRECTED: u16 = 0xf006;
+    /// Data sets beyond correction.
+    pub const UNCORRECTED: u16 = 0xf007;
+    /// Rows that read-while-write recorded again.
+    pub const REWRITES: u16 = 0xf008;
     /// Plus a partition's number: its bytes before early warning.
     pub const MAXIMUM_BYTES: u16 = 0xf010;
     /// Plus a partition's number: how many of those are left.

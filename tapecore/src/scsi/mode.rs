@@ -1,5 +1,11 @@
 //! Mode pages: a drive's settings.
 
+/// Has the [`DATA_PROTECTION`] subpage.
+pub const CONTROL: u8 = 0x0a;
+/// Whether records carry a CRC: Data Integrity Validation.
+pub const DATA_PROTECTION: u8 = 0xf0;
+/// The active partition, and compression again.
+pub const DEVICE_CONFIGURATION: u8 = 0x10;
 /// Whether the drive compresses.
 pub const DATA_COMPRESSION: u8 = 0x0f;
 /// How the tape is, or is to be, partitioned.
@@ -23,3 +29,16 @@ pub(crate) const SIZES_IN_UNITS: u8 = 0x18;
 pub(crate) const REST_OF_TAPE: u16 = 0xffff;
 /// In byte 2 of the medium configuration page.
 pub(crate) const WORM_MODE: u8 = 0x01;
+/// In byte 4 of the partition page: the drive decides their number and sizes.
+pub(crate) const FIXED_PARTITIONS: u8 = 0x80;
+/// In byte 4 of the partition page: the host gives only their number.
+pub(crate) const SELECTED_COUNT: u8 = 0x40;
+/// In byte 4 of the partition page: nothing happens until FORMAT MEDIUM.
+pub(crate) const PARTITIONS_ON_FORMAT: u8 = 0x04;
+/// Byte 5 of the partition page.
+pub(crate) const RECOGNISES_FORMAT_AND_PARTITIONS: u8 = 0x03;
+
+/// The values that MODE SENSE can ask for.
+pub(crate) const CURRENT: u8 = 0;
+pub(crate) const CHANGEABLE: u8 = 1;
+pub(crate) const DEFAULT: u8 = 2;

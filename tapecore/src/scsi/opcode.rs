@@ -15,12 +15,27 @@ pub const MODE_SELECT_6: u8 = 0x15;
 pub const ERASE: u8 = 0x19;
 pub const MODE_SENSE_6: u8 = 0x1a;
 pub const LOAD_UNLOAD: u8 = 0x1b;
+pub const PREVENT_ALLOW_REMOVAL: u8 = 0x1e;
 pub const LOCATE_10: u8 = 0x2b;
 pub const READ_POSITION: u8 = 0x34;
+pub const WRITE_BUFFER: u8 = 0x3b;
+pub const REPORT_DENSITY_SUPPORT: u8 = 0x44;
+pub const LOG_SELECT: u8 = 0x4c;
 pub const LOG_SENSE: u8 = 0x4d;
+pub const MODE_SELECT_10: u8 = 0x55;
+pub const MODE_SENSE_10: u8 = 0x5a;
 pub const READ_ATTRIBUTE: u8 = 0x8c;
 pub const WRITE_ATTRIBUTE: u8 = 0x8d;
 pub const LOCATE_16: u8 = 0x92;
+/// StorageTek's Search Accelerator.
+pub const SEARCH: u8 = 0xc5;
+
+/// The flags in byte 5 of SEARCH, and its limit.
+pub mod search {
+    pub const STOP_ON_FILEMARK: u8 = 0x10;
+    pub const AT_OFFSET: u8 = 0x08;
+    pub const MAX_PATTERN_BYTES: usize = 1024;
+}
 
 /// What SPACE counts.
 pub mod space {
@@ -32,5 +47,6 @@ pub mod space {
 /// The forms of READ POSITION.
 pub mod position {
     pub const SHORT: u8 = 0;
+    pub const SHORT_VENDOR: u8 = 1;
     pub const LONG: u8 = 6;
 }

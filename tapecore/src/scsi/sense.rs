@@ -51,6 +51,8 @@ named!(Code {
     LOAD_NEEDED = 0x0402, "the cartridge is not loaded";
     WRITE_ERROR = 0x0c00, "write error";
     BACKING_DISK_FULL = 0x0c80, "the disk under the cartridge is full";
+    BACKING_FILE_GONE = 0x0c81, "a file of the cartridge was removed or replaced";
+    GUARD_CHECK_FAILED = 0x1001, "the record does not match its CRC";
     UNRECOVERED_READ_ERROR = 0x1100, "unrecovered read error";
     MEMORY_READ_ERROR = 0x1112, "cartridge memory cannot be read";
     PARAMETER_LIST_LENGTH = 0x1a00, "parameter list length error";
@@ -59,11 +61,18 @@ named!(Code {
     INVALID_FIELD_IN_PARAMETERS = 0x2600, "invalid field in parameter list";
     WRITE_PROTECTED = 0x2700, "write protected";
     MEDIUM_CHANGED = 0x2800, "the medium may have changed";
+    RESET = 0x2900, "power on or reset occurred";
+    COMMAND_SEQUENCE = 0x2c00, "command sequence error";
+    INCOMPATIBLE_MEDIUM = 0x3000, "this drive cannot take this cartridge";
+    CANNOT_WRITE_FORMAT = 0x3005, "this drive cannot write this format";
     WORM_OVERWRITE = 0x300c, "WORM medium, overwrite attempted";
     WORM_INTEGRITY = 0x300d, "WORM medium, integrity check failed";
+    SAVING_NOT_SUPPORTED = 0x3900, "saving parameters is not supported";
     NOT_AT_BEGINNING = 0x3b0c, "position past beginning of medium";
     INTERNAL_FAILURE = 0x4400, "internal target failure";
     BACKING_DISK_UNREADABLE = 0x4480, "the cartridge's files cannot be read; check their permissions";
+    APPEND_POSITION = 0x5001, "writing can start only at the beginning or the end of data";
+    REMOVAL_PREVENTED = 0x5302, "medium removal prevented";
     MEMORY_FULL = 0x5506, "cartridge memory is out of space";
 });
 

@@ -14,6 +14,7 @@ named!(TapeAlert {
     READ_FAILURE = 0x05, "the tape could not be read";
     WRITE_FAILURE = 0x06, "the tape could not be written";
     WRITE_PROTECT = 0x09, "a write to a protected cartridge was refused";
+    UNSUPPORTED_FORMAT = 0x0c, "this drive cannot take this cartridge";
     MEMORY_FAILURE = 0x0f, "cartridge memory is lost or is another cartridge's";
     WORM_INTEGRITY = 0x3b, "the WORM cartridge failed its integrity check and may have been tampered with";
     WORM_OVERWRITE = 0x3c, "an overwrite of WORM data was refused";

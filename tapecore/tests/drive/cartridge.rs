@@ -88,7 +88,7 @@ fn without_memory_the_tape_reads_but_takes_no_writes_until_it_is_rebuilt() {
     assert_eq!(brief(tape.write(b"x").unwrap_err().sense()), "7/27/00");
     drop(tape);
 
-    shelf.cartridge().rebuild_memory().unwrap();
+    shelf.cartridge().rebuild_records().unwrap();
     shelf.append(&[b"second".to_vec()]);
     assert_eq!(shelf.tape().locate_end(Partition(0)).unwrap(), Block(2));
 }

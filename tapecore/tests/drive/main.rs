@@ -1,7 +1,11 @@
 //! The emulated drive, tested from outside through its door.
 
+mod accelerator;
 mod cartridge;
+mod lto;
 mod model;
+mod script;
+mod stt20000a;
 mod transport;
 mod worm;
 
@@ -9,7 +13,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use tapecore::scsi::Sense;
-use tapecore::{Cartridge, CartridgeType, Device, Drive, Folder, Specification, Tape, Transfer};
+use tapecore::{
+    Cartridge, CartridgeType, Device, Drive, DriveOptions, Folder, Specification, Tape, Transfer,
+};
 
 /// A cartridge in a folder that goes away with it.
 struct Shelf(tempfile::TempDir);
@@ -37,6 +43,12 @@ impl Shelf {
 
     fn drive(&self) -> Drive {
         Drive::new(self.cartridge())
+    }
+
+    fn drive_of(&self, model: &str) -> Drive {
+        let mut options = DriveOptions::default();
+        options.model = Some(model.parse().unwrap());
+        Drive::with(self.cartridge(), options)
     }
 
     fn tape(&self) -> Tape {

@@ -1,6 +1,7 @@
 //! Random command sequences, against a plain list of records and filemarks.
 
-use tapecore::Drive;
+use tapecore::scsi::Sense;
+use tapecore::{CartridgeType, Drive, Media};
 
 use crate::{Shelf, ask, brief, hex, noise, tell};
 
@@ -59,8 +60,8 @@ fn read(drive: &mut Drive, model: &mut Model, wanted: usize) {
     assert_eq!((brief(sense).as_str(), sense.and_then(|sense| sense.residue)), expected);
 }
 
-fn run(seed: u64) {
-    let shelf = Shelf::small();
+fn run(media: &str, seed: u64) {
+    let shelf = Shelf::new(media, 64 << 20, CartridgeType::Rewritable);
     let (mut drive, mut model) = (shelf.drive(), Model::default());
     let mut random = fastrand::Rng::with_seed(seed);
     for _ in 0..400 {
@@ -128,10 +129,91 @@ fn rebuild_memory(shelf: &Shelf) {
     for name in ["memory.a", "memory.b"] {
         std::fs::remove_file(shelf.file(name)).unwrap();
     }
-    shelf.cartridge().rebuild_memory().unwrap();
+    shelf.cartridge().rebuild_records().unwrap();
 }
 
 #[test]
-fn the_drive_agrees_with_a_list_even_when_its_memory_is_rebuilt_from_the_tape() {
-    (0..20).for_each(run);
+fn every_variable_record_drive_agrees_with_a_list_even_when_its_memory_is_rebuilt_from_the_tape() {
+    let variable = Media::all().iter().filter(|media| media.channels > 1);
+    variable.cycle().zip(0..22).for_each(|(media, seed)| run(media.name, seed));
+}
+
+/// Sends a packet, and asks after any check as the STT20000A requires.
+fn packet(drive: &mut Drive, command: &[u8], data: &[u8]) -> (Vec<u8>, String, Option<i32>) {
+    let (received, sense): (_, Option<Sense>) = if data.is_empty() {
+        ask(drive, command)
+    } else {
+        (Vec::new(), tell(drive, command, data))
+    };
+    ask(drive, &hex("03 000000 14"));
+    (received, brief(sense), sense.and_then(|sense| sense.residue))
+}
+
+#[test]
+fn the_stt20000a_agrees_with_a_list() {
+    for seed in 0..6 {
+        let shelf = Shelf::new("tr5", 1 << 30, CartridgeType::Rewritable);
+        let (mut drive, mut model) = (shelf.drive(), Model::default());
+        let mut random = fastrand::Rng::with_seed(seed);
+        for _ in 0..400 {
+            let (count, at_an_end) =
+                (random.i32(1..150), [0, model.objects.len()].contains(&model.position));
+            let writing = if at_an_end { "good" } else { "5/50/01" };
+            match random.u8(..12) {
+                0..4 => {
+                    let bytes = noise(random.u64(..), count as usize * 512);
+                    assert_eq!(packet(&mut drive, &counted(0x0a, 1, count), &bytes).1, writing);
+                    bytes
+                        .chunks(512)
+                        .filter(|_| at_an_end)
+                        .for_each(|record| model.write(Some(record.to_vec())));
+                }
+                4..6 => {
+                    assert_eq!(packet(&mut drive, &counted(0x10, 0, 1), &[]).1, writing);
+                    at_an_end.then(|| model.write(None));
+                }
+                6..8 => {
+                    let from = model.position;
+                    let (sense, residue) = model.space(false, count);
+                    let bytes = model.objects[from..model.position]
+                        .iter()
+                        .flatten()
+                        .flatten()
+                        .copied()
+                        .collect();
+                    assert!(
+                        packet(&mut drive, &counted(0x08, 1, count), &[])
+                            == (bytes, sense.into(), residue)
+                    );
+                }
+                8 => {
+                    let (count, (_, sense, residue)) =
+                        (count % 5 - 3, packet(&mut drive, &counted(0x11, 1, count % 5 - 3), &[]));
+                    assert_eq!((sense.as_str(), residue), model.space(true, count));
+                }
+                9 => {
+                    model.position = random.usize(..=model.objects.len());
+                    assert_eq!(
+                        packet(&mut drive, &hex(&format!("2b 00 00 {:08x}", model.position)), &[])
+                            .1,
+                        "good"
+                    );
+                }
+                action => {
+                    if action == 10 {
+                        packet(&mut drive, &hex("1b 000000 00"), &[]);
+                        drop(drive);
+                        drive = shelf.drive();
+                    }
+                    packet(&mut drive, &counted(0x11, 3, 0), &[]);
+                    model.position = model.objects.len();
+                }
+            }
+            assert_eq!(
+                packet(&mut drive, &[0x34], &[]).0[4..8],
+                (model.position as u32).to_be_bytes(),
+                "seed {seed}"
+            );
+        }
+    }
 }

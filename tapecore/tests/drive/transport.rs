@@ -83,8 +83,12 @@ fn streaming_takes_the_time_of_the_media_s_rate_and_a_locate_takes_more() {
 }
 
 #[test]
-fn no_command_block_makes_the_drive_panic() {
-    let shelf = Shelf::small();
+fn no_command_block_makes_any_drive_panic() {
+    ["lto9", "t10000d", "tr5"].into_iter().for_each(survives_random_commands);
+}
+
+fn survives_random_commands(media: &str) {
+    let shelf = Shelf::new(media, 64 << 20, CartridgeType::Rewritable);
     let mut drive = shelf.drive();
     let mut random = fastrand::Rng::with_seed(4);
     let mut refused = 0;
@@ -105,7 +109,9 @@ fn no_command_block_makes_the_drive_panic() {
             ask(&mut drive, &command).1
         };
         refused += usize::from(sense.is_some_and(|sense| sense.key == SenseKey::ILLEGAL_REQUEST));
-        ask(&mut drive, &hex("1b 00 0000 01 00"));
+        for again in ["03 00 0000 14 00", "1b 00 0000 01 00", "00 00 000000 00"] {
+            ask(&mut drive, &hex(again));
+        }
     }
     assert!(refused > 50_000);
 }

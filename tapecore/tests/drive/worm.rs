@@ -49,7 +49,7 @@ fn memory_from_a_rewritable_cartridge_does_not_unlock_it() {
         fs::copy(donor.file(name), shelf.file(name)).unwrap();
     }
     assert_tampered(&mut shelf.tape());
-    assert!(shelf.cartridge().rebuild_memory().is_err());
+    assert!(shelf.cartridge().rebuild_records().is_err());
     assert_eq!(shelf.tape().read(10).unwrap(), Found::Record(b"one".to_vec()));
 }
 

@@ -1,6 +1,6 @@
 //! `tapefs check` and `tapefs verify`, which report damage in one form.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
@@ -8,15 +8,14 @@ use serde::Serialize;
 use tapecore::CartridgeType;
 use tapefs_index::{Finding, Generation, Loaded, Volume};
 
-use crate::cartridge::{self, explain, explain_volume};
+use crate::cartridge::{Cart, explain, explain_volume};
 use crate::output::{self, Output, Written, counted, printable, text_of};
 use crate::size;
 
 #[derive(clap::Args)]
 pub struct Check {
-    /// The cartridge's folder
-    #[arg(value_name = "CART")]
-    cartridge: PathBuf,
+    #[command(flatten)]
+    cartridge: Cart,
     /// Rebuild lost cartridge memory and the index partition, and commit a mended tree
     #[arg(long)]
     repair: bool,
@@ -27,9 +26,8 @@ pub struct Check {
 
 #[derive(clap::Args)]
 pub struct Verify {
-    /// The cartridge's folder
-    #[arg(value_name = "CART")]
-    cartridge: PathBuf,
+    #[command(flatten)]
+    cartridge: Cart,
 }
 
 #[derive(Default, Serialize)]
@@ -49,18 +47,21 @@ struct Report {
 
 impl Check {
     pub fn run(self, output: &mut Output) -> Result<ExitCode> {
-        let path = &self.cartridge;
+        let path = &self.cartridge.path;
         let mut report = Report::default();
-        let mut cartridge = cartridge::open(path)?;
+        let mut cartridge = self.cartridge.open()?;
         let rewritable = cartridge.specification().cartridge_type == CartridgeType::Rewritable;
         let rebuilds = self.repair && cartridge.has_lost_memory() && rewritable;
-        if rebuilds {
-            cartridge.rebuild_memory().map_err(|error| explain(path, error))?;
-            report
-                .repaired
-                .push("cartridge memory was lost, and has been rebuilt from the tape".into());
+        if self.repair && cartridge.has_flawed_records() && rewritable {
+            cartridge.rebuild_records().map_err(|error| explain(path, error))?;
+            let what = if rebuilds {
+                "cartridge memory was lost, and has been rebuilt from the tape"
+            } else {
+                "flawed copies of cartridge memory, the servo track or the FID were written afresh"
+            };
+            report.repaired.push(what.into());
         }
-        let mut volume = cartridge::volume_in(path, cartridge)?;
+        let mut volume = self.cartridge.volume_in(cartridge)?;
         let mut checked = volume.check().map_err(|error| explain_volume(path, error))?;
         // New memory has no closing note, whether or not there was a crash.
         checked.findings.retain(|finding| {
@@ -103,8 +104,8 @@ impl Check {
 
 impl Verify {
     pub fn run(self, output: &mut Output) -> Result<ExitCode> {
-        let path = &self.cartridge;
-        let mut volume = cartridge::volume_in(path, cartridge::open(path)?)?;
+        let path = &self.cartridge.path;
+        let mut volume = self.cartridge.volume_in(self.cartridge.open()?)?;
         let mut loaded = volume.load().map_err(|error| explain_volume(path, error))?;
         let mut report = Report::default();
         report.read_all(path, &mut volume, &mut loaded)?;
@@ -120,11 +121,7 @@ impl Verify {
 
 impl Report {
     fn read_all(&mut self, path: &Path, volume: &mut Volume, loaded: &mut Loaded) -> Result<()> {
-        let capacity = volume.capacity()?;
-        let total_bytes = capacity
-            .compression
-            .map_or(capacity.total_bytes - capacity.remaining_bytes, |(host, _)| host);
-        let bar = output::progress("Reading", total_bytes);
+        let bar = output::progress("Reading", volume.recorded_bytes()?);
         let mut verified = volume
             .verify(&loaded.tree, |bytes| bar.inc(bytes))
             .map_err(|error| explain_volume(path, error))?;
@@ -147,6 +144,12 @@ impl Report {
             let blocks = counted(self.unreadable_blocks, "block");
             self.notes
                 .push(format!("{blocks} cannot be read; earlier generations may miss files too"));
+        }
+        if !self.damaged.is_empty() {
+            self.notes.push(
+                "remove the damaged files before copying them in again, or rsync will skip them"
+                    .into(),
+            );
         }
         if self.corrected + self.unreadable_blocks > 0 {
             self.notes

@@ -1,7 +1,5 @@
 //! `tapefs format`.
 
-use std::path::{Path, PathBuf};
-
 use anyhow::{Context, Result, bail};
 use rustix::process::{getegid, geteuid};
 use serde_json::json;
@@ -10,7 +8,7 @@ use tapefs_fs::Space;
 use tapefs_index::{FormatOptions, Volume};
 
 use super::usage;
-use crate::cartridge::{self, explain, explain_volume};
+use crate::cartridge::{self, Cart, explain, explain_volume};
 use crate::output::Output;
 use crate::size;
 
@@ -18,9 +16,8 @@ const DEFAULT_MEDIA: &str = "lto9";
 
 #[derive(clap::Args)]
 pub struct Format {
-    /// The cartridge's folder
-    #[arg(value_name = "CART")]
-    cartridge: PathBuf,
+    #[command(flatten)]
+    cartridge: Cart,
     #[command(flatten)]
     choices: Choices,
     /// Make only the cartridge, with no volume on it
@@ -70,7 +67,9 @@ impl Choices {
         {
             specification.cartridge_type = CartridgeType::Worm;
         }
-        specification.validate().map_err(|error| usage(format_args!("--capacity: {error}")))
+        specification
+            .validate()
+            .map_err(|error| usage(format_args!("--capacity or --worm: {error}")))
     }
 
     fn options(&self) -> Result<FormatOptions> {
@@ -84,7 +83,7 @@ impl Choices {
     }
 
     /// The cartridge at `path`, which is made if there is nothing there or only an empty folder.
-    pub fn open_or_create(&self, path: &Path) -> Result<Cartridge> {
+    pub fn open_or_create(&self, Cart { path, .. }: &Cart) -> Result<Cartridge> {
         if !path.exists() {
             self.specification(None)?;
             Folder::create(path)
@@ -98,19 +97,37 @@ impl Choices {
         .map_err(|error| explain(path, error))
     }
 
-    pub fn format(&self, path: &Path, blank: Cartridge) -> Result<Volume> {
-        Volume::format(cartridge::insert(blank)?, &self.options()?)
-            .map_err(|error| explain_volume(path, error))
+    pub fn format(&self, cart: &Cart, blank: Cartridge) -> Result<Volume> {
+        Volume::format(cart.insert(blank)?, &self.options()?)
+            .map_err(|error| explain_volume(&cart.path, error))
     }
 }
 
 impl Format {
+    /// Checked before anything is made or erased.
+    fn require_writing_drive(&self, wanted: Specification) -> Result<()> {
+        let (media, model) = (wanted.media, self.cartridge.drive.model_for(wanted.media));
+        if !self.blank
+            && !(model.writes(media)
+                && (model.takes_worm || wanted.cartridge_type == CartridgeType::Rewritable))
+        {
+            bail!(
+                "the {model} drive cannot write this {media} cartridge; choose another --media or --drive, or add --blank"
+            );
+        }
+        Ok(())
+    }
+
     pub fn run(self, output: &mut Output) -> Result<()> {
-        let (path, shown) = (&self.cartridge, self.cartridge.display());
+        let (path, shown) = (&self.cartridge.path, self.cartridge.path.display());
         self.choices.options()?;
-        let mut cartridge = self.choices.open_or_create(path)?;
+        self.choices
+            .media
+            .map_or(Ok(()), |_| self.require_writing_drive(self.choices.specification(None)?))?;
+        let mut cartridge = self.choices.open_or_create(&self.cartridge)?;
         let existing = cartridge.specification();
         let wanted = self.choices.specification(Some(existing))?;
+        self.require_writing_drive(wanted)?;
         match (cartridge.is_blank(), existing.cartridge_type) {
             (false, CartridgeType::Worm) => {
                 bail!("{shown} is a WORM cartridge, which nothing can erase; format a new one")
@@ -128,7 +145,8 @@ impl Format {
         }
 
         let serial = cartridge.serial();
-        let mut volume = (!self.blank).then(|| self.choices.format(path, cartridge)).transpose()?;
+        let mut volume =
+            (!self.blank).then(|| self.choices.format(&self.cartridge, cartridge)).transpose()?;
         let free_bytes = volume
             .as_mut()
             .map(Volume::capacity)

@@ -1,23 +1,21 @@
 //! `tapefs history`.
 
-use std::path::PathBuf;
-
 use anyhow::Result;
 use serde_json::json;
 
+use crate::cartridge::Cart;
+use crate::moment;
 use crate::output::Output;
-use crate::{cartridge, moment};
 
 #[derive(clap::Args)]
 pub struct History {
-    /// The cartridge's folder
-    #[arg(value_name = "CART")]
-    cartridge: PathBuf,
+    #[command(flatten)]
+    cartridge: Cart,
 }
 
 impl History {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        let history = cartridge::read(&self.cartridge, None)?.1.tree.history()?;
+        let history = self.cartridge.read(None)?.1.tree.history()?;
         let rows = history.iter().map(|(generation, landmark)| {
             json!({
                 "generation": generation,

@@ -1,23 +1,20 @@
 //! `tapefs info`.
 
-use std::path::PathBuf;
-
 use anyhow::Result;
 use serde::Serialize;
 use tapecore::{CartridgeType, Partition, Tape};
 use tapefs_fs::Space;
 use tapefs_index::{Error, Generation, Volume};
 
-use crate::cartridge::{self, explain_volume};
+use crate::cartridge::{Cart, explain_volume};
 use crate::moment;
 use crate::output::{Output, Written, counted};
 use crate::size::show;
 
 #[derive(clap::Args)]
 pub struct Info {
-    /// The cartridge's folder
-    #[arg(value_name = "CART")]
-    cartridge: PathBuf,
+    #[command(flatten)]
+    cartridge: Cart,
 }
 
 #[derive(Serialize)]
@@ -61,11 +58,11 @@ struct VolumeDescription {
 
 impl Info {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        let path = &self.cartridge;
-        let cartridge = cartridge::open(path)?;
+        let path = &self.cartridge.path;
+        let cartridge = self.cartridge.open()?;
         let (specification, serial, blank) =
             (cartridge.specification(), cartridge.serial(), cartridge.is_blank());
-        let mut tape = cartridge::insert(cartridge)?;
+        let mut tape = self.cartridge.insert(cartridge)?;
         let mut description = Description {
             media: specification.media.name,
             serial,

@@ -73,6 +73,7 @@ impl Directory {
                 "Errors",
                 format_args!("{} corrected, {} not", drive.corrected, drive.uncorrected),
             )?;
+            output.field("Rewrites", drive.rewrites)?;
             report.failure.iter().try_for_each(|failure| output.field("Failure", failure))
         })?)
     }

@@ -2,21 +2,19 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use serde::Serialize;
 use tapefs_index::{Content, Inode, InodeNumber};
 
-use crate::cartridge;
+use crate::cartridge::Cart;
 use crate::moment::{self, Moment};
 use crate::output::{Output, Written, printable, text_of};
 
 #[derive(clap::Args)]
 pub struct Ls {
-    /// The cartridge's folder
-    #[arg(value_name = "CART")]
-    cartridge: PathBuf,
+    #[command(flatten)]
+    cartridge: Cart,
     /// A folder or file in the volume [default: its root]
     path: Option<OsString>,
     /// Show mode, links, owner, group, size and time
@@ -50,10 +48,10 @@ struct Row {
 
 impl Ls {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        let tree = cartridge::read(&self.cartridge, self.at)?.1.tree;
+        let tree = self.cartridge.read(self.at)?.1.tree;
         let path = self.path.as_ref().map_or(&[][..], |path| path.as_bytes());
         let (number, inode) = tree.resolve(path)?.with_context(|| {
-            let (cartridge, generation) = (self.cartridge.display(), tree.generation());
+            let (cartridge, generation) = (self.cartridge.path.display(), tree.generation());
             format!("{cartridge}: generation {generation} has no {}; for a deleted file, try an earlier one with --at", printable(path))
         })?;
         // JSON is written as it goes, since there may be millions of rows.

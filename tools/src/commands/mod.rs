@@ -1,6 +1,7 @@
 //! The commands. Each module has one's arguments, its work and its output.
 
 mod check;
+mod drive;
 mod format;
 mod history;
 mod info;
@@ -8,6 +9,7 @@ mod live;
 mod ls;
 mod mount;
 mod protect;
+mod search;
 
 use std::process::ExitCode;
 
@@ -38,6 +40,10 @@ pub enum Command {
     Check(check::Check),
     /// Read everything once, against the stored checksums
     Verify(check::Verify),
+    /// Name the files that contain some text, found by the drive
+    Search(search::Search),
+    /// Send raw SCSI commands to the drive
+    Drive(drive::Drive),
     /// Slide the write-protect tab
     Protect(protect::Protect),
 }
@@ -48,6 +54,8 @@ impl Command {
             Self::Mount(command) => return command.run(output),
             Self::Check(command) => return command.run(output),
             Self::Verify(command) => return command.run(output),
+            Self::Search(command) => return command.run(output),
+            Self::Drive(command) => command.run(output),
             Self::Format(command) => command.run(output),
             Self::Unmount(command) => command.unmount(output),
             Self::Sync(command) => command.sync(output),
@@ -62,6 +70,6 @@ impl Command {
 }
 
 /// An error in the arguments that shows only when they are taken together.
-fn usage(message: impl std::fmt::Display) -> anyhow::Error {
+pub fn usage(message: impl std::fmt::Display) -> anyhow::Error {
     clap::Error::raw(clap::error::ErrorKind::ValueValidation, format!("{message}\n")).into()
 }

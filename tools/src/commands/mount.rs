@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail};
 use tapefs_fs::{Audience, Filesystem, Options};
 
 use super::format::Choices;
-use crate::cartridge;
+use crate::cartridge::{self, Cart};
 use crate::daemon::control::Report;
 use crate::daemon::{self, detach, preflight};
 use crate::moment::Moment;
@@ -16,14 +16,13 @@ use crate::output::{Output, note};
 
 #[derive(clap::Args)]
 pub struct Mount {
-    /// The cartridge's folder
-    #[arg(value_name = "CART")]
-    cartridge: PathBuf,
+    #[command(flatten)]
+    cartridge: Cart,
     /// The mount point
     #[arg(value_name = "DIR")]
     directory: PathBuf,
     /// Make the cartridge and the mount point, if they are missing
-    #[arg(long)]
+    #[arg(long, conflicts_with_all = ["read_only", "at"])]
     create: bool,
     /// Write nothing to the cartridge
     #[arg(long)]
@@ -48,6 +47,7 @@ impl Mount {
         if self.foreground {
             self.serve(announce)?;
         } else if detach::is_daemon() {
+            detach::close_inherited();
             self.serve(detach::finish).inspect_err(detach::log_if_detached)?;
         } else {
             let Some(report) = detach::start()? else { return Ok(ExitCode::FAILURE) };
@@ -60,13 +60,13 @@ impl Mount {
         detach::abort_on_panic();
         preflight::check_fuse()?;
         let (directory, shown) = (
-            preflight::check_directory(&self.directory, &self.cartridge)?,
+            preflight::check_directory(&self.directory, &self.cartridge.path)?,
             self.directory.display(),
         );
-        if !self.create && !self.cartridge.exists() {
+        if !self.create && !self.cartridge.path.exists() {
             bail!(
                 "{}: no such cartridge; check the path, or add --create to make one",
-                self.cartridge.display()
+                self.cartridge.path.display()
             );
         }
         if !self.create && !directory.exists() {
@@ -78,7 +78,7 @@ impl Mount {
         let audience = if self.allow_other { Audience::Everybody } else { Audience::Owner };
         daemon::serve(
             filesystem,
-            &cartridge::source_name(&self.cartridge),
+            &cartridge::source_name(&self.cartridge.path),
             &directory,
             audience,
             ready,
@@ -86,24 +86,27 @@ impl Mount {
     }
 
     fn open(&self) -> Result<Filesystem> {
-        let (path, shown) = (&self.cartridge, self.cartridge.display());
+        let shown = self.cartridge.path.display();
         let cartridge = if self.create {
-            Choices::default().open_or_create(path)?
+            Choices::default().open_or_create(&self.cartridge)?
         } else {
-            cartridge::open(path)?
+            self.cartridge.open()?
         };
         let mut volume = match self.create && cartridge.is_blank() {
-            true => Choices::default().format(path, cartridge)?,
-            false => cartridge::volume_in(path, cartridge)?,
+            true => Choices::default().format(&self.cartridge, cartridge)?,
+            false => self.cartridge.volume_in(cartridge)?,
         };
-        let mut loaded = cartridge::load(path, &mut volume, self.at)?;
+        let mut loaded = self.cartridge.load(&mut volume, self.at)?;
 
         let mut options = Options::default();
         options.read_only = self.read_only || self.at.is_some();
         if !options.read_only {
             let refusal = match volume.tape().medium()?.write_protected {
                 true => Some("it is write-protected".to_owned()),
-                false => volume.resume(&mut loaded).err().map(|error| error.to_string()),
+                false => volume.resume(&mut loaded).err().map(|error| match error {
+                    tapefs_index::Error::NeedsRepair => format!("{error}; if it cannot be found, `tapefs check --repair {shown}` accepts the loss"),
+                    error => error.to_string(),
+                }),
             };
             if let Some(cause) = refusal {
                 note(format_args!("{shown}: mounting read-only: {cause}"));

@@ -4,6 +4,7 @@
 //! so each end checks who the other is, and the name ends in a random part that nobody can take
 //! in advance.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::linux::net::SocketAddrExt;
@@ -36,6 +37,8 @@ pub enum Request {
 pub struct Report {
     pub cartridge: String,
     pub directory: String,
+    /// As in the mount table.
+    pub device: String,
     pub pid: u32,
     pub generation: Generation,
     pub uncommitted: bool,
@@ -99,23 +102,23 @@ impl Caller {
     }
 }
 
-/// Connections to the sockets that claim to be the daemon of `source`.
-fn connections(source: &str) -> Vec<UnixStream> {
+fn socket_names(source: &str) -> BTreeSet<String> {
     let (table, prefix) = (fs::read("/proc/net/unix").unwrap_or_default(), prefix(source));
     let table = String::from_utf8_lossy(&table);
-    let mut names: Vec<_> = table
-        .lines()
-        .filter_map(|line| Some(line.split_once(" @")?.1))
-        .filter(|name| name.starts_with(&prefix))
-        .collect();
-    names.sort_unstable();
-    names.dedup();
-    names
-        .iter()
-        .filter_map(|name| {
-            UnixStream::connect_addr(&SocketAddr::from_abstract_name(name).ok()?).ok()
-        })
-        .collect()
+    let names = table.lines().filter_map(|line| Some(line.split_once(" @")?.1));
+    names.filter(|name| name.starts_with(&prefix)).map(str::to_owned).collect()
+}
+
+/// The daemons that were mounted from `source`, each with its user and status. There can be
+/// several, since a mounted cartridge may be renamed and another take its place.
+fn daemons(source: &str) -> Vec<(SocketAddr, u32, Report)> {
+    let ask = |name: &str| {
+        let address = SocketAddr::from_abstract_name(name).ok()?;
+        let stream = UnixStream::connect_addr(&address).ok()?;
+        stream.set_read_timeout(Some(PROMPTLY)).ok()?;
+        Some((address, user_of(&stream)?, exchange(&stream, Request::Status).ok()?.ok()?))
+    };
+    socket_names(source).iter().filter_map(|name| ask(name)).collect()
 }
 
 fn exchange(stream: &UnixStream, request: Request) -> io::Result<Result<Report, String>> {
@@ -132,27 +135,28 @@ pub fn call(mount: &Mount, request: Request) -> Result<Option<Report>> {
             mount.user
         );
     }
-    let mut streams = connections(&mount.source);
-    streams.retain(|stream| user_of(stream) == Some(mount.user));
-    match streams.first() {
-        _ if mount.is_dead() => Ok(None),
-        None if own_user() != mount.user => Ok(None),
-        None => bail!(
-            "cannot reach the daemon of {directory}, which may be in another network namespace; a plain `umount` also closes it properly"
+    let serves = |(_, user, report): &(_, u32, Report)| {
+        *user == mount.user && report.device == mount.device && !report.closing
+    };
+    let Some((address, ..)) = daemons(&mount.source).into_iter().find(serves) else {
+        // Root may not look into a mount that is another user's, so can go only by the socket.
+        if mount.is_dead() || own_user() != mount.user && socket_names(&mount.source).is_empty() {
+            return Ok(None);
+        }
+        bail!(
+            "cannot reach the daemon of {directory}, which may be stopped or in another network \
+             namespace; a plain `umount` also closes it properly"
+        );
+    };
+    match UnixStream::connect_addr(&address).and_then(|stream| exchange(&stream, request)) {
+        Ok(answer) => answer.map(Some).map_err(Error::msg),
+        Err(_) => bail!(
+            "the daemon of {directory} ended without an answer; the next mount recovers what was committed"
         ),
-        Some(stream) => match exchange(stream, request) {
-            Ok(answer) => answer.map(Some).map_err(Error::msg),
-            Err(_) => bail!(
-                "the daemon of {directory} ended without an answer; the next mount recovers what was committed"
-            ),
-        },
     }
 }
 
 /// Whether the daemon of a cartridge has left its mount and is finishing with the tape.
 pub fn is_closing(source: &str) -> bool {
-    connections(source).iter().any(|stream| {
-        stream.set_read_timeout(Some(PROMPTLY)).is_ok()
-            && matches!(exchange(stream, Request::Status), Ok(Ok(report)) if report.closing)
-    })
+    daemons(source).iter().any(|(_, _, report)| report.closing)
 }

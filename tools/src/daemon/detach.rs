@@ -26,6 +26,12 @@ pub fn is_daemon() -> bool {
     env::var_os(MARKER).is_some()
 }
 
+/// Lets go of whatever else the caller had open, such as the lock of a cron job.
+pub fn close_inherited() {
+    // SAFETY: this runs before the daemon has opened anything, so no descriptor here has an owner.
+    unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
+}
+
 /// Starts the daemon, and waits for its first report. None if it failed, and has said why.
 pub fn start() -> Result<Option<Report>> {
     let mut arguments = env::args_os();

@@ -13,7 +13,7 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use tapefs_fs::{Audience, Filesystem, Session};
@@ -121,20 +121,30 @@ impl Daemon {
         }
     }
 
-    /// The mount as it is now: a folder above it may have been renamed.
-    fn current_mount(&self) -> Result<Option<Mount>> {
-        Ok(Mount::all()?
-            .into_iter()
-            .find(|mount| mount.device == self.mount.device && mount.source == self.mount.source))
+    /// Where it is mounted now: a folder above may have been renamed, and it may be bound elsewhere.
+    fn current_mounts(&self) -> Result<Vec<Mount>> {
+        let mut mounts = Mount::all()?;
+        mounts
+            .retain(|mount| mount.device == self.mount.device && mount.source == self.mount.source);
+        Ok(mounts)
     }
 
     fn unmount(&self, if_busy: IfBusy) -> Result<()> {
-        self.current_mount()?.map_or(Ok(()), |mount| mount.unmount(if_busy))
+        let mounts = self.current_mounts()?;
+        if let ([first, second, ..], IfBusy::Fail) = (&mounts[..], if_busy) {
+            bail!(
+                "{} is also mounted on {}; `umount` that first",
+                first.directory.display(),
+                second.directory.display()
+            );
+        }
+        mounts.iter().rev().try_for_each(|mount| mount.unmount(if_busy))
     }
 
     /// Has the kernel hand over pages that were changed through `mmap`.
     fn write_back(&self) -> Result<()> {
-        if let Some(root) = self.current_mount()?.and_then(|mount| File::open(mount.directory).ok())
+        if let Some(root) =
+            self.current_mounts()?.into_iter().find_map(|mount| File::open(mount.directory).ok())
         {
             // A page that could not be written has already failed the filesystem, or its writer.
             _ = rustix::fs::syncfs(root);
@@ -174,6 +184,7 @@ impl Daemon {
         Report {
             cartridge: self.mount.source.clone(),
             directory: self.mount.directory.to_string_lossy().into_owned(),
+            device: self.mount.device.clone(),
             pid: std::process::id(),
             generation: status.generation,
             uncommitted: status.uncommitted,

@@ -1,0 +1,85 @@
+//! Records of any length on a drive that has only records of 512 bytes.
+//!
+//! Every object takes one run of 32 positions, so that objects are numbered as on any other drive.
+//! A record's run is its length, its bytes and padding. A filemark's is padding and then the mark.
+
+use super::transport::stopped_by;
+use super::{Block, Found, Tape, TapeError, counted};
+use crate::device::Transfer;
+use crate::scsi::opcode;
+
+const FIXED: u8 = 0x01;
+const RECORD_BYTES: usize = 512;
+pub const RUN: u64 = 32;
+pub const RUN_BYTES: usize = RUN as usize * RECORD_BYTES;
+pub const MAX_BYTES: usize = RUN_BYTES - size_of::<u32>();
+
+impl Tape {
+    pub(super) fn read_run(&mut self, limit: usize) -> Result<Found, TapeError> {
+        const ACTION: &str = "reading";
+        self.align()?;
+        let mut run = vec![0; RUN_BYTES];
+        if let (Some(sense), _) =
+            self.ask(ACTION, &counted(opcode::READ, FIXED, RUN as i32), Transfer::In(&mut run))?
+        {
+            return stopped_by(ACTION, sense);
+        }
+        let (&length, rest) = run.split_first_chunk().expect("a run is longer than its length");
+        let record = rest
+            .get(..u32::from_be_bytes(length) as usize)
+            .filter(|record| (1..=limit).contains(&record.len()));
+        Ok(record.map_or(Found::Damage, |record| Found::Record(record.to_vec())))
+    }
+
+    pub(super) fn write_run(&mut self, record: &[u8]) -> Result<(), TapeError> {
+        self.finish_torn_run()?;
+        let mut run = [&(record.len() as u32).to_be_bytes(), record].concat();
+        run.resize(RUN_BYTES, 0);
+        self.write_fixed(&run)
+    }
+
+    pub(super) fn write_filemark_run(&mut self) -> Result<(), TapeError> {
+        self.finish_torn_run()?;
+        self.pad_to_filemark(0)
+    }
+
+    /// A crash can leave part of a run. Ending it in a filemark keeps it from passing for a record.
+    fn finish_torn_run(&mut self) -> Result<(), TapeError> {
+        match self.physical_position()?.block.0 % RUN {
+            0 => Ok(()),
+            written => self.pad_to_filemark(written),
+        }
+    }
+
+    fn pad_to_filemark(&mut self, written: u64) -> Result<(), TapeError> {
+        self.write_fixed(&[0; RUN_BYTES][..(RUN - 1 - written) as usize * RECORD_BYTES])?;
+        self.run_write(
+            "writing a filemark",
+            &counted(opcode::WRITE_FILEMARKS, 0, 1),
+            Transfer::None,
+        )
+    }
+
+    fn write_fixed(&mut self, bytes: &[u8]) -> Result<(), TapeError> {
+        self.run_write(
+            "writing",
+            &counted(opcode::WRITE, FIXED, (bytes.len() / RECORD_BYTES) as i32),
+            Transfer::Out(bytes),
+        )
+    }
+
+    /// Damage stops the tape inside a run, which counts as past it. This makes that so.
+    fn align(&mut self) -> Result<(), TapeError> {
+        let position = self.physical_position()?;
+        if !position.block.0.is_multiple_of(RUN) {
+            self.locate(position.partition, Block(position.block.0.div_ceil(RUN)))?;
+        }
+        Ok(())
+    }
+
+    /// After spacing back to a filemark, or over damage: goes back to the start of that run.
+    pub(super) fn align_back(&mut self) -> Result<(), TapeError> {
+        let position = self.physical_position()?;
+        self.locate(position.partition, Block(position.block.0 / RUN)).map(drop)
+    }
+}

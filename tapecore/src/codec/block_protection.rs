@@ -1,0 +1,37 @@
+//! The CRCs that a record can carry between host and drive, in Data Integrity Validation mode.
+
+use super::galois::multiply;
+
+pub const CRC_BYTES: usize = 4;
+
+/// Numbered as in the Control Data Protection mode page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Method {
+    /// ECMA-319's.
+    ReedSolomon = 1,
+    Crc32c = 2,
+}
+
+/// Each byte times x^4 + 38h x^3 + CFh x^2 + 38h x + 1, less the leading term.
+const FEEDBACK: [u32; 256] = {
+    let mut table = [0; 256];
+    let mut byte = 0;
+    while byte < 256 {
+        let (outer, middle) = (multiply(byte as u8, 0x38), multiply(byte as u8, 0xcf));
+        table[byte] = u32::from_be_bytes([outer, middle, outer, byte as u8]);
+        byte += 1;
+    }
+    table
+};
+
+impl Method {
+    /// The bytes that follow `record`.
+    pub fn crc(self, record: &[u8]) -> [u8; CRC_BYTES] {
+        let step =
+            |crc: u32, &byte: &u8| crc << 8 ^ FEEDBACK[usize::from(byte ^ (crc >> 24) as u8)];
+        match self {
+            Self::ReedSolomon => record.iter().fold(0, step).to_be_bytes(),
+            Self::Crc32c => crc32c::crc32c(record).to_le_bytes(),
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! What a drive counts, and the log page of figures that only an emulator has.
+
+use super::{Drive, Outcome};
+use crate::cartridge::Cartridge;
+use crate::scsi::log::emulator;
+
+/// With less room than this, the guess at how the buffer will compress could be 1% of it.
+const EXACT_ROOM_BYTES: i64 = 256 << 20;
+
+/// Record bytes as the host has them and as the tape does.
+#[derive(Clone, Copy, Default)]
+pub struct Traffic {
+    pub host_bytes: u64,
+    pub stored_bytes: u64,
+}
+
+/// What LOG SELECT resets.
+#[derive(Default)]
+pub struct Resettable {
+    pub written: Traffic,
+    pub read: Traffic,
+    /// Rows that read-while-write recorded again.
+    pub rewrites: u64,
+    pub write_failures: u64,
+    /// Made good in the cartridge's small files at load.
+    pub corrected_at_load: u64,
+}
+
+pub struct Counters {
+    pub log: Resettable,
+    pub bytes_written: u64,
+    pub bytes_read: u64,
+}
+
+impl Counters {
+    pub fn new(cartridge: &Cartridge) -> Self {
+        let log = Resettable {
+            corrected_at_load: cartridge.condition.corrections,
+            ..Resettable::default()
+        };
+        Self { log, bytes_written: 0, bytes_read: 0 }
+    }
+}
+
+impl Drive {
+    pub(super) fn reset_counters(&mut self) {
+        self.counters.log = Resettable::default();
+        self.player.flaws.clear();
+    }
+
+    /// Rows or blocks corrected in the data sets that are `counted`, by partition and number.
+    pub(super) fn corrected(&self, counted: impl Fn(u8, u32) -> bool) -> u64 {
+        self.player
+            .flaws
+            .iter()
+            .filter(|(key, _)| counted(key.0, key.1))
+            .filter_map(|(_, rows)| *rows)
+            .sum()
+    }
+
+    /// Those of them that were beyond correction.
+    pub(super) fn uncorrected(&self, counted: impl Fn(u8, u32) -> bool) -> u64 {
+        self.player
+            .flaws
+            .iter()
+            .filter(|(key, rows)| rows.is_none() && counted(key.0, key.1))
+            .count() as u64
+    }
+
+    pub(super) fn all_corrected(&self) -> u64 {
+        self.corrected(|_, _| true) + self.counters.log.corrected_at_load
+    }
+
+    /// A partition's remaining and total bytes before early warning.
+    pub(super) fn capacity(&mut self, partition: u8) -> Outcome<(u64, u64)> {
+        if partition >= self.cartridge.geometry.layout.partitions() {
+            return Ok((0, 0));
+        }
+        let data_sets = self.cartridge.geometry.early_warning(partition);
+        let room = match partition == self.partition {
+            true => self.room_within(data_sets, EXACT_ROOM_BYTES)?,
+            false => self.cartridge.room_within(partition, data_sets),
+        };
+        let geometry = &self.cartridge.geometry;
+        Ok((
+            geometry.record_bytes(room),
+            geometry.record_bytes(i64::from(data_sets) * geometry.usable_bytes()),
+        ))
+    }
+
+    pub(super) fn emulator_figures(&mut self) -> Outcome<Vec<(u16, u64)>> {
+        let mut figures = Vec::new();
+        for partition in 0..self.cartridge.geometry.layout.partitions() {
+            let (remaining, total) = self.capacity(partition)?;
+            let tally = match &self.recorder {
+                Some(recorder) if partition == self.partition => recorder.tally(),
+                _ => self.cartridge.end(partition).tally,
+            };
+            let number = u16::from(partition);
+            figures.extend([
+                (emulator::MAXIMUM_BYTES + number, total),
+                (emulator::REMAINING_BYTES + number, remaining),
+                (emulator::HOST_BYTES + number, tally.host_bytes),
+                (emulator::STORED_BYTES + number, tally.stored_bytes),
+            ]);
+        }
+        let geometry = &self.cartridge.geometry;
+        figures.extend([
+            (emulator::MICROSECONDS, (self.mechanism.seconds * 1e6) as u64),
+            (emulator::LOCATES, self.mechanism.locates),
+            (emulator::REPOSITIONS, self.mechanism.repositions),
+            (emulator::BYTES_WRITTEN, self.counters.bytes_written),
+            (emulator::BYTES_READ, self.counters.bytes_read),
+            (emulator::FLUSH_BYTES, geometry.record_bytes(geometry.usable_bytes())),
+            (emulator::CORRECTED, self.all_corrected()),
+            (emulator::UNCORRECTED, self.uncorrected(|_, _| true)),
+            (emulator::REWRITES, self.counters.log.rewrites),
+        ]);
+        figures.sort_unstable();
+        Ok(figures)
+    }
+}

@@ -1,0 +1,185 @@
+//! The 17 packet commands of the Seagate STT20000A.
+
+mod log_pages;
+mod mode_pages;
+
+use bytes::BufMut;
+
+use super::{Command, Drive, Handler, INVALID_FIELD, INVALID_OPCODE, NO_SENSE, Outcome};
+use crate::recording::frame::Kind;
+use crate::recording::qic::BLOCK_BYTES;
+use crate::scsi::{Code, Sense, opcode};
+
+pub const SENSE_BYTES: usize = 20;
+const PACKET_BYTES: usize = 12;
+const SCSI_2: u8 = 0x02;
+const FIRMWARE_BYTES: u64 = 0x02_6800;
+
+pub struct Settings {
+    /// 0 is FastSense; 1 to 3 are the speeds, slowest first.
+    speed: u8,
+    /// Bytes 6 to 12 of the Tape Parameters page, which the drive keeps but does not use.
+    floppy_geometry: [u8; 7],
+    revision: String,
+    /// Whether the held sense has already aborted a command, which it does only once.
+    aborted: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            speed: 0,
+            floppy_geometry: [0, 0, 0, 0, 0x80, 0, 0],
+            revision: "1.00".into(),
+            aborted: false,
+        }
+    }
+}
+
+/// Each command's handler, and whether it needs a tape.
+fn command_for(operation: u8) -> Option<(bool, Handler)> {
+    Some(match operation {
+        opcode::MODE_SENSE_6 => (false, Drive::packet_mode_sense),
+        opcode::MODE_SELECT_6 => (false, Drive::packet_mode_select),
+        opcode::LOG_SENSE => (false, Drive::packet_log_sense),
+        opcode::LOG_SELECT => (false, Drive::log_select),
+        opcode::WRITE_BUFFER => (false, Drive::download_firmware),
+        opcode::LOAD_UNLOAD => {
+            (false, |drive, packet| drive.set_loaded(packet.bit(4, 0), packet.bit(4, 1)))
+        }
+        opcode::TEST_UNIT_READY => (true, |_, _| Ok(())),
+        opcode::READ => (true, Drive::packet_read),
+        opcode::WRITE => (true, Drive::packet_write),
+        opcode::WRITE_FILEMARKS => (true, Drive::packet_write_filemark),
+        opcode::ERASE => (true, Drive::packet_erase),
+        opcode::REWIND => (true, Drive::rewind),
+        opcode::SPACE => (true, Drive::packet_space),
+        opcode::LOCATE_10 => (true, Drive::locate_10),
+        opcode::READ_POSITION => (true, Drive::packet_read_position),
+        _ => return None,
+    })
+}
+
+impl Drive {
+    /// A shorter block counts as padded with zeros, as a host adapter would send it.
+    pub(super) fn execute_qic157(&mut self, packet: &mut Command<'_>) -> Outcome {
+        let outcome = match (packet.byte(0), self.held_sense) {
+            _ if !(1..=PACKET_BYTES).contains(&packet.length()) => Err(INVALID_OPCODE),
+            (opcode::INQUIRY, _) => {
+                let mut data = self.identification(SCSI_2, &self.qic157.revision);
+                // The manual gives 32 as the length of the 31 bytes that follow.
+                data[4] = 32;
+                return packet.respond(&data, 4..5);
+            }
+            (opcode::REQUEST_SENSE, held) => {
+                packet.respond(&self.sense_bytes(held.unwrap_or(NO_SENSE)), 4..5)
+            }
+            // A check that the host did not ask about aborts the next command, as a deferred error.
+            (_, Some(unheard)) if !self.qic157.aborted => {
+                (self.held_sense, self.qic157.aborted) =
+                    (Some(Sense { deferred: true, ..unheard }), true);
+                return Err(Sense { deferred: true, ..unheard });
+            }
+            (operation, _) => {
+                command_for(operation).ok_or(INVALID_OPCODE).and_then(|(needs_tape, handler)| {
+                    if needs_tape {
+                        self.require_ready()?;
+                    }
+                    handler(self, packet)
+                })
+            }
+        };
+        (self.held_sense, self.qic157.aborted) = (outcome.err(), false);
+        outcome
+    }
+
+    fn packet_read(&mut self, packet: &mut Command<'_>) -> Outcome {
+        let count = fixed_count(packet)?;
+        self.finish_writing()?;
+        self.read_fixed(packet, count, BLOCK_BYTES)
+    }
+
+    fn packet_write(&mut self, packet: &mut Command<'_>) -> Outcome {
+        let count = fixed_count(packet)?;
+        let bytes = packet.take(count as usize * BLOCK_BYTES)?;
+        self.require_writable()?;
+        if count == 0 {
+            return Ok(());
+        }
+        self.require_either_end()?;
+        for (left, record) in (1..=count as i64).rev().zip(bytes.chunks(BLOCK_BYTES)) {
+            self.write_object(Kind::Plain, record, left)?;
+        }
+        self.warn_if_near_end()
+    }
+
+    fn packet_write_filemark(&mut self, packet: &mut Command<'_>) -> Outcome {
+        match packet.byte(4) {
+            0 => {}
+            1 => self.require_writable().and_then(|()| self.require_either_end())?,
+            _ => return Err(INVALID_FIELD),
+        }
+        self.put_filemarks(packet.byte(4).into(), true)
+    }
+
+    /// At the beginning of a partition it raises the use count. The directory track goes with the
+    /// data partition's, and goes first, so that it never outlives what it describes.
+    fn packet_erase(&mut self, _: &mut Command<'_>) -> Outcome {
+        const DIRECTORY: u8 = 1;
+        self.require_writable()?;
+        self.require_either_end()?;
+        self.finish_writing()?;
+        match (self.partition, self.object) {
+            (0, 0) => self.erase_partition(DIRECTORY).and_then(|()| self.erase_partition(0)),
+            (_, 0) => self.erase_partition(DIRECTORY),
+            _ => Ok(()),
+        }
+    }
+
+    fn require_either_end(&self) -> Outcome {
+        let inside = (1..self.cartridge.end(self.partition).tally.objects).contains(&self.object);
+        if inside { Err(Sense::illegal(Code::APPEND_POSITION)) } else { Ok(()) }
+    }
+
+    fn packet_space(&mut self, packet: &mut Command<'_>) -> Outcome {
+        match packet.byte(1) & 0x07 {
+            code @ (opcode::space::FILEMARKS | opcode::space::END_OF_DATA) => {
+                self.space_by(code, packet.signed(2..5))
+            }
+            _ => Err(INVALID_FIELD),
+        }
+    }
+
+    fn packet_read_position(&mut self, packet: &mut Command<'_>) -> Outcome {
+        let mut data = vec![self.position_flags()?, self.partition, 0, 0];
+        data.put_u32(self.object as u32);
+        data.put_u32(self.object as u32);
+        data.put_u64(0);
+        packet.send(&data);
+        Ok(())
+    }
+
+    /// There is no processor to run an image. One that starts with a revision, `N.NN`, sets that.
+    fn download_firmware(&mut self, packet: &mut Command<'_>) -> Outcome {
+        const DOWNLOAD_AND_SAVE: u8 = 0b101;
+        if packet.byte(1) & 0x07 != DOWNLOAD_AND_SAVE {
+            return Err(INVALID_FIELD);
+        }
+        if self.loaded {
+            return Err(Sense::illegal(Code::COMMAND_SEQUENCE));
+        }
+        if !(1..=FIRMWARE_BYTES).contains(&packet.number(6..9)) {
+            return Err(INVALID_FIELD);
+        }
+        if let revision @ [b'0'..=b'9', b'.', b'0'..=b'9', b'0'..=b'9'] =
+            packet.receive(6..9)?.get(..4).unwrap_or_default()
+        {
+            self.qic157.revision = String::from_utf8_lossy(revision).into_owned();
+        }
+        Ok(())
+    }
+}
+
+fn fixed_count(packet: &Command<'_>) -> Outcome<u64> {
+    if packet.bit(1, 0) { Ok(packet.number(2..5)) } else { Err(INVALID_FIELD) }
+}

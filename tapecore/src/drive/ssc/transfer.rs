@@ -1,0 +1,112 @@
+//! READ, WRITE and the other commands that change what is recorded.
+
+use crate::codec::block_protection::CRC_BYTES;
+use crate::drive::reading::INCORRECT_LENGTH;
+use crate::drive::{Command, Drive, INVALID_FIELD, Outcome};
+use crate::mechanics::Layout;
+use crate::recording::frame::Kind;
+use crate::scsi::{Code, Sense, SenseKey};
+
+impl Drive {
+    /// The longest record that the host can send or ask for, any CRC included.
+    pub(super) fn max_transfer_bytes(&self) -> usize {
+        self.model.max_record_bytes + self.ssc.protection.map_or(0, |_| CRC_BYTES)
+    }
+
+    /// The length of each record, if the command's FIXED bit is set.
+    fn fixed_length(&self, command: &Command<'_>) -> Outcome<Option<usize>> {
+        match (command.bit(1, 0), self.ssc.block_bytes) {
+            (true, 0) => Err(INVALID_FIELD),
+            (fixed, length) => Ok(fixed.then_some(length)),
+        }
+    }
+
+    pub(super) fn read(&mut self, command: &mut Command<'_>) -> Outcome {
+        let (fixed, suppress_length, count) =
+            (self.fixed_length(command)?, command.bit(1, 1), command.number(2..5));
+        if fixed.is_some() && suppress_length {
+            return Err(INVALID_FIELD);
+        }
+        self.finish_writing()?;
+        if fixed.is_some() || count == 0 {
+            return self.read_fixed(command, count, fixed.unwrap_or(0));
+        }
+        let wanted = count as i64;
+        let residue = wanted
+            - self
+                .send_record(command, count as usize)
+                .map_err(|sense| sense.with_residue(wanted))? as i64;
+        // SILI hides a short record always, and a long one only while no fixed length is set.
+        let hidden = suppress_length && (residue > 0 || self.ssc.block_bytes == 0);
+        if residue == 0 || hidden { Ok(()) } else { Err(INCORRECT_LENGTH.with_residue(residue)) }
+    }
+
+    pub(super) fn write(&mut self, command: &mut Command<'_>) -> Outcome {
+        let (fixed, count) = (self.fixed_length(command)?, command.number(2..5) as usize);
+        let length = fixed.unwrap_or(count);
+        if length > self.max_transfer_bytes() {
+            return Err(INVALID_FIELD);
+        }
+        let bytes = command.take(count * fixed.unwrap_or(1))?;
+        self.require_writable()?;
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        let kind = if self.ssc.uncompressed { Kind::Plain } else { Kind::Sldc };
+        for (index, record) in bytes.chunks(length).enumerate() {
+            let residue = (count - index) as i64;
+            self.write_object(
+                kind,
+                self.validated(record).map_err(|sense| sense.with_residue(residue))?,
+                residue,
+            )?;
+        }
+        if self.ssc.unbuffered {
+            self.flush()?;
+        }
+        self.warn_if_near_end()
+    }
+
+    /// A record less its CRC, if it must carry one.
+    fn validated<'a>(&self, record: &'a [u8]) -> Outcome<&'a [u8]> {
+        let Some(method) = self.ssc.protection.filter(|_| self.ssc.protects_writes) else {
+            return Some(record)
+                .filter(|record| record.len() <= self.model.max_record_bytes)
+                .ok_or(INVALID_FIELD);
+        };
+        match record.split_last_chunk() {
+            None | Some(([], _)) => Err(INVALID_FIELD),
+            Some((record, crc)) if method.crc(record) == *crc => Ok(record),
+            Some(_) => Err(Sense::new(SenseKey::HARDWARE_ERROR, Code::GUARD_CHECK_FAILED)),
+        }
+    }
+
+    pub(super) fn write_filemarks(&mut self, command: &mut Command<'_>) -> Outcome {
+        let (immediate, setmarks) = (command.bit(1, 0), command.bit(1, 1));
+        if setmarks {
+            return Err(INVALID_FIELD);
+        }
+        self.put_filemarks(command.number(2..5), !immediate || self.ssc.unbuffered)
+    }
+
+    pub(super) fn erase(&mut self, command: &mut Command<'_>) -> Outcome {
+        self.erase_rest()?;
+        if command.bit(1, 0) {
+            let from = self.cartridge.end(self.partition).data_sets;
+            self.mechanism.wipe(&self.cartridge.geometry, self.partition, from);
+        }
+        Ok(())
+    }
+
+    pub(super) fn format_medium(&mut self, command: &mut Command<'_>) -> Outcome {
+        let geometry = &self.cartridge.geometry;
+        let layout = match command.byte(2) & 0x0f {
+            0 => Layout::whole(geometry.media),
+            1 | 2 => self.ssc.layout.clone().unwrap_or_else(|| geometry.layout.clone()),
+            _ => return Err(INVALID_FIELD),
+        };
+        self.repartition(layout)?;
+        self.ssc.layout = None;
+        Ok(())
+    }
+}

@@ -1,0 +1,38 @@
+//! The two ways that a data set is recorded, behind one face.
+
+use super::data_set::{self, Decoded, Shape};
+use super::head::Head;
+use super::{Address, AlignedBytes, qic};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Form {
+    Rows(Shape),
+    QicFrame,
+}
+
+impl Form {
+    pub fn payload_bytes(self) -> usize {
+        match self {
+            Self::Rows(shape) => shape.payload_bytes(),
+            Self::QicFrame => qic::PAYLOAD_BYTES,
+        }
+    }
+
+    pub fn recorded_bytes(self) -> usize {
+        match self {
+            Self::Rows(shape) => shape.recorded_bytes(),
+            Self::QicFrame => qic::RECORDED_BYTES,
+        }
+    }
+
+    /// Reads what was recorded, as `head` picks it up.
+    pub fn decode(self, address: Address, head: &Head, mut recorded: AlignedBytes) -> Decoded {
+        match self {
+            Self::Rows(shape) => {
+                data_set::pick_up(head, shape, &mut recorded);
+                data_set::decode(address, shape, recorded)
+            }
+            Self::QicFrame => qic::decode(address, recorded),
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! `tapefs search`.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::usage;
+use crate::cartridge::{Cart, explain_volume};
+use crate::moment::Moment;
+use crate::output::{self, Output, note, printable, text_of};
+
+#[derive(clap::Args)]
+pub struct Search {
+    #[command(flatten)]
+    cartridge: Cart,
+    /// The exact bytes to look for
+    text: OsString,
+    /// Take TEXT as hex digits
+    #[arg(long)]
+    hex: bool,
+    /// Search the volume as it was then
+    #[arg(long, value_name = "GENERATION|TIME")]
+    at: Option<Moment>,
+}
+
+impl Search {
+    pub fn run(self, output: &mut Output) -> Result<ExitCode> {
+        let pattern = match self.hex {
+            true => crate::hex::parse(&self.text.to_string_lossy())
+                .map_err(|cause| usage(format_args!("--hex: {cause}")))?,
+            false => self.text.as_bytes().to_vec(),
+        };
+        if pattern.is_empty() {
+            return Err(usage("TEXT is empty; give something to search for"));
+        }
+        let (mut volume, loaded) = self.cartridge.read(self.at)?;
+        let total_bytes = volume.recorded_bytes()?;
+        let bar = output::progress("Searching", total_bytes);
+        let matches = volume.search(&loaded.tree, &pattern, |share| {
+            bar.set_position((share * total_bytes as f64) as u64)
+        });
+        let matches = matches.map_err(|error| explain_volume(&self.cartridge.path, error))?;
+        drop(bar);
+
+        for path in &matches.unreadable {
+            note(format_args!("{} is damaged, and could not be searched whole", printable(path)));
+        }
+        let texts = |paths: &[Vec<u8>]| paths.iter().map(|path| text_of(path)).collect::<Vec<_>>();
+        let report = json!({
+            "matches": texts(&matches.found),
+            "damaged": texts(&matches.unreadable),
+            "accelerated": matches.accelerated,
+            "drive": volume.tape().statistics()?,
+        });
+        output.report(&report, |output| {
+            matches
+                .found
+                .iter()
+                .try_for_each(|path| output.path(path).and_then(|()| output.line("")))
+        })?;
+        Ok(if matches.found.is_empty() || !matches.unreadable.is_empty() {
+            ExitCode::FAILURE
+        } else {
+            ExitCode::SUCCESS
+        })
+    }
+}
