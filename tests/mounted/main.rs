@@ -35,6 +35,6 @@ fn awkward_tree(scene: &Scene) {
         setfattr -n trusted.secret -v 1 void; setfattr -n $'user.\xff/x' -v 2 void
         setfacl -m u:1234:rw,g:99:r large; setfacl -m u:5:rx -dm g:6:rwx setgid; echo x > setgid/heir
         # rsync does not set a time that is already right to the second.
-        find . -newermt '-1 hour' ! -name large -exec touch -h -d '2020-02-02 02:02:02.020202020' {} +
+        find . -newermt '-1 hour' ! -samefile large -exec touch -h -d '2020-02-02 02:02:02.020202020' {} +
     "#);
 }
