@@ -26,11 +26,12 @@
 
 pub mod ata;
 mod cartridge;
+pub mod channel;
 mod client;
 pub mod codec;
 mod device;
 mod drive;
-mod mechanics;
+pub mod mechanics;
 mod media;
 pub mod recording;
 pub mod scsi;
@@ -40,6 +41,6 @@ pub use client::{
     Block, Capacity, Found, Medium, Partition, Position, Search, Statistics, Tape, TapeError,
 };
 pub use device::{Completion, Device, Transfer};
-pub use drive::{Drive, DriveOptions, Model};
+pub use drive::{Drive, DriveOptions, Model, Timing};
 pub use media::{Media, Speeds, UnknownName};
 pub use recording::Flaws;

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
+use crate::channel::Code;
+
 /// One kind of cartridge, and how the drive that is made for it moves it.
 #[derive(Debug, PartialEq)]
 #[non_exhaustive]
@@ -40,6 +42,7 @@ pub struct Media {
     /// Whether it is made as WORM too.
     pub has_worm: bool,
     pub(crate) recording: Recording,
+    pub(crate) code: Code,
     pub(crate) density_code: u8,
     pub(crate) medium_type: u8,
 }
@@ -61,6 +64,7 @@ pub(crate) enum Recording {
     Frames,
 }
 
+const LTO_1_DENSITY: u8 = 0x40;
 const MB: u64 = 1_000_000;
 
 /// A half-inch cartridge. The arguments are the columns of the table below.
@@ -90,6 +94,7 @@ const fn half_inch(
         max_partitions,
         has_worm,
         recording: Recording::DataSets(if max_partitions == 1 { 216 } else { 324 }),
+        code: if density_code == LTO_1_DENSITY { Code::OneSeven } else { Code::ZeroThirteenEleven },
         density_code,
         medium_type,
     }
@@ -113,6 +118,7 @@ const TRAVAN_5: Media = Media {
     max_partitions: 2,
     has_worm: false,
     recording: Recording::Frames,
+    code: Code::OneSeven,
     density_code: 0x47,
     medium_type: 0xb7,
 };
@@ -137,6 +143,11 @@ static ALL: [Media; 13] = [
 ];
 
 impl Media {
+    /// Whether its drive has compression.
+    pub fn compresses(&self) -> bool {
+        self.recording != Recording::Frames
+    }
+
     /// Every kind there is.
     pub fn all() -> &'static [Self] {
         &ALL

@@ -6,6 +6,7 @@ mod copies;
 mod daemon;
 mod drives;
 mod fixture;
+mod physics;
 mod posix;
 mod safety;
 mod search;

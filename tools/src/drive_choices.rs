@@ -1,9 +1,11 @@
 //! The flags that choose and set up the emulated drive.
 
 use anyhow::Result;
-use tapecore::{Cartridge, Drive, DriveOptions, Media, Model};
+use tapecore::channel::Channel;
+use tapecore::{Cartridge, Drive, DriveOptions, Media, Model, Timing};
 
 use crate::commands::usage;
+use crate::number;
 
 const HEADING: &str = "The emulated drive";
 
@@ -13,21 +15,34 @@ pub struct DriveChoices {
     #[arg(long, help_heading = HEADING, value_name = "MODEL")]
     drive: Option<&'static Model>,
     /// Give this share of the tape defects, which read-while-write steps around
-    #[arg(long, help_heading = HEADING, value_name = "SHARE", value_parser = share, allow_hyphen_values = true)]
+    #[arg(long, help_heading = HEADING, value_name = "SHARE", value_parser = number::share, allow_hyphen_values = true)]
     defect_rate: Option<f64>,
     /// Make one of the head's channels fail, counting from 0
     #[arg(long, help_heading = HEADING, value_name = "CHANNEL")]
     dead_channel: Option<u16>,
-    /// Chooses where the defects are
+    /// Read through a channel with this signal-to-noise ratio, such as 13
+    #[arg(long, help_heading = HEADING, value_name = "DB", value_parser = number::positive, allow_hyphen_values = true)]
+    channel_snr: Option<f64>,
+    /// Whether the drive takes the time that it counts
+    #[arg(long, help_heading = HEADING, default_value = "virtual", ignore_case = true)]
+    timing: Pace,
+    /// Chooses where the defects are, and what the noise is
     #[arg(long, help_heading = HEADING, default_value_t)]
     seed: u64,
 }
 
-fn share(text: &str) -> Result<f64, &'static str> {
-    text.parse().ok().filter(|share| (0.0..=1.0).contains(share)).ok_or("give a number from 0 to 1")
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Pace {
+    Virtual,
+    Real,
 }
 
 impl DriveChoices {
+    /// Whether the drive may fail to read what is really there.
+    pub fn is_impaired(&self) -> bool {
+        self.channel_snr.is_some() || self.dead_channel.is_some()
+    }
+
     pub fn model_for(&self, media: &Media) -> &'static Model {
         self.drive.unwrap_or_else(|| Model::for_media(media))
     }
@@ -51,6 +66,8 @@ impl DriveChoices {
         options.flaws.seed = self.seed;
         options.flaws.defect_rate = self.defect_rate.unwrap_or(0.0);
         options.flaws.dead_channel = self.dead_channel;
+        options.flaws.channel = self.channel_snr.map(Channel::new);
+        options.timing = if self.timing == Pace::Real { Timing::Real } else { Timing::Virtual };
         Ok(Drive::with(cartridge, options))
     }
 }

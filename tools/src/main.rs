@@ -7,8 +7,11 @@ mod drive_choices;
 mod hex;
 mod moment;
 mod mount_table;
+mod number;
 mod output;
+mod plan;
 mod size;
+mod text_file;
 
 use std::io::ErrorKind;
 use std::process::ExitCode;

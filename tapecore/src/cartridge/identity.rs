@@ -2,9 +2,12 @@
 
 use bytes::BufMut;
 use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 use uuid::Uuid;
 
 use super::CartridgeError;
+use crate::channel::servo::ManufacturerWord;
+use crate::mechanics::{Geometry, Layout};
 use crate::media::Media;
 use crate::recording::dsit::UCI_BYTES;
 
@@ -39,6 +42,21 @@ impl Specification {
             capacity_bytes: media.native_bytes,
             cartridge_type: CartridgeType::Rewritable,
         }
+    }
+
+    /// The room for data that does not compress, up to early warning, beside an index partition if
+    /// the tape can have one.
+    pub fn data_bytes(&self) -> u64 {
+        let Self { media, capacity_bytes, .. } = *self;
+        let divided = Layout::dividing(media, &[Some(1), None]);
+        let partition = u8::from(divided.is_some());
+        let geometry = Geometry {
+            media,
+            capacity_bytes,
+            layout: divided.unwrap_or_else(|| Layout::whole(media)),
+        };
+        geometry
+            .record_bytes(i64::from(geometry.early_warning(partition)) * geometry.usable_bytes())
     }
 
     /// Whether such a cartridge can exist.
@@ -92,6 +110,22 @@ impl Identity {
             cartridge_type: self.cartridge_type,
         }
         .validate()
+    }
+
+    /// The frames of the servo track that carry it.
+    pub fn to_servo(&self) -> ByteBuf {
+        let text = serde_cbor::ser::to_vec_packed(self).expect("plain data serializes");
+        ManufacturerWord { lpos: self.lp1, worm: self.cartridge_type == CartridgeType::Worm, text }
+            .record()
+            .into()
+    }
+
+    /// The WORM mark and the position are believed over the text, so that a difference shows.
+    pub fn from_servo(recorded: &[u8]) -> Option<Self> {
+        let word = ManufacturerWord::read(recorded)?;
+        let cartridge_type =
+            if word.worm { CartridgeType::Worm } else { CartridgeType::Rewritable };
+        Some(Self { cartridge_type, lp1: word.lpos, ..serde_cbor::from_slice(&word.text).ok()? })
     }
 
     /// The Unique Cartridge Identity.

@@ -4,6 +4,8 @@
 
 use std::sync::Arc;
 
+use serde_bytes::ByteBuf;
+
 use super::fid::Fid;
 use super::identity::Identity;
 use super::image::{Image, Tail};
@@ -41,7 +43,9 @@ impl Cartridge {
             });
         }
         let mut condition = Condition::default();
-        let (servo, damaged_replicas) = envelope::load::<Identity>(&*store, SERVO_FILE)?;
+        let (mut tracks, damaged_replicas) = envelope::load::<ByteBuf>(&*store, SERVO_FILE)?;
+        tracks.dedup();
+        let servo: Vec<_> = tracks.iter().filter_map(|track| Identity::from_servo(track)).collect();
         let (fid, corrected_rows) = Fid::load(&*store)?;
 
         // The tape outranks the chip, which is the part that can be swapped.

@@ -85,7 +85,7 @@ impl Cartridge {
         specification: Specification,
     ) -> Result<Self, CartridgeError> {
         let identity = Identity::manufacture(specification);
-        envelope::save(&*store, SERVO_FILE, &identity)?;
+        envelope::save(&*store, SERVO_FILE, &identity.to_servo())?;
         Memory::new(identity, Layout::whole(specification.media)).save_both(&*store)?;
         Self::open(store)
     }
@@ -138,7 +138,7 @@ impl Cartridge {
         self.require_tab_off()?;
         self.settle()?;
         self.memory.save_both(&*self.store)?;
-        envelope::save(&*self.store, SERVO_FILE, &self.memory.identity)?;
+        envelope::save(&*self.store, SERVO_FILE, &self.memory.identity.to_servo())?;
         if self.memory.initialized || !self.is_blank() {
             self.save_fid()?;
         }

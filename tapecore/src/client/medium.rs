@@ -68,6 +68,8 @@ pub struct Statistics {
     pub uncorrected: u64,
     /// Rows that read-while-write had to record again.
     pub rewrites: u64,
+    /// The share of bits that a noisy read channel got wrong, if any came through one.
+    pub raw_bit_error_rate: Option<f64>,
 }
 
 impl Tape {
@@ -163,6 +165,9 @@ impl Tape {
             corrected: counter(emulator::CORRECTED).max(counter(errors::CORRECTED)),
             uncorrected: counter(emulator::UNCORRECTED).max(counter(errors::UNCORRECTED)),
             rewrites: counter(emulator::REWRITES),
+            raw_bit_error_rate: Some(counter(emulator::CHANNEL_BITS))
+                .filter(|&bits| bits > 0)
+                .map(|bits| counter(emulator::RAW_BIT_ERRORS) as f64 / bits as f64),
         })
     }
 

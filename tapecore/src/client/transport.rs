@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::runs::RUN;
 use super::{Tape, TapeError, counted};
 use crate::device::Transfer;
+use crate::mechanics::{LPOS_METRES, Place};
 use crate::scsi::opcode::{self, position, space};
 use crate::scsi::{self, Code, Sense, SenseKey};
 
@@ -246,6 +247,40 @@ impl Tape {
             Some(sense) if sense.code == Code::INVALID_OPCODE => Ok(Search::Unsupported),
             Some(sense) if stopped_by(ACTION, sense)? == Found::Damage => Ok(Search::Damage),
             Some(_) => Ok(Search::EndOfData),
+        }
+    }
+
+    /// Where on the tape the data set that holds the start of `block` begins and ends. The tape
+    /// does not move. None if the drive cannot say.
+    pub fn place_of(
+        &mut self,
+        partition: Partition,
+        block: Block,
+    ) -> Result<Option<[Place; 2]>, TapeError> {
+        self.report_place(0, partition, block)
+    }
+
+    /// Where on the tape the head is, likewise.
+    pub fn head_place(&mut self) -> Result<Option<Place>, TapeError> {
+        Ok(self.report_place(1, Partition(0), Block(0))?.map(|[place, _]| place))
+    }
+
+    fn report_place(
+        &mut self,
+        of_head: u8,
+        partition: Partition,
+        block: Block,
+    ) -> Result<Option<[Place; 2]>, TapeError> {
+        let command =
+            [&[opcode::REPORT_PLACE, of_head, partition.0], &block.0.to_be_bytes()[..], &[0]]
+                .concat();
+        let place = |bytes: &[u8]| Place {
+            wrap: scsi::number(&bytes[..2]) as u16,
+            metres: scsi::number(&bytes[4..8]) as f64 * LPOS_METRES,
+        };
+        match self.fetch("asking where a block is", &command, 16, 16) {
+            Err(error) if error.has_key(SenseKey::ILLEGAL_REQUEST) => Ok(None),
+            result => result.map(|data| Some([place(&data), place(&data[8..])])),
         }
     }
 

@@ -104,11 +104,13 @@ impl Drive {
                 (emulator::STORED_BYTES + number, tally.stored_bytes),
             ]);
         }
-        let geometry = &self.cartridge.geometry;
+        let (geometry, counts) = (&self.cartridge.geometry, self.mechanism.counts());
         figures.extend([
-            (emulator::MICROSECONDS, (self.mechanism.seconds * 1e6) as u64),
-            (emulator::LOCATES, self.mechanism.locates),
-            (emulator::REPOSITIONS, self.mechanism.repositions),
+            (emulator::MICROSECONDS, (counts.seconds * 1e6) as u64),
+            (emulator::LOCATES, counts.locates),
+            (emulator::REPOSITIONS, counts.repositions),
+            (emulator::CHANNEL_BITS, self.player.channel_bits),
+            (emulator::RAW_BIT_ERRORS, self.player.raw_bit_errors),
             (emulator::BYTES_WRITTEN, self.counters.bytes_written),
             (emulator::BYTES_READ, self.counters.bytes_read),
             (emulator::FLUSH_BYTES, geometry.record_bytes(geometry.usable_bytes())),

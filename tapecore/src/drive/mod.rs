@@ -19,6 +19,7 @@ mod writing;
 
 use std::collections::BTreeSet;
 use std::io;
+use std::time::{Duration, Instant};
 
 pub use model::Model;
 
@@ -52,6 +53,18 @@ pub struct DriveOptions {
     pub model: Option<&'static Model>,
     /// None, by default.
     pub flaws: Flaws,
+    /// Virtual, by default.
+    pub timing: Timing,
+}
+
+/// Whether a drive takes the time that it counts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Timing {
+    /// It does not, and takes the host to be infinitely fast.
+    #[default]
+    Virtual,
+    /// A command returns when the mechanism would have, and a slow host makes the tape stop.
+    Real,
 }
 
 /// A tape drive with a cartridge in it. Dropping it is a power cut: whatever is still in its
@@ -65,6 +78,8 @@ pub struct Drive {
     model: &'static Model,
     head: Head,
     mechanism: Mechanism,
+    /// With real timing, when the last command was due to end.
+    free_since: Option<Instant>,
     loaded: bool,
     partition: u8,
     /// The number of the next record or filemark.
@@ -89,7 +104,7 @@ impl Drive {
     /// As [`Drive::new`]. A drive that cannot read the cartridge says so to every command that needs it.
     pub fn with(cartridge: Cartridge, options: DriveOptions) -> Self {
         let media = cartridge.geometry.media;
-        let mut mechanism = Mechanism::default();
+        let mut mechanism = Mechanism::new(&cartridge.geometry);
         mechanism.load(&cartridge.geometry);
         Self {
             recorder: None,
@@ -97,8 +112,9 @@ impl Drive {
             counters: Counters::new(&cartridge),
             cartridge,
             model: options.model.unwrap_or_else(|| Model::for_media(media)),
-            head: Head { channels: media.channels, flaws: options.flaws },
+            head: Head::new(media, options.flaws),
             mechanism,
+            free_since: (options.timing == Timing::Real).then(Instant::now),
             loaded: true,
             partition: 0,
             object: 0,
@@ -146,10 +162,19 @@ impl Drive {
 impl Device for Drive {
     fn execute(&mut self, command: &[u8], data: Transfer<'_>) -> io::Result<Completion> {
         let mut command = Command::new(command, data);
+        let started = self.free_since.map(|free_since| {
+            self.mechanism.idle(free_since.elapsed().as_secs_f64());
+            Instant::now()
+        });
         let outcome = match self.model.dialect {
             Dialect::Ssc => self.execute_ssc(&mut command),
             Dialect::Qic157 => self.execute_qic157(&mut command),
         };
+        if let Some(started) = started {
+            let due = started + Duration::from_secs_f64(self.mechanism.take_owed_seconds());
+            std::thread::sleep(due.saturating_duration_since(Instant::now()));
+            self.free_since = Some(due);
+        }
         let (status, sense) = match outcome {
             Ok(()) => (Completion::GOOD, Vec::new()),
             Err(sense) => (Completion::CHECK_CONDITION, self.sense_bytes(sense)),

@@ -85,6 +85,9 @@ pub struct Player {
     /// Corrected rows in each flawed data set, or None if it is beyond correction. Reading one
     /// again does not count it again.
     pub flaws: HashMap<Key, Option<u64>>,
+    /// What has come through the read channel, and how much of that was wrong.
+    pub channel_bits: u64,
+    pub raw_bit_errors: u64,
 }
 
 impl Player {
@@ -95,6 +98,8 @@ impl Player {
             last_read: None,
             current: None,
             flaws: HashMap::new(),
+            channel_bits: 0,
+            raw_bit_errors: 0,
         }
     }
 
@@ -190,7 +195,7 @@ impl Playback<'_> {
         if let Some(contents) = self.player.buffer.get(&key) {
             return Ok(contents.clone());
         }
-        self.mechanism.pass_over(&self.cartridge.geometry, key.0, key.1);
+        self.mechanism.read(&self.cartridge.geometry, key.0, key.1);
         let mut started = None;
         while started.is_none()
             && let Some((ahead, pending)) = self.player.ahead.pop_front()
@@ -203,6 +208,8 @@ impl Playback<'_> {
         let decoded =
             started.unwrap_or_else(|| known.slot.read(&*self.cartridge.store, &self.head))?;
         self.cartridge.image.foreign |= decoded.foreign;
+        self.player.channel_bits += decoded.channel_bits;
+        self.player.raw_bit_errors += decoded.raw_bit_errors;
         let contents =
             decoded.payload.and_then(|payload| Contents::index(known, payload)).map(Arc::new);
         if contents.is_none() || decoded.corrected_rows > 0 {

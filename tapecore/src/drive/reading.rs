@@ -104,6 +104,6 @@ impl Drive {
 }
 
 /// Not a medium error: the tape may be fine, and nothing should be given up for lost.
-fn image_failure(_: io::Error) -> Sense {
+pub(super) fn image_failure(_: io::Error) -> Sense {
     Sense::new(SenseKey::HARDWARE_ERROR, Code::BACKING_DISK_UNREADABLE)
 }

@@ -205,7 +205,7 @@ impl Drive {
         counters.written.stored_bytes += recorder.tally().stored_bytes - before.stored_bytes;
         counters.rewrites += std::mem::take(&mut recorder.rewrites);
         for data_set in from..recorder.data_sets() {
-            self.mechanism.pass_over(&self.cartridge.geometry, self.partition, data_set);
+            self.mechanism.write(&self.cartridge.geometry, self.partition, data_set);
         }
         result.map_err(|error| Sense { deferred: true, ..self.fail(&error) })
     }
@@ -216,7 +216,7 @@ impl Drive {
         let mut end = durable;
         self.record(|recorder| recorder.flush().map(|flushed| end = flushed))?;
         if end != durable {
-            self.mechanism.stop();
+            self.mechanism.flush();
             self.cartridge.extend_to(self.partition, end).map_err(|error| self.fail(&error))?;
         }
         Ok(())

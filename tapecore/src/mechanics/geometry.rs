@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Place;
 use crate::media::{Media, Recording};
 use crate::recording::data_set::Shape;
 use crate::recording::dsit::DSIT_BYTES;
@@ -73,15 +74,6 @@ impl Layout {
             self.0.iter().map(|&wraps| u64::from(wraps) + u64::from(GUARD_WRAPS)).sum();
         with_guards.saturating_sub(GUARD_WRAPS.into())
     }
-}
-
-/// A point under the head.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Place {
-    /// Even wraps run away from the beginning of tape, odd ones back.
-    pub wrap: u16,
-    /// From the beginning of tape.
-    pub metres: f64,
 }
 
 #[derive(Clone, Debug)]

@@ -1,7 +1,14 @@
-//! Where data sets lie on the tape, and what it takes to get to them.
+//! Where data lies on the tape, and what it takes to get to it and to keep it streaming.
+//!
+//! [`Motion`] and [`Stream`] are the one model: the drive's clock runs on them, and so do the
+//! planner and the scheduling of restores.
 
 mod geometry;
 mod mechanism;
+mod motion;
+mod stream;
 
 pub(crate) use geometry::{Geometry, Layout};
 pub(crate) use mechanism::Mechanism;
+pub use motion::{Direction, LPOS_METRES, Motion, Place, reposition_seconds};
+pub use stream::{Policy, Stream, Totals};

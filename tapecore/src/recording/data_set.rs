@@ -147,6 +147,7 @@ fn scatter(pieces: &[impl AsRef<[u8]>], rows: &mut [Row]) {
 
 /// What came of reading a data set.
 #[derive(Default)]
+#[non_exhaustive]
 pub struct Decoded {
     /// Padded to whole rows. None if the damage is beyond C1 and C2.
     pub payload: Option<AlignedBytes>,
@@ -154,6 +155,10 @@ pub struct Decoded {
     pub corrected_rows: u64,
     /// Whether any row was recorded on another cartridge.
     pub foreign: bool,
+    /// How many bits came through a noisy read channel.
+    pub channel_bits: u64,
+    /// How many of those it got wrong.
+    pub raw_bit_errors: u64,
 }
 
 /// Checks and, where needed, corrects the [`Shape::recorded_bytes`] of a data set.

@@ -2,6 +2,7 @@
 
 use super::data_set::{self, Decoded, Shape};
 use super::head::Head;
+use super::row::ROW_BYTES;
 use super::{Address, AlignedBytes, qic};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,12 +28,19 @@ impl Form {
 
     /// Reads what was recorded, as `head` picks it up.
     pub fn decode(self, address: Address, head: &Head, mut recorded: AlignedBytes) -> Decoded {
-        match self {
+        let (burst_bytes, bursts) = match self {
+            Self::Rows(shape) => (ROW_BYTES, shape.slots()),
+            Self::QicFrame => (qic::RECORDED_BLOCK_BYTES, qic::BLOCKS),
+        };
+        let (channel_bits, raw_bit_errors) =
+            head.add_noise(address, recorded.chunks_mut(burst_bytes).take(bursts));
+        let decoded = match self {
             Self::Rows(shape) => {
                 data_set::pick_up(head, shape, &mut recorded);
                 data_set::decode(address, shape, recorded)
             }
             Self::QicFrame => qic::decode(address, recorded),
-        }
+        };
+        Decoded { channel_bits, raw_bit_errors, ..decoded }
     }
 }

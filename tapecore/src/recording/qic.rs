@@ -16,7 +16,7 @@ use crate::codec::reed_solomon::{ReedSolomon, erasure_weights};
 pub const BLOCK_BYTES: usize = 512;
 pub const DATA_BLOCKS: usize = 108;
 const ECC_BLOCKS: usize = 20;
-const BLOCKS: usize = DATA_BLOCKS + ECC_BLOCKS;
+pub const BLOCKS: usize = DATA_BLOCKS + ECC_BLOCKS;
 const ECC: ReedSolomon<ECC_BLOCKS> = ReedSolomon::new();
 
 /// The control field is the physical address, and then four bytes that the ECC covers too: the
@@ -24,7 +24,7 @@ const ECC: ReedSolomon<ECC_BLOCKS> = ReedSolomon::new();
 const ADDRESS_BYTES: usize = 4;
 const COVERED_CONTROL_BYTES: usize = 4;
 const COVERED_BYTES: usize = COVERED_CONTROL_BYTES + BLOCK_BYTES;
-const RECORDED_BLOCK_BYTES: usize = ADDRESS_BYTES + COVERED_BYTES + 4;
+pub const RECORDED_BLOCK_BYTES: usize = ADDRESS_BYTES + COVERED_BYTES + 4;
 
 pub const OBJECT_BYTES: usize = HEADER_BYTES + BLOCK_BYTES;
 pub const PAYLOAD_BYTES: usize = DSIT_BYTES + DATA_BLOCKS * OBJECT_BYTES;
@@ -142,6 +142,17 @@ pub fn encode(address: Address, payload: &[u8]) -> AlignedBytes {
     record(address, blocks.collect())
 }
 
+/// Turns a frame's worth of any bytes into a payload, whose records keep their data.
+pub fn make_records_of(payload: &mut [u8]) -> &[u8] {
+    let (table, stream) = payload.split_at_mut(DSIT_BYTES);
+    table.fill(0);
+    for object in stream.chunks_mut(OBJECT_BYTES) {
+        let header = Frame::new(Kind::Plain, object[HEADER_BYTES..].to_vec()).header;
+        object[..HEADER_BYTES].copy_from_slice(&header.to_bytes());
+    }
+    payload
+}
+
 /// Undoes [`encode`]. An EOD frame has no payload.
 pub fn decode(address: Address, mut recorded: AlignedBytes) -> Decoded {
     let recovered =
@@ -160,7 +171,7 @@ pub fn decode(address: Address, mut recorded: AlignedBytes) -> Decoded {
             object.put_slice(&frame.body);
         }
     }
-    Decoded { payload: Some(payload), corrected_rows, foreign: false }
+    Decoded { payload: Some(payload), corrected_rows, ..Decoded::default() }
 }
 
 /// The frame that follows the last one of data, until an append writes over it.

@@ -53,6 +53,10 @@ pub mod emulator {
     pub const UNCORRECTED: u16 = 0xf007;
     /// Rows that read-while-write recorded again.
     pub const REWRITES: u16 = 0xf008;
+    /// Bits read through a noisy channel.
+    pub const CHANNEL_BITS: u16 = 0xf009;
+    /// Those that it got wrong.
+    pub const RAW_BIT_ERRORS: u16 = 0xf00a;
     /// Plus a partition's number: its bytes before early warning.
     pub const MAXIMUM_BYTES: u16 = 0xf010;
     /// Plus a partition's number: how many of those are left.

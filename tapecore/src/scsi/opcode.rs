@@ -29,6 +29,8 @@ pub const WRITE_ATTRIBUTE: u8 = 0x8d;
 pub const LOCATE_16: u8 = 0x92;
 /// StorageTek's Search Accelerator.
 pub const SEARCH: u8 = 0xc5;
+/// Ours: where on the tape a block is.
+pub const REPORT_PLACE: u8 = 0xc6;
 
 /// The flags in byte 5 of SEARCH, and its limit.
 pub mod search {

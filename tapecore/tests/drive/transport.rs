@@ -1,5 +1,6 @@
 //! Records, partitions, the end of the tape and the clock.
 
+use tapecore::mechanics::Direction;
 use tapecore::scsi::{SenseKey, opcode};
 use tapecore::{Block, CartridgeType, Found, Partition};
 
@@ -114,4 +115,71 @@ fn survives_random_commands(media: &str) {
         }
     }
     assert!(refused > 50_000);
+}
+
+#[test]
+fn a_loaded_drive_locates_and_rewinds_in_the_published_mean_times() {
+    for (media, locate, rewind) in [
+        ("lto5", 60.0, None),
+        ("lto6", 62.0, None),
+        ("lto7", 56.0, Some(60.0)),
+        ("lto8", 59.0, Some(59.0)),
+        ("lto9", 45.0, Some(55.0)),
+    ] {
+        // A locate reads its data set, which on so small a model is seconds of tape.
+ let specification: &tapecore::Media = media.parse().unwrap();
+ let reading = specification.native_bytes as f64 / specification.bytes_per_second / 2048.0;
+ let shelf = Shelf::new(media, 60 << 20, CartridgeType::Rewritable);
+        let mut tape = shelf.tape();
+        tape.set_compression(false).unwrap();
+        (0..1040).for_each(|_| tape.write(&[0; 59_000]).unwrap());
+        let mut seconds = [0.0; 2];
+        for block in (2..1040).step_by(3) {
+            let mut timed = |block| {
+                let before = tape.statistics().unwrap().tape_seconds;
+                tape.locate(Partition(0), Block(block)).unwrap();
+                tape.statistics().unwrap().tape_seconds - before
+            };
+            seconds = [seconds[0] + timed(block) / 346.0, seconds[1] + timed(0) / 346.0];
+        }
+        assert!(((seconds[0] - reading) / locate - 1.0).abs() < 0.1, "{media}: {seconds:?}");
+        assert!(
+            rewind.is_none_or(|rewind| (seconds[1] / rewind - 1.0f64).abs() < 0.1),
+            "{media}: {seconds:?}"
+        );
+    }
+}
+
+#[test]
+fn every_block_has_a_place_that_is_found_without_moving_the_tape() {
+    let shelf = Shelf::new("lto5", 16 << 20, CartridgeType::Rewritable);
+    let mut tape = shelf.tape();
+    tape.erase_and_partition(2).unwrap();
+    tape.locate(Partition(1), Block(0)).unwrap();
+    (0..1500).for_each(|seed| tape.write(&noise(seed, 10_000)).unwrap());
+    tape.flush().unwrap();
+    let before = tape.statistics().unwrap();
+    let places: Vec<_> = (0..1500)
+        .map(|block| tape.place_of(Partition(1), Block(block)).unwrap().unwrap()[0])
+        .collect();
+    assert_eq!(tape.statistics().unwrap(), before);
+    assert!(
+        places[0].wrap == 4 && places[1499].wrap > 70,
+        "after two wraps of index and two of guard"
+    );
+    for pair in places.windows(2).filter(|pair| pair[0].wrap == pair[1].wrap && pair[0] != pair[1])
+    {
+        assert_eq!(pair[1].lpos() > pair[0].lpos(), pair[0].direction() == Direction::Forward);
+    }
+}
+
+#[test]
+fn each_flush_in_the_middle_of_writing_costs_a_reposition() {
+    let shelf = Shelf::new("lto9", 18_000_000_000_000, CartridgeType::Rewritable);
+    let mut tape = shelf.tape();
+    for _ in 0..11 {
+        tape.write(b"x").and_then(|()| tape.flush()).unwrap();
+    }
+    let statistics = tape.statistics().unwrap();
+    assert_eq!((statistics.repositions, statistics.tape_seconds.round()), (10, 17.0 + 30.0));
 }

@@ -8,6 +8,7 @@ use serde::Serialize;
 use tapecore::CartridgeType;
 use tapefs_index::{Finding, Generation, Loaded, Volume};
 
+use super::usage;
 use crate::cartridge::{Cart, explain, explain_volume};
 use crate::output::{self, Output, Written, counted, printable, text_of};
 use crate::size;
@@ -40,6 +41,9 @@ struct Report {
     damaged: Vec<String>,
     unreadable_blocks: u64,
     corrected: u64,
+    tape_seconds: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    raw_bit_error_rate: Option<f64>,
     problems: Vec<String>,
     repaired: Vec<String>,
     notes: Vec<String>,
@@ -48,6 +52,11 @@ struct Report {
 impl Check {
     pub fn run(self, output: &mut Output) -> Result<ExitCode> {
         let path = &self.cartridge.path;
+        if self.repair && self.cartridge.drive.is_impaired() {
+            return Err(usage(
+                "--repair would give up what only a simulated fault hides; leave out --channel-snr and --dead-channel",
+            ));
+        }
         let mut report = Report::default();
         let mut cartridge = self.cartridge.open()?;
         let rewritable = cartridge.specification().cartridge_type == CartridgeType::Rewritable;
@@ -135,7 +144,9 @@ impl Report {
 
     fn finish(&mut self, volume: &mut Volume, loaded: &Loaded) -> Result<()> {
         self.generation = loaded.tree.generation();
-        self.corrected = volume.tape().statistics()?.corrected;
+        let drive = volume.tape().statistics()?;
+        (self.corrected, self.tape_seconds) = (drive.corrected, drive.tape_seconds);
+        self.raw_bit_error_rate = drive.raw_bit_error_rate;
         for finding in &loaded.findings {
             if finding.is_damage() { &mut self.problems } else { &mut self.notes }
                 .push(finding.to_string());
@@ -151,7 +162,10 @@ impl Report {
                     .into(),
             );
         }
-        if self.corrected + self.unreadable_blocks > 0 {
+        if let Some(rate) = self.raw_bit_error_rate {
+            self.notes
+                .push(format!("the simulated read channel's raw bit error rate was {rate:.1e}"));
+        } else if self.corrected + self.unreadable_blocks > 0 {
             self.notes
                 .push("the tape is no longer flawless; copy its files to a new cartridge".into());
         }

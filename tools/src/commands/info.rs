@@ -38,6 +38,8 @@ struct PartitionRoom {
     role: Option<&'static str>,
     total_bytes: u64,
     used_bytes: u64,
+    /// The records alone, without the tape that flushes left unused.
+    stored_bytes: Option<u64>,
 }
 
 #[derive(Serialize)]
@@ -87,7 +89,13 @@ fn partitions(tape: &mut Tape) -> Result<Vec<PartitionRoom>> {
     let describe = |tape: &mut Tape, number| {
         let capacity = tape.capacity(Partition(number))?;
         let used_bytes = capacity.total_bytes.saturating_sub(capacity.remaining_bytes);
-        Ok(PartitionRoom { number, role: None, total_bytes: capacity.total_bytes, used_bytes })
+        Ok(PartitionRoom {
+            number,
+            role: None,
+            total_bytes: capacity.total_bytes,
+            used_bytes,
+            stored_bytes: capacity.compression.map(|(_, stored)| stored),
+        })
     };
     (0..tape.medium()?.partitions).map(|number| describe(tape, number)).collect()
 }
@@ -136,7 +144,7 @@ impl Description {
             format_args!("{}, {}{traits}", self.media, show(self.capacity_bytes)),
         )?;
         output.field("Serial", &self.serial)?;
-        for PartitionRoom { number, role, total_bytes, used_bytes } in &self.partitions {
+        for PartitionRoom { number, role, total_bytes, used_bytes, .. } in &self.partitions {
             let role = role.map_or(String::new(), |role| format!("{role}, "));
             output.field(
                 &format!("Partition {number}"),

@@ -74,6 +74,9 @@ impl Directory {
                 format_args!("{} corrected, {} not", drive.corrected, drive.uncorrected),
             )?;
             output.field("Rewrites", drive.rewrites)?;
+            drive.raw_bit_error_rate.iter().try_for_each(|rate| {
+                output.field("Raw errors", format_args!("{rate:.1e} of the bits read"))
+            })?;
             report.failure.iter().try_for_each(|failure| output.field("Failure", failure))
         })?)
     }

@@ -44,6 +44,9 @@ pub enum Command {
     Search(search::Search),
     /// Send raw SCSI commands to the drive
     Drive(drive::Drive),
+    /// Work out how a drive will perform, with no cartridge
+    #[command(subcommand)]
+    Plan(crate::plan::Plan),
     /// Slide the write-protect tab
     Protect(protect::Protect),
 }
@@ -55,6 +58,7 @@ impl Command {
             Self::Check(command) => return command.run(output),
             Self::Verify(command) => return command.run(output),
             Self::Search(command) => return command.run(output),
+            Self::Plan(command) => command.run(output),
             Self::Drive(command) => command.run(output),
             Self::Format(command) => command.run(output),
             Self::Unmount(command) => command.unmount(output),

@@ -5,6 +5,7 @@ mod inquiry;
 mod log_pages;
 mod mode_pages;
 mod motion;
+mod places;
 mod search;
 mod transfer;
 
@@ -75,6 +76,7 @@ fn command_for(operation: u8) -> Option<(usize, Needs, Handler)> {
         opcode::READ_ATTRIBUTE => (16, Needs::Tape, Drive::read_attribute),
         opcode::WRITE_ATTRIBUTE => (16, Needs::Tape, Drive::write_attribute),
         opcode::SEARCH => (12, Needs::Tape, Drive::search),
+        opcode::REPORT_PLACE => (12, Needs::Tape, Drive::report_place),
         _ => return None,
     })
 }

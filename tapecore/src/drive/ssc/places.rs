@@ -1,0 +1,41 @@
+//! REPORT PLACE, command C6h: where on the tape a block is. It is ours, and moves nothing.
+
+use bytes::BufMut;
+
+use crate::drive::reading::image_failure;
+use crate::drive::{Command, Drive, INVALID_FIELD, Outcome};
+use crate::mechanics::Motion;
+
+impl Drive {
+    /// Byte 2 is the partition and bytes 3 to 10 the block, or byte 1 asks for the head's place.
+    /// The answer is the start and then the end of the data set in which the block begins, each as
+    /// wrap (2 bytes), band, direction and LPOS (4).
+    pub(super) fn report_place(&mut self, command: &mut Command<'_>) -> Outcome {
+        let (partition, object, geometry) =
+            (command.byte(2), command.number(3..11), &self.cartridge.geometry);
+        if partition >= geometry.layout.partitions() {
+            return Err(INVALID_FIELD);
+        }
+        let end = self.cartridge.end(partition);
+        let places = if command.bit(1, 0) {
+            [self.mechanism.head(); 2]
+        } else if object >= end.tally.objects {
+            [geometry.place(partition, end.data_sets); 2]
+        } else {
+            let found = self
+                .cartridge
+                .image
+                .last_known(partition, end.data_sets, |dsit| dsit.begun.objects <= object);
+            let data_set = found.map_err(image_failure)?.map_or(0, |known| known.number());
+            [data_set, data_set + 1].map(|data_set| geometry.place(partition, data_set))
+        };
+        let (motion, mut data) = (Motion::new(geometry.media), Vec::new());
+        for place in places {
+            data.put_u16(place.wrap);
+            data.put_slice(&[motion.band(place) as u8, place.direction() as u8]);
+            data.put_u32(place.lpos());
+        }
+        command.send(&data);
+        Ok(())
+    }
+}

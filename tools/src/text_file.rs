@@ -1,0 +1,69 @@
+//! Files of lines that people save, in whatever way their editor or spreadsheet does.
+
+use std::fs;
+use std::io::{Read, stdin};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+
+/// A file's bytes, or for `-` standard input's.
+pub fn read_raw(path: &Path) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let read = if path == Path::new("-") {
+        stdin().read_to_end(&mut bytes).map(|_| bytes)
+    } else {
+        fs::read(path)
+    };
+    read.with_context(|| format!("cannot read {}", path.display()))
+}
+
+/// A file's lines, without a byte-order mark or their endings. UTF-16 and UTF-32 become UTF-8; any
+/// other bytes are left as they are.
+pub fn read_lines(path: &Path) -> Result<Vec<Vec<u8>>> {
+    let Some(mut bytes) = decode(read_raw(path)?) else {
+        bail!("{} starts as UTF-16 or UTF-32, but is not valid; save it as UTF-8", path.display());
+    };
+    // DOS's mark for the end of a file.
+    bytes.pop_if(|last| *last == 0x1a);
+    let ending = if bytes.contains(&b'\n') { b'\n' } else { b'\r' };
+    let tidy = |mut line: &[u8]| {
+        // Files that were joined have a mark at the start of each.
+        while let Some(rest) = line.strip_prefix("\u{feff}".as_bytes()).or(line.strip_suffix(b"\r"))
+        {
+            line = rest;
+        }
+        line.to_vec()
+    };
+    Ok(bytes.split(|&byte| byte == ending).map(tidy).collect())
+}
+
+fn decode(bytes: Vec<u8>) -> Option<Vec<u8>> {
+    let mostly_zero = |first: usize| {
+        bytes.iter().skip(first).step_by(2).filter(|&&byte| byte == 0).count() * 4 > bytes.len()
+    };
+    let narrow = |read: fn([u8; 2]) -> u16| {
+        let (units, rest) = bytes.as_chunks();
+        char::decode_utf16(units.iter().copied().map(read))
+            .collect::<Result<String, _>>()
+            .ok()
+            .filter(|_| rest.is_empty())
+    };
+    let wide = |read: fn([u8; 4]) -> u32| {
+        bytes
+            .as_chunks()
+            .0
+            .iter()
+            .map(|&unit| char::from_u32(read(unit)))
+            .collect::<Option<String>>()
+    };
+    let text = match bytes[..] {
+        [0xff, 0xfe, 0, 0, ..] => wide(u32::from_le_bytes),
+        [0, 0, 0xfe, 0xff, ..] => wide(u32::from_be_bytes),
+        [0xff, 0xfe, ..] => narrow(u16::from_le_bytes),
+        [0xfe, 0xff, ..] => narrow(u16::from_be_bytes),
+        _ if mostly_zero(1) => narrow(u16::from_le_bytes),
+        _ if mostly_zero(0) => narrow(u16::from_be_bytes),
+        _ => return Some(bytes),
+    };
+    text.map(String::into_bytes)
+}
