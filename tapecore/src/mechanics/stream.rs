@@ -9,8 +9,6 @@ use crate::media::{Media, Speeds};
 
 /// The host's rate when it takes no time at all.
 const INSTANT: f64 = 1e18;
-/// Compression goes off when the buffer is down to the first share, and on again at the second.
-const SWITCHING_MARKS: (f64, f64) = (0.25, 0.75);
 
 /// A drive's buffer and how it is run. Sizes are in bytes on tape, and times in seconds.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -37,6 +35,9 @@ pub struct Policy {
 }
 
 impl Policy {
+    /// Compression goes off when the buffer is down to the first share, and on again at the second.
+    pub const SWITCHING_MARKS: (f64, f64) = (0.25, 0.75);
+
     /// A drive of one speed with no remedies, on an endless wrap.
     pub fn plain(bytes_per_second: f64, buffer_bytes: f64, reposition_seconds: f64) -> Self {
         Self {
@@ -202,8 +203,8 @@ impl Stream {
         let rise = if starved { 0.0 } else { inflow - speed };
         let switch_at = match (self.policy.switches_compression, self.compressing) {
             (false, _) => 0.0,
-            (true, true) => full * SWITCHING_MARKS.0,
-            (true, false) => full * SWITCHING_MARKS.1,
+            (true, true) => full * Policy::SWITCHING_MARKS.0,
+            (true, false) => full * Policy::SWITCHING_MARKS.1,
         };
         let marks = [0.0, full, switch_at, if self.moving { full } else { watermark }];
         let reached = marks

@@ -127,9 +127,9 @@ fn a_loaded_drive_locates_and_rewinds_in_the_published_mean_times() {
         ("lto9", 45.0, Some(55.0)),
     ] {
         // A locate reads its data set, which on so small a model is seconds of tape.
- let specification: &tapecore::Media = media.parse().unwrap();
- let reading = specification.native_bytes as f64 / specification.bytes_per_second / 2048.0;
- let shelf = Shelf::new(media, 60 << 20, CartridgeType::Rewritable);
+        let specification: &tapecore::Media = media.parse().unwrap();
+        let reading = specification.native_bytes as f64 / specification.bytes_per_second / 1050.0;
+        let shelf = Shelf::new(media, 60 << 20, CartridgeType::Rewritable);
         let mut tape = shelf.tape();
         tape.set_compression(false).unwrap();
         (0..1040).for_each(|_| tape.write(&[0; 59_000]).unwrap());

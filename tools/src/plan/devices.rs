@@ -217,7 +217,7 @@ mod tests {
                 other.edr_per_dollar(object_mb).partial_cmp(&one.edr_per_dollar(object_mb)).unwrap()
             });
             let best = [&devices[0].name, &devices[1].name];
- assert!(best == ["F", "C"] || object_mb == 1.0 && best == ["C", "F"], "{best:?}");
+            assert!(best == ["F", "C"] || object_mb == 1.0 && best == ["C", "F"], "{best:?}");
         }
     }
 

@@ -43,7 +43,8 @@ impl Situation {
         let recorded = match offered {
             _ if offered >= rate => rate,
             _ if self.policy.switches_compression && !never_stops => {
-                return self.uncompressed().throughput();
+                let (host_bytes, seconds) = self.switching_cycle();
+                return host_bytes / seconds;
             }
             _ if never_stops || reposition * offered <= buffer_bytes => offered,
             _ => rate / (1.0 + reposition * (rate - offered) / buffer_bytes),
@@ -56,11 +57,21 @@ impl Situation {
             )
     }
 
-    /// With too slow a host, switching leaves compression off for good.
-    fn uncompressed(&self) -> Self {
-        let mut policy = self.policy;
-        policy.switches_compression = false;
-        Self { policy, ratio: 1.0, ..*self }
+    /// The host's bytes and the time from one stop to the next, when the host is too slow even with
+    /// compression off. It is on only from the high mark, if a stop fills that far, to the low one.
+    fn switching_cycle(&self) -> (f64, f64) {
+        let (Policy { buffer_bytes: full, watermark_bytes, .. }, host) =
+            (self.policy, self.host_rate);
+        let ((rate, reposition), offered) = (self.chosen(), self.offered());
+        let (low, high) = (full * Policy::SWITCHING_MARKS.0, full * Policy::SWITCHING_MARKS.1);
+        let filling = |level: f64| level.min(high) / host + (level - high).max(0.0) / offered;
+        let stopped = reposition.max(filling(watermark_bytes.min(full)));
+        let compressed = ((stopped - high / host) * offered).min(full - high);
+        let running = match compressed >= 0.0 {
+            true => (high + compressed - low) / (rate - offered) + low / (rate - host),
+            false => host * stopped / (rate - host),
+        };
+        (host * (stopped.min(filling(full)) + running), stopped + running)
     }
 
     /// The paper's case, for the drive at its top speed.
@@ -109,11 +120,7 @@ impl Situation {
     pub fn repositions_per_second(&self) -> f64 {
         let (offered, (rate, reposition)) = (self.offered(), self.chosen());
         if self.policy.switches_compression && offered < rate {
-            return if self.host_rate >= rate {
-                0.0
-            } else {
-                self.uncompressed().repositions_per_second()
-            };
+            return if self.host_rate >= rate { 0.0 } else { 1.0 / self.switching_cycle().1 };
         }
         if offered >= rate || offered == 0.0 || self.policy.fillers {
             return 0.0;
@@ -141,8 +148,7 @@ mod tests {
             (simulated / predicted - 1.0).abs() < 0.02,
             "{simulated}, not {predicted}, at {host_rate} and {ratio}: {policy:?}"
         );
-        // The paper has no count for a drive that stops although it switches.
- if policy.wrap_bytes.is_infinite() && !(policy.switches_compression && host_rate < 4.0) {
+        if policy.wrap_bytes.is_infinite() {
             let predicted = situation.repositions_per_second() * seconds;
             assert!(
                 (totals.repositions as f64 - predicted).abs() <= 0.02 * predicted + 2.0,

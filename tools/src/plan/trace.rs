@@ -21,7 +21,7 @@ pub fn read(path: &Path) -> Result<Vec<Stretch>> {
 
 fn fields(line: &str, delimiter: u8) -> Vec<String> {
     let line = line.replace(", \"", ",\"");
- let mut reader = csv::ReaderBuilder::new()
+    let mut reader = csv::ReaderBuilder::new()
         .has_headers(false)
         .delimiter(delimiter)
         .from_reader(line.trim().as_bytes());
