@@ -6,7 +6,7 @@
 use std::io;
 
 use crate::device::{Completion, Device, Transfer};
-use crate::scsi::{Code, Sense, SenseKey, opcode};
+use crate::scsi::{Code, Sense, SenseKey, mode, opcode};
 
 /// Bits of the status register.
 pub mod status {
@@ -92,8 +92,8 @@ pub struct Ata<D> {
     standby: bool,
     /// The selected single-word and multi-word DMA modes.
     dma_modes: [u8; 2],
-    /// Whether the host has yet to ask about a reset.
-    attention: bool,
+    /// How many commands a reset has ended, until the host asks about it.
+    attention: Option<u8>,
 }
 
 impl<D: Device> Ata<D> {
@@ -106,7 +106,7 @@ impl<D: Device> Ata<D> {
             error: DIAGNOSTICS_PASSED,
             standby: false,
             dma_modes: [2, 2],
-            attention: true,
+            attention: Some(0),
         }
     }
 
@@ -130,18 +130,21 @@ impl<D: Device> Ata<D> {
             (SIGNATURE, 0, DIAGNOSTICS_PASSED, false);
     }
 
-    /// The RESET- line. The position and the error counters are lost, and the tape is loaded again.
+    /// The RESET- line. The position, speed and error counters are lost, and the tape is loaded again.
     pub fn hardware_reset(&mut self) -> io::Result<()> {
         const RESET_COUNTERS: [u8; 3] = [opcode::LOG_SELECT, 0x02, 0x40];
         const LOAD: [u8; 5] = [opcode::LOAD_UNLOAD, 0, 0, 0, 0x01];
         self.software_reset();
-        (self.dma_modes, self.attention) = ([2, 2], true);
+        (self.dma_modes, self.attention) = ([2, 2], Some(0));
         for start in
             [&[opcode::REQUEST_SENSE][..], &RESET_COUNTERS, &LOAD, &[opcode::REQUEST_SENSE]]
         {
             self.device.execute(&packet_from(start), Transfer::None)?;
         }
-        Ok(())
+        let default_speed = Transfer::Out(&[0, 0, mode::BUFFERED, 0]);
+        self.device
+            .execute(&packet_from(&[opcode::MODE_SELECT_6, 0x10, 0, 0, 4]), default_speed)
+            .map(drop)
     }
 
     /// Writes the features and command registers. Returns the command's data, if it has any.
@@ -191,11 +194,13 @@ impl<D: Device> Ata<D> {
     /// The PACKET command. Returns how many bytes came in; the registers say how it ended.
     pub fn packet(&mut self, packet: &[u8; 12], data: Transfer<'_>) -> io::Result<usize> {
         let (operation, working) = (packet[0], self.status == status::READY);
-        let completion = match data {
-            data if !self.attention || operation == opcode::INQUIRY => {
-                self.device.execute(packet, data)?
-            }
-            data => self.report_reset(packet, data),
+        // As any check does, a reset ends one command, and unheard aborts one more.
+        self.attention.take_if(|ended| {
+            *ended == 2 && !matches!(operation, opcode::INQUIRY | opcode::REQUEST_SENSE)
+        });
+        let completion = match self.attention {
+            Some(ended) if operation != opcode::INQUIRY => self.report_reset(ended, packet, data),
+            _ => self.device.execute(packet, data)?,
         };
         (self.standby, self.registers.sector_count) = (false, COMPLETED);
         (self.status, self.error) = match Sense::parse(&completion.sense) {
@@ -210,12 +215,16 @@ impl<D: Device> Ata<D> {
         Ok(completion.received)
     }
 
-    fn report_reset(&mut self, packet: &[u8; 12], data: Transfer<'_>) -> Completion {
-        let mut sense = Sense::new(SenseKey::UNIT_ATTENTION, Code::RESET).to_bytes();
-        if packet[0] != opcode::REQUEST_SENSE {
+    fn report_reset(&mut self, ended: u8, packet: &[u8; 12], data: Transfer<'_>) -> Completion {
+        let asked = packet[0] == opcode::REQUEST_SENSE;
+        let ended = ended + u8::from(!asked);
+        self.attention = (!asked).then_some(ended);
+        let mut sense =
+            Sense { deferred: ended == 2, ..Sense::new(SenseKey::UNIT_ATTENTION, Code::RESET) }
+                .to_bytes();
+        if !asked {
             return Completion { status: Completion::CHECK_CONDITION, sense, received: 0 };
         }
-        self.attention = false;
         let buffer = if let Transfer::In(buffer) = data { buffer } else { &mut [] };
         sense.resize(buffer.len().min(packet[4].min(20).into()), 0);
         buffer[..sense.len()].copy_from_slice(&sense);

@@ -26,6 +26,7 @@ pub use model::Model;
 use crate::cartridge::Cartridge;
 use crate::device::{Completion, Device, Transfer};
 use crate::mechanics::Mechanism;
+use crate::media::Media;
 use crate::recording::Flaws;
 use crate::recording::head::Head;
 use crate::scsi::{Code, Sense, SenseKey, TapeAlert};
@@ -126,11 +127,24 @@ impl Drive {
         }
     }
 
+    fn takes_cartridge(&self) -> bool {
+        self.model.reads(self.cartridge.geometry.media)
+            && (self.model.takes_worm || !self.cartridge.is_worm())
+    }
+
     /// Whether there is a tape that this drive can work on.
+    fn is_ready(&self) -> bool {
+        self.loaded && self.takes_cartridge()
+    }
+
+    /// What the mode pages describe: the tape, or with none the drive's own medium.
+    fn described_media(&self) -> &'static Media {
+        let own = || self.model.writes[0].parse().expect("a model names real media");
+        if self.is_ready() { self.cartridge.geometry.media } else { own() }
+    }
+
     fn require_ready(&mut self) -> Outcome {
-        if !self.model.reads(self.cartridge.geometry.media)
-            || self.cartridge.is_worm() && !self.model.takes_worm
-        {
+        if !self.takes_cartridge() {
             self.alerts.insert(TapeAlert::UNSUPPORTED_FORMAT);
             return Err(Sense::new(SenseKey::MEDIUM_ERROR, Code::INCOMPATIBLE_MEDIUM));
         }

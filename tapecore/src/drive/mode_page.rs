@@ -15,6 +15,8 @@ pub struct ModePage {
     pub bytes: Vec<u8>,
     /// A one for each bit that may be changed.
     changeable: Vec<u8>,
+    /// Bytes that only report. What a host sends back of them is not looked at.
+    ignored: Range<usize>,
 }
 
 impl ModePage {
@@ -27,7 +29,11 @@ impl ModePage {
     }
 
     fn fixed(bytes: Vec<u8>) -> Self {
-        Self { changeable: vec![0; bytes.len()], bytes }
+        Self { changeable: vec![0; bytes.len()], ignored: 0..0, bytes }
+    }
+
+    pub fn ignoring(self, ignored: Range<usize>) -> Self {
+        Self { ignored, ..self }
     }
 
     /// Lets `bits` be changed in each of these bytes of the page.
@@ -80,6 +86,7 @@ pub fn selected<'a>(mut rest: &'a [u8], current: &[ModePage]) -> Outcome<Vec<&'a
                 && (8..known.bytes.len()).contains(&page.len());
         if !fits
             || (header..page.len())
+                .filter(|at| !known.ignored.contains(at))
                 .any(|at| (page[at] ^ known.bytes[at]) & !known.changeable[at] != 0)
         {
             return Err(INVALID_PARAMETER);

@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use super::player::Spot;
-use super::reading::{END_OF_DATA, FILEMARK};
+use super::reading::{END_OF_DATA, FILEMARK, image_failure};
 use super::{Command, Drive, INVALID_FIELD, Outcome};
 use crate::recording::dsit::Tally;
 use crate::scsi::opcode::space;
@@ -73,8 +73,22 @@ impl Drive {
     /// The BOP and EOP flags of READ POSITION.
     pub(super) fn position_flags(&mut self) -> Outcome<u8> {
         let at_end = self.recorder.is_some() || self.object == self.end().objects;
-        let warning = if at_end && self.is_past_early_warning()? { PAST_EARLY_WARNING } else { 0 };
+        let past = self.is_past_early_warning()?
+            && (at_end
+                || self.data_set_of(self.partition, self.object)?
+                    >= self.cartridge.geometry.early_warning(self.partition));
+        let warning = if past { PAST_EARLY_WARNING } else { 0 };
         Ok(warning | if self.object == 0 { AT_BEGINNING } else { 0 })
+    }
+
+    /// The data set in which a recorded object begins. The tape does not move.
+    pub(super) fn data_set_of(&mut self, partition: u8, object: u64) -> Outcome<u32> {
+        let data_sets = self.cartridge.end(partition).data_sets;
+        let found = self
+            .cartridge
+            .image
+            .last_known(partition, data_sets, |dsit| dsit.begun.objects <= object);
+        Ok(found.map_err(image_failure)?.map_or(0, |known| known.number()))
     }
 
     fn end(&self) -> Tally {
@@ -171,7 +185,10 @@ impl Drive {
         self.go_to(target)?;
         if self.filemarks_behind_move(-count)? != behind {
             let ordinal = if count > 0 { behind } else { (behind - 1).max(0) };
-            let filemark = self.find_filemark(ordinal as u64, count)?;
+            let filemark = self.find_filemark(ordinal as u64, count).map_err(|sense| {
+                self.object = self.object.clamp(from.min(target), from.max(target));
+                sense.with_residue(count.abs() - self.object.abs_diff(from) as i64)
+            })?;
             self.object = filemark + u64::from(count > 0);
             let records = filemark.abs_diff(from) as i64 - i64::from(count < 0);
             return Err(FILEMARK.with_residue(count.abs() - records));

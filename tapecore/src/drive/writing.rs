@@ -24,9 +24,9 @@ impl Drive {
         if flush {
             // A flush must never report success for what an earlier failure dropped.
             self.write_failure.map_or(Ok(()), Err)?;
-            self.flush()?;
+            self.flush_for_host()?;
         }
-        if count == 0 { Ok(()) } else { self.warn_if_near_end() }
+        if count == 0 { Ok(()) } else { self.warn_if_near_end(0) }
     }
 
     /// Empties a partition, leaving a filler frame that carries its new use count.
@@ -124,8 +124,13 @@ impl Drive {
         Ok(())
     }
 
-    pub(super) fn warn_if_near_end(&mut self) -> Outcome {
-        if self.is_past_early_warning()? { Err(EARLY_WARNING.with_residue(0)) } else { Ok(()) }
+    /// On a scale model the room after early warning may be less than a record, so the warning also
+    /// comes when another of `record_bytes` might not fit.
+    pub(super) fn warn_if_near_end(&mut self, record_bytes: usize) -> Outcome {
+        let (data_sets, needed) =
+            (self.cartridge.geometry.data_sets(self.partition), frame_bound(record_bytes) as i64);
+        let near = self.is_past_early_warning()? || self.room_within(data_sets, needed)? < needed;
+        if near { Err(EARLY_WARNING.with_residue(0)) } else { Ok(()) }
     }
 
     pub(super) fn is_past_early_warning(&mut self) -> Outcome<bool> {
@@ -222,6 +227,11 @@ impl Drive {
         Ok(())
     }
 
+    /// A flush that the command is for, so that its failure is no deferred one.
+    pub(super) fn flush_for_host(&mut self) -> Outcome {
+        self.flush().map_err(|sense| Sense { deferred: false, ..sense })
+    }
+
     /// Flushes, and closes the buffer, as any other movement of the tape requires.
     pub(super) fn finish_writing(&mut self) -> Outcome {
         self.flush()?;
@@ -229,7 +239,8 @@ impl Drive {
         Ok(())
     }
 
-    /// Drops the buffer and falls back to what is durable, which can still be read.
+    /// Drops the buffer and falls back to what is durable, which can still be read. The residue is
+    /// how many objects that loses.
     pub(super) fn fail(&mut self, error: &io::Error) -> Sense {
         let code = match error.kind() {
             ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => {
@@ -240,8 +251,11 @@ impl Drive {
         };
         self.recorder = None;
         self.counters.log.write_failures += 1;
-        self.object = self.object.min(self.cartridge.end(self.partition).tally.objects);
+        let lost = self.object.saturating_sub(self.cartridge.end(self.partition).tally.objects);
+        self.object -= lost;
         self.alerts.extend([TapeAlert::HARD_ERROR, TapeAlert::WRITE_FAILURE]);
-        *self.write_failure.insert(Sense::new(SenseKey::MEDIUM_ERROR, code))
+        self.write_failure
+            .insert(Sense::new(SenseKey::MEDIUM_ERROR, code))
+            .with_residue(lost as i64)
     }
 }

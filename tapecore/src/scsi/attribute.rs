@@ -35,6 +35,8 @@ pub mod format {
     pub const BINARY: u8 = 0;
     /// Printable ASCII, padded with spaces.
     pub const ASCII: u8 = 1;
+    /// Text in the volume's own character set.
+    pub const TEXT: u8 = 2;
 }
 
 /// Whether a host may write this attribute: the standard host range, or the vendor one.

@@ -27,6 +27,7 @@ pub const MODE_SENSE_10: u8 = 0x5a;
 pub const READ_ATTRIBUTE: u8 = 0x8c;
 pub const WRITE_ATTRIBUTE: u8 = 0x8d;
 pub const LOCATE_16: u8 = 0x92;
+pub const REPORT_LUNS: u8 = 0xa0;
 /// StorageTek's Search Accelerator.
 pub const SEARCH: u8 = 0xc5;
 /// Ours: where on the tape a block is.

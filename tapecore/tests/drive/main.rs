@@ -2,6 +2,7 @@
 
 mod accelerator;
 mod cartridge;
+mod corners;
 mod lto;
 mod model;
 mod script;

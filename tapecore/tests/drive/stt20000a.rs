@@ -229,6 +229,9 @@ fn packets_set_dsc_and_the_error_register_and_a_reset_loses_the_position() {
     ata.command(command::SOFT_RESET, 0).unwrap();
     assert_eq!(packet(&mut ata, "03 000000 14")[2], 0x06);
     assert_eq!(packet(&mut ata, "34")[0], 0x80);
+    ata.hardware_reset().unwrap();
+    let errors = [(); 3].map(|()| (packet(&mut ata, "00"), ata.error()).1);
+    assert_eq!(errors, [0x60, 0x64, 0x00], "a driver that never asks gets through in the end");
 }
 
 #[test]

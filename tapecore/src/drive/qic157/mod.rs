@@ -110,7 +110,7 @@ impl Drive {
         for (left, record) in (1..=count as i64).rev().zip(bytes.chunks(BLOCK_BYTES)) {
             self.write_object(Kind::Plain, record, left)?;
         }
-        self.warn_if_near_end()
+        self.warn_if_near_end(BLOCK_BYTES)
     }
 
     fn packet_write_filemark(&mut self, packet: &mut Command<'_>) -> Outcome {

@@ -20,9 +20,9 @@ impl Drive {
             return Err(INVALID_FIELD);
         }
         let descriptor = if packet.bit(1, 3) { Vec::new() } else { self.block_descriptor() };
+        let medium = if self.is_ready() { self.cartridge.geometry.media.medium_type } else { 0 };
         let device = self.write_protect_bit() | mode::BUFFERED | self.qic157.speed;
-        let mut data =
-            vec![0, self.cartridge.geometry.media.medium_type, device, descriptor.len() as u8];
+        let mut data = vec![0, medium, device, descriptor.len() as u8];
         data.extend(descriptor);
         data.extend(
             mode_page::wanted(self.packet_pages(), code, 0)?
@@ -57,7 +57,7 @@ impl Drive {
     }
 
     fn block_descriptor(&self) -> Vec<u8> {
-        [[self.cartridge.geometry.media.density_code, 0, 0, 0], (BLOCK_BYTES as u32).to_be_bytes()]
+        [[self.described_media().density_code, 0, 0, 0], (BLOCK_BYTES as u32).to_be_bytes()]
             .concat()
     }
 

@@ -51,11 +51,18 @@ impl Drive {
     pub(super) fn write_attribute(&mut self, command: &mut Command<'_>) -> Outcome {
         let partition = self.attribute_partition(command)?;
         let list = command.receive(10..14)?;
+        if (1..4).contains(&list.len()) {
+            return Err(CUT_SHORT);
+        }
         self.require_writable()?;
         let mut attributes = self.cartridge.memory.attributes.clone();
         for parsed in attribute::parse(list) {
             let Attribute { identifier, format, value } = parsed.ok_or(CUT_SHORT)?;
-            if !attribute::is_host_writable(identifier) {
+            let misshapen = identifier == attribute::BARCODE && ![0, 32].contains(&value.len());
+            if !attribute::is_host_writable(identifier)
+                || format > attribute::format::TEXT
+                || misshapen
+            {
                 return Err(INVALID_PARAMETER);
             }
             match value.is_empty() {

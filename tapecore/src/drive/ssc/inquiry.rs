@@ -36,7 +36,15 @@ impl Drive {
         command.respond(&[&[standard[0], page, 0, body.len() as u8], &body[..]].concat(), 3..5)
     }
 
+    /// There is only unit 0.
+    pub(super) fn report_luns(&mut self, command: &mut Command<'_>) -> Outcome {
+        command.respond(&[&8u32.to_be_bytes()[..], &[0; 12]].concat(), 6..10)
+    }
+
     pub(super) fn read_block_limits(&mut self, command: &mut Command<'_>) -> Outcome {
+        if command.byte(1) != 0 {
+            return Err(INVALID_FIELD);
+        }
         let mut data = Vec::new();
         data.put_u32(self.max_transfer_bytes() as u32);
         data.put_u16(1);

@@ -7,6 +7,11 @@ use crate::drive::{Command, Drive, INVALID_FIELD, Outcome};
 use crate::scsi::TapeAlert;
 use crate::scsi::log::{self, errors};
 
+/// The last value of the page control field that does not ask for defaults.
+const CURRENT_CUMULATIVE: u8 = 1;
+/// A TapeAlert flag with its header.
+const ALERT_BYTES: usize = 5;
+
 const PAGES: [u8; 8] = [
     log::SUPPORTED_PAGES,
     log::WRITE_ERRORS,
@@ -22,7 +27,7 @@ impl Drive {
     pub(super) fn log_sense(&mut self, command: &mut Command<'_>) -> Outcome {
         let (page, saves, subpage) = (command.byte(2) & 0x3f, command.bit(1, 0), command.byte(3));
         let counters = &self.counters.log;
-        let (width, values) = match page {
+        let (width, mut values) = match page {
             _ if saves || subpage != 0 => return Err(INVALID_FIELD),
             log::SUPPORTED_PAGES => return command.respond(&log::encode_page(page, &PAGES), 7..9),
             log::WRITE_ERRORS => (
@@ -48,7 +53,6 @@ impl Drive {
             }
             log::TAPE_ALERT => {
                 let raised = self.raised_alerts();
-                self.alerts.clear();
                 (
                     1,
                     (1..=64)
@@ -57,7 +61,10 @@ impl Drive {
                 )
             }
             log::TAPE_CAPACITY => {
-                let (first, second) = (self.capacity(0)?, self.capacity(1)?);
+                let (first, second) = match self.is_ready() {
+                    true => (self.capacity(0)?, self.capacity(1)?),
+                    false => Default::default(),
+                };
                 (
                     4,
                     (1..)
@@ -68,12 +75,23 @@ impl Drive {
             log::EMULATOR => (8, self.emulator_figures()?),
             _ => return Err(INVALID_FIELD),
         };
-        command.respond_with_counters(page, width, values)
+        let current = command.byte(2) >> 6 <= CURRENT_CUMULATIVE;
+        if !current {
+            values.iter_mut().for_each(|(_, value)| *value = 0);
+        }
+        command.respond_with_counters(page, width, values)?;
+        if page == log::TAPE_ALERT && current {
+            // Only the flags that reached the host are cleared: it may be asking the page's length.
+            let first = command.number(5..7).max(1);
+            let delivered = first..first + (command.sent().saturating_sub(4) / ALERT_BYTES) as u64;
+            self.alerts.retain(|alert| !delivered.contains(&alert.0.into()));
+        }
+        Ok(())
     }
 
-    /// The counters can be reset, but not set.
+    /// The counters can be reset, all together, but not set.
     pub(in crate::drive) fn log_select(&mut self, command: &mut Command<'_>) -> Outcome {
-        if command.number(7..9) != 0 {
+        if command.number(7..9) != 0 || command.byte(2) & 0x3f != 0 {
             return Err(INVALID_FIELD);
         }
         if command.bit(1, 1) {

@@ -12,7 +12,7 @@ mod transfer;
 use super::{Command, Drive, Handler, INVALID_FIELD, INVALID_OPCODE, NO_SENSE, Outcome};
 use crate::codec::block_protection::Method;
 use crate::mechanics::Layout;
-use crate::scsi::{Sense, opcode};
+use crate::scsi::{Code, Sense, opcode};
 
 /// What MODE SELECT and its like have set.
 #[derive(Clone, Default)]
@@ -52,6 +52,7 @@ fn command_for(operation: u8) -> Option<(usize, Needs, Handler)> {
     Some(match operation {
         opcode::INQUIRY => (6, Needs::Nothing, Drive::inquiry),
         opcode::REQUEST_SENSE => (6, Needs::Nothing, Drive::request_sense),
+        opcode::REPORT_LUNS => (12, Needs::Nothing, Drive::report_luns),
         opcode::READ_BLOCK_LIMITS => (6, Needs::Drive, Drive::read_block_limits),
         opcode::REPORT_DENSITY_SUPPORT => (10, Needs::Drive, Drive::report_density),
         opcode::MODE_SENSE_6 => (6, Needs::Drive, Drive::mode_sense),
@@ -83,7 +84,10 @@ fn command_for(operation: u8) -> Option<(usize, Needs, Handler)> {
 
 impl Drive {
     pub(super) fn execute_ssc(&mut self, command: &mut Command<'_>) -> Outcome {
-        let outcome = self.dispatch(command);
+        let mut outcome = self.dispatch(command);
+        if let Err(sense @ Sense { code: Code::END_OF_DATA, .. }) = &mut outcome {
+            sense.end_of_medium = self.is_past_early_warning() == Ok(true);
+        }
         self.held_sense = outcome.err();
         outcome
     }

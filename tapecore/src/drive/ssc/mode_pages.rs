@@ -24,7 +24,7 @@ impl Drive {
             mode::DEFAULT => self.pages(&Settings::default()),
             _ => return Err(Sense::illegal(Code::SAVING_NOT_SUPPORTED)),
         };
-        let media = self.cartridge.geometry.media;
+        let media = self.described_media();
         let mut body = Vec::new();
         if !command.bit(1, 3) {
             body.put_slice(&[media.density_code, 0, 0, 0]);
@@ -34,8 +34,8 @@ impl Drive {
         for page in mode_page::wanted(pages, code, command.byte(3))? {
             body.extend(if control == mode::CHANGEABLE { page.mask() } else { page.bytes });
         }
-        let medium =
-            media.medium_type | if self.cartridge.is_worm() { WORM_MEDIUM_TYPE } else { 0 };
+        let worm = if self.cartridge.is_worm() { WORM_MEDIUM_TYPE } else { 0 };
+        let medium = if self.is_ready() { media.medium_type | worm } else { 0 };
         let device =
             self.write_protect_bit() | if self.ssc.unbuffered { 0 } else { mode::BUFFERED };
         let length = body.len() as u8;
@@ -67,12 +67,19 @@ impl Drive {
         let (descriptor, pages) =
             rest.split_at_checked(scsi::number(descriptor_length) as usize).ok_or(CUT_SHORT)?;
 
+        if device & !mode::WRITE_PROTECT & !mode::BUFFERED != 0 {
+            return Err(INVALID_PARAMETER);
+        }
         let mut settings = Settings { unbuffered: device & BUFFER_MODE == 0, ..self.ssc.clone() };
         if !descriptor.is_empty() {
             settings.block_bytes = self.block_length_from(descriptor)?;
         }
         for page in mode_page::selected(pages, &self.pages(&self.ssc))? {
             self.select(&mut settings, page)?;
+        }
+        let crc_bytes = settings.protection.map_or(0, |_| CRC_BYTES);
+        if settings.block_bytes > self.model.max_record_bytes + crc_bytes {
+            return Err(INVALID_PARAMETER);
         }
         self.ssc = settings;
         Ok(())
@@ -85,12 +92,8 @@ impl Drive {
         };
         let length = scsi::number(&[high, middle, low]) as usize;
         let possible = DEFAULT_OR_UNCHANGED.contains(&density)
-            || density == self.cartridge.geometry.media.density_code;
-        if possible && length <= self.max_transfer_bytes() {
-            Ok(length)
-        } else {
-            Err(INVALID_PARAMETER)
-        }
+            || density == self.described_media().density_code;
+        if possible { Ok(length) } else { Err(INVALID_PARAMETER) }
     }
 
     fn pages(&self, settings: &Settings) -> Vec<ModePage> {
@@ -149,13 +152,15 @@ impl Drive {
             0,
         ]);
         ModePage::new(mode::DEVICE_CONFIGURATION, &body)
+            .ignoring(3..4)
             .with_changeable(6..8, 0xff)
             .with_changeable(14..15, 0x01)
     }
 
     fn partition_page(&self, settings: &Settings) -> ModePage {
-        let media = self.cartridge.geometry.media;
-        let layout = settings.layout.as_ref().unwrap_or(&self.cartridge.geometry.layout);
+        let (media, whole) = (self.described_media(), Layout::whole(self.described_media()));
+        let recorded = if self.is_ready() { &self.cartridge.geometry.layout } else { &whole };
+        let layout = settings.layout.as_ref().unwrap_or(recorded);
         let flags = mode::INITIATOR_DEFINED | mode::SIZES_IN_UNITS | mode::PARTITIONS_ON_FORMAT;
         let mut body = vec![
             media.max_partitions - 1,
@@ -170,8 +175,18 @@ impl Drive {
             let bytes = media.native_bytes * u64::from(wraps) / u64::from(media.wraps);
             body.put_u16((bytes / 10u64.pow(GIGABYTES.into())) as u16);
         }
-        // What a host sends back of the fields that only report is not looked at.
-        ModePage::new(mode::MEDIUM_PARTITION, &body).with_changeable(2..body.len() + 2, 0xff)
+        ModePage::new(mode::MEDIUM_PARTITION, &body)
+            .ignoring(2..8)
+            .with_changeable(3..4, 0xff)
+            .with_changeable(
+                4..5,
+                mode::FIXED_PARTITIONS
+                    | mode::SELECTED_COUNT
+                    | mode::INITIATOR_DEFINED
+                    | mode::SIZES_IN_UNITS,
+            )
+            .with_changeable(6..7, 0x0f)
+            .with_changeable(8..body.len() + 2, 0xff)
     }
 
     /// Sizes are shares of the native capacity, so a scale model is divided like a full tape.
@@ -198,12 +213,12 @@ impl Drive {
             }
             _ => Vec::new(),
         };
-        Layout::dividing(media, &sizes).ok_or(INVALID_PARAMETER)
+        Layout::dividing(media, &sizes).filter(|_| self.is_ready()).ok_or(INVALID_PARAMETER)
     }
 
     fn medium_page(&self) -> ModePage {
         let mut body = [0; 30];
-        body[0] = if self.cartridge.is_worm() { mode::WORM_MODE } else { 0 };
+        body[0] = if self.is_ready() && self.cartridge.is_worm() { mode::WORM_MODE } else { 0 };
         ModePage::new(mode::MEDIUM_CONFIGURATION, &body)
     }
 }
@@ -231,5 +246,7 @@ fn compression_page(settings: &Settings) -> ModePage {
     body.put_u32(DEFAULT_ALGORITHM);
     body.put_u32(0);
     // There is one algorithm and it always decompresses, whatever a host puts in those fields.
-    ModePage::new(mode::DATA_COMPRESSION, &body).with_changeable(2..12, 0xff)
+    ModePage::new(mode::DATA_COMPRESSION, &body)
+        .ignoring(2..12)
+        .with_changeable(2..3, mode::COMPRESSION_ENABLED)
 }

@@ -22,7 +22,8 @@ impl Drive {
 
     pub(super) fn load_unload(&mut self, command: &mut Command<'_>) -> Outcome {
         let (load, retension, to_end) = (command.bit(4, 0), command.bit(4, 1), command.bit(4, 2));
-        if load && to_end {
+        let hold = command.bit(4, 3);
+        if load && to_end || hold {
             return Err(INVALID_FIELD);
         }
         if !load && self.ssc.removal_prevented {
@@ -30,6 +31,7 @@ impl Drive {
         }
         let arrives = load && !self.loaded;
         self.set_loaded(load, retension)?;
+        self.ssc.layout.take_if(|_| !load);
         self.ssc.attention =
             arrives.then_some(Sense::new(SenseKey::UNIT_ATTENTION, Code::MEDIUM_CHANGED));
         Ok(())

@@ -2,7 +2,6 @@
 
 use bytes::BufMut;
 
-use crate::drive::reading::image_failure;
 use crate::drive::{Command, Drive, INVALID_FIELD, Outcome};
 use crate::mechanics::Motion;
 
@@ -12,7 +11,7 @@ impl Drive {
     /// wrap (2 bytes), band, direction and LPOS (4).
     pub(super) fn report_place(&mut self, command: &mut Command<'_>) -> Outcome {
         let (partition, object, geometry) =
-            (command.byte(2), command.number(3..11), &self.cartridge.geometry);
+            (command.byte(2), command.number(3..11), self.cartridge.geometry.clone());
         if partition >= geometry.layout.partitions() {
             return Err(INVALID_FIELD);
         }
@@ -22,11 +21,7 @@ impl Drive {
         } else if object >= end.tally.objects {
             [geometry.place(partition, end.data_sets); 2]
         } else {
-            let found = self
-                .cartridge
-                .image
-                .last_known(partition, end.data_sets, |dsit| dsit.begun.objects <= object);
-            let data_set = found.map_err(image_failure)?.map_or(0, |known| known.number());
+            let data_set = self.data_set_of(partition, object)?;
             [data_set, data_set + 1].map(|data_set| geometry.place(partition, data_set))
         };
         let (motion, mut data) = (Motion::new(geometry.media), Vec::new());

@@ -62,9 +62,9 @@ impl Drive {
             )?;
         }
         if self.ssc.unbuffered {
-            self.flush()?;
+            self.flush_for_host()?;
         }
-        self.warn_if_near_end()
+        self.warn_if_near_end(length)
     }
 
     /// A record less its CRC, if it must carry one.
