@@ -73,7 +73,12 @@ fn parse(lines: &[String]) -> Result<Vec<Stretch>> {
 
     let mut rows: Vec<(usize, Vec<f64>)> = Vec::new();
     for (line_number, line) in (first + 1..).zip(&lines[first..]) {
-        let fields = fields(line, delimiter);
+        let mut fields = fields(line, delimiter);
+        if header.as_ref().is_some_and(|names| names.len() > 2)
+            && names((!rate_first).into(), &["rate", "mb"])
+        {
+            fields.truncate(2);
+        }
         if fields.first().is_none_or(|field| field.starts_with('#')) {
             continue;
         }
@@ -82,7 +87,9 @@ fn parse(lines: &[String]) -> Result<Vec<Stretch>> {
             value.with_context(|| format!("line {line_number}: {field:?} is not a plain number of zero or more, such as 1234.5"))
         };
         let mut values = fields.iter().map(value).collect::<Result<Vec<_>>>()?;
-        let expected = rows.first().map_or(values.len().min(2), |(_, row)| row.len());
+        let timed = names(0, &["time", "sec", "duration"]) && !rate_first;
+        let expected =
+            rows.first().map_or(if timed { 2 } else { values.len().min(2) }, |(_, row)| row.len());
         ensure!(
             values.len() == expected,
             "line {line_number} has {} values; every row needs seconds and MB/s, or every row only MB/s",
@@ -127,6 +134,7 @@ mod tests {
             "sep=;\nNightly run\n\nseconds;MB/s\n0;3\n\n10;0,5\n;\n15;0;",
             "\"time\",\"rate\"\n\"0\",\"3\"\n# slow\n10 , \"0,5\"\n15,0",
             "rate\ttime\n3\t0\n.5\t10\n0\t15",
+            "time,MB/s,note\n0,3,a\n10,.5,b\n15,0",
             "duration,rate\n10,3\n5,5e-1\n5,0",
         ] {
             assert_eq!(parsed(text).unwrap(), [(10.0, 3.0), (5.0, 0.5), (5.0, 0.0)], "{text}");
@@ -142,6 +150,7 @@ mod tests {
             "0,3\n1,nan",
             "5,3\n5,2",
             "0,3\n4",
+            "seconds,MB/s\n10,",
             "0;3\n1;1,234",
             "0,3\n1,2,3",
         ] {
