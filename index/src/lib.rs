@@ -19,4 +19,7 @@ pub use log::{Body, Draft, Generation, Label, Landmark, Object, Packer, Reason};
 pub use name::{Name, XattrName};
 pub use timestamp::Timestamp;
 pub use tree::{Content, Extent, File, Inode, InodeNumber, Piece, Tree, Usage};
-pub use volume::{Finding, FormatOptions, Loaded, Matches, Verification, Volume};
+pub use volume::{
+    Copied, Event, Finding, FormatOptions, Leg, Loaded, Matches, Order, Route, Verdict,
+    Verification, Volume,
+};

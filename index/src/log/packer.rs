@@ -89,7 +89,7 @@ impl Packer {
     }
 
     /// Ends the block being filled, short if need be, and returns the number of the next.
-    fn close(&mut self) -> Block {
+    pub(crate) fn close(&mut self) -> Block {
         if !self.filling.is_empty() {
             let mut block = std::mem::take(&mut self.filling);
             block.shrink_to_fit();

@@ -93,6 +93,11 @@ pub struct File {
 impl File {
     /// The largest size.
     pub const MAX_BYTES: u64 = i64::MAX as u64;
+
+    /// Its digest, if that can be had without reading it.
+    pub fn known_digest(&self) -> Option<Digest> {
+        if self.size == 0 { Some(Digest::of(&[])) } else { self.digest }
+    }
 }
 
 impl Content {
@@ -135,6 +140,19 @@ impl Inode {
     /// The file, if it is a regular one.
     pub fn file_mut(&mut self) -> Option<&mut File> {
         if let Content::File(file) = &mut self.content { Some(file) } else { None }
+    }
+
+    /// Its type, as `ls -l` marks it and in a word.
+    pub fn kind(&self) -> (char, &'static str) {
+        match self.content {
+            Content::File(_) => ('-', "file"),
+            Content::Directory(_) => ('d', "directory"),
+            Content::Symlink(_) => ('l', "symlink"),
+            Content::Fifo => ('p', "fifo"),
+            Content::Socket => ('s', "socket"),
+            Content::CharacterDevice(_) => ('c', "character-device"),
+            Content::BlockDevice(_) => ('b', "block-device"),
+        }
     }
 
     /// As `stat` gives it.

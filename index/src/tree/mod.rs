@@ -90,6 +90,18 @@ impl Tree {
         self.tables().iter().map(|table| table.rows()).sum()
     }
 
+    /// The label of the volume that it is from.
+    pub fn label(&self) -> &Label {
+        &self.label
+    }
+
+    /// Every regular file.
+    pub fn files(&self) -> Result<Vec<InodeNumber>> {
+        let rows = self.inodes.scan(InodeNumber::ROOT, |_| true);
+        rows.filter_map(|row| row.map(|(number, inode)| inode.file().map(|_| number)).transpose())
+            .collect()
+    }
+
     /// The size of a full block of file data.
     pub fn block_bytes(&self) -> u32 {
         self.label.block_bytes

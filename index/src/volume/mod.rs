@@ -2,6 +2,7 @@
 
 mod check;
 mod closing;
+mod copy;
 mod entries;
 mod finding;
 mod format;
@@ -10,15 +11,20 @@ mod hostile;
 mod load;
 mod reader;
 mod replay;
+mod route;
 mod search;
+mod sweep;
 mod verify;
 
 use tapecore::{Block, Capacity, CartridgeType, Found, Medium, Partition, Position, Tape};
 
+pub use copy::Copied;
 pub use finding::Finding;
 pub use format::FormatOptions;
 pub use load::Loaded;
+pub use route::{Leg, Order, Route};
 pub use search::Matches;
+pub use sweep::{Event, Verdict};
 pub use verify::Verification;
 
 use crate::{Error, Label, Object, Reason, Result, Tree};

@@ -9,6 +9,7 @@ use super::runs::RUN_BYTES;
 use super::{Block, Partition, Tape, TapeError};
 use crate::cartridge::CartridgeType;
 use crate::device::Transfer;
+use crate::media::Media;
 use crate::scsi::attribute::{self, Attribute};
 use crate::scsi::log::{self, emulator, errors};
 use crate::scsi::{Code, SenseKey, TapeAlert, mode, opcode};
@@ -90,6 +91,16 @@ impl Tape {
             cartridge_type: if worm { CartridgeType::Worm } else { CartridgeType::Rewritable },
             write_protected: partitions[2] & mode::WRITE_PROTECT != 0,
         })
+    }
+
+    /// The kind of cartridge, if the drive says and it is one that we know.
+    pub fn media(&mut self) -> Result<Option<&'static Media>, TapeError> {
+        if self.minimal {
+            return Ok(None);
+        }
+        let command = [opcode::REPORT_DENSITY_SUPPORT, 0x01, 0, 0, 0, 0, 0, 0, 5, 0];
+        let density = self.fetch("asking what the cartridge is", &command, 5, 5)?[4];
+        Ok(Media::all().iter().find(|media| media.density_code == density))
     }
 
     /// Turns the drive's compression on or off for what is written next, if it has any.

@@ -6,9 +6,11 @@
 mod geometry;
 mod mechanism;
 mod motion;
+mod schedule;
 mod stream;
 
 pub(crate) use geometry::{Geometry, Layout};
 pub(crate) use mechanism::Mechanism;
 pub use motion::{Direction, LPOS_METRES, Motion, Place, reposition_seconds};
+pub use schedule::Stretch;
 pub use stream::{Policy, Stream, Totals};

@@ -1,0 +1,192 @@
+//! Copying a volume's live files to another, in tape order.
+
+use std::collections::{HashMap, HashSet};
+use std::ops::Range;
+
+use tapecore::Block;
+
+use super::Volume;
+use super::route::Route;
+use super::sweep::{Event, Verdict};
+use crate::{Content, Digest, Error, File, Inode, InodeNumber, Packer, Reason, Result, Tree};
+
+/// What was copied, and what the copy must read back as.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Copied {
+    /// Regular files, counting hard links to one file once.
+    pub files: u64,
+    /// Their data. What files share is copied once.
+    pub bytes: u64,
+    /// Every path of every file that could not be read, and was left out.
+    pub damaged: Vec<Vec<u8>>,
+    blocks: Range<Block>,
+    /// Of those blocks together, since not every file has one.
+    digest: Digest,
+    /// Of the commit.
+    head: Digest,
+}
+
+/// The volume that is being written.
+struct Target<'a> {
+    volume: &'a mut Volume,
+    tree: Tree,
+    /// What each of the source's inodes is here.
+    numbers: HashMap<InodeNumber, InodeNumber>,
+    packer: Packer,
+    hasher: blake3::Hasher,
+}
+
+impl Target<'_> {
+    /// Inodes keep their order, which is the order of listings.
+    fn add_inodes(&mut self, source: &Tree) -> Result<()> {
+        let rows = || source.inodes.scan(InodeNumber::ROOT, |_| true);
+        for (row, new) in rows().zip(InodeNumber::ROOT.0..) {
+            self.numbers.insert(row?.0, InodeNumber(new));
+        }
+        for row in rows() {
+            let (old, inode) = row?;
+            let content = match inode.content {
+                Content::Directory(parent) => Content::Directory(self.number(parent)?),
+                Content::File(old) => {
+                    let mut file = File::default();
+                    (file.size, file.digest) = (old.size, old.digest);
+                    Content::File(file)
+                }
+                other => other,
+            };
+            let (new, inode) = (self.number(old)?, Inode { content, ..inode });
+            match new {
+                InodeNumber::ROOT => self.tree.put_inode(new, inode)?,
+                _ => drop(self.tree.add_inode(inode)?),
+            }
+            for name in source.xattr_names(old)? {
+                self.tree.set_xattr(new, &name, source.xattr(old, &name)?.as_deref())?;
+            }
+        }
+        Ok(())
+    }
+
+    fn number(&self, old: InodeNumber) -> Result<InodeNumber> {
+        self.numbers
+            .get(&old)
+            .copied()
+            .ok_or_else(|| Error::Malformed(format!("inode {old} is missing")))
+    }
+
+    fn add_entries(&mut self, source: &Tree, left_out: &HashSet<InodeNumber>) -> Result<()> {
+        for row in source.entries.scan((InodeNumber::ROOT, crate::Name::least()), |_| true) {
+            let ((directory, name), old) = row?;
+            if !left_out.contains(&old) {
+                self.tree.set_entry(self.number(directory)?, &name, Some(self.number(old)?))?;
+            }
+        }
+        for &old in left_out {
+            let (new, inode) = (self.number(old)?, self.tree.inode(self.number(old)?)?);
+            self.tree.put_inode(new, Inode { links: 0, ..inode })?;
+            self.tree.set_orphan(new, true)?;
+            self.tree.reap(new)?;
+        }
+        Ok(())
+    }
+
+    fn write_ready(&mut self) -> Result<()> {
+        self.packer.take_ready().iter().try_for_each(|(block, object)| {
+            if let crate::Object::Record(record) = object {
+                self.hasher.update(record);
+            }
+            self.volume.append(*block, object)
+        })
+    }
+}
+
+impl Volume {
+    /// Copies `tree`'s files to `target`, which has just been formatted, and closes that. They are
+    /// one commit, so a copy that is cut short is an empty volume. `progress` is told the bytes read.
+    pub fn copy_to(
+        &mut self,
+        tree: &Tree,
+        target: &mut Volume,
+        mut progress: impl FnMut(u64),
+    ) -> Result<Copied> {
+        let mut loaded = target.load()?;
+        if loaded.tree.next_inode().0 != InodeNumber::ROOT.0 + 1 {
+            return Err(Error::Invalid("the volume to copy to is not empty"));
+        }
+        target.resume(&mut loaded)?;
+        let (start, packer) = (target.end, Packer::new(target.end, loaded.tree.block_bytes()));
+        let mut target = Target {
+            volume: target,
+            tree: loaded.tree,
+            numbers: HashMap::new(),
+            packer,
+            hasher: Default::default(),
+        };
+        target.add_inodes(tree)?;
+
+        let (mut bytes, mut left_out, mut placed) = (0, HashSet::new(), HashMap::new());
+        self.sweep(tree, &Route::new(tree, tree.files()?)?, |event| {
+            match event {
+                Event::Block(..) => placed.clear(),
+                Event::Piece(old, offset, piece) => {
+                    progress(piece.len() as u64);
+                    let new = target.number(old)?;
+                    // The same part of the same block is data that files share.
+                    if let Some(&extent) = placed.get(&piece.as_ptr_range()) {
+                        return target.tree.map(new, offset, extent);
+                    }
+                    let extent = target.packer.push(piece.to_vec());
+                    placed.insert(piece.as_ptr_range(), extent);
+                    bytes += extent.length;
+                    target.tree.map_new(new, offset, extent)?;
+                    target.write_ready()?;
+                }
+                Event::End(old, verdict) => {
+                    left_out.extend((verdict == Verdict::Damaged).then_some(old))
+                }
+            }
+            Ok(())
+        })?;
+        let end = target.packer.close();
+        target.write_ready()?;
+        target.add_entries(tree, &left_out)?;
+        target.volume.commit(&mut target.tree, Reason::Unmount)?;
+        target.volume.close(&mut target.tree)?;
+
+        let (files, damaged) = tree.damaged_paths(|number| left_out.contains(&number))?;
+        let (digest, head) = (target.hasher.finalize().into(), target.tree.head());
+        Ok(Copied {
+            files: files - left_out.len() as u64,
+            bytes,
+            damaged,
+            blocks: start..end,
+            digest,
+            head,
+        })
+    }
+}
+
+impl Copied {
+    /// Whether `volume`, freshly loaded as `tree`, holds what was copied to it. `progress` is told
+    /// the bytes read.
+    pub fn verify(
+        &self,
+        volume: &mut Volume,
+        tree: &Tree,
+        mut progress: impl FnMut(u64),
+    ) -> Result<bool> {
+        let (mut hasher, mut sound) = (blake3::Hasher::new(), tree.head() == self.head);
+        volume.sweep(tree, &Route::whole(tree, volume.end)?, |event| {
+            match event {
+                Event::Block(_, None) | Event::End(_, Verdict::Damaged) => sound = false,
+                Event::Block(block, Some(record)) if self.blocks.contains(&block) => {
+                    progress(record.len() as u64);
+                    hasher.update(record);
+                }
+                _ => {}
+            }
+            Ok::<_, Error>(())
+        })?;
+        Ok(sound && self.digest == hasher.finalize().into())
+    }
+}

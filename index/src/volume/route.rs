@@ -1,0 +1,164 @@
+//! Routes: which blocks some files need, and the order in which to go and read them.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use tapecore::Block;
+use tapecore::mechanics::{Motion, Stretch};
+
+use super::Volume;
+use crate::{Extent, InodeNumber, Result, Tree};
+
+/// How to order a route. Files that share a block are read together in any of them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    /// The quickest that can be found. It is block order if the drive cannot say where blocks are.
+    Best,
+    /// As they were written.
+    Block,
+    /// As the files are listed.
+    Given,
+}
+
+/// Part of a route that is read without turning back.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Leg {
+    /// From its first block to its last. Those between that no file needs are skipped.
+    pub blocks: Range<Block>,
+    /// The file that it starts with.
+    pub first: InodeNumber,
+    /// Its part of the route's extents.
+    pub(super) extents: Range<usize>,
+}
+
+/// A way to read some files, in which no block comes twice.
+pub struct Route {
+    /// In the order that they are taken.
+    pub legs: Vec<Leg>,
+    /// How much of the files is on tape.
+    pub bytes: u64,
+    /// Each with how many of its bytes are on tape.
+    pub(super) files: Vec<(InodeNumber, u64)>,
+    /// In tape order, each with its file and its offset there.
+    pub(super) extents: Vec<(Extent, InodeNumber, u64)>,
+    /// Whether blocks that no file needs are read too.
+    pub(super) thorough: bool,
+}
+
+impl Route {
+    /// Through `files`, which are regular and different, in block order.
+    pub fn new(tree: &Tree, files: impl IntoIterator<Item = InodeNumber>) -> Result<Self> {
+        let mut route = Self {
+            legs: Vec::new(),
+            bytes: 0,
+            files: Vec::new(),
+            extents: Vec::new(),
+            thorough: false,
+        };
+        for number in files {
+            let mut bytes: u64 = 0;
+            for row in tree.extents(number, 0..u64::MAX)? {
+                let (offset, extent) = row?;
+                bytes = bytes.saturating_add(extent.length);
+                route.extents.push((extent, number, offset));
+            }
+            route.files.push((number, bytes));
+            route.bytes = route.bytes.saturating_add(bytes);
+        }
+        route.extents.sort_unstable();
+        let legs = route.extents.iter().enumerate().map(|(index, &(extent, first, _))| Leg {
+            blocks: extent.block..extent.last_block(tree.block_bytes()) + 1,
+            first,
+            extents: index..index + 1,
+        });
+        route.legs = legs.collect();
+        route
+            .legs
+            .dedup_by(|leg, before| before.join_if(leg.blocks.start < before.blocks.end, leg));
+        Ok(route)
+    }
+
+    /// Through every block before `end`, and so through every file.
+    pub fn whole(tree: &Tree, end: Block) -> Result<Self> {
+        let mut route = Self::new(tree, tree.files()?)?;
+        route.legs = vec![Leg {
+            blocks: Block(0)..end,
+            first: InodeNumber::ROOT,
+            extents: 0..route.extents.len(),
+        }];
+        route.thorough = true;
+        Ok(route)
+    }
+}
+
+impl Leg {
+    fn join_if(&mut self, condition: bool, later: &Self) -> bool {
+        if condition {
+            (self.blocks.end, self.extents.end) =
+                (self.blocks.end.max(later.blocks.end), later.extents.end);
+        }
+        condition
+    }
+}
+
+impl Volume {
+    /// Plans a way through `files` from where the head is now. The tape does not move.
+    pub fn route(
+        &mut self,
+        tree: &Tree,
+        files: impl IntoIterator<Item = InodeNumber>,
+        order: Order,
+    ) -> Result<Route> {
+        let mut route = Route::new(tree, files)?;
+        match order {
+            Order::Best => self.schedule(&mut route.legs)?,
+            Order::Block => {}
+            Order::Given => {
+                let rank: HashMap<_, _> =
+                    route.files.iter().map(|&(number, _)| number).zip(0..).collect();
+                route.legs.sort_by_cached_key(|leg| {
+                    let extents = route.extents[leg.extents.clone()].iter();
+                    extents.map(|(_, number, offset)| (rank[number], *offset)).min()
+                });
+            }
+        }
+        Ok(route)
+    }
+
+    /// Where a read of `blocks` starts and ends on the tape, if the drive can say.
+    pub fn stretch_of(&mut self, blocks: &Range<Block>) -> Result<Option<Stretch>> {
+        let partition = self.label.data_partition;
+        let (first, after) = (
+            self.tape.place_of(partition, blocks.start)?,
+            self.tape.place_of(partition, blocks.end)?,
+        );
+        Ok(first.zip(after).map(|([start, _], [_, end])| [start, end]))
+    }
+
+    fn schedule(&mut self, legs: &mut Vec<Leg>) -> Result<()> {
+        let (Some(head), Some(media)) = (self.tape.head_place()?, self.tape.media()?) else {
+            return Ok(());
+        };
+        let motion = Motion::new(media);
+        legs.dedup_by(|leg, before| before.join_if(leg.blocks.start == before.blocks.end, leg));
+        let mut placed = Vec::new();
+        for leg in legs.iter() {
+            let Some(stretch) = self.stretch_of(&leg.blocks)? else { return Ok(()) };
+            placed.push((leg.clone(), stretch));
+        }
+        // The drive reads whole data sets, so legs that share one are a single visit.
+        placed.dedup_by(|(leg, [start, end]), (before, [_, reached])| {
+            let shares = motion.streaming_seconds(*reached, *start) < 0.0;
+            *reached = if shares { *end } else { *reached };
+            before.join_if(shares, leg)
+        });
+        let stretches: Vec<_> = placed.iter().map(|(_, stretch)| *stretch).collect();
+        *legs = motion
+            .schedule(head, &stretches)
+            .into_iter()
+            .map(|index| placed[index].0.clone())
+            .collect();
+        Ok(())
+    }
+}

@@ -1,0 +1,149 @@
+//! Following a route: each block is read once, and each file is held to its digest on the way.
+
+use std::collections::HashMap;
+use std::iter::Peekable;
+
+use tapecore::Block;
+
+use super::Volume;
+use super::route::{Leg, Route};
+use crate::{Digester, Error, File, InodeNumber, Piece, Result, Tree};
+
+/// What a sweep meets.
+#[derive(Clone, Copy, Debug)]
+pub enum Event<'a> {
+    /// A block, or None if it cannot be read. A filemark is empty.
+    Block(Block, Option<&'a [u8]>),
+    /// A file's bytes at an offset. They come in the route's order, which may not be the file's.
+    Piece(InodeNumber, u64, &'a [u8]),
+    /// The last that is heard of a file. Every file of the route gets one.
+    End(InodeNumber, Verdict),
+}
+
+/// How a file came back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// Whole, and it matches its digest.
+    Matched,
+    /// Whole by the drive's checks. It has no digest, or came out of order.
+    Whole,
+    /// Part of it cannot be read, or it does not match.
+    Damaged,
+}
+
+/// An extent that the sweep has reached.
+struct Active<I: Iterator> {
+    pieces: Peekable<I>,
+    number: InodeNumber,
+    /// In the file, of the next piece.
+    offset: u64,
+}
+
+struct Sweep<'a, F> {
+    tree: &'a Tree,
+    /// The files that have not ended, and how many of their bytes are to come.
+    awaited: HashMap<InodeNumber, u64>,
+    /// Those of them that have begun.
+    begun: HashMap<InodeNumber, (File, Option<Digester>)>,
+    visit: F,
+}
+
+impl<E: From<Error>, F: FnMut(Event<'_>) -> Result<(), E>> Sweep<'_, F> {
+    fn end(&mut self, number: InodeNumber, verdict: Verdict) -> Result<(), E> {
+        self.begun.remove(&number);
+        self.awaited.remove(&number).map_or(Ok(()), |_| (self.visit)(Event::End(number, verdict)))
+    }
+
+    /// Takes the next piece of a file, or None if it cannot be read.
+    fn see(&mut self, number: InodeNumber, offset: u64, bytes: Option<&[u8]>) -> Result<(), E> {
+        let (Some(bytes), Some(left)) = (bytes, self.awaited.get_mut(&number)) else {
+            return self.end(number, Verdict::Damaged);
+        };
+        *left -= bytes.len() as u64;
+        let (file, mut digester) = match self.begun.remove(&number) {
+            Some(begun) => begun,
+            None => {
+                let file = self.tree.inode(number)?.file().cloned().unwrap_or_default();
+                let digester = file.digest.map(|_| Digester::default());
+                (file, digester)
+            }
+        };
+        digester.take_if(|digester| !digester.update(offset, bytes));
+        (self.visit)(Event::Piece(number, offset, bytes))?;
+        if *left > 0 {
+            self.begun.insert(number, (file, digester));
+            return Ok(());
+        }
+        self.end(
+            number,
+            match digester.and_then(|digester| digester.digest(file.size)) {
+                None => Verdict::Whole,
+                digest if digest == file.digest => Verdict::Matched,
+                Some(_) => Verdict::Damaged,
+            },
+        )
+    }
+
+    fn follow(&mut self, volume: &mut Volume, route: &Route, leg: &Leg) -> Result<(), E> {
+        let mut waiting = route.extents[leg.extents.clone()].iter().peekable();
+        let (mut active, mut block) = (Vec::new(), leg.blocks.start);
+        loop {
+            if active.is_empty() && !route.thorough {
+                block = waiting.peek().map_or(leg.blocks.end, |(extent, ..)| extent.block);
+            }
+            if block >= leg.blocks.end.min(volume.end) {
+                return Ok(());
+            }
+            let record = match volume.read_block(block) {
+                Err(Error::Unreadable(_)) => None,
+                result => Some(result?.unwrap_or_default()),
+            };
+            (self.visit)(Event::Block(block, record.as_deref()))?;
+            while let Some(&(extent, number, offset)) =
+                waiting.next_if(|(extent, ..)| extent.block <= block)
+            {
+                active.push(Active {
+                    pieces: extent.pieces(self.tree.block_bytes()).peekable(),
+                    number,
+                    offset,
+                });
+            }
+            for extent in &mut active {
+                if let Some(Piece { range, .. }) =
+                    extent.pieces.next_if(|piece| piece.block == block)
+                {
+                    let bytes = record.as_ref().and_then(|record| record.get(range.clone()));
+                    self.see(extent.number, extent.offset, bytes)?;
+                    extent.offset += range.len() as u64;
+                }
+            }
+            active.retain_mut(|extent| {
+                extent.pieces.peek().is_some() && self.awaited.contains_key(&extent.number)
+            });
+            block = block + 1;
+        }
+    }
+}
+
+impl Volume {
+    /// Reads along `route`, telling `visit` what comes. Damage ends a file, but not the sweep.
+    pub fn sweep<E: From<Error>>(
+        &mut self,
+        tree: &Tree,
+        route: &Route,
+        visit: impl FnMut(Event<'_>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let awaited = route.files.iter().copied().collect();
+        let mut sweep = Sweep { tree, awaited, begun: HashMap::new(), visit };
+        for &(number, bytes) in &route.files {
+            if tree.inode(number)?.file().is_none_or(|file| file.damaged) {
+                sweep.end(number, Verdict::Damaged)?;
+            } else if bytes == 0 {
+                sweep.end(number, Verdict::Whole)?;
+            }
+        }
+        route.legs.iter().try_for_each(|leg| sweep.follow(self, route, leg))?;
+        // Whatever is left reaches beyond the end of the tape.
+        route.files.iter().try_for_each(|&(number, _)| sweep.end(number, Verdict::Damaged))
+    }
+}
