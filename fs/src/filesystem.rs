@@ -10,7 +10,7 @@ use tapecore::Statistics;
 use tapefs_index::{Generation, Tree, Volume};
 
 use crate::state::{Phase, Shared, State};
-use crate::streamer::Streamer;
+use crate::streamer::{CacheFile, Streamer};
 use crate::{Error, Result, Space, committer};
 
 /// How to open a filesystem.
@@ -21,11 +21,13 @@ pub struct Options {
     pub read_only: bool,
     /// How long a change may wait before a commit starts.
     pub commit_interval: Duration,
+    /// With one, the files of a tree that is being read through are fetched in tape order.
+    pub cache: Option<CacheFile>,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { read_only: false, commit_interval: Duration::from_secs(30) }
+        Self { read_only: false, commit_interval: Duration::from_secs(30), cache: None }
     }
 }
 
@@ -62,7 +64,7 @@ impl Filesystem {
     /// Serves `tree`, which was loaded from `volume`. Unless read-only, it must be the newest
     /// generation, and the volume resumed.
     pub fn new(mut volume: Volume, tree: Tree, options: &Options) -> Result<Self> {
-        let streamer = Arc::new(Streamer::new(&mut volume)?);
+        let streamer = Arc::new(Streamer::new(&mut volume, options.cache.clone())?);
         let shared = Arc::new(Shared::new(State::new(&volume, tree, streamer.clone(), options)));
         let for_committer = shared.clone();
         let threads = Threads {

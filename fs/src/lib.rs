@@ -19,12 +19,14 @@ mod posix;
 mod space;
 mod state;
 mod streamer;
+mod walks;
 
 pub use data::{Access, Allocation, Seek};
 pub use error::{Error, Result};
 pub use filesystem::{Filesystem, Options, Status};
-pub use fuse::{Audience, Session};
+pub use fuse::{MountOptions, Session};
 pub use posix::{
     AttributeChanges, Attributes, Creation, DirectoryEntry, Listing, Rename, XattrMode,
 };
 pub use space::Space;
+pub use streamer::CacheFile;

@@ -11,6 +11,7 @@ use crate::data::Writers;
 use crate::posix::{Listings, Worm};
 use crate::space::Need;
 use crate::streamer::Streamer;
+use crate::walks::Walks;
 use crate::{Error, Filesystem, Options, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,14 +21,22 @@ pub enum Phase {
     Closed,
 }
 
+/// An inode that has been handed out.
+pub struct Hold {
+    /// How often, less the times that it has been forgotten.
+    pub count: u64,
+    /// Where it was last found.
+    pub directory: InodeNumber,
+}
+
 pub struct State {
     pub phase: Phase,
     pub tree: Tree,
     pub packer: Packer,
     pub writers: Writers,
-    /// How often each inode has been handed out and not yet forgotten. While it is held, an inode
-    /// outlives its last name.
-    pub holds: HashMap<InodeNumber, u64>,
+    /// While it is held, an inode outlives its last name.
+    pub holds: HashMap<InodeNumber, Hold>,
+    pub walks: Walks,
     pub listings: Listings,
     pub worm: Worm,
     pub commits: Commits,
@@ -42,6 +51,7 @@ impl State {
             packer: Packer::new(volume.end(), tree.block_bytes()),
             writers: Writers::default(),
             holds: HashMap::new(),
+            walks: Walks::new(options.cache.as_ref().map_or(0, |cache| cache.bytes)),
             listings: Listings::default(),
             worm: Worm::new(volume.medium().cartridge_type, &tree),
             commits: Commits::new(tree.generation(), options.commit_interval),

@@ -1,6 +1,8 @@
 //! The binary, as its users run it, through real mounts.
 
 mod applications;
+mod archive;
+mod catalog;
 mod commands;
 mod copies;
 mod daemon;
@@ -8,8 +10,12 @@ mod drives;
 mod fixture;
 mod physics;
 mod posix;
+mod recipes;
+mod restore;
+mod run;
 mod safety;
 mod search;
+mod walks;
 mod worm;
 
 use tapefs_tests::scene::Scene;
@@ -38,4 +44,26 @@ fn awkward_tree(scene: &Scene) {
         # rsync does not set a time that is already right to the second.
         find . -newermt '-1 hour' ! -samefile large -exec touch -h -d '2020-02-02 02:02:02.020202020' {} +
     "#);
+}
+
+/// Writes 800 files of 1 MiB into eight folders of `m` in shuffled order, and unmounts it. Returns
+/// their paths in that order.
+fn shuffled_files(scene: &Scene) -> Vec<String> {
+    let mut numbers: Vec<u64> = (0..800).collect();
+    fastrand::Rng::with_seed(1).shuffle(&mut numbers);
+    scene.sh("mkdir m/{0..7}");
+    let write = |number| {
+        let path = format!("{}/{number}", number % 8);
+        std::fs::write(scene.path("m").join(&path), tapefs_tests::noise(number, 1 << 20)).unwrap();
+        path
+    };
+    let paths = numbers.into_iter().map(write).collect();
+    scene.sh("tapefs unmount m");
+    paths
+}
+
+/// Wipes out the middle of what the data partition of `t.tape` holds.
+fn ruin(scene: &Scene) {
+    scene.sh("set -- t.tape/p1-*; set -- \"${@:$# / 2 + 1}\" $#; length=$(stat -c %s $1)
+        dd if=/dev/zero of=$1 bs=300k count=1 seek=$((length / 2))B conv=notrunc status=none");
 }

@@ -9,7 +9,7 @@ use crate::number;
 
 const HEADING: &str = "The emulated drive";
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Default)]
 pub struct DriveChoices {
     /// Use this model, such as lto3, instead of the cartridge's own
     #[arg(long, help_heading = HEADING, value_name = "MODEL")]
@@ -31,8 +31,9 @@ pub struct DriveChoices {
     seed: u64,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq, Default, clap::ValueEnum)]
 enum Pace {
+    #[default]
     Virtual,
     Real,
 }

@@ -1,15 +1,22 @@
 //! The `tapefs` command.
 
 mod cartridge;
+mod catalog;
 mod commands;
 mod daemon;
 mod drive_choices;
+mod fstab;
 mod hex;
+mod homes;
+mod map;
 mod moment;
 mod mount_table;
 mod number;
 mod output;
+mod pattern;
 mod plan;
+mod restore;
+mod selection;
 mod size;
 mod text_file;
 
@@ -45,7 +52,7 @@ struct Arguments {
 }
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    let arguments = Arguments::parse_from(fstab::translate(std::env::args_os().collect()));
     let mut output = Output::new(arguments.json);
     let result = arguments.command.run(&mut output);
     let flushed = output.flush();

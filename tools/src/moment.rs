@@ -26,31 +26,46 @@ impl FromStr for Moment {
         let text = text.trim();
         match text.parse() {
             Ok(number) => Ok(Self::Generation(Generation(number))),
-            Err(_) => end_of(text)
-                .map(Self::Time)
+            Err(_) => Period::named_by(text)
+                .map(|period| Self::Time(period.end))
                 .ok_or("give a generation, or a time such as 2026-03-01 or \"2026-03-01 18:30\""),
         }
     }
 }
 
-fn end_of(text: &str) -> Option<Timestamp> {
-    let pieces = Pieces::parse(text).ok()?;
-    let clock = text.get(11..).unwrap_or_default().split(['+', '-', 'Z', 'z', '[']).next()?;
-    let period = match clock.len() {
-        0 => SignedDuration::from_hours(24),
-        1..=2 => SignedDuration::from_hours(1),
-        3..=5 => SignedDuration::from_mins(1),
-        6..=8 => SignedDuration::from_secs(1),
-        _ => SignedDuration::from_nanos(1),
-    };
-    let start = DateTime::from_parts(pieces.date(), pieces.time().unwrap_or_default());
-    let end = start.checked_add(period - SignedDuration::from_nanos(1)).ok()?;
-    let zone = pieces.to_numeric_offset().map_or_else(TimeZone::system, TimeZone::fixed);
-    Some(zone.to_timestamp(end).unwrap_or(if end.year() > 0 {
-        Timestamp::MAX
-    } else {
-        Timestamp::MIN
-    }))
+/// The day, hour, minute or second that a time names: its first and last moments.
+#[derive(Clone, Copy)]
+pub struct Period {
+    pub start: Timestamp,
+    pub end: Timestamp,
+}
+
+impl FromStr for Period {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        Self::named_by(text.trim()).ok_or("give a time such as 2026-03-01 or \"2026-03-01 18:30\"")
+    }
+}
+
+impl Period {
+    fn named_by(text: &str) -> Option<Self> {
+        let pieces = Pieces::parse(text).ok()?;
+        let clock = text.get(11..).unwrap_or_default().split(['+', '-', 'Z', 'z', '[']).next()?;
+        let length = match clock.len() {
+            0 => SignedDuration::from_hours(24),
+            1..=2 => SignedDuration::from_hours(1),
+            3..=5 => SignedDuration::from_mins(1),
+            6..=8 => SignedDuration::from_secs(1),
+            _ => SignedDuration::from_nanos(1),
+        };
+        let start = DateTime::from_parts(pieces.date(), pieces.time().unwrap_or_default());
+        let end = start.checked_add(length - SignedDuration::from_nanos(1)).ok()?;
+        let zone = pieces.to_numeric_offset().map_or_else(TimeZone::system, TimeZone::fixed);
+        let limit = if end.year() > 0 { Timestamp::MAX } else { Timestamp::MIN };
+        let [start, end] = [start, end].map(|time| zone.to_timestamp(time).unwrap_or(limit));
+        Some(Self { start, end })
+    }
 }
 
 impl Moment {

@@ -78,8 +78,9 @@ impl Output {
 
 /// Tells the user something that is not the result.
 pub fn note(message: impl Display) {
-    // With standard error gone there is nobody left to tell.
-    drop(writeln!(io::stderr(), "tapefs: {message}"));
+    // A progress bar may be on the line. With standard error gone there is nobody left to tell.
+    let clear = if io::stderr().is_terminal() { "\r\x1b[K" } else { "" };
+    drop(writeln!(io::stderr(), "{clear}tapefs: {message}"));
 }
 
 /// A name as text. A byte that is not UTF-8 becomes `\xNN`.
@@ -108,9 +109,18 @@ pub fn counted(count: u64, noun: &str) -> String {
 
 /// A bar with rate and time left. It shows only on a terminal, and goes when it is dropped.
 pub fn progress(action: &'static str, total_bytes: u64) -> ProgressBar {
-    const TEMPLATE: &str = "{msg} {wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left";
-    let style = ProgressStyle::with_template(TEMPLATE).expect("the template is valid");
-    ProgressBar::new(total_bytes)
+    bar(action, total_bytes, "{bytes}/{total_bytes}, {bytes_per_sec}")
+}
+
+/// The same, for work that is counted in files.
+pub fn progress_in_files(action: &'static str, total: u64) -> ProgressBar {
+    bar(action, total, "{human_pos}/{human_len} files, {per_sec:0}")
+}
+
+fn bar(action: &'static str, total: u64, figures: &str) -> ProgressBar {
+    let template = format!("{{msg}} {{wide_bar}} {figures}, {{eta}} left");
+    let style = ProgressStyle::with_template(&template).expect("the template is valid");
+    ProgressBar::new(total)
         .with_style(style)
         .with_message(action)
         .with_finish(ProgressFinish::AndClear)

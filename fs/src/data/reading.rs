@@ -25,8 +25,11 @@ impl Filesystem {
         length: usize,
         done: impl FnOnce(Result<&[u8]>) + Send + 'static,
     ) {
-        let state = self.shared.lock();
+        let mut state = self.shared.lock();
         let (plan, streamer) = (state.plan_read(number, offset, length), state.streamer.clone());
+        if let Ok((length, parts)) = &plan {
+            state.follow_walk(number, *length, parts);
+        }
         drop(state);
         match plan {
             Ok((length, parts)) => streamer.read(Gather::new(length, parts, Box::new(done))),
@@ -65,6 +68,20 @@ impl Filesystem {
 }
 
 impl State {
+    /// Tells the streamer what else will be wanted, if this read is part of a walk and needs a seek.
+    fn follow_walk(&mut self, file: InodeNumber, length: usize, parts: &[(usize, Source)]) {
+        let Some(directory) = self.holds.get(&file).map(|hold| hold.directory) else { return };
+        if self.walks.note_read(file, directory, length) {
+            self.streamer.expect(None);
+        }
+        // The folder may have gone since, and the read does not depend on the guess.
+        if self.streamer.would_seek(parts.iter().filter_map(|(_, source)| source.missing()))
+            && let Ok(Some(forecast)) = self.walks.forecast(&self.tree, file, directory)
+        {
+            self.streamer.expect(Some(forecast));
+        }
+    }
+
     /// The offset and length of the first staged or stored bytes from `offset` on.
     fn next_run(&self, number: InodeNumber, offset: u64) -> Result<Option<(u64, u64)>> {
         let stored = self.tree.extents(number, offset..u64::MAX)?.next().transpose()?;

@@ -309,7 +309,8 @@ impl fuser::Filesystem for Adapter {
         self.filesystem.sync_then(|result| reply_empty(result, reply));
     }
 
-    fn opendir(&self, _: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        self.filesystem.note_lister(number(node), request.pid());
         let listing = self.filesystem.open_directory(number(node));
         reply.opened(FileHandle(listing.0), FopenFlags::empty());
     }

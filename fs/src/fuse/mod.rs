@@ -13,13 +13,14 @@ use fuser::{Config, MountOption, SessionACL};
 use crate::Filesystem;
 use adapter::Adapter;
 
-/// Who may use a mount. The kernel checks permissions and ACLs for them either way.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Audience {
-    /// The user who mounted it.
-    Owner,
-    /// Every user.
-    Everybody,
+/// What the kernel is to allow in a mount. It checks permissions and ACLs in any case.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct MountOptions {
+    /// Users other than the one who mounted it may come in.
+    pub allow_other: bool,
+    /// No program in it may be run.
+    pub no_exec: bool,
 }
 
 /// A mount that is waiting to be served. Dropping it unmounts.
@@ -35,7 +36,7 @@ impl Session {
         filesystem: Arc<Filesystem>,
         source: &str,
         directory: &Path,
-        audience: Audience,
+        options: MountOptions,
     ) -> io::Result<Self> {
         let mut config = Config::default();
         config.mount_options = vec![
@@ -46,10 +47,10 @@ impl Session {
             MountOption::NoAtime,
             MountOption::NoSuid,
             MountOption::NoDev,
+            if options.no_exec { MountOption::NoExec } else { MountOption::Exec },
             if filesystem.status().read_only { MountOption::RO } else { MountOption::RW },
         ];
-        config.acl =
-            if audience == Audience::Everybody { SessionACL::All } else { SessionACL::Owner };
+        config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
         let notifier = Arc::new(OnceLock::new());
         let session =
             fuser::Session::new(Adapter::new(filesystem, notifier.clone()), directory, &config)?;

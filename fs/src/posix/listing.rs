@@ -135,7 +135,7 @@ impl State {
                 break;
             }
             if index >= DOT_ENTRIES {
-                self.hold(number, attributes.inode);
+                self.hold(directory, number, attributes.inode);
             }
         }
         Ok(())

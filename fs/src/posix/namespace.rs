@@ -9,7 +9,7 @@ use tapefs_index::{Content, Inode, InodeNumber, Name, Timestamp};
 
 use super::attributes::SET_GROUP_ID;
 use crate::space::Need;
-use crate::state::State;
+use crate::state::{Hold, State};
 use crate::{Attributes, Error, Filesystem, Result};
 
 /// A new inode, as its creator asks for it.
@@ -38,15 +38,15 @@ impl Filesystem {
     pub fn lookup(&self, parent: InodeNumber, name: &[u8]) -> Result<Attributes> {
         let mut state = self.shared.lock();
         let (number, inode) = state.existing(parent, &parse_name(name)?)?;
-        Ok(state.hold(number, inode))
+        Ok(state.hold(parent, number, inode))
     }
 
     /// Lets go of an inode `count` times. With no holds and no names left, it is gone.
     pub fn forget(&self, number: InodeNumber, count: u64) {
         let mut state = self.shared.lock();
         let Entry::Occupied(mut holds) = state.holds.entry(number) else { return };
-        *holds.get_mut() = holds.get().saturating_sub(count);
-        if *holds.get() == 0 {
+        holds.get_mut().count = holds.get().count.saturating_sub(count);
+        if holds.get().count == 0 {
             holds.remove();
             // This starts no commit: the last one lists the orphan, and the next load drops it.
             let reaped = state.reap_unless_held(number);
@@ -88,7 +88,7 @@ impl Filesystem {
                 Some(name) => state.add_name(parent, name, number, &inode)?,
                 None => state.tree.set_orphan(number, true)?,
             }
-            Ok(state.hold(number, inode))
+            Ok(state.hold(parent, number, inode))
         })
     }
 
@@ -110,7 +110,7 @@ impl Filesystem {
             let inode = state.put_changed(number, Inode { links, ..inode })?;
             state.tree.set_orphan(number, false)?;
             state.add_name(parent, name, number, &inode)?;
-            Ok(state.hold(number, inode))
+            Ok(state.hold(parent, number, inode))
         })
     }
 
@@ -144,8 +144,14 @@ impl Filesystem {
 }
 
 impl State {
-    pub(super) fn hold(&mut self, number: InodeNumber, inode: Inode) -> Attributes {
-        *self.holds.entry(number).or_default() += 1;
+    pub(super) fn hold(
+        &mut self,
+        directory: InodeNumber,
+        number: InodeNumber,
+        inode: Inode,
+    ) -> Attributes {
+        let hold = self.holds.entry(number).or_insert(Hold { count: 0, directory });
+        *hold = Hold { count: hold.count + 1, directory };
         self.attributes_of(number, inode)
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use tapefs_index::{Inode, InodeNumber, Tree, XattrName};
+use tapefs_index::{File, Inode, InodeNumber, Tree, XattrName};
 
 use super::acl::{self, Acl};
 use crate::space::Need;
@@ -10,6 +10,10 @@ use crate::state::State;
 use crate::{Error, Filesystem, Result};
 
 static CAPABILITIES: LazyLock<XattrName> = LazyLock::new(|| known(b"security.capability"));
+/// In hex, as `b3sum` prints it.
+const DIGEST: &[u8] = b"user.tapefs.blake3";
+/// Of the first byte on tape: partition, block and offset in the block.
+const POSITION: &[u8] = b"user.tapefs.position";
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 /// The kernel cannot list more names than this, so no more can be set.
 const MAX_LIST_BYTES: usize = 64 << 10;
@@ -33,15 +37,31 @@ fn parse_name(bytes: &[u8]) -> Result<XattrName> {
     let name = XattrName::new(bytes).ok_or(Error::Invalid)?;
     match NAMESPACES.iter().find_map(|namespace| bytes.strip_prefix(*namespace)) {
         Some([]) => Err(Error::Invalid),
+        _ if bytes == DIGEST || bytes == POSITION => Err(Error::Unsupported),
         None if name != *acl::ACCESS && name != *acl::DEFAULT => Err(Error::Unsupported),
         _ => Ok(name),
     }
 }
 
 impl Filesystem {
-    /// An attribute's value.
+    /// An attribute's value. A file's digest and place can be asked for too, but are never listed.
     pub fn xattr(&self, number: InodeNumber, name: &[u8]) -> Result<Vec<u8>> {
-        self.shared.lock().tree.xattr(number, &parse_name(name)?)?.ok_or(Error::NoAttribute)
+        let tree = &self.shared.lock().tree;
+        let value = match name {
+            DIGEST => tree
+                .inode(number)?
+                .file()
+                .and_then(File::known_digest)
+                .map(|digest| digest.to_string().into()),
+            POSITION => {
+                tree.extents(number, 0..u64::MAX)?.next().transpose()?.map(|(_, extent)| {
+                    format!("{}:{}:{}", tree.label().data_partition.0, extent.block, extent.offset)
+                        .into()
+                })
+            }
+            _ => tree.xattr(number, &parse_name(name)?)?,
+        };
+        value.ok_or(Error::NoAttribute)
     }
 
     /// The names of an inode's attributes.

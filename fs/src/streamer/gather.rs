@@ -19,7 +19,7 @@ impl Source {
         Self::Memory(Arc::new(bytes.to_vec()), 0..bytes.len())
     }
 
-    fn missing(&self) -> Option<Block> {
+    pub fn missing(&self) -> Option<Block> {
         if let Self::Tape(piece) = self { Some(piece.block) } else { None }
     }
 }

@@ -4,7 +4,9 @@
 //! in long turns: writes wait while the tape is reading, until they press.
 
 mod cache;
+mod disk_cache;
 mod gather;
+mod prefetch;
 mod queue;
 mod read_ahead;
 
@@ -14,9 +16,13 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use tapecore::{Block, Capacity, Statistics};
 use tapefs_index::{Object, Volume};
 
+pub use disk_cache::CacheFile;
 pub use gather::{Gather, Source};
 
+use crate::walks::Forecast;
 use crate::{Error, Result};
+use disk_cache::DiskCache;
+use prefetch::Prefetch;
 use queue::{Job, Queue, Turn};
 
 /// Called with the outcome of something that had to wait.
@@ -28,10 +34,12 @@ pub struct Streamer {
 }
 
 impl Streamer {
-    pub fn new(volume: &mut Volume) -> Result<Self> {
+    pub fn new(volume: &mut Volume, cache: Option<CacheFile>) -> Result<Self> {
+        let prefetch =
+            Prefetch::new(cache.map(|cache| DiskCache::new(cache, volume.label().block_bytes)));
         let (capacity, statistics) = measure(volume)?;
         Ok(Self {
-            queue: Mutex::new(Queue::new(volume.end(), capacity, statistics)),
+            queue: Mutex::new(Queue::new(volume.end(), capacity, statistics, prefetch)),
             work: Condvar::new(),
         })
     }
@@ -98,6 +106,20 @@ impl Streamer {
         queue.reads.push_back(gather);
     }
 
+    /// Whether one of `blocks` would take a seek that no plan covers.
+    pub fn would_seek(&self, mut blocks: impl Iterator<Item = Block>) -> bool {
+        let queue = self.queue.lock();
+        queue.forecast.is_none() && blocks.any(|block| queue.is_far(block))
+    }
+
+    /// Says what a walk will want, or that it is over.
+    pub fn expect(&self, forecast: Option<Forecast>) {
+        self.update(|queue| {
+            queue.prefetch.plan(Default::default());
+            queue.forecast = forecast.map(Arc::new);
+        });
+    }
+
     fn update(&self, change: impl FnOnce(&mut Queue)) {
         change(&mut self.queue.lock());
         self.work.notify_one();
@@ -114,6 +136,12 @@ impl Streamer {
                     drained.into_iter().for_each(|done| done(outcome.clone()))
                 });
                 continue;
+            }
+            if let Some(forecast) = queue.forecast.clone() {
+                // With no plan, the reads are only slower.
+                let blocks =
+                    MutexGuard::unlocked(&mut queue, move || forecast.blocks().unwrap_or_default());
+                queue.plan(blocks);
             }
             match queue.next_turn() {
                 Some(Turn::Write(jobs)) => {
@@ -165,6 +193,19 @@ fn read(queue: &mut MutexGuard<'_, Queue>, volume: &mut Volume, block: Block) {
         MutexGuard::unlocked(queue, || (volume.read_block(block), volume.tape().statistics()));
     queue.statistics = statistics.unwrap_or(queue.statistics);
     let record = record.map(|record| Arc::new(record.unwrap_or_default())).map_err(Error::from);
+    if queue.prefetch.note_read(block)
+        && let Ok(record) = &record
+        && let Some(store) =
+            queue.prefetch.disk.as_mut().and_then(|disk| disk.reserve(record.clone()))
+    {
+        let slot = MutexGuard::unlocked(queue, store);
+        queue
+            .prefetch
+            .disk
+            .iter_mut()
+            .zip([slot])
+            .for_each(|(disk, slot)| disk.insert(block, slot));
+    }
     let finished = queue.note_read(block, record.as_ref().ok());
     if !finished.is_empty() {
         let error = record.err().unwrap_or_else(|| tapefs_index::Error::Unreadable(block).into());

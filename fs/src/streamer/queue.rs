@@ -1,14 +1,17 @@
 //! What waits for the tape, and the choice of what it does next.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::sync::Arc;
 
 use tapecore::{Block, Capacity, Statistics};
 use tapefs_index::Object;
 
 use super::cache::{BlockCache, Record};
+use super::prefetch::Prefetch;
 use super::read_ahead::ReadAhead;
 use super::{Done, Gather};
 use crate::Error;
+use crate::walks::Forecast;
 
 /// The drive is asked for its room after this many objects, at the latest.
 const JOBS_PER_TURN: usize = 8;
@@ -45,6 +48,9 @@ pub struct Queue {
     pub draining: Vec<(u64, Done)>,
     pub reads: VecDeque<Gather>,
     pub read_ahead: ReadAhead,
+    pub prefetch: Prefetch,
+    /// What the next plan is to be made from.
+    pub forecast: Option<Arc<Forecast>>,
     cache: BlockCache,
     motion: Motion,
     /// The end of what the drive has been given.
@@ -56,7 +62,7 @@ pub struct Queue {
 }
 
 impl Queue {
-    pub fn new(end: Block, capacity: Capacity, statistics: Statistics) -> Self {
+    pub fn new(end: Block, capacity: Capacity, statistics: Statistics, prefetch: Prefetch) -> Self {
         Self {
             jobs: VecDeque::new(),
             flushes: 0,
@@ -65,6 +71,8 @@ impl Queue {
             draining: Vec::new(),
             reads: VecDeque::new(),
             read_ahead: ReadAhead::default(),
+            prefetch,
+            forecast: None,
             cache: BlockCache::new(),
             motion: Motion::Writing { owed: None },
             end,
@@ -88,17 +96,41 @@ impl Queue {
         self.jobs.push_back(Job::Flush(done));
     }
 
-    /// Gives a read the blocks that are in memory, and learns from it what to read ahead.
+    /// Gives a read the blocks that are at hand, and learns from it what to read ahead.
     pub fn supply(&mut self, gather: &mut Gather) {
         gather.supply(|block| {
             let found = self.unwritten.get(&block).cloned().map(|record| (record, true));
             let (record, fresh) = found.or_else(|| self.cache.get(block)).unzip();
-            // What was just written is read back without a thought of moving the tape.
-            if fresh != Some(true) {
+            // What was just written, or fetched for a walk, says nothing of where the tape should go.
+            if fresh != Some(true) && !self.prefetch.has(block) && !self.prefetch.wants(block) {
                 self.read_ahead.observe(block, self.end);
             }
-            record
+            record.or_else(|| {
+                let record = self.prefetch.disk.as_mut()?.get(block)?;
+                self.cache.insert(block, record.clone(), false);
+                Some(record)
+            })
         });
+    }
+
+    fn head(&self) -> Option<Block> {
+        if let Motion::Reading { head, .. } = self.motion { Some(head) } else { None }
+    }
+
+    /// Whether `block` is neither at hand, nor planned for, nor just ahead of the head.
+    pub fn is_far(&self, block: Block) -> bool {
+        !(self.cache.contains(block)
+            || self.unwritten.contains_key(&block)
+            || self.prefetch.has(block)
+            || self.prefetch.wants(block)
+            || self.head().is_some_and(|head| block.0.wrapping_sub(head.0) <= READ_THROUGH_BLOCKS))
+    }
+
+    /// Takes the blocks that the forecast came to, in place of any reading ahead.
+    pub fn plan(&mut self, mut blocks: BTreeSet<Block>) {
+        (self.forecast, self.read_ahead) = (None, ReadAhead::default());
+        blocks.retain(|&block| block < self.end);
+        self.prefetch.plan(blocks);
     }
 
     pub fn next_turn(&mut self) -> Option<Turn> {
@@ -124,8 +156,17 @@ impl Queue {
         self.jobs.drain(..count).collect()
     }
 
-    /// The nearest wanted block ahead, going round to the start if there is none.
     fn next_read(&mut self) -> Option<Block> {
+        let (target, head) = (self.next_target()?, self.head());
+        let near = |head: &Block| target.0.wrapping_sub(head.0) <= READ_THROUGH_BLOCKS;
+        Some(match self.prefetch.wants(target) {
+            true => self.prefetch.next_towards(target, head),
+            false => head.filter(near).unwrap_or(target),
+        })
+    }
+
+    /// The nearest wanted block ahead, going round to the start if there is none.
+    fn next_target(&mut self) -> Option<Block> {
         let mut asked = self.reads.iter().filter_map(Gather::first_missing);
         let Motion::Reading { head, run } = &mut self.motion else { return asked.min() };
         if *run >= PATIENCE_BLOCKS && self.jobs.is_empty() {
@@ -134,10 +175,9 @@ impl Queue {
                 return Some(overdue);
             }
         }
-        self.read_ahead.skip(|block| self.cache.contains(block));
+        self.read_ahead.skip(|block| self.cache.contains(block) || self.prefetch.has(block));
         let ahead = self.read_ahead.wanted().filter(|_| !self.stopping);
-        let nearest = asked.chain(ahead).min_by_key(|block| block.0.wrapping_sub(head.0))?;
-        Some(if nearest.0.wrapping_sub(head.0) <= READ_THROUGH_BLOCKS { *head } else { nearest })
+        asked.chain(ahead).min_by_key(|block| block.0.wrapping_sub(head.0))
     }
 
     pub fn note_written(&mut self, jobs: &[Job], (capacity, statistics): (Capacity, Statistics)) {

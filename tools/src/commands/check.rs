@@ -8,7 +8,7 @@ use serde::Serialize;
 use tapecore::CartridgeType;
 use tapefs_index::{Finding, Generation, Loaded, Volume};
 
-use super::usage;
+use super::{status, usage};
 use crate::cartridge::{Cart, explain, explain_volume};
 use crate::output::{self, Output, Written, counted, printable, text_of};
 use crate::size;
@@ -166,15 +166,17 @@ impl Report {
             self.notes
                 .push(format!("the simulated read channel's raw bit error rate was {rate:.1e}"));
         } else if self.corrected + self.unreadable_blocks > 0 {
-            self.notes
-                .push("the tape is no longer flawless; copy its files to a new cartridge".into());
+            self.notes.push(
+                "the tape is no longer flawless; `tapefs copy` moves its files to a new cartridge"
+                    .into(),
+            );
         }
         Ok(())
     }
 
     fn print(&self, output: &mut Output, sound: bool) -> Result<ExitCode> {
         output.report(self, |output| self.print_words(output, sound))?;
-        Ok(if sound { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+        Ok(status(sound))
     }
 
     fn print_words(&self, output: &mut Output, sound: bool) -> Written {

@@ -1,11 +1,11 @@
 //! `tapefs format`.
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{getegid, geteuid};
 use serde_json::json;
 use tapecore::{Cartridge, CartridgeError, CartridgeType, Folder, Media, Specification};
 use tapefs_fs::Space;
-use tapefs_index::{FormatOptions, Volume};
+use tapefs_index::{FormatOptions, Label, Volume};
 
 use super::usage;
 use crate::cartridge::{self, Cart, explain, explain_volume};
@@ -53,7 +53,7 @@ pub struct Choices {
 
 impl Choices {
     /// What is not chosen stays as `existing` has it.
-    fn specification(&self, existing: Option<Specification>) -> Result<Specification> {
+    pub fn specification(&self, existing: Option<Specification>) -> Result<Specification> {
         let media = self
             .media
             .or(existing.map(|existing| existing.media))
@@ -97,42 +97,45 @@ impl Choices {
         .map_err(|error| explain(path, error))
     }
 
-    pub fn format(&self, cart: &Cart, blank: Cartridge) -> Result<Volume> {
-        Volume::format(cart.insert(blank)?, &self.options()?)
-            .map_err(|error| explain_volume(&cart.path, error))
+    /// Settles what is not chosen: the cartridge is to be `wanted`, and the volume like `label`.
+    /// The barcode is kept only for the same cartridge.
+    pub fn inherit(&mut self, wanted: Specification, label: &Label, same_cartridge: bool) {
+        (self.media, self.capacity) = (Some(wanted.media), Some(wanted.capacity_bytes));
+        self.label.get_or_insert_with(|| label.name.clone());
+        self.barcode =
+            self.barcode.take().or_else(|| same_cartridge.then(|| label.barcode.clone()));
+        self.no_compression |= same_cartridge && !label.compression;
     }
-}
 
-impl Format {
-    /// Checked before anything is made or erased.
-    fn require_writing_drive(&self, wanted: Specification) -> Result<()> {
-        let (media, model) = (wanted.media, self.cartridge.drive.model_for(wanted.media));
-        if !self.blank
-            && !(model.writes(media)
-                && (model.takes_worm || wanted.cartridge_type == CartridgeType::Rewritable))
-        {
-            bail!(
+    pub fn compresses(&self) -> bool {
+        !self.no_compression
+    }
+
+    /// Makes or erases the cartridge. All that could refuse is checked before that, including the
+    /// drive if the cartridge is `for_volume`.
+    pub fn blank_cartridge(&self, cart: &Cart, force: bool, for_volume: bool) -> Result<Cartridge> {
+        let (path, shown) = (&cart.path, cart.path.display());
+        let require_writing_drive = |Specification { media, cartridge_type, .. }| {
+            let model = cart.drive.model_for(media);
+            let writes = model.writes(media)
+                && (model.takes_worm || cartridge_type == CartridgeType::Rewritable);
+            ensure!(
+                writes || !for_volume,
                 "the {model} drive cannot write this {media} cartridge; choose another --media or --drive, or add --blank"
             );
-        }
-        Ok(())
-    }
-
-    pub fn run(self, output: &mut Output) -> Result<()> {
-        let (path, shown) = (&self.cartridge.path, self.cartridge.path.display());
-        self.choices.options()?;
-        self.choices
-            .media
-            .map_or(Ok(()), |_| self.require_writing_drive(self.choices.specification(None)?))?;
-        let mut cartridge = self.choices.open_or_create(&self.cartridge)?;
+            Ok(())
+        };
+        self.options()?;
+        self.media.map_or(Ok(()), |_| require_writing_drive(self.specification(None)?))?;
+        let cartridge = self.open_or_create(cart)?;
         let existing = cartridge.specification();
-        let wanted = self.choices.specification(Some(existing))?;
-        self.require_writing_drive(wanted)?;
+        let wanted = self.specification(Some(existing))?;
+        require_writing_drive(wanted)?;
         match (cartridge.is_blank(), existing.cartridge_type) {
             (false, CartridgeType::Worm) => {
                 bail!("{shown} is a WORM cartridge, which nothing can erase; format a new one")
             }
-            (false, _) if !self.force => {
+            (false, _) if !force => {
                 bail!(
                     "{shown} has been used; `tapefs info {shown}` shows what is on it, and --force erases it"
                 )
@@ -140,10 +143,22 @@ impl Format {
             _ if cartridge.is_write_protected() => {
                 bail!("{shown} is write-protected; run `tapefs protect {shown} off` first")
             }
-            (true, _) if wanted == existing && !cartridge.has_lost_memory() => {}
-            _ => cartridge = cartridge.replace(wanted).map_err(|error| explain(path, error))?,
+            (true, _) if wanted == existing && !cartridge.has_lost_memory() => Ok(cartridge),
+            _ => cartridge.replace(wanted).map_err(|error| explain(path, error)),
         }
+    }
 
+    pub fn format(&self, cart: &Cart, blank: Cartridge) -> Result<Volume> {
+        Volume::format(cart.insert(blank)?, &self.options()?)
+            .map_err(|error| explain_volume(&cart.path, error))
+    }
+}
+
+impl Format {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        let shown = self.cartridge.path.display();
+        let cartridge = self.choices.blank_cartridge(&self.cartridge, self.force, !self.blank)?;
+        let wanted = cartridge.specification();
         let serial = cartridge.serial();
         let mut volume =
             (!self.blank).then(|| self.choices.format(&self.cartridge, cartridge)).transpose()?;

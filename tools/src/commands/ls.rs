@@ -90,21 +90,9 @@ impl Ls {
     }
 }
 
-fn kind(inode: &Inode) -> (char, &'static str) {
-    match inode.content {
-        Content::File(_) => ('-', "file"),
-        Content::Directory(_) => ('d', "directory"),
-        Content::Symlink(_) => ('l', "symlink"),
-        Content::Fifo => ('p', "fifo"),
-        Content::Socket => ('s', "socket"),
-        Content::CharacterDevice(_) => ('c', "character-device"),
-        Content::BlockDevice(_) => ('b', "block-device"),
-    }
-}
-
 fn mode_letters(inode: &Inode) -> String {
     let has = |bit: u16| inode.permissions & bit != 0;
-    let mut letters = String::from(kind(inode).0);
+    let mut letters = String::from(inode.kind().0);
     for (shift, special_bit, special) in [(6, 0o4000, 's'), (3, 0o2000, 's'), (0, 0o1000, 't')] {
         letters.push(if has(4 << shift) { 'r' } else { '-' });
         letters.push(if has(2 << shift) { 'w' } else { '-' });
@@ -121,7 +109,7 @@ fn mode_letters(inode: &Inode) -> String {
 fn row(path: &[u8], number: InodeNumber, inode: &Inode) -> Row {
     Row {
         path: text_of(path),
-        kind: kind(inode).1,
+        kind: inode.kind().1,
         inode: number,
         mode: inode.permissions,
         links: inode.links,
@@ -134,6 +122,6 @@ fn row(path: &[u8], number: InodeNumber, inode: &Inode) -> Row {
         } else {
             None
         },
-        blake3: inode.file().and_then(|file| file.digest).map(|digest| digest.to_string()),
+        blake3: inode.file().and_then(|file| file.known_digest()).map(|digest| digest.to_string()),
     }
 }

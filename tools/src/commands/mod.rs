@@ -1,14 +1,18 @@
 //! The commands. Each module has one's arguments, its work and its output.
 
 mod check;
+mod copy;
+mod documents;
 mod drive;
 mod format;
 mod history;
 mod info;
 mod live;
 mod ls;
+mod manifest;
 mod mount;
 mod protect;
+mod run;
 mod search;
 
 use std::process::ExitCode;
@@ -30,6 +34,18 @@ pub enum Command {
     Sync(live::Directory),
     /// Show how a mount and its drive are doing
     Status(live::Directory),
+    /// Mount, run a command with {} as the mount point, and unmount
+    Run(run::Run),
+    /// Bring files back into a folder, in the order that is quickest on tape
+    Restore(crate::restore::Restore),
+    /// Copy the live files to another cartridge, and verify them
+    Copy(copy::Copy),
+    /// Print checksums as b3sum, sha256sum or md5sum do
+    Manifest(manifest::Manifest),
+    /// Keep track of which cartridge holds a file
+    Catalog(crate::catalog::Catalog),
+    /// Draw a picture of the tape
+    Map(crate::map::Map),
     /// Describe a cartridge and its volume
     Info(info::Info),
     /// List files without mounting
@@ -49,6 +65,10 @@ pub enum Command {
     Plan(crate::plan::Plan),
     /// Slide the write-protect tab
     Protect(protect::Protect),
+    /// Print a shell's completion script
+    Completions(documents::Completions),
+    /// Print the man page
+    Man,
 }
 
 impl Command {
@@ -58,6 +78,14 @@ impl Command {
             Self::Check(command) => return command.run(output),
             Self::Verify(command) => return command.run(output),
             Self::Search(command) => return command.run(output),
+            Self::Run(command) => return command.run(output),
+            Self::Restore(command) => return command.run(output),
+            Self::Copy(command) => return command.run(output),
+            Self::Manifest(command) => return command.run(output),
+            Self::Catalog(command) => return command.run(output),
+            Self::Map(command) => return command.run(output),
+            Self::Completions(command) => command.run(output),
+            Self::Man => documents::man(output),
             Self::Plan(command) => command.run(output),
             Self::Drive(command) => command.run(output),
             Self::Format(command) => command.run(output),
@@ -71,6 +99,11 @@ impl Command {
         }
         .map(|()| ExitCode::SUCCESS)
     }
+}
+
+/// The exit status of a command that has said all it has to.
+pub fn status(success: bool) -> ExitCode {
+    if success { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
 /// An error in the arguments that shows only when they are taken together.

@@ -1,11 +1,14 @@
 //! `tapefs mount`.
 
-use std::fs;
-use std::path::PathBuf;
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use tapefs_fs::{Audience, Filesystem, Options};
+use tapefs_fs::{CacheFile, Filesystem, MountOptions, Options};
 
 use super::format::Choices;
 use crate::cartridge::{self, Cart};
@@ -13,6 +16,9 @@ use crate::daemon::control::Report;
 use crate::daemon::{self, detach, preflight};
 use crate::moment::Moment;
 use crate::output::{Output, note};
+use crate::{homes, size};
+
+const DEFAULT_CACHE_BYTES: u64 = 8 << 30;
 
 #[derive(clap::Args)]
 pub struct Mount {
@@ -21,6 +27,16 @@ pub struct Mount {
     /// The mount point
     #[arg(value_name = "DIR")]
     directory: PathBuf,
+    #[command(flatten)]
+    mounting: Mounting,
+    /// Stay until unmounted, instead of leaving a daemon
+    #[arg(long)]
+    foreground: bool,
+}
+
+/// How to mount, for `mount` and `run`.
+#[derive(clap::Args)]
+pub struct Mounting {
     /// Make the cartridge and the mount point, if they are missing
     #[arg(long, conflicts_with_all = ["read_only", "at"])]
     create: bool,
@@ -30,12 +46,18 @@ pub struct Mount {
     /// Show the volume as it was then, read-only
     #[arg(long, value_name = "GENERATION|TIME")]
     at: Option<Moment>,
-    /// Stay until unmounted, instead of leaving a daemon
-    #[arg(long)]
-    foreground: bool,
     /// Let other users in, as the files' permissions allow
     #[arg(long)]
     allow_other: bool,
+    /// Let no program in the mount be run
+    #[arg(long)]
+    no_exec: bool,
+    /// The folder for what is fetched ahead of a reader [default: ~/.cache/tapefs]
+    #[arg(long, value_name = "PATH")]
+    cache: Option<PathBuf>,
+    /// The most to keep there, or 0 for nothing [default: 8G, or a quarter of the disk's free space]
+    #[arg(long, value_name = "SIZE", value_parser = size::parse, allow_hyphen_values = true)]
+    cache_size: Option<u64>,
 }
 
 impl Mount {
@@ -45,61 +67,61 @@ impl Mount {
             Ok(output.flush()?)
         };
         if self.foreground {
-            self.serve(announce)?;
+            self.mounting.serve(&self.cartridge, &self.directory, announce)?;
         } else if detach::is_daemon() {
-            detach::close_inherited();
-            self.serve(detach::finish).inspect_err(detach::log_if_detached)?;
+            self.mounting.serve_detached(&self.cartridge, &self.directory)?;
         } else {
-            let Some(report) = detach::start()? else { return Ok(ExitCode::FAILURE) };
+            let Some(report) = detach::start(&[])? else { return Ok(ExitCode::FAILURE) };
             announce(&report)?;
         }
         Ok(ExitCode::SUCCESS)
     }
+}
 
-    fn serve(&self, ready: impl FnOnce(&Report) -> Result<()>) -> Result<()> {
+impl Mounting {
+    /// The work of the process that [`detach::start`] has started.
+    pub fn serve_detached(&self, cart: &Cart, directory: &Path) -> Result<()> {
+        detach::close_inherited();
+        self.serve(cart, directory, detach::finish).inspect_err(detach::log_if_detached)
+    }
+
+    fn serve(
+        &self,
+        cart: &Cart,
+        named: &Path,
+        ready: impl FnOnce(&Report) -> Result<()>,
+    ) -> Result<()> {
         detach::abort_on_panic();
         preflight::check_fuse()?;
-        let (directory, shown) = (
-            preflight::check_directory(&self.directory, &self.cartridge.path)?,
-            self.directory.display(),
-        );
-        if !self.create && !self.cartridge.path.exists() {
+        let (directory, shown) = (preflight::check_directory(named, &cart.path)?, named.display());
+        if !self.create && !cart.path.exists() {
             bail!(
                 "{}: no such cartridge; check the path, or add --create to make one",
-                self.cartridge.path.display()
+                cart.path.display()
             );
         }
         if !self.create && !directory.exists() {
             bail!("{shown}: no such mount point; make the folder, or add --create");
         }
-        let filesystem = self.open()?;
+        let filesystem = self.open(cart)?;
         fs::create_dir_all(&directory)
             .with_context(|| format!("cannot make the mount point {shown}"))?;
-        let audience = if self.allow_other { Audience::Everybody } else { Audience::Owner };
-        daemon::serve(
-            filesystem,
-            &cartridge::source_name(&self.cartridge.path),
-            &directory,
-            audience,
-            ready,
-        )
+        let mut options = MountOptions::default();
+        (options.allow_other, options.no_exec) = (self.allow_other, self.no_exec);
+        daemon::serve(filesystem, &cartridge::source_name(&cart.path), &directory, options, ready)
     }
 
-    fn open(&self) -> Result<Filesystem> {
-        let shown = self.cartridge.path.display();
-        let cartridge = if self.create {
-            Choices::default().open_or_create(&self.cartridge)?
-        } else {
-            self.cartridge.open()?
-        };
-        let mut volume = match self.create && cartridge.is_blank() {
-            true => Choices::default().format(&self.cartridge, cartridge)?,
-            false => self.cartridge.volume_in(cartridge)?,
-        };
-        let mut loaded = self.cartridge.load(&mut volume, self.at)?;
-
+    fn open(&self, cart: &Cart) -> Result<Filesystem> {
+        let shown = cart.path.display();
         let mut options = Options::default();
-        options.read_only = self.read_only || self.at.is_some();
+        (options.read_only, options.cache) = (self.read_only || self.at.is_some(), self.cache()?);
+        let cartridge =
+            if self.create { Choices::default().open_or_create(cart)? } else { cart.open()? };
+        let mut volume = match self.create && cartridge.is_blank() {
+            true => Choices::default().format(cart, cartridge)?,
+            false => cart.volume_in(cartridge)?,
+        };
+        let mut loaded = cart.load(&mut volume, self.at)?;
         if !options.read_only {
             let refusal = match volume.tape().medium()?.write_protected {
                 true => Some("it is write-protected".to_owned()),
@@ -114,5 +136,33 @@ impl Mount {
             }
         }
         Filesystem::new(volume, loaded.tree, &options).with_context(|| shown.to_string())
+    }
+
+    /// Only a folder that was asked for must work. A mount needs no cache.
+    fn cache(&self) -> Result<Option<CacheFile>> {
+        match &self.cache {
+            _ if self.cache_size == Some(0) => Ok(None),
+            Some(folder) => self.cache_in(folder).map(Some).with_context(|| {
+                format!("--cache: cannot make a file in the folder {}", folder.display())
+            }),
+            None => Ok(homes::cache()
+                .into_iter()
+                .chain(["/var/tmp".into()])
+                .find_map(|folder| self.cache_in(&folder).ok())),
+        }
+    }
+
+    /// The file has no name, so nobody else can open it and it goes when the daemon does. It leaves
+    /// room on its disk, which may be the cartridge's.
+    fn cache_in(&self, folder: &Path) -> io::Result<CacheFile> {
+        homes::make_private(folder)?;
+        let file = tempfile::tempfile_in(folder)?;
+        file.set_permissions(Permissions::from_mode(0o600))?;
+        let disk = rustix::fs::fstatvfs(&file)?;
+        let free = disk.f_bavail.saturating_mul(disk.f_frsize);
+        let bytes = self
+            .cache_size
+            .map_or(DEFAULT_CACHE_BYTES.min(free / 4), |bytes| bytes.min(free / 10 * 9));
+        Ok(CacheFile { file: Arc::new(file), bytes })
     }
 }

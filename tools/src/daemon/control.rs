@@ -30,6 +30,8 @@ pub enum Request {
     Status,
     Sync,
     Unmount,
+    /// Unmount even if files are open.
+    Detach,
 }
 
 /// The answer to every request, and the JSON of the commands that make them.

@@ -4,7 +4,7 @@
 //! the caller's standard error, so its failures read like any other command's.
 
 use std::env;
-use std::ffi::CString;
+use std::ffi::{CString, OsStr};
 use std::fmt::Display;
 use std::fs::File;
 use std::io::{Read, Write, stdout};
@@ -33,11 +33,12 @@ pub fn close_inherited() {
 }
 
 /// Starts the daemon, and waits for its first report. None if it failed, and has said why.
-pub fn start() -> Result<Option<Report>> {
+pub fn start(variables: &[(&str, &OsStr)]) -> Result<Option<Report>> {
     let mut arguments = env::args_os();
     let mut command = Command::new(env::current_exe()?);
     command.arg0(arguments.next().unwrap_or_default()).args(arguments).env(MARKER, "1");
     let mut child = command
+        .envs(variables.iter().copied())
         .stdin(Stdio::null())
         .stdout(Stdio::piped())
         .spawn()

@@ -16,7 +16,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
-use tapefs_fs::{Audience, Filesystem, Session};
+use tapefs_fs::{Filesystem, MountOptions, Session};
 use tapefs_index::Generation;
 
 use crate::mount_table::{IfBusy, Mount};
@@ -29,7 +29,8 @@ const KERNEL_READ_AHEAD_KIB: u32 = 2048;
 
 enum Event {
     SessionEnded(io::Result<()>),
-    Signalled,
+    /// By a signal, or by somebody who waits for the outcome.
+    Detach(Option<Caller>),
     Unmount(Caller),
 }
 
@@ -46,20 +47,20 @@ pub fn serve(
     filesystem: Filesystem,
     source: &str,
     directory: &Path,
-    audience: Audience,
+    options: MountOptions,
     ready: impl FnOnce(&Report) -> Result<()>,
 ) -> Result<()> {
     let filesystem = Arc::new(filesystem);
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
     let listener = control::listen(source).context("cannot open the control socket")?;
-    let session = Session::mount(filesystem.clone(), source, directory, audience)
+    let session = Session::mount(filesystem.clone(), source, directory, options)
         .map_err(|error| preflight::explain(directory, error))?;
     let mount = Mount::at(directory)?.context("the new mount is not in the mount table")?;
 
     let (events, inbox) = channel();
     let daemon = Arc::new(Daemon { filesystem, mount, closing: AtomicBool::new(false), events });
     daemon.spawn(move |daemon| daemon.send(Event::SessionEnded(session.serve())));
-    daemon.spawn(move |daemon| signals.forever().for_each(|_| daemon.send(Event::Signalled)));
+    daemon.spawn(move |daemon| signals.forever().for_each(|_| daemon.send(Event::Detach(None))));
     daemon.spawn(move |daemon| {
         control::callers(&listener).for_each(|caller| daemon.spawn(|daemon| daemon.answer(caller)))
     });
@@ -69,7 +70,7 @@ pub fn serve(
         KERNEL_READ_AHEAD_KIB.to_string(),
     ));
 
-    let announced = ready(&daemon.report()).inspect_err(|_| daemon.send(Event::Signalled));
+    let announced = ready(&daemon.report()).inspect_err(|_| daemon.send(Event::Detach(None)));
     let (caller, ended) = daemon.wait_for_end(&inbox);
     daemon.closing.store(true, Ordering::SeqCst);
     let closed = daemon.close();
@@ -98,14 +99,14 @@ impl Daemon {
         loop {
             match inbox.recv().expect("the daemon holds a sender") {
                 Event::SessionEnded(result) => return (None, result),
-                Event::Signalled => {
+                Event::Detach(caller) => {
                     // Nobody can be asked to close their files, so they get errors from here on.
                     if let Err(error) =
                         self.write_back().and_then(|()| self.unmount(IfBusy::Detach))
                     {
                         detach::log(format_args!("{error:#}"));
                     }
-                    return (None, Ok(()));
+                    return (caller, Ok(()));
                 }
                 Event::Unmount(caller) => match self.unmount(IfBusy::Fail) {
                     Ok(()) => {
@@ -175,6 +176,7 @@ impl Daemon {
         });
         match result {
             Ok(Request::Unmount) => self.send(Event::Unmount(caller)),
+            Ok(Request::Detach) => self.send(Event::Detach(Some(caller))),
             result => caller.reply(result.as_ref().map(|_| self.report())),
         }
     }

@@ -1,0 +1,121 @@
+//! Blocks that were fetched ahead of a walk, in slots of one file on disk.
+//!
+//! The index is in memory and has each block's CRC, so whatever happens to the file costs only
+//! another read of the tape.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use lru::LruCache;
+use tapecore::Block;
+
+use super::cache::Record;
+
+/// Where a filesystem may keep blocks that it fetches ahead.
+#[derive(Clone, Debug)]
+pub struct CacheFile {
+    /// Open for reading and writing, and used for nothing else.
+    pub file: Arc<File>,
+    /// It never grows beyond this.
+    pub bytes: u64,
+}
+
+/// A place in the file, and what has been put there.
+pub struct Slot {
+    offset: u64,
+    length: usize,
+    crc: u32,
+}
+
+pub struct DiskCache {
+    file: Arc<File>,
+    slot_bytes: u64,
+    pub capacity: usize,
+    /// Those that were stored or planned for longest ago go first.
+    slots: LruCache<Block, Slot>,
+    /// How many slots have ever been used.
+    used: usize,
+}
+
+impl DiskCache {
+    pub fn new(CacheFile { file, bytes }: CacheFile, block_bytes: u32) -> Self {
+        let slot_bytes = u64::from(block_bytes);
+        Self {
+            file,
+            slot_bytes,
+            capacity: (bytes / slot_bytes) as usize,
+            slots: LruCache::unbounded(),
+            used: 0,
+        }
+    }
+
+    pub fn contains(&self, block: Block) -> bool {
+        self.slots.contains(&block)
+    }
+
+    /// Whether the block is here. If so, it now goes last.
+    pub fn keep(&mut self, block: Block) -> bool {
+        self.slots.get(&block).is_some()
+    }
+
+    pub fn unused_slots(&self) -> usize {
+        self.capacity - self.used
+    }
+
+    pub fn get(&mut self, block: Block) -> Option<Record> {
+        let slot = self.slots.peek(&block)?;
+        let mut record = vec![0; slot.length];
+        if self.file.read_exact_at(&mut record, slot.offset).is_ok()
+            && crc32fast::hash(&record) == slot.crc
+        {
+            return Some(Arc::new(record));
+        }
+        self.slots.pop(&block);
+        None
+    }
+
+    /// Takes a slot, and returns the work of filling it, which needs no lock. A slot that cannot be
+    /// written is given up, so a full disk makes the cache smaller.
+    pub fn reserve(&mut self, record: Record) -> Option<impl FnOnce() -> Option<Slot> + use<>> {
+        let offset = match self.unused_slots() {
+            _ if record.len() as u64 > self.slot_bytes => return None,
+            0 => self.slots.pop_lru()?.1.offset,
+            _ => {
+                self.used += 1;
+                (self.used - 1) as u64 * self.slot_bytes
+            }
+        };
+        let file = self.file.clone();
+        Some(move || {
+            file.write_all_at(&record, offset).ok()?;
+            Some(Slot { offset, length: record.len(), crc: crc32fast::hash(&record) })
+        })
+    }
+
+    pub fn insert(&mut self, block: Block, slot: Option<Slot>) {
+        match slot {
+            Some(slot) => drop(self.slots.put(block, slot)),
+            None => self.capacity = self.used,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_stays_within_its_size_and_forgets_what_has_changed_on_disk() {
+        let file = Arc::new(tempfile::tempfile().unwrap());
+        let mut cache = DiskCache::new(CacheFile { file: file.clone(), bytes: 350 }, 100);
+        for number in 0..5 {
+            let slot = cache.reserve(Arc::new(vec![number; 100])).unwrap()();
+            cache.insert(Block(number.into()), slot);
+        }
+        assert_eq!(file.metadata().unwrap().len(), 300);
+        file.write_all_at(b"rot", 10).unwrap();
+        let found = [0, 1, 2, 3, 4].map(|block| cache.get(Block(block)).map(|record| record[0]));
+        assert_eq!(found, [None, None, Some(2), None, Some(4)]);
+    }
+}

@@ -1,0 +1,70 @@
+//! `run` and `mount -t fuse.tapefs`: mounts that a script or the system makes.
+
+use rustix::process::{Pid, Signal, kill_process};
+use tapefs_tests::scene::{Scene, eventually};
+
+fn scene() -> Scene {
+    let scene = Scene::default();
+    scene.sh("tapefs format t.tape; mkdir m 'tmp dir'");
+    scene
+}
+
+const RUN: &str = "TMPDIR=\"$PWD/tmp dir\" exec tapefs run t.tape --";
+
+fn is_tidy(scene: &Scene) -> bool {
+    scene.sh("ls 'tmp dir'").is_empty()
+}
+
+#[test]
+fn it_exits_as_the_command_did_and_always_unmounts() {
+    let scene = scene();
+    assert_eq!(scene.sh(&format!("echo in | {{ {RUN} tee {{}}/a {{}}/b; }}")), "in");
+    scene.says(&format!("{RUN} sh -c 'touch \"$TAPEFS_MOUNT/c\"; exit 23'"), 23, "sh failed");
+    scene.says(&format!("{RUN} no-such-program"), 1, "cannot run no-such-program");
+    scene.says(&format!("{RUN} tapefs unmount {{}}"), 1, "unmounted before");
+    scene.says("tapefs run typo.tape -- true", 1, "no such cartridge");
+    assert_eq!(scene.sh("tapefs ls t.tape"), "a\nb\nc");
+    assert!(is_tidy(&scene));
+}
+
+#[test]
+fn it_fails_if_the_work_is_not_all_on_tape_though_the_command_succeeded() {
+    let scene = scene();
+    scene.says(&format!("{RUN} sh -c 'touch \"$0/a\"; kill -9 $(tapefs status --json \"$0\" | sed -E \"s/.*pid.:([0-9]+).*/\\1/\"); sleep 0.2' {{}}"), 1, "died");
+    scene.says(&format!("{RUN} sh -c 'exec 3> \"$0/open\"; tail --pid $PPID -f /dev/null > /dev/null 2>&1 &' {{}}"), 1, "still using");
+    assert!(is_tidy(&scene) && scene.sh("tapefs ls t.tape").contains("open"));
+    scene.says("ulimit -f 600; trap '' XFSZ; tapefs run t.tape -- sh -c 'head -c 1M /dev/urandom | split -b 100k - {}/x; true'", 1, "is safe on tape");
+}
+
+#[test]
+fn signals_reach_the_command_and_even_a_kill_closes_the_volume() {
+    let scene = scene();
+    for (signal, code) in [(Signal::TERM, Some(7)), (Signal::INT, Some(7)), (Signal::KILL, None)] {
+        let script = "trap 'echo caught > \"$0/file\"; exit 7' TERM INT; echo before > \"$0/file\"; touch ready; while kill -0 $PPID; do sleep 0.05; done";
+        std::fs::write(scene.path("script"), script).unwrap();
+        let mut run = scene
+            .command(&format!("{RUN} sh -c \"$(cat script)\" {{}} 2> /dev/null"))
+            .spawn()
+            .unwrap();
+        eventually("the command is running", || std::fs::remove_file(scene.path("ready")).is_ok());
+        kill_process(Pid::from_child(&run), signal).unwrap();
+        assert_eq!(run.wait().unwrap().code(), code);
+        eventually("the mount point is gone", || is_tidy(&scene));
+        assert_eq!(
+            scene.sh("tapefs run t.tape -- cat {}/file"),
+            if code.is_some() { "caught" } else { "before" }
+        );
+    }
+}
+
+/// `mount` gives its helper only the system's own path, so the binary is put there in a namespace.
+#[test]
+fn mount_and_an_fstab_line_work() {
+    let scene = scene();
+    scene.sh("unshare -m sh -ec 'mount --bind bin /usr/local/bin
+        mount -t fuse.tapefs t.tape m; cp /bin/true m/; m/true; umount m
+        echo $PWD/t.tape $PWD/m fuse.tapefs ro,noauto,noexec,cache_size=1G,x-systemd.automount 0 0 > fstab
+        mount -T fstab $PWD/m; findmnt -no OPTIONS m > options; ls m > listing; umount m'");
+    assert_eq!(scene.sh("cat listing; cut -d, -f1,4 options"), "true\nro,noexec");
+    scene.says("tapefs $PWD/t.tape m -o rw,sync", 2, "--sync");
+}

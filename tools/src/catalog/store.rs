@@ -1,0 +1,253 @@
+//! The catalog's SQLite file.
+
+use std::fs::File;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Error, Result, bail};
+use rusqlite::types::Value;
+use rusqlite::{Connection, Row, TransactionBehavior, params, params_from_iter};
+use serde::Serialize;
+use tapefs_index::{Digest, InodeNumber, Tree};
+
+use crate::homes;
+use crate::pattern::Pattern;
+
+/// `TPFS`, which tells a catalog from any other database.
+const APPLICATION: i32 = 0x5450_4653;
+const VERSION: i32 = 1;
+/// Adding a large cartridge holds the file for minutes.
+const PATIENCE: Duration = Duration::from_secs(600);
+
+/// Names are blobs, since they need not be UTF-8.
+const SCHEMA: &str = "
+    CREATE TABLE cartridges (
+        id INTEGER PRIMARY KEY,
+        volume TEXT NOT NULL UNIQUE,
+        path TEXT NOT NULL,
+        label TEXT NOT NULL,
+        barcode TEXT NOT NULL,
+        serial TEXT NOT NULL,
+        media TEXT NOT NULL,
+        generation INTEGER NOT NULL,
+        added TEXT NOT NULL,
+        files INTEGER NOT NULL DEFAULT 0,
+        bytes INTEGER NOT NULL DEFAULT 0
+    ) STRICT;
+    CREATE TABLE entries (
+        cartridge INTEGER NOT NULL,
+        path BLOB NOT NULL,
+        name BLOB NOT NULL,
+        type TEXT NOT NULL,
+        size INTEGER NOT NULL,
+        modified INTEGER NOT NULL,
+        blake3 BLOB,
+        PRIMARY KEY (cartridge, path)
+    ) STRICT, WITHOUT ROWID;
+    CREATE INDEX entries_by_name ON entries (name);
+    CREATE INDEX entries_by_time ON entries (modified);
+    CREATE INDEX entries_by_digest ON entries (substr(blake3, 1, 4)) WHERE blake3 IS NOT NULL;
+";
+
+pub struct Store(Connection);
+
+/// A cartridge, as the catalog knows it.
+#[derive(Clone, Serialize)]
+pub struct Shelved {
+    #[serde(skip)]
+    pub id: i64,
+    pub volume: String,
+    /// Where it was when it was added.
+    pub cartridge: String,
+    pub label: String,
+    pub barcode: String,
+    pub serial: String,
+    pub media: String,
+    pub generation: i64,
+    pub added: String,
+    pub files: i64,
+    pub bytes: i64,
+}
+
+pub struct Entry {
+    pub cartridge: i64,
+    pub path: Vec<u8>,
+    pub kind: String,
+    pub size: i64,
+    /// In seconds since 1970.
+    pub modified: i64,
+    pub blake3: Option<[u8; 32]>,
+}
+
+/// All of these must hold.
+pub struct Query {
+    pub pattern: Option<Pattern>,
+    /// The first and last second.
+    pub modified: (Option<i64>, Option<i64>),
+    pub digest: Option<Digest>,
+}
+
+impl Store {
+    /// Opens a catalog, or makes one that only the user can read.
+    pub fn open(path: &Path) -> Result<Self> {
+        if !path.exists() {
+            path.parent().map_or(Ok(()), homes::make_private)?;
+            File::options().append(true).create(true).mode(0o600).open(path)?;
+        }
+        let mut connection = Connection::open(std::path::absolute(path)?)?;
+        connection.busy_timeout(PATIENCE)?;
+        let marks = |connection: &Connection| {
+            const MARKS: &str = "SELECT *, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version";
+            connection.query_row(MARKS, [], |row| <(i32, i32, i32)>::try_from(row))
+        };
+        if marks(&connection)? == (0, 0, 0) {
+            let transaction =
+                connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+            if marks(&transaction)? == (0, 0, 0) {
+                transaction.execute_batch(&format!("{SCHEMA} PRAGMA application_id = {APPLICATION}; PRAGMA user_version = {VERSION};"))?;
+            }
+            transaction.commit()?;
+        }
+        match marks(&connection)? {
+            (APPLICATION, VERSION, _) => Ok(Self(connection)),
+            (APPLICATION, version, _) => {
+                bail!("its format, {version}, is newer than this tapefs; upgrade tapefs")
+            }
+            _ => bail!("it is another program's database; name another file with --catalog"),
+        }
+    }
+
+    /// In the order that they were first added.
+    pub fn cartridges(&self) -> Result<Vec<Shelved>> {
+        let read = |row: &Row<'_>| {
+            let (
+                id,
+                volume,
+                cartridge,
+                label,
+                barcode,
+                serial,
+                media,
+                generation,
+                added,
+                files,
+                bytes,
+            ) = row.try_into()?;
+            Ok(Shelved {
+                id,
+                volume,
+                cartridge,
+                label,
+                barcode,
+                serial,
+                media,
+                generation,
+                added,
+                files,
+                bytes,
+            })
+        };
+        Ok(self
+            .0
+            .prepare("SELECT * FROM cartridges ORDER BY id")?
+            .query_map([], read)?
+            .collect::<Result<_, _>>()?)
+    }
+
+    /// Replaces whatever was known of a volume, all at once or not at all. `progress` is called
+    /// for each entry.
+    pub fn add(
+        &mut self,
+        tree: &Tree,
+        [path, serial, media]: [&str; 3],
+        progress: impl Fn(),
+    ) -> Result<i64> {
+        self.0.pragma_update(None, "cache_size", -(256 << 10))?;
+        let (transaction, label) =
+            (self.0.transaction_with_behavior(TransactionBehavior::Immediate)?, tree.label());
+        let id: i64 = transaction.query_row(
+            "REPLACE INTO cartridges (id, volume, path, label, barcode, serial, media, generation, added)
+             VALUES ((SELECT id FROM cartridges WHERE volume = ?1), ?1, ?2, ?3, ?4, ?5, ?6, ?7, strftime('%FT%TZ'))
+             RETURNING id",
+            params![label.id.to_string(), path, label.name, label.barcode, serial, media, tree.generation().0 as i64],
+            |row| row.get(0),
+        )?;
+        transaction.execute("DELETE FROM entries WHERE cartridge = ?", [id])?;
+        let (mut files, mut bytes) = (0i64, 0i64);
+        let mut insert = transaction.prepare("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?)")?;
+        tree.walk(InodeNumber::ROOT, |path, _, inode| {
+            let name = path.rsplit(|&byte| byte == b'/').next();
+            let (size, digest) =
+                (inode.size() as i64, inode.file().and_then(|file| file.known_digest()));
+            insert.execute(params![
+                id,
+                path,
+                name,
+                inode.kind().1,
+                size,
+                inode.modified.seconds(),
+                digest.map(|digest| digest.0)
+            ])?;
+            if inode.file().is_some() {
+                (files, bytes) = (files + 1, bytes.saturating_add(size));
+            }
+            progress();
+            Ok::<_, Error>(true)
+        })?;
+        drop(insert);
+        transaction.execute(
+            "UPDATE cartridges SET files = ?, bytes = ? WHERE id = ?",
+            [files, bytes, id],
+        )?;
+        transaction.commit()?;
+        Ok(id)
+    }
+
+    pub fn remove(&mut self, id: i64) -> Result<()> {
+        let transaction = self.0.transaction()?;
+        transaction.execute("DELETE FROM entries WHERE cartridge = ?", [id])?;
+        transaction.execute("DELETE FROM cartridges WHERE id = ?", [id])?;
+        Ok(transaction.commit()?)
+    }
+
+    /// Visits what matches, by cartridge and then by path. SQLite narrows the search by whatever
+    /// is plain text in the pattern, and the pattern itself decides.
+    pub fn find(&self, query: &Query, mut visit: impl FnMut(Entry) -> Result<()>) -> Result<()> {
+        let mut terms: Vec<(&str, Value)> = Vec::new();
+        if let Some(pattern) = &query.pattern {
+            let (prefix, literal) =
+                (pattern.name_prefix().as_bytes(), pattern.literal().as_bytes());
+            if !prefix.is_empty() {
+                // The prefix is UTF-8, so it never ends in the largest byte.
+                let mut limit = prefix.to_vec();
+                limit[prefix.len() - 1] += 1;
+                terms.extend([("name >= ?", prefix.to_vec().into()), ("name < ?", limit.into())]);
+            }
+            terms
+                .extend((!literal.is_empty()).then(|| ("instr(path, ?)", literal.to_vec().into())));
+        }
+        if query.modified != (None, None) {
+            terms.push(("modified >= ?", query.modified.0.unwrap_or(i64::MIN).into()));
+            terms.push(("modified <= ?", query.modified.1.unwrap_or(i64::MAX).into()));
+        }
+        if let Some(Digest(digest)) = query.digest {
+            terms.extend([
+                ("substr(blake3, 1, 4) = ?", digest[..4].to_vec().into()),
+                ("blake3 = ?", digest.to_vec().into()),
+            ]);
+        }
+        let conditions: String = terms.iter().map(|(term, _)| format!(" AND {term}")).collect();
+        let mut statement = self.0.prepare(&format!("SELECT cartridge, path, type, size, modified, blake3 FROM entries WHERE 1{conditions} ORDER BY cartridge, path"))?;
+        let mut rows =
+            statement.query(params_from_iter(terms.into_iter().map(|(_, value)| value)))?;
+        while let Some(row) = rows.next()? {
+            let path = row.get_ref(1)?.as_blob()?;
+            if query.pattern.as_ref().is_none_or(|pattern| pattern.matches(path)) {
+                let (cartridge, path, kind, size, modified, blake3) = row.try_into()?;
+                visit(Entry { cartridge, path, kind, size, modified, blake3 })?;
+            }
+        }
+        Ok(())
+    }
+}

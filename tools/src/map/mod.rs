@@ -1,0 +1,64 @@
+//! `tapefs map`: a picture of the tape.
+
+mod survey;
+mod svg;
+mod terminal;
+
+use std::collections::HashMap;
+use std::fs;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+
+use crate::cartridge::Cart;
+use crate::commands::status;
+use crate::output::Output;
+use crate::selection::{OrderChoice, Selection, Wanted};
+use survey::Survey;
+
+#[derive(clap::Args)]
+#[command(mut_arg("paths", |paths| paths.help("Draw the path of a restore of these files, folders or quoted globs")))]
+pub struct Map {
+    #[command(flatten)]
+    cartridge: Cart,
+    #[command(flatten)]
+    wanted: Wanted,
+    /// The order of that restore
+    #[arg(long, default_value = "best", ignore_case = true)]
+    order: OrderChoice,
+    /// Read the whole tape, to find damage
+    #[arg(long)]
+    verify: bool,
+    /// Draw it in this file too
+    #[arg(long, value_name = "FILE.svg", visible_alias = "plot")]
+    svg: Option<PathBuf>,
+}
+
+impl Map {
+    pub fn run(self, output: &mut Output) -> Result<ExitCode> {
+        let requests = if self.wanted.is_empty() { Vec::new() } else { self.wanted.requests()? };
+        let cartridge = self.cartridge.open()?;
+        let media = cartridge.specification().media;
+        let mut volume = self.cartridge.volume_in(cartridge)?;
+        let tree = self.cartridge.load(&mut volume, self.wanted.at)?.tree;
+        let selection = Selection::new(&tree, &requests)?;
+        selection.note_missing(&tree);
+        // The route starts where a restore would, before any reading moves the head.
+        let route = volume.route(&tree, selection.files.iter().copied(), self.order.into())?;
+        let head = volume.tape().head_place()?.unwrap_or_default();
+
+        let title =
+            format!("{}: {media}, generation {}", self.cartridge.path.display(), tree.generation());
+        let mut survey = Survey::new(title, media, &mut volume, &tree, self.verify)?;
+        let names: HashMap<_, _> =
+            selection.entries.iter().map(|(path, number)| (*number, &path[..])).collect();
+        survey.trace(&mut volume, head, &route, |number| names[&number])?;
+        if let Some(path) = &self.svg {
+            fs::write(path, svg::draw(&survey))
+                .with_context(|| format!("--svg: cannot write {}", path.display()))?;
+        }
+        output.report(&survey, |output| terminal::print(&survey, output))?;
+        Ok(status(selection.missing.is_empty() && survey.damaged.is_empty()))
+    }
+}

@@ -1,0 +1,241 @@
+//! What is where on a tape, gathered once for both pictures.
+//!
+//! A position is a number of wraps along the serpentine: 4.5 is halfway through wrap 4.
+
+use std::collections::HashSet;
+use std::ops::Range;
+
+use anyhow::Result;
+use serde::Serialize;
+use tapecore::mechanics::{Direction, Motion, Place};
+use tapecore::{Block, Media, Partition};
+use tapefs_index::{Error, Event, InodeNumber, Route, Tree, Verdict, Volume};
+
+use crate::output::{self, text_of};
+
+/// The data partition is drawn in no more runs of blocks than this.
+const MOST_CELLS: u64 = 8192;
+const GUARD_WRAPS: u16 = 2;
+
+/// In order of which is shown when two fall in one place.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    Blank,
+    Index,
+    Dead,
+    Live,
+    Commit,
+    Damage,
+}
+
+#[derive(Serialize)]
+pub struct Span {
+    pub kind: Kind,
+    pub positions: Range<f64>,
+}
+
+#[derive(Serialize)]
+pub struct Area {
+    pub role: &'static str,
+    pub wraps: Range<u16>,
+}
+
+/// One read of a restore.
+#[derive(Serialize)]
+pub struct Stop {
+    /// The file that it starts with.
+    pub path: String,
+    pub positions: Range<f64>,
+}
+
+#[derive(Serialize)]
+pub struct Survey {
+    #[serde(skip)]
+    pub media: &'static Media,
+    pub title: String,
+    pub partitions: Vec<Area>,
+    /// The recorded part of the data partition.
+    pub recorded: Range<f64>,
+    pub spans: Vec<Span>,
+    pub live_bytes: u64,
+    pub dead_bytes: u64,
+    pub commits: usize,
+    /// Whether the tape was read, so that damage would show.
+    pub verified: bool,
+    pub damaged: Vec<String>,
+    pub route: Vec<Stop>,
+    pub positioning_seconds: f64,
+}
+
+/// Finds blocks on the tape, by asking the drive or failing that in proportion.
+struct Locator<'a> {
+    volume: &'a mut Volume,
+    media: &'static Media,
+    /// For a drive that cannot say.
+    wraps_per_block: f64,
+}
+
+impl Locator<'_> {
+    fn position(&self, place: Place) -> f64 {
+        let share = place.metres / self.media.metres;
+        f64::from(place.wrap)
+            + if place.direction() == Direction::Forward { share } else { 1.0 - share }
+                .clamp(0.0, 1.0)
+    }
+
+    fn start(&mut self, partition: Partition, block: Block) -> Result<Option<f64>> {
+        Ok(self.volume.tape().place_of(partition, block)?.map(|[start, _]| self.position(start)))
+    }
+
+    fn positions(&mut self, blocks: &Range<Block>) -> Result<Range<f64>> {
+        let partition = self.volume.label().data_partition;
+        let [start, end] = [blocks.start, blocks.end].map(|block| {
+            self.start(partition, block)
+                .map(|found| found.unwrap_or(block.0 as f64 * self.wraps_per_block))
+        });
+        Ok(start?..end?)
+    }
+}
+
+impl Survey {
+    pub fn new(
+        title: String,
+        media: &'static Media,
+        volume: &mut Volume,
+        tree: &Tree,
+        verify: bool,
+    ) -> Result<Self> {
+        let (usage, history, end) = (tree.usage()?, tree.history()?, volume.end().0);
+        let cell_blocks = end.div_ceil(MOST_CELLS).max(1);
+        let cell = |block: Block| (block.0.min(end - 1) / cell_blocks) as usize;
+        let mut live_blocks = vec![0; end.div_ceil(cell_blocks) as usize];
+        for leg in Route::new(tree, tree.files()?)?.legs {
+            (leg.blocks.start.0..leg.blocks.end.0.min(end))
+                .for_each(|block| live_blocks[cell(Block(block))] += 1);
+        }
+        let unused = if usage.dead_bytes == 0 { Kind::Index } else { Kind::Dead };
+        let mut kinds: Vec<_> = live_blocks
+            .iter()
+            .map(|live| if 2 * live >= cell_blocks { Kind::Live } else { unused })
+            .collect();
+        for (_, landmark) in &history {
+            kinds[cell(landmark.block)] = if landmark.lost { Kind::Damage } else { Kind::Commit };
+        }
+        let mut unreadable = HashSet::new();
+        if verify {
+            let bar = output::progress("Reading", volume.recorded_bytes()?);
+            volume.sweep(tree, &Route::whole(tree, Block(end))?, |event| {
+                match event {
+                    Event::Block(_, Some(record)) => bar.inc(record.len() as u64),
+                    Event::Block(block, None) => kinds[cell(block)] = Kind::Damage,
+                    Event::End(number, Verdict::Damaged) => _ = unreadable.insert(number),
+                    _ => {}
+                }
+                Ok::<_, Error>(())
+            })?;
+        }
+
+        let mut locator = Self::locator(volume, media)?;
+        let (partitions, mut spans) = Self::partitions(&mut locator)?;
+        let mut first = 0;
+        for run in kinds.chunk_by(|one, other| one == other) {
+            let blocks = Block(first)..Block(end.min(first + run.len() as u64 * cell_blocks));
+            spans.push(Span { kind: run[0], positions: locator.positions(&blocks)? });
+            first = blocks.end.0;
+        }
+        Ok(Self {
+            media,
+            title,
+            partitions,
+            recorded: locator.positions(&(Block(0)..Block(end)))?,
+            spans,
+            live_bytes: usage.live_bytes,
+            dead_bytes: usage.dead_bytes,
+            commits: history.len(),
+            verified: verify,
+            damaged: tree
+                .damaged_paths(|number| unreadable.contains(&number))?
+                .1
+                .iter()
+                .map(|path| text_of(path))
+                .collect(),
+            route: Vec::new(),
+            positioning_seconds: 0.0,
+        })
+    }
+
+    fn locator<'a>(volume: &'a mut Volume, media: &'static Media) -> Result<Locator<'a>> {
+        let capacity = volume.capacity()?;
+        let used = 1.0 - capacity.remaining_bytes as f64 / capacity.total_bytes as f64;
+        let wraps_per_block = used * f64::from(media.wraps) / volume.end().0 as f64;
+        Ok(Locator { volume, media, wraps_per_block })
+    }
+
+    /// The partitions, and what is recorded in the index's.
+    fn partitions(locator: &mut Locator<'_>) -> Result<(Vec<Area>, Vec<Span>)> {
+        let (label, wraps) = (locator.volume.label().clone(), locator.media.wraps);
+        let first = locator.start(label.data_partition, Block(0))?.unwrap_or(0.0) as u16;
+        let data = Area { role: "data", wraps: first..wraps };
+        let Some(index) = label.index_partition else { return Ok((vec![data], Vec::new())) };
+        Ok(match locator.start(index, Block(u64::MAX))? {
+            Some(end) => (
+                vec![Area { role: "index", wraps: 0..first.saturating_sub(GUARD_WRAPS) }, data],
+                vec![Span { kind: Kind::Index, positions: 0.0..end }],
+            ),
+            None => (vec![data, Area { role: "index", wraps: wraps..wraps + 1 }], Vec::new()),
+        })
+    }
+
+    /// Adds the path of a restore. `name` gives a file's path.
+    pub fn trace<'a>(
+        &mut self,
+        volume: &mut Volume,
+        head: Place,
+        route: &Route,
+        name: impl Fn(InodeNumber) -> &'a [u8],
+    ) -> Result<()> {
+        let mut locator = Self::locator(volume, self.media)?;
+        for leg in &route.legs {
+            self.route.push(Stop {
+                path: text_of(name(leg.first)),
+                positions: locator.positions(&leg.blocks)?,
+            });
+        }
+        let stretches = self.route.iter().map(|stop| {
+            [stop.positions.start, stop.positions.end].map(|position| self.place(position))
+        });
+
+        self.positioning_seconds = Motion::new(self.media).positioning_seconds(head, stretches);
+        Ok(())
+    }
+
+    pub fn place(&self, position: f64) -> Place {
+        let (wrap, share) = (position as u16, position.fract());
+        Place {
+            wrap,
+            metres: self.media.metres * if wrap.is_multiple_of(2) { share } else { 1.0 - share },
+        }
+    }
+
+    /// A range cut at the turns, as each wrap with the shares of the tape's length that it covers.
+    pub fn pieces(&self, positions: &Range<f64>) -> impl Iterator<Item = (u16, Range<f64>)> {
+        let Range { start, end } = *positions;
+        (start as u16..(end.ceil() as u16).max(start as u16 + 1)).map(move |wrap| {
+            let [from, to] =
+                [start, end].map(|position| (position - f64::from(wrap)).clamp(0.0, 1.0));
+            (wrap, if wrap.is_multiple_of(2) { from..to } else { 1.0 - to..1.0 - from })
+        })
+    }
+
+    /// A range as shares of the recorded part of the data partition, if it is in that.
+    pub fn enlarged(&self, positions: &Range<f64>) -> Option<Range<f64>> {
+        let Range { start, end } = self.recorded;
+        let share = |position: f64| (position - start) / (end - start).max(f64::MIN_POSITIVE);
+        (positions.start >= start).then(|| share(positions.start)..share(positions.end))
+    }
+
+    pub fn wraps(&self) -> u16 {
+        self.partitions.iter().map(|area| area.wraps.end).max().unwrap_or(0)
+    }
+}

@@ -1,0 +1,124 @@
+//! A node on disk: giving it an inode's attributes, and seeing whether it is that inode already.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::fs::FileExt;
+
+use anyhow::{Context, Result};
+use rustix::fs::{self, AtFlags, CWD, FileType, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags};
+use rustix::io::Errno;
+use tapefs_index::{Content, Digester, Inode, InodeNumber, Timestamp, Tree};
+
+use super::destination::type_of;
+use crate::output::printable;
+
+const ACLS: [&[u8]; 2] = [b"system.posix_acl_access", b"system.posix_acl_default"];
+const SET_ID: u16 = 0o6000;
+
+/// The only path by which calls reach a node that was opened as itself. It stops at a link.
+fn path_of(node: &OwnedFd) -> String {
+    format!("/proc/self/fd/{}", node.as_raw_fd())
+}
+
+fn is_root() -> bool {
+    rustix::process::geteuid().is_root()
+}
+
+/// Lets this process into a folder that an earlier restore left closed.
+pub fn open_up(folder: &OwnedFd) -> io::Result<()> {
+    let mode = Mode::from_raw_mode(fs::fstat(folder)?.st_mode);
+    if is_root() || mode.contains(Mode::RWXU) {
+        Ok(())
+    } else {
+        Ok(fs::chmod(path_of(folder), mode | Mode::RWXU)?)
+    }
+}
+
+/// Sets all of an inode's attributes. False if some were left out because only root may set them.
+pub fn apply(node: &OwnedFd, tree: &Tree, number: InodeNumber) -> Result<bool> {
+    let (inode, path) = (tree.inode(number)?, path_of(node));
+    let mut complete = true;
+    let mut attempt = |result: rustix::io::Result<()>| match result {
+        Err(Errno::PERM) if !is_root() => {
+            complete = false;
+            Ok(false)
+        }
+        result => result.map(|()| true),
+    };
+    // The owner goes first, since changing it clears set-id bits and capabilities.
+    let (user, group) =
+        (Some(Uid::from_raw_unchecked(inode.user)), Some(Gid::from_raw_unchecked(inode.group)));
+    let owned = attempt(fs::chownat(node, "", user, group, AtFlags::EMPTY_PATH))
+        .context("cannot set its owner")?;
+    if !owned {
+        attempt(fs::chownat(node, "", None, group, AtFlags::EMPTY_PATH))
+            .context("cannot set its group")?;
+    }
+    // An ACL may take away the right to set the others, and one may have been inherited.
+    let mut names = tree.xattr_names(number)?;
+    names.sort_by_key(|name| ACLS.contains(&&name[..]));
+    ACLS.iter().for_each(|&name| _ = fs::removexattr(&path, name));
+    for name in names {
+        let value = tree.xattr(number, &name)?.unwrap_or_default();
+        attempt(fs::setxattr(&path, &name[..], &value, XattrFlags::empty()))
+            .with_context(|| format!("cannot set {}", printable(&name)))?;
+    }
+    if !matches!(inode.content, Content::Symlink(_)) {
+        let permissions = inode.permissions & if owned { !0 } else { !SET_ID };
+        fs::chmod(&path, Mode::from_raw_mode(permissions.into())).context("cannot set its mode")?;
+    }
+    let time =
+        |time: Timestamp| Timespec { tv_sec: time.seconds(), tv_nsec: time.nanoseconds().into() };
+    let times =
+        Timestamps { last_access: time(inode.accessed), last_modification: time(inode.modified) };
+    fs::utimensat(CWD, &path, &times, AtFlags::empty()).context("cannot set its times")?;
+    Ok(complete)
+}
+
+/// What tells two names of one node.
+pub fn identity(node: &OwnedFd) -> io::Result<(u64, u64)> {
+    let status = fs::fstat(node)?;
+    Ok((status.st_dev, status.st_ino))
+}
+
+/// Whether a node has the inode's type, time, size, mode and owner, and its contents too if they
+/// can be told without the tape.
+pub fn is_restored(node: &OwnedFd, inode: &Inode) -> io::Result<bool> {
+    let status = fs::fstat(node)?;
+    let unknown = if is_root() { 0 } else { SET_ID };
+    let alike = (FileType::from_raw_mode(status.st_mode), status.st_rdev)
+        == type_of(&inode.content)
+        && (status.st_mtime, status.st_mtime_nsec as u32)
+            == (inode.modified.seconds(), inode.modified.nanoseconds())
+        && status.st_size as u64 == inode.size()
+        && status.st_mode as u16 & 0o7777 | unknown == inode.permissions | unknown
+        && (!is_root() || (status.st_uid, status.st_gid) == (inode.user, inode.group));
+    Ok(match &inode.content {
+        Content::Symlink(target) if alike => {
+            fs::readlinkat(node, "", Vec::new())?.as_bytes() == &target[..]
+        }
+        Content::File(_) if alike => matches_digest(node, inode)?,
+        _ => alike,
+    })
+}
+
+/// True also for a file that has no digest.
+pub fn matches_digest(node: &OwnedFd, inode: &Inode) -> io::Result<bool> {
+    let Some(digest) = inode.file().and_then(|file| file.digest) else { return Ok(true) };
+    // Reading it must not change the time that was restored.
+    let quietly = fs::open(
+        path_of(node),
+        fs::OFlags::RDONLY | fs::OFlags::NOATIME | fs::OFlags::CLOEXEC,
+        Mode::empty(),
+    );
+    let file = quietly.map(File::from).or_else(|_| File::open(path_of(node)))?;
+    let (mut digester, mut buffer) =
+        (Digester::default(), vec![0; inode.size().min(1 << 20) as usize]);
+    loop {
+        let count = file.read_at(&mut buffer, digester.offset())?;
+        if count == 0 || !digester.update(digester.offset(), &buffer[..count]) {
+            return Ok(digester.digest(digester.offset()) == Some(digest));
+        }
+    }
+}
