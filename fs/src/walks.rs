@@ -12,8 +12,8 @@ use crate::Filesystem;
 
 /// A walk is over when nothing has been read for this long.
 const PAUSE: Duration = Duration::from_secs(120);
-/// How many files make a walk, if their folder has been listed and if it has not.
-const FILES_TO_START: (usize, usize) = (2, 3);
+/// How many files make a walk, if the process that opens them has listed their folder and if not.
+const FILES_TO_START: (usize, usize) = (2, 4);
 const RECENT_FILES: usize = 6;
 const LISTED_DIRECTORIES: NonZeroUsize = NonZeroUsize::new(1 << 14).unwrap();
 /// What the first plan may fetch, and the least. It grows while plans turn out to be of use.
@@ -24,6 +24,7 @@ const MOST_ENTRIES: usize = 1 << 20;
 pub struct Walks {
     /// Who last listed each directory.
     listers: LruCache<InodeNumber, u32>,
+    last_opener: u32,
     cache_bytes: u64,
     current: Option<Walk>,
 }
@@ -55,11 +56,21 @@ impl Filesystem {
     pub fn note_lister(&self, directory: InodeNumber, process: u32) {
         self.shared.lock().walks.listers.put(directory, process);
     }
+
+    /// Says which process is opening a file.
+    pub fn note_opener(&self, process: u32) {
+        self.shared.lock().walks.last_opener = process;
+    }
 }
 
 impl Walks {
     pub fn new(cache_bytes: u64) -> Self {
-        Self { listers: LruCache::new(LISTED_DIRECTORIES), cache_bytes, current: None }
+        Self {
+            listers: LruCache::new(LISTED_DIRECTORIES),
+            last_opener: 0,
+            cache_bytes,
+            current: None,
+        }
     }
 
     /// Notes a read of `file`, which is in `directory`. True if it ends the last walk.
@@ -88,8 +99,11 @@ impl Walks {
         file: InodeNumber,
         directory: InodeNumber,
     ) -> Result<Option<Forecast>> {
-        let least =
-            if self.listers.contains(&directory) { FILES_TO_START.0 } else { FILES_TO_START.1 };
+        let least = if self.listers.peek(&directory) == Some(&self.last_opener) {
+            FILES_TO_START.0
+        } else {
+            FILES_TO_START.1
+        };
         let Some(walk) = self.current.as_mut().filter(|walk| {
             self.cache_bytes > 0 && walk.read.len() >= least && walk.planned_for != Some(file)
         }) else {

@@ -46,7 +46,7 @@ fn bad_input_is_explained_and_harms_nothing() {
     let catalog = "tapefs catalog --catalog data/tapefs/catalog.sqlite";
     assert_eq!(scene.sh(&format!("{catalog} list | wc -l")), "1");
     scene.says(&format!("{catalog} remove ''"), 1, "not in the catalog");
-    scene.says(&format!("{catalog} find '['"), 2, "unclosed");
+    scene.says(&format!("{catalog} find ''"), 2, "GLOB");
     scene.says(&format!("{catalog} find --digest abc"), 2, "64 hex");
     scene.says(
         &format!("sqlite3 data/tapefs/*.sqlite 'pragma user_version = 2'; {catalog} list"),

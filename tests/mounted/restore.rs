@@ -150,3 +150,24 @@ fn files_that_share_blocks_read_each_once_in_any_order() {
         scene.sh(&format!("cd {order}; cat x* | cmp all; cmp all clone"));
     }
 }
+
+#[test]
+fn a_backup_that_holds_its_own_cartridge_is_not_restored_over_it() {
+    let scene = Scene::mounted();
+    scene.sh("tapefs sync m; cp -r t.tape m/; echo later > m/later; tapefs unmount m; cksum t.tape/* > sums");
+    scene.says("tapefs restore t.tape .", 1, "overwrite the cartridge");
+    assert_eq!(scene.sh("cksum t.tape/* | cmp sums; cat later"), "later");
+}
+
+#[test]
+fn a_later_restore_mends_attributes_and_links_and_leaves_the_folders_on_the_way_alone() {
+    let scene =
+        backed_up("mkdir a; echo x > a/x; ln a/x a/y; echo z > a/z; setfattr -n user.k -v old a/z");
+    scene.sh("tapefs restore t.tape d; chmod 700 d/a; tapefs mount t.tape m; cd m/a; cp -p x t; mv t y; setfattr -n user.k -v new z; cd ../..; tapefs unmount m");
+    assert_eq!(scene.json("restore t.tape d 'a/*'")["bytes"], 2);
+    assert_eq!(
+        scene.sh("stat -c %a d/a; stat -c %h d/a/x; getfattr --only-values -n user.k d/a/z"),
+        "700\n1\nnew"
+    );
+    scene.says("tapefs restore t.tape d '# gone'", 1, "not in generation");
+}

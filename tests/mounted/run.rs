@@ -9,7 +9,7 @@ fn scene() -> Scene {
     scene
 }
 
-const RUN: &str = "TMPDIR=\"$PWD/tmp dir\" exec tapefs run t.tape --";
+const RUN: &str = "TMPDIR=\"$PWD/tmp dir\" exec env --default-signal=INT tapefs run t.tape --";
 
 fn is_tidy(scene: &Scene) -> bool {
     scene.sh("ls 'tmp dir'").is_empty()
@@ -40,7 +40,7 @@ fn it_fails_if_the_work_is_not_all_on_tape_though_the_command_succeeded() {
 fn signals_reach_the_command_and_even_a_kill_closes_the_volume() {
     let scene = scene();
     for (signal, code) in [(Signal::TERM, Some(7)), (Signal::INT, Some(7)), (Signal::KILL, None)] {
-        let script = "trap 'echo caught > \"$0/file\"; exit 7' TERM INT; echo before > \"$0/file\"; touch ready; while kill -0 $PPID; do sleep 0.05; done";
+        let script = "trap 'echo caught > \"$0/file\"; exit 7' TERM INT; echo before | tee \"$0/file\" > \"$0/first\"; touch ready; while kill -0 $PPID; do sleep 0.05; done";
         std::fs::write(scene.path("script"), script).unwrap();
         let mut run = scene
             .command(&format!("{RUN} sh -c \"$(cat script)\" {{}} 2> /dev/null"))
@@ -51,10 +51,14 @@ fn signals_reach_the_command_and_even_a_kill_closes_the_volume() {
         assert_eq!(run.wait().unwrap().code(), code);
         eventually("the mount point is gone", || is_tidy(&scene));
         assert_eq!(
-            scene.sh("tapefs run t.tape -- cat {}/file"),
+            scene.sh(&format!(
+                "tapefs run t.tape -- cat {{}}/{}",
+                if code.is_some() { "file" } else { "first" }
+            )),
             if code.is_some() { "caught" } else { "before" }
         );
     }
+    scene.sh("nohup tapefs run t.tape -- sh -c 'kill -HUP $PPID $$; sleep 0.2'");
 }
 
 /// `mount` gives its helper only the system's own path, so the binary is put there in a namespace.

@@ -34,8 +34,8 @@ fn tools_take_at_most_two_passes(format: &str) -> Scene {
 #[test]
 fn on_a_full_size_tape_each_tool_takes_at_most_two_passes_and_one_file_fetches_little() {
     let scene = tools_take_at_most_two_passes("--media lto9");
-    let (_, bytes) = cost(&scene, "", "ls -lR m > /dev/null; cat m/3/43 > /dev/null");
-    assert!(bytes < 4e6, "{bytes}");
+    let (_, bytes) = cost(&scene, "", "ls -lR m > /dev/null; cat m/3/{43,3,403} > /dev/null");
+    assert!(bytes < 10e6, "{bytes}");
 }
 
 #[test]

@@ -8,7 +8,7 @@ use crate::Arguments;
 
 /// Options that are for `mount` or the init system, or that cannot change what a mount does.
 const IGNORED: &str = "defaults auto noauto nofail user users nouser owner group _netdev rw exec \
-    dev nodev suid nosuid atime noatime nodiratime relatime async default_permissions";
+    dev nodev suid nosuid atime noatime nodiratime relatime strictatime lazytime async default_permissions";
 
 /// The arguments as `tapefs mount` takes them, if they are in that form. An option such as
 /// `cache_size=1G` becomes the flag of the same name.

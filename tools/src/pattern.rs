@@ -6,8 +6,12 @@ use std::os::unix::ffi::OsStrExt;
 use globset::{GlobBuilder, GlobMatcher};
 
 /// `*` and `?` stop at a slash and `**` does not. With no slash it matches a name at any depth.
+/// Its own text always matches, so a name such as `photo[1].jpg` can be given as it is.
 pub struct Pattern {
-    matcher: GlobMatcher,
+    text: String,
+    anywhere: bool,
+    /// None if the text is no glob.
+    matcher: Option<GlobMatcher>,
 }
 
 impl Pattern {
@@ -15,23 +19,31 @@ impl Pattern {
         text.iter().any(|byte| b"*?[{".contains(byte))
     }
 
-    pub fn new(text: &str) -> Result<Self, globset::Error> {
-        let text = text.trim_end_matches('/');
-        let anchored = match text.contains('/') {
-            true => text.trim_start_matches("./").trim_start_matches('/').to_owned(),
-            false => format!("**/{text}"),
-        };
-        let glob = GlobBuilder::new(&anchored).literal_separator(true).build()?;
-        Ok(Self { matcher: glob.compile_matcher() })
+    pub fn new(text: &str) -> Self {
+        let anywhere = !text.trim_end_matches('/').contains('/');
+        let text = text.trim_start_matches("./").trim_matches('/').to_owned();
+        let glob = format!("{}{text}", if anywhere { "**/" } else { "" });
+        let matcher = GlobBuilder::new(&glob)
+            .literal_separator(true)
+            .build()
+            .ok()
+            .map(|glob| glob.compile_matcher());
+        Self { text, anywhere, matcher }
     }
 
     pub fn matches(&self, path: &[u8]) -> bool {
-        self.matcher.is_match(OsStr::from_bytes(path))
+        let name =
+            path.rsplit(|&byte| byte == b'/').next().filter(|_| self.anywhere).unwrap_or(path);
+        name == self.text.as_bytes()
+            || self
+                .matcher
+                .as_ref()
+                .is_some_and(|matcher| matcher.is_match(OsStr::from_bytes(path)))
     }
 
     /// What the last name of every match starts with.
     pub fn name_prefix(&self) -> &str {
-        let text = self.matcher.glob().glob();
+        let text = &self.text;
         let (plain, rest) = text.split_at(text.find(['[', '{', '\\']).unwrap_or(text.len()));
         let name = plain.rsplit('/').next().filter(|_| !rest.contains('/'));
         name.and_then(|name| name.split(['*', '?']).next()).unwrap_or_default()
@@ -39,7 +51,7 @@ impl Pattern {
 
     /// The longest text that every match contains.
     pub fn literal(&self) -> &str {
-        let plain = self.matcher.glob().glob().split(['[', '{', '\\']).next().unwrap_or_default();
+        let plain = self.text.split(['[', '{', '\\']).next().unwrap_or_default();
         plain.split(['*', '?', '/']).max_by_key(|part| part.len()).unwrap_or_default()
     }
 }
@@ -55,13 +67,14 @@ mod tests {
             ("report-20[12]*", "x/report-2019", "report-20", "report-20"),
             ("./photos/**/img_?", "photos/img_1", "img_", "photos"),
             ("{a/b,c}", "a/b", "", ""),
+            ("a[1].jpg", "x/a[1].jpg", "a", "a"),
             ("/top", "top", "top", "top"),
         ] {
-            let pattern = Pattern::new(text).unwrap();
+            let pattern = Pattern::new(text);
             assert!(pattern.matches(path.as_bytes()), "{text}");
             assert_eq!((pattern.name_prefix(), pattern.literal()), (prefix, literal));
         }
-        assert!(!Pattern::new("a/*.jpg").unwrap().matches(b"a/b/c.jpg"));
-        assert!(!Pattern::new("/top").unwrap().matches(b"a/top"));
+        assert!(!Pattern::new("a/*.jpg").matches(b"a/b/c.jpg"));
+        assert!(!Pattern::new("/top").matches(b"a/top"));
     }
 }

@@ -49,6 +49,16 @@ impl From<OrderChoice> for Order {
     }
 }
 
+/// Something that is asked for, by how loosely it is read.
+pub enum Request {
+    /// From a list for programs: only ever a path.
+    Exact(Vec<u8>),
+    /// A path, or else a glob.
+    Argument(Vec<u8>),
+    /// From a list that a person saved, which may have stray spaces, quotes and comments too.
+    Line(Vec<u8>),
+}
+
 #[derive(Default)]
 pub struct Selection {
     /// By path, with the folders that lead to them. A folder sorts before what is in it.
@@ -69,57 +79,73 @@ impl Wanted {
     }
 
     /// Reads the list, if there is one. With nothing named, everything is wanted.
-    pub fn requests(&self) -> Result<Vec<Vec<u8>>> {
+    pub fn requests(&self) -> Result<Vec<Request>> {
         if self.is_empty() {
-            return Ok(vec![b".".to_vec()]);
+            return Ok(vec![Request::Exact(b".".to_vec())]);
         }
-        let mut requests: Vec<_> = self.paths.iter().map(|path| path.as_bytes().to_vec()).collect();
         // An unset variable in a script must not stand for the whole tape.
-        ensure!(!requests.contains(&Vec::new()), "a PATH is empty; give . for everything");
+        ensure!(
+            !self.paths.iter().any(|path| path.is_empty()),
+            "a PATH is empty; give . for everything"
+        );
+        let mut requests: Vec<_> =
+            self.paths.iter().map(|path| Request::Argument(path.as_bytes().to_vec())).collect();
         if let Some(list) = &self.files_from {
-            let lines = match self.from0 {
-                true => text_file::read_raw(list)?
-                    .split(|&byte| byte == 0)
-                    .map(<[u8]>::to_vec)
-                    .collect(),
-                false => text_file::read_lines(list)?,
+            let (lines, kind): (Vec<_>, fn(_) -> _) = match self.from0 {
+                true => (
+                    text_file::read_raw(list)?
+                        .split(|&byte| byte == 0)
+                        .map(<[u8]>::to_vec)
+                        .collect(),
+                    Request::Exact,
+                ),
+                false => (text_file::read_lines(list)?, Request::Line),
             };
             ensure!(
                 !lines.iter().any(|line| line.contains(&0)),
                 "{} has NUL bytes; add --from0",
                 list.display()
             );
-            requests.extend(lines.into_iter().filter(|line| !line.is_empty()));
             ensure!(
-                !requests.iter().all(|line| line.trim_ascii().is_empty()),
+                !lines.iter().all(|line| line.trim_ascii().is_empty()),
                 "{} names no files",
                 list.display()
             );
+            requests.extend(lines.into_iter().filter(|line| !line.is_empty()).map(kind));
         }
         Ok(requests)
     }
 }
 
 impl Selection {
-    /// A request is first taken as it stands, so any name can be asked for; then without the
-    /// spaces and quotes that lists pick up; and only then as a glob.
-    pub fn new(tree: &Tree, requests: &[Vec<u8>]) -> Result<Self> {
+    /// A request is first taken as it stands, so any name can be asked for.
+    pub fn new(tree: &Tree, requests: &[Request]) -> Result<Self> {
         let mut selection = Self::default();
         for request in requests {
-            let trimmed = request.trim_ascii();
-            let bare = trimmed
-                .strip_prefix(b"\"")
-                .and_then(|rest| rest.strip_suffix(b"\""))
-                .unwrap_or(trimmed);
-            let found = selection.add_path(tree, request)?
-                || bare.is_empty()
-                || selection.add_path(tree, bare)?
-                || selection.add_matches(tree, bare)?;
-            if !found && !bare.starts_with(b"# ") {
-                selection.missing.push(request.clone());
-            }
+            let (Request::Exact(text) | Request::Argument(text) | Request::Line(text)) = request;
+            let met = selection.add_path(tree, text)?
+                || match request {
+                    Request::Exact(_) => false,
+                    Request::Argument(_) => selection.add_matches(tree, text)?,
+                    Request::Line(_) => selection.add_line(tree, text.trim_ascii())?,
+                };
+            selection.missing.extend((!met).then(|| text.clone()));
         }
         Ok(selection)
+    }
+
+    /// Whether an inode was asked for, and does not only lead to something that was.
+    pub fn is_whole(&self, number: InodeNumber) -> bool {
+        self.taken.contains(&number)
+    }
+
+    fn add_line(&mut self, tree: &Tree, line: &[u8]) -> Result<bool> {
+        let bare =
+            line.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(line);
+        Ok(bare.is_empty()
+            || self.add_path(tree, bare)?
+            || line.starts_with(b"# ")
+            || self.add_matches(tree, bare)?)
     }
 
     fn add_path(&mut self, tree: &Tree, request: &[u8]) -> Result<bool> {
@@ -162,7 +188,7 @@ impl Selection {
 
     fn add_matches(&mut self, tree: &Tree, glob: &[u8]) -> Result<bool> {
         let text = str::from_utf8(glob).ok().filter(|_| Pattern::is_wild(glob));
-        let Some(pattern) = text.and_then(|text| Pattern::new(text).ok()) else { return Ok(false) };
+        let Some(pattern) = text.map(Pattern::new) else { return Ok(false) };
         let mut matches = Vec::new();
         tree.walk(InodeNumber::ROOT, |path, _, _| {
             let matched = pattern.matches(path);

@@ -11,7 +11,7 @@ use serde_json::json;
 use tapefs_index::{Digest, Timestamp};
 
 use crate::cartridge::{Cart, source_name};
-use crate::commands::{status, usage};
+use crate::commands::status;
 use crate::moment::{self, Period};
 use crate::output::{self, Output, Written, counted, note, printable, text_of};
 use crate::pattern::Pattern;
@@ -50,6 +50,7 @@ enum Action {
 #[group(required = true, multiple = true)]
 struct Find {
     /// A name at any depth, a path from the root, or a quoted glob of either
+    #[arg(value_parser = clap::builder::NonEmptyStringValueParser::new())]
     glob: Option<String>,
     /// Modified then or later, such as 2026-03-01
     #[arg(long, value_name = "TIME", visible_alias = "since")]
@@ -187,7 +188,7 @@ impl Find {
             .date
             .map(|day| day.end.as_second())
             .or(self.before.map(|period| period.start.as_second() - 1));
-        let pattern = self.glob.as_deref().map(Pattern::new).transpose().map_err(usage)?;
+        let pattern = self.glob.as_deref().map(Pattern::new);
         let query = Query { pattern, modified: (first, last), digest: self.digest };
         let cartridges: HashMap<_, _> =
             store.cartridges()?.into_iter().map(|shelved| (shelved.id, shelved)).collect();
@@ -225,8 +226,13 @@ impl Find {
         })?;
         output.text(if output.json { "]\n" } else { "" })?;
         if !found {
+            let hint = if self.digest.is_some() {
+                "; a file that was changed in place has no digest"
+            } else {
+                ""
+            };
             note(format_args!(
-                "nothing matches, in {}",
+                "nothing matches, in {}{hint}",
                 counted(cartridges.len() as u64, "cartridge")
             ));
         }

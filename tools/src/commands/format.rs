@@ -104,7 +104,9 @@ impl Choices {
         self.label.get_or_insert_with(|| label.name.clone());
         self.barcode =
             self.barcode.take().or_else(|| same_cartridge.then(|| label.barcode.clone()));
-        self.no_compression |= same_cartridge && !label.compression;
+        // Only Travan has its index last, and it cannot compress, so its label tells of no choice.
+        self.no_compression |=
+            !label.compression && label.index_partition.is_none_or(|index| index.0 == 0);
     }
 
     pub fn compresses(&self) -> bool {

@@ -4,7 +4,7 @@ use std::env;
 use std::ffi::{OsStr, OsString};
 use std::fs;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::process::ExitStatusExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::Path;
 use std::process::{Command, ExitCode};
 use std::thread::sleep;
@@ -28,6 +28,8 @@ const MOUNT_VARIABLE: &str = "TAPEFS_MOUNT";
 /// How long what the command leaves behind has to let go of the mount.
 const LINGER: (u32, Duration) = (50, Duration::from_millis(100));
 
+const FORWARDED: [i32; 6] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2];
+
 type Signals = SignalsInfo<WithRawSiginfo>;
 
 #[derive(clap::Args)]
@@ -50,8 +52,9 @@ impl Run {
             drop(fs::remove_dir(directory));
             return served.map(|()| ExitCode::SUCCESS);
         }
-        let mut signals =
-            Signals::new([SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2])?;
+        let mut signals = Signals::new(
+            FORWARDED.into_iter().filter(|&signal| !is_ignored(signal)).chain([SIGCHLD]),
+        )?;
         // It is kept, since removing it with all it holds while it is mounted would empty the volume.
         let made = tempfile::Builder::new().prefix("tapefs-run-").tempdir();
         let directory =
@@ -84,8 +87,10 @@ impl Run {
             return Ok(128 + signal.si_signo as u8);
         }
         let words: Vec<_> = self.command.iter().map(|word| substitute(word, directory)).collect();
-        let spawned =
-            Command::new(&words[0]).args(&words[1..]).env(MOUNT_VARIABLE, directory).spawn();
+        let mut command = Command::new(&words[0]);
+        // SAFETY: the closure makes one system call, and allocates nothing.
+        unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::TERM))?)) };
+        let spawned = command.args(&words[1..]).env(MOUNT_VARIABLE, directory).spawn();
         let mut child = spawned.with_context(|| format!("cannot run {}", words[0].display()))?;
         loop {
             if let Some(status) = child.try_wait()? {
@@ -134,6 +139,16 @@ impl Run {
         bail!(
             "something that the command started was still using {shown}, and has been cut off; what it had written is on tape"
         )
+    }
+}
+
+/// What `nohup` has turned off must stay off, for the command too.
+fn is_ignored(signal: i32) -> bool {
+    // SAFETY: zeros are a valid `sigaction`, and with no new one the call only fills it in.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal, std::ptr::null(), &mut action) == 0
+            && action.sa_sigaction == libc::SIG_IGN
     }
 }
 

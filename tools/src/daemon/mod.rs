@@ -38,6 +38,8 @@ enum Event {
 struct Daemon {
     filesystem: Arc<Filesystem>,
     mount: Mount,
+    /// As it was mounted. A filesystem that is closing refuses changes too.
+    read_only: bool,
     closing: AtomicBool,
     events: Sender<Event>,
 }
@@ -58,7 +60,9 @@ pub fn serve(
     let mount = Mount::at(directory)?.context("the new mount is not in the mount table")?;
 
     let (events, inbox) = channel();
-    let daemon = Arc::new(Daemon { filesystem, mount, closing: AtomicBool::new(false), events });
+    let read_only = filesystem.status().read_only;
+    let daemon =
+        Arc::new(Daemon { filesystem, mount, read_only, closing: AtomicBool::new(false), events });
     daemon.spawn(move |daemon| daemon.send(Event::SessionEnded(session.serve())));
     daemon.spawn(move |daemon| signals.forever().for_each(|_| daemon.send(Event::Detach(None))));
     daemon.spawn(move |daemon| {
@@ -190,7 +194,7 @@ impl Daemon {
             pid: std::process::id(),
             generation: status.generation,
             uncommitted: status.uncommitted,
-            read_only: status.read_only,
+            read_only: self.read_only || status.failure.is_some(),
             closing: self.closing.load(Ordering::SeqCst),
             failure: status.failure.map(|failure| failure.to_string()),
             total_bytes: status.space.total_bytes,

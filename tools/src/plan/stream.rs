@@ -142,7 +142,7 @@ impl Stream {
         let seconds: f64 = host.iter().map(|stretch| stretch.0).sum();
         if seconds / policy.reposition_seconds > 10.0 * MOST_CYCLES {
             return Err(usage(
-                "--reposition is too short to simulate for as long as the --trace lasts",
+                "the --trace lasts too long to simulate with so short a --reposition time",
             ));
         }
         let host_mb_s = host.iter().map(|(seconds, rate)| seconds * rate).sum::<f64>() / seconds;

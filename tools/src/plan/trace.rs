@@ -58,6 +58,11 @@ fn parse(lines: &[String]) -> Result<Vec<Stretch>> {
         .copied()
         .find(|&delimiter| lines[first].trim().as_bytes().contains(&delimiter))
         .unwrap_or(b',');
+    // Under a heading of one column, a comma is a decimal one.
+    let heading =
+        lines[..first].iter().rfind(|line| !line.trim().is_empty()).map(|line| line.to_lowercase());
+    let one_column = heading.is_some_and(|line| line.contains("mb") && !line.contains(','));
+    let delimiter = if delimiter == b',' && one_column { b';' } else { delimiter };
     let header = lines[..first]
         .iter()
         .map(|line| fields(&line.to_lowercase(), delimiter))
@@ -68,6 +73,12 @@ fn parse(lines: &[String]) -> Result<Vec<Stretch>> {
             .and_then(|names| names.get(column))
             .is_some_and(|name| words.iter().any(|word| name.contains(word)))
     };
+    for name in header.iter().flatten() {
+        ensure!(number(name).is_none(), "line {first} is neither a heading nor a row of numbers");
+        let other_unit = ["b/s", "bytes", "bit", "bps"].iter().any(|unit| name.contains(unit))
+            && !name.contains("mb/s");
+        ensure!(!other_unit, "the column {name:?} is not in MB/s; convert it, and head it so");
+    }
     let rate_first = names(0, &["rate", "mb"]) && !names(1, &["rate", "mb"]);
     let durations = names(rate_first.into(), &["duration"]);
 
@@ -156,6 +167,8 @@ mod tests {
         ] {
             assert!(parsed(text).unwrap_err().to_string().starts_with("line 2"), "{text}");
         }
+        assert!(parsed("x,3\n1,2").is_err() && parsed("time,bytes/s\n0,3").is_err());
+        assert_eq!(parsed("MB/s\n3,5").unwrap(), [(1.0, 3.5)]);
         assert!(parsed("").is_err() && parsed("0,0").is_err());
     }
 }

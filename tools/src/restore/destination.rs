@@ -25,7 +25,8 @@ pub struct Destination {
     top: Rc<OwnedFd>,
     /// The folder that was last used, with its path and a final slash.
     last: (Vec<u8>, Rc<OwnedFd>),
-    pub was_empty: bool,
+    /// The cartridge's folder, which a backup of the folder around it may have an older copy of.
+    cartridge: (u64, u64),
 }
 
 /// A name in an open folder. There may be nothing there yet.
@@ -35,11 +36,40 @@ pub struct Spot {
 }
 
 impl Destination {
-    pub fn open(path: &Path) -> io::Result<Self> {
+    pub fn open(path: &Path, cartridge: &Path) -> io::Result<Self> {
         fs::create_dir_all(path)?;
-        let was_empty = fs::read_dir(path)?.next().is_none();
+        if path.canonicalize()?.starts_with(cartridge.canonicalize()?) {
+            return Err(io::Error::other("it is in the cartridge itself"));
+        }
         let top = Rc::new(OwnedFd::from(File::open(path)?));
-        Ok(Self { last: (Vec::new(), top.clone()), top, was_empty })
+        Ok(Self {
+            last: (Vec::new(), top.clone()),
+            top,
+            cartridge: identity(&File::open(cartridge)?.into())?,
+        })
+    }
+
+    /// Opens a folder, and makes it if `make`. Returns whether it is new too.
+    pub fn folder(&mut self, path: &[u8], make: bool) -> io::Result<(OwnedFd, bool)> {
+        let spot = self.spot(path)?;
+        // Nobody else may come in until it has its own permissions.
+        let new = match make.then(|| mkdirat(&spot.folder, &spot.name, Mode::RWXU)) {
+            None | Some(Err(Errno::EXIST)) => false,
+            Some(made) => made.map(|()| true)?,
+        };
+        Ok((self.enter(&spot)?, new))
+    }
+
+    fn enter(&self, Spot { folder, name }: &Spot) -> io::Result<OwnedFd> {
+        match openat(folder, name, NODE | OFlags::DIRECTORY, Mode::empty()) {
+            Err(Errno::NOTDIR | Errno::LOOP) => {
+                Err(io::Error::other("a file or link is where a folder belongs; move it away"))
+            }
+            Ok(folder) if identity(&folder)? == self.cartridge => {
+                Err(io::Error::other("that would overwrite the cartridge that is being read"))
+            }
+            result => Ok(result?),
+        }
     }
 
     pub fn top(&self) -> &OwnedFd {
@@ -55,7 +85,7 @@ impl Destination {
             None => (folders, self.top.clone()),
         };
         for name in rest.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
-            folder = Rc::new(Spot { folder, name: name.to_vec() }.open_folder()?);
+            folder = Rc::new(self.enter(&Spot { folder, name: name.to_vec() })?);
         }
         self.last = (folders.to_vec(), folder.clone());
         Ok(Spot { folder, name: name.to_vec() })
@@ -70,25 +100,6 @@ impl Spot {
 
     pub fn open(&self) -> io::Result<OwnedFd> {
         Ok(openat(&self.folder, &self.name, NODE, Mode::empty())?)
-    }
-
-    pub fn open_folder(&self) -> io::Result<OwnedFd> {
-        openat(&self.folder, &self.name, NODE | OFlags::DIRECTORY, Mode::empty()).map_err(|error| {
-            match error {
-                Errno::NOTDIR | Errno::LOOP => {
-                    io::Error::other("a file or link is where a folder belongs; move it away")
-                }
-                error => error.into(),
-            }
-        })
-    }
-
-    /// Nobody else may come in until it has its own permissions.
-    pub fn make_folder(&self) -> io::Result<OwnedFd> {
-        match mkdirat(&self.folder, &self.name, Mode::RWXU) {
-            Ok(()) | Err(Errno::EXIST) => self.open_folder(),
-            Err(error) => Err(error.into()),
-        }
     }
 
     /// Makes an empty node of any other type.
@@ -137,4 +148,10 @@ pub fn type_of(content: &Content) -> (FileType, u64) {
         Content::CharacterDevice(device) => (FileType::CharacterDevice, device.into()),
         Content::BlockDevice(device) => (FileType::BlockDevice, device.into()),
     }
+}
+
+/// What tells two names of one node.
+pub fn identity(node: &OwnedFd) -> io::Result<(u64, u64)> {
+    let status = rustix::fs::fstat(node)?;
+    Ok((status.st_dev, status.st_ino))
 }

@@ -2,7 +2,7 @@
 //!
 //! A file is written under a temporary name and gets its own only when it is whole and checked.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
@@ -11,7 +11,7 @@ use anyhow::{Error, Result, anyhow};
 use rustix::fs::OFlags;
 use tapefs_index::{Event, InodeNumber, Tree, Verdict};
 
-use super::destination::{Destination, Spot};
+use super::destination::{Destination, Spot, identity};
 use super::{Report, node};
 use crate::output::{note, printable, text_of};
 use crate::selection::Selection;
@@ -30,7 +30,9 @@ pub struct Job<'a> {
     /// The file that was last written to.
     open: Option<(InodeNumber, File)>,
     folders: Vec<(&'a [u8], InodeNumber)>,
-    pub report: Report,
+    /// The nodes with several names that have been taken for an inode, and so are no other.
+    claimed: HashSet<(u64, u64)>,
+    report: Report,
 }
 
 impl<'a> Job<'a> {
@@ -46,26 +48,41 @@ impl<'a> Job<'a> {
             pending: HashMap::new(),
             open: None,
             folders: Vec::new(),
+            claimed: HashSet::new(),
             report: Report::default(),
         };
         let mut numbers = Vec::new();
         for (path, &number) in &selection.entries {
-            if !tree.inode(number)?.is_directory() {
-                let pending = job
-                    .pending
-                    .entry(number)
-                    .or_insert(Pending { paths: Vec::new(), begun: false });
-                numbers.extend(pending.paths.is_empty().then_some(number));
-                pending.paths.push(path);
-                continue;
-            }
-            match job.destination.spot(path).and_then(|spot| node::open_up(&spot.make_folder()?)) {
-                Ok(()) => job.folders.push((path, number)),
-                Err(error) => job.fail(&[path], &error.into()),
-            }
+            let added = match tree.inode(number)?.is_directory() {
+                true => job.add_folder(path, number, selection.is_whole(number)),
+                false => job.destination.spot(path).map(|_| {
+                    let pending = job
+                        .pending
+                        .entry(number)
+                        .or_insert(Pending { paths: Vec::new(), begun: false });
+                    numbers.extend(pending.paths.is_empty().then_some(number));
+                    pending.paths.push(path);
+                }),
+            };
+            added.unwrap_or_else(|error| job.fail(&[path], &error.into()));
         }
         numbers.into_iter().for_each(|number| job.attempt(number, |job| job.prepare(number)));
         Ok(job)
+    }
+
+    /// A folder that only leads to what was asked for keeps its attributes, if it is there already.
+    fn add_folder(
+        &mut self,
+        path: &'a [u8],
+        number: InodeNumber,
+        asked_for: bool,
+    ) -> std::io::Result<()> {
+        let (folder, new) = self.destination.folder(path, true)?;
+        if new || asked_for {
+            node::open_up(&folder)?;
+            self.folders.push((path, number));
+        }
+        Ok(())
     }
 
     pub fn awaits(&self, number: InodeNumber) -> bool {
@@ -90,18 +107,15 @@ impl<'a> Job<'a> {
             self.abandon(number);
         }
         while let Some((path, number)) = self.folders.pop() {
-            let folder = self.destination.spot(path).and_then(|spot| spot.open_folder());
+            let folder = self.destination.folder(path, false);
             if let Err(error) =
-                folder.map_err(Error::from).and_then(|folder| self.apply(&folder, number))
+                folder.map_err(Error::from).and_then(|(folder, _)| self.apply(&folder, number))
             {
                 self.fail(&[path], &error);
             }
         }
         let top = self.destination.top().try_clone()?;
-        if with_top
-            && self.destination.was_empty
-            && let Err(error) = self.apply(&top, InodeNumber::ROOT)
-        {
+        if with_top && let Err(error) = self.apply(&top, InodeNumber::ROOT) {
             self.fail(&[b"."], &error);
         }
         rustix::fs::syncfs(top)?;
@@ -153,11 +167,25 @@ impl<'a> Job<'a> {
         let inode = self.tree.inode(number)?;
         for path in self.pending[&number].paths.clone() {
             let spot = self.destination.spot(path)?;
-            if spot.open().and_then(|found| node::is_restored(&found, &inode)).unwrap_or(false) {
+            if spot.open().is_ok_and(|found| self.adopt(&found, number).unwrap_or(false)) {
                 return self.link_all(number, &spot, false);
             }
         }
         if inode.file().is_some() { Ok(()) } else { self.complete(number, Verdict::Matched) }
+    }
+
+    /// Takes a node that is there already for an inode, if it has its contents. One with other
+    /// names is never changed, since they may be outside.
+    fn adopt(&mut self, found: &OwnedFd, number: InodeNumber) -> Result<bool> {
+        if !node::has_contents(found, &self.tree.inode(number)?)? {
+            return Ok(false);
+        }
+        let complete = node::has_attributes(found, self.tree, number)?;
+        match rustix::fs::fstat(found)?.st_nlink {
+            1 if complete => Ok(true),
+            1 => self.apply(found, number).map(|()| true),
+            _ => Ok(complete && self.claimed.insert(identity(found)?)),
+        }
     }
 
     fn begin(&mut self, number: InodeNumber) -> Result<Spot> {
@@ -215,14 +243,11 @@ impl<'a> Job<'a> {
 
     /// Makes every name of an inode the node at `original`, which this run has made if `new`.
     fn link_all(&mut self, number: InodeNumber, original: &Spot, new: bool) -> Result<()> {
-        let (identity, name) = (node::identity(&original.open()?)?, self.temporary_name(number));
+        let (wanted, name) = (identity(&original.open()?)?, self.temporary_name(number));
         let is_file = self.tree.inode(number)?.file().is_some();
         for path in self.pending.remove(&number).expect("it is pending").paths {
             let linked = self.destination.spot(path).and_then(|spot| {
-                if spot
-                    .open()
-                    .and_then(|found| node::identity(&found))
-                    .is_ok_and(|found| found == identity)
+                if spot.open().and_then(|found| identity(&found)).is_ok_and(|found| found == wanted)
                 {
                     return Ok(new);
                 }

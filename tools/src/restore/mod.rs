@@ -4,6 +4,9 @@ mod destination;
 mod job;
 mod node;
 
+use std::fs::{self, DirEntry};
+use std::io;
+use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -68,9 +71,17 @@ impl Restore {
         let tree = &loaded.tree;
         let selection = Selection::new(tree, &requests)?;
         selection.note_missing(tree);
-        let destination = Destination::open(&self.destination)
+        let destination = Destination::open(&self.destination, path)
             .with_context(|| format!("cannot restore into {shown}"))?;
 
+        // A folder that has things of its own is not the volume's root, and keeps its attributes.
+        let foreign = |entry: io::Result<DirEntry>| {
+            entry.map_or(true, |entry| {
+                let name = entry.file_name().into_vec();
+                !selection.entries.contains_key(&name) && !name.starts_with(b".tapefs-")
+            })
+        };
+        let is_root = selection.everything && !fs::read_dir(&self.destination)?.any(foreign);
         let mut job = Job::start(tree, &selection, destination)?;
         let files = selection.files.iter().copied().filter(|&number| job.awaits(number));
         let swept = volume.route(tree, files, self.order.into()).and_then(|route| {
@@ -85,7 +96,7 @@ impl Restore {
                 Ok(())
             })
         });
-        let finished = job.finish(selection.everything);
+        let finished = job.finish(is_root);
         swept.map_err(|error| explain_volume(path, error))?;
 
         let drive = volume.tape().statistics()?;

@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 use anyhow::{Context, Result};
 use rustix::fs::{self, AtFlags, CWD, FileType, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags};
 use rustix::io::Errno;
-use tapefs_index::{Content, Digester, Inode, InodeNumber, Timestamp, Tree};
+use tapefs_index::{Content, Digester, Inode, InodeNumber, Timestamp, Tree, XattrName};
 
 use super::destination::type_of;
 use crate::output::printable;
@@ -76,24 +76,15 @@ pub fn apply(node: &OwnedFd, tree: &Tree, number: InodeNumber) -> Result<bool> {
     Ok(complete)
 }
 
-/// What tells two names of one node.
-pub fn identity(node: &OwnedFd) -> io::Result<(u64, u64)> {
+/// Whether a node has the inode's type, time and size, and its contents too if they can be told
+/// without the tape.
+pub fn has_contents(node: &OwnedFd, inode: &Inode) -> io::Result<bool> {
     let status = fs::fstat(node)?;
-    Ok((status.st_dev, status.st_ino))
-}
-
-/// Whether a node has the inode's type, time, size, mode and owner, and its contents too if they
-/// can be told without the tape.
-pub fn is_restored(node: &OwnedFd, inode: &Inode) -> io::Result<bool> {
-    let status = fs::fstat(node)?;
-    let unknown = if is_root() { 0 } else { SET_ID };
     let alike = (FileType::from_raw_mode(status.st_mode), status.st_rdev)
         == type_of(&inode.content)
         && (status.st_mtime, status.st_mtime_nsec as u32)
             == (inode.modified.seconds(), inode.modified.nanoseconds())
-        && status.st_size as u64 == inode.size()
-        && status.st_mode as u16 & 0o7777 | unknown == inode.permissions | unknown
-        && (!is_root() || (status.st_uid, status.st_gid) == (inode.user, inode.group));
+        && status.st_size as u64 == inode.size();
     Ok(match &inode.content {
         Content::Symlink(target) if alike => {
             fs::readlinkat(node, "", Vec::new())?.as_bytes() == &target[..]
@@ -101,6 +92,28 @@ pub fn is_restored(node: &OwnedFd, inode: &Inode) -> io::Result<bool> {
         Content::File(_) if alike => matches_digest(node, inode)?,
         _ => alike,
     })
+}
+
+/// Whether a node has those of the inode's attributes that this user can set.
+pub fn has_attributes(node: &OwnedFd, tree: &Tree, number: InodeNumber) -> Result<bool> {
+    let (status, inode) = (fs::fstat(node)?, tree.inode(number)?);
+    let unknown = if is_root() { 0 } else { SET_ID };
+    let mut names: Vec<Vec<u8>> =
+        tree.xattr_names(number)?.iter().map(|name| name.to_vec()).collect();
+    names.retain(|name| is_root() || name.starts_with(b"user."));
+    for name in names.iter().map(Vec::as_slice).chain([ACLS[0]]).filter_map(XattrName::new) {
+        let wanted = tree.xattr(number, &name)?;
+        let mut value = vec![0; wanted.as_ref().map_or(0, Vec::len) + 1];
+        let found = match fs::getxattr(path_of(node), &name[..], &mut value[..]) {
+            Err(Errno::RANGE) => return Ok(false),
+            result => result.ok().map(|length| &value[..length]),
+        };
+        if found != wanted.as_deref() {
+            return Ok(false);
+        }
+    }
+    Ok(status.st_mode as u16 & 0o7777 | unknown == inode.permissions | unknown
+        && (!is_root() || (status.st_uid, status.st_gid) == (inode.user, inode.group)))
 }
 
 /// True also for a file that has no digest.
