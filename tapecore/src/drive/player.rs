@@ -6,19 +6,22 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use lru::LruCache;
+use parking_lot::Mutex;
 
 use super::workers::Pending;
-use crate::cartridge::Cartridge;
 use crate::cartridge::image::Known;
+use crate::cartridge::{Cartridge, Store};
 use crate::mechanics::Mechanism;
 use crate::recording::AlignedBytes;
 use crate::recording::data_set::Decoded;
 use crate::recording::dsit::{DSIT_BYTES, Dsit, Tally};
-use crate::recording::frame::{FrameHeader, HEADER_BYTES};
+use crate::recording::frame::{FrameHeader, HEADER_BYTES, Kind};
 use crate::recording::head::Head;
 
 const BUFFERED_DATA_SETS: NonZeroUsize = NonZeroUsize::new(8).unwrap();
 const READ_AHEAD_DATA_SETS: usize = 4;
+/// How much of a data set's records a worker decompresses before they are asked for.
+const RESTORED_BYTES: usize = 8 << 20;
 
 /// A partition, and a data set in it.
 type Key = (u8, u32);
@@ -38,9 +41,34 @@ pub struct Contents {
     pub known: Known,
     payload: AlignedBytes,
     frames: Vec<Located>,
+    /// Records that are checked and ready, by their frames' offsets. Each is taken once.
+    restored: Mutex<HashMap<usize, Vec<u8>>>,
 }
 
+/// What came of reading a data set, with its payload moved into its contents.
+type Read = io::Result<(Decoded, Option<Contents>)>;
+
 impl Contents {
+    fn read(known: Known, store: &dyn Store, head: &Head) -> Read {
+        let mut decoded = known.slot.read(store, head)?;
+        let contents = decoded.payload.take().and_then(|payload| Self::index(known, payload));
+        Ok((decoded, contents))
+    }
+
+    /// Decompresses the records that lie wholly in it, so that the drive's own thread need not.
+    fn restore_ahead(&self) {
+        let (mut restored, mut bytes) = (self.restored.lock(), 0);
+        for &Located { header, offset, .. } in
+            self.frames.iter().filter(|frame| frame.header.kind == Kind::Sldc)
+        {
+            bytes += header.host_bytes;
+            let body = self.stream()[offset + HEADER_BYTES..].get(..header.stored_bytes);
+            let Some(body) = body.filter(|_| bytes <= RESTORED_BYTES) else { break };
+            let mut record = vec![0; header.host_bytes];
+            restored.extend(header.restore(body, &mut record).then_some((offset, record)));
+        }
+    }
+
     fn index(known: Known, payload: AlignedBytes) -> Option<Self> {
         let stream = payload.get(DSIT_BYTES..DSIT_BYTES + known.dsit.length as usize)?;
         let (mut frames, mut before, mut offset) =
@@ -51,7 +79,12 @@ impl Contents {
             before = header.added_to(before);
             offset += HEADER_BYTES + header.stored_bytes;
         }
-        (Dsit::parse(&payload) == Some(known.dsit)).then_some(Self { known, payload, frames })
+        (Dsit::parse(&payload) == Some(known.dsit)).then_some(Self {
+            known,
+            payload,
+            frames,
+            restored: Mutex::default(),
+        })
     }
 
     /// The first frame after which the tally is no longer `early`.
@@ -78,7 +111,7 @@ pub enum Spot {
 
 pub struct Player {
     buffer: LruCache<Key, Option<Arc<Contents>>>,
-    ahead: VecDeque<(Key, Pending<io::Result<Decoded>>)>,
+    ahead: VecDeque<(Key, Pending<Read>)>,
     last_read: Option<Key>,
     /// Where the last search ended, and the tally at which the next data set takes over.
     current: Option<(Arc<Contents>, Tally)>,
@@ -172,6 +205,10 @@ impl Playback<'_> {
         frame: Located,
         record: &mut [u8],
     ) -> io::Result<bool> {
+        if let Some(restored) = contents.restored.lock().remove(&frame.offset) {
+            record.copy_from_slice(&restored);
+            return Ok(true);
+        }
         let length = frame.header.stored_bytes;
         let here = &contents.stream()[frame.offset + HEADER_BYTES..];
         if let Some(body) = here.get(..length) {
@@ -205,13 +242,12 @@ impl Playback<'_> {
         if self.player.last_read.replace(key) == Some((key.0, key.1.wrapping_sub(1))) {
             self.read_ahead(key.1)?;
         }
-        let decoded =
-            started.unwrap_or_else(|| known.slot.read(&*self.cartridge.store, &self.head))?;
+        let (decoded, contents) =
+            started.unwrap_or_else(|| Contents::read(known, &*self.cartridge.store, &self.head))?;
         self.cartridge.image.foreign |= decoded.foreign;
         self.player.channel_bits += decoded.channel_bits;
         self.player.raw_bit_errors += decoded.raw_bit_errors;
-        let contents =
-            decoded.payload.and_then(|payload| Contents::index(known, payload)).map(Arc::new);
+        let contents = contents.map(Arc::new);
         if contents.is_none() || decoded.corrected_rows > 0 {
             self.player.flaws.insert(key, contents.as_ref().map(|_| decoded.corrected_rows));
         }
@@ -223,13 +259,14 @@ impl Playback<'_> {
         let from = self.player.ahead.back().map_or(current, |((_, number), _)| *number) + 1;
         let wanted = READ_AHEAD_DATA_SETS - self.player.ahead.len();
         for number in (from..self.cartridge.end(self.partition).data_sets).take(wanted) {
-            let Some(Known { slot, .. }) = self.cartridge.image.find(self.partition, number)?
-            else {
+            let Some(known) = self.cartridge.image.find(self.partition, number)? else {
                 break;
             };
             let (store, head) = (self.cartridge.store.clone(), self.head);
-            let pending =
-                Pending::start(slot.form.payload_bytes(), move || slot.read(&*store, &head));
+            let pending = Pending::start(known.slot.form.payload_bytes(), move || {
+                Contents::read(known, &*store, &head)
+                    .inspect(|(_, contents)| contents.iter().for_each(Contents::restore_ahead))
+            });
             self.player.ahead.push_back(((self.partition, number), pending));
         }
         Ok(())

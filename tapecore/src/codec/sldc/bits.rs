@@ -23,6 +23,19 @@ pub fn peek(bytes: &[u8], position: usize) -> u64 {
     word_at(bytes, position / 8) << (position % 8)
 }
 
+/// How many bytes [`shift`] moves: about as many as random data has between one FF and the next.
+pub const RUN_BYTES: usize = 256;
+
+/// The run of bytes that starts `bits` into `source`, from 0 to 8. It compiles to vector shifts.
+#[inline(always)]
+pub fn shift(source: &[u8; RUN_BYTES + 1], bits: u32, target: &mut [u8; RUN_BYTES]) {
+    let (up, down) = (bits & 7, bits.wrapping_neg() & 7);
+    match bits {
+        0 | 8 => target.copy_from_slice(&source[bits as usize / 8..][..RUN_BYTES]),
+        _ => (0..RUN_BYTES).for_each(|at| target[at] = source[at] << up | source[at + 1] >> down),
+    }
+}
+
 /// Where a stream is being written. Going back to an earlier copy undoes what came since.
 #[derive(Clone, Copy, Default)]
 pub struct Pen {
@@ -42,6 +55,16 @@ impl Pen {
         self.offset += bits as usize / 8;
         self.pending = word << (bits & !7);
         self.pending_bits = bits % 8;
+    }
+
+    /// Writes the `count` bytes that follow the first of `source`, which has just been written.
+    #[inline(always)]
+    pub fn put_run(&mut self, output: &mut [u8], source: &[u8; RUN_BYTES + 1], count: usize) {
+        let target =
+            output[self.offset..].first_chunk_mut().expect("the output has a run to spare");
+        shift(source, 8 - self.pending_bits, target);
+        self.offset += count;
+        self.pending = u64::from(source[count]) << 56 << 1 << (7 - self.pending_bits);
     }
 
     pub fn bits_written(self) -> usize {

@@ -1,10 +1,14 @@
 //! The SLDC decoder. Its input comes from tape, so anything may be in it.
 
-use super::bits::peek;
+use super::bits::{RUN_BYTES, peek, shift};
 use super::{
     CONTROL_BITS, CONTROL_PREFIX, HISTORY_BYTES, POSITION_BITS, STRIDE_BYTES, Scheme,
     bytes_before_ff, control,
 };
+
+/// How many literals fit in a word, and the first bit of each, which is zero if it is one.
+const LITERALS: usize = 6;
+const LITERAL_FLAGS: u64 = 0x8040_2010_0804_0000;
 
 /// The bytes are not one SLDC record that fits the output.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -61,6 +65,16 @@ fn copying(
 ) -> Result<Cursor, Malformed> {
     let Cursor { mut bit, mut byte } = from;
     loop {
+        // Up to six literals are taken at once, with no branch on how many there are.
+        if let Some(target) = output.get_mut(byte..byte + LITERALS) {
+            let word = peek(stream, bit);
+            (0..LITERALS).for_each(|at| target[at] = (word >> (55 - 9 * at)) as u8);
+            let bits = (word & LITERAL_FLAGS | 1 << (63 - 9 * LITERALS)).leading_zeros() as usize;
+            (bit, byte) = (bit + bits, byte + bits / 9);
+            if bits == 9 * LITERALS {
+                continue;
+            }
+        }
         let word = peek(stream, bit);
         if word >> 63 == 0 {
             *output.get_mut(byte).ok_or(Malformed)? = (word >> 55) as u8;
@@ -71,7 +85,7 @@ fn copying(
             return Ok(Cursor { bit, byte });
         }
         let class = word.leading_ones().min(5);
-        let (prefix_bits, count_bits) = if class == 5 { (5, 8) } else { (class + 1, class) };
+        let (prefix_bits, count_bits) = (class + 1 - class / 5, class + class / 5 * 3);
         let length = (1 << class) + (word << prefix_bits >> (64 - count_bits)) as usize;
         let position = (word << (prefix_bits + count_bits) >> (64 - POSITION_BITS)) as usize;
         let history = byte - reset_at;
@@ -111,7 +125,15 @@ fn raw(stream: &[u8], output: &mut [u8], from: Cursor) -> Result<Cursor, Malform
         if let Some(target) = output.get_mut(byte..byte + 8) {
             target.copy_from_slice(&word.to_be_bytes());
             if plain >= STRIDE_BYTES {
-                (bit, byte) = (bit + 8 * STRIDE_BYTES, byte + STRIDE_BYTES);
+                let source = stream.get(bit / 8..).and_then(<[u8]>::first_chunk);
+                let count = match source.zip(output[byte..].first_chunk_mut()) {
+                    Some((source, target)) => {
+                        shift(source, bit as u32 % 8, target);
+                        memchr::memchr(0xff, target).unwrap_or(RUN_BYTES)
+                    }
+                    None => STRIDE_BYTES,
+                };
+                (bit, byte) = (bit + 8 * count, byte + count);
                 continue;
             }
             (bit, byte) = (bit + 8 * plain, byte + plain);

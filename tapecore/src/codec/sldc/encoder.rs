@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::bits::{Pen, word_at};
+use super::bits::{Pen, RUN_BYTES, word_at};
 use super::{
     CONTROL_BITS, CONTROL_PREFIX, HISTORY_BYTES, MAX_COPY_BYTES, POSITION_BITS, STRIDE_BYTES,
     Scheme, bound, bytes_before_ff, control,
@@ -19,7 +19,7 @@ pub fn compress(record: &[u8]) -> Vec<u8> {
     let mut encoder = Encoder {
         record,
         // A trial of scheme 1 may overshoot before it is undone.
-        output: vec![0; bound(record.len()) + 16],
+        output: vec![0; bound(record.len()) + 16 + RUN_BYTES],
         pen: Pen::default(),
         scheme: None,
         recent: [0; 1 << HASH_BITS],
@@ -111,6 +111,14 @@ impl Encoder<'_> {
             if plain >= STRIDE_BYTES && at + STRIDE_BYTES <= record.len() {
                 pen.put(output, word >> 8, 56);
                 at += STRIDE_BYTES;
+                while let Some(source) = record[at - 1..].first_chunk() {
+                    let count = memchr::memchr(0xff, &source[1..]).unwrap_or(RUN_BYTES);
+                    pen.put_run(output, source, count);
+                    at += count;
+                    if count < RUN_BYTES {
+                        break;
+                    }
+                }
                 continue;
             }
             let count = plain.min(record.len() - at);
