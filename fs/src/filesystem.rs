@@ -144,7 +144,7 @@ pub(crate) fn wait<T: Send + 'static>(
     receiver.recv().unwrap_or(Err(Error::Closed))
 }
 
-fn spawn<T: Send + 'static>(
+pub(crate) fn spawn<T: Send + 'static>(
     name: &str,
     work: impl FnOnce() -> T + Send + 'static,
 ) -> JoinHandle<T> {

@@ -191,3 +191,13 @@ fn unmount_touches_no_other_mount() {
 fn the_daemon_keeps_nothing_that_its_caller_had_open() {
     Scene::default().sh("flock lock tapefs mount --create t.tape m; flock -n lock true");
 }
+
+#[test]
+fn after_a_burst_of_requests_every_thread_goes_to_sleep() {
+    let scene = Scene::mounted();
+    scene.sh("touch m/{1..2000}; tapefs sync m");
+    let activity = format!("cat /proc/{}/task/*/schedstat", scene.daemon().as_raw_pid());
+    eventually("the daemon is idle", || {
+        scene.sh(&format!("{activity}; sleep 0.3")) == scene.sh(&activity)
+    });
+}

@@ -296,3 +296,12 @@ fn reading_changes_nothing_in_the_cartridge() {
     scene.sh("for command in info ls history check verify 'check --repair'; do tapefs $command t.tape; done");
     assert_eq!(scene.sh(fingerprint), before);
 }
+
+#[test]
+fn a_file_that_is_read_past_the_page_cache_can_still_be_mapped_and_sees_writes() {
+    let scene = Scene::mounted();
+    scene.sh("cp /bin/echo m/large; truncate -s 2G m/large");
+    scene.remount();
+    let script = "exec 3< m/large; m/large mapped; printf X | dd of=m/large bs=1 conv=notrunc status=none; head -c 4 <&3";
+    assert_eq!(scene.sh(script), "mapped\nXELF");
+}

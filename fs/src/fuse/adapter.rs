@@ -16,6 +16,7 @@ use tapefs_index::{Content, InodeNumber, Name};
 
 use super::convert::{self, errno, file_attr, number};
 use super::handles::{self, Handles};
+use super::vigil::Vigil;
 use crate::{AttributeChanges, Attributes, Creation, Error, Filesystem, Listing, Result};
 
 /// Nothing changes a volume behind the kernel's back, so what it has cached stays true.
@@ -23,17 +24,23 @@ const CACHED: &Duration = &Duration::from_secs(365 * 24 * 3600);
 /// Inode numbers are never reused.
 const FIRST_USE: Generation = Generation(0);
 const STATFS_UNIT_BYTES: u32 = 4096;
+const SMALL_READ_BYTES: u32 = 32 << 10;
 const SET_GROUP_ID: u16 = libc::S_ISGID as u16;
 
 pub struct Adapter {
     filesystem: Arc<Filesystem>,
     notifier: Arc<OnceLock<Notifier>>,
     handles: Mutex<Handles>,
+    vigil: Arc<Vigil>,
 }
 
 impl Adapter {
-    pub fn new(filesystem: Arc<Filesystem>, notifier: Arc<OnceLock<Notifier>>) -> Self {
-        Self { filesystem, notifier, handles: Mutex::default() }
+    pub fn new(
+        filesystem: Arc<Filesystem>,
+        notifier: Arc<OnceLock<Notifier>>,
+        vigil: Arc<Vigil>,
+    ) -> Self {
+        Self { filesystem, notifier, vigil, handles: Mutex::default() }
     }
 
     fn make(
@@ -57,8 +64,9 @@ impl Adapter {
         number: InodeNumber,
         flags: OpenFlags,
     ) -> Result<(FileHandle, FopenFlags)> {
+        let size = self.filesystem.attributes(number)?.inode.size();
         self.filesystem.open(number, handles::access(flags))?;
-        Ok(self.handles.lock().open(number, flags))
+        Ok(self.handles.lock().open(number, size, flags))
     }
 
     fn reply_created(&self, made: Result<Attributes>, flags: i32, reply: ReplyCreate) {
@@ -152,7 +160,8 @@ impl fuser::Filesystem for Adapter {
         config.add_capabilities(wanted).map_err(|_| io::Error::other("Linux 4.9 or later is needed"))
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.vigil.note_call(request.pid());
         match self.filesystem.lookup(number(parent), name.as_bytes()) {
             Err(Error::NotFound) => reply.entry(CACHED, &convert::ABSENT, FIRST_USE),
             result => reply_entry(result, reply),
@@ -255,7 +264,9 @@ impl fuser::Filesystem for Adapter {
         reply_empty(renamed, reply);
     }
 
-    fn open(&self, _: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.vigil.note_call(request.pid());
+        self.filesystem.note_opener(request.pid());
         match self.open_handle(number(node), flags) {
             Ok((handle, flags)) => reply.opened(handle, flags),
             Err(error) => reply.error(errno(error)),
@@ -263,9 +274,12 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn read(
-        &self, _: &Request, node: INodeNo, _: FileHandle, offset: u64, size: u32, _: OpenFlags,
-        _: Option<LockOwner>, reply: ReplyData,
+        &self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, size: u32,
+        _: OpenFlags, _: Option<LockOwner>, reply: ReplyData,
     ) {
+        if size <= SMALL_READ_BYTES {
+            self.vigil.note_call(request.pid());
+        }
         self.filesystem.read_then(number(node), offset, size as usize, |result| match result {
             Ok(bytes) => reply.data(bytes),
             Err(error) => reply.error(errno(error)),

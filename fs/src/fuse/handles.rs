@@ -1,8 +1,8 @@
 //! Which handles go through the kernel's page cache.
 //!
-//! Writing past the cache is several times faster, so a handle that only writes does that. A
-//! reader could then cache a page that a write in flight is about to change, so all the handles
-//! that a file has at one time go the same way.
+//! Going past the cache is several times faster, so a handle that only writes does that, and so
+//! does one that only reads a very large file. A reader could then cache a page that a write in
+//! flight is about to change, so all the handles that a file has at one time go the same way.
 
 use std::collections::HashMap;
 
@@ -10,6 +10,9 @@ use fuser::{FileHandle, FopenFlags, OpenAccMode, OpenFlags};
 use tapefs_index::InodeNumber;
 
 use crate::Access;
+
+/// A smaller file is worth caching: `rsync` reads one twice to update it.
+const DIRECT_READ_BYTES: u64 = 1 << 30;
 
 #[derive(Default)]
 pub struct Handles {
@@ -29,8 +32,18 @@ pub fn access_of(handle: FileHandle) -> Access {
 }
 
 impl Handles {
-    pub fn open(&mut self, number: InodeNumber, flags: OpenFlags) -> (FileHandle, FopenFlags) {
-        let prefers_direct = self.direct_is_safe && flags.acc_mode() == OpenAccMode::O_WRONLY;
+    pub fn open(
+        &mut self,
+        number: InodeNumber,
+        size: u64,
+        flags: OpenFlags,
+    ) -> (FileHandle, FopenFlags) {
+        let prefers_direct = self.direct_is_safe
+            && match flags.acc_mode() {
+                OpenAccMode::O_RDONLY => size >= DIRECT_READ_BYTES,
+                OpenAccMode::O_WRONLY => true,
+                OpenAccMode::O_RDWR => false,
+            };
         let (count, direct) = self.open.entry(number).or_insert((0, prefers_direct));
         *count += 1;
         let mut reply =

@@ -3,8 +3,10 @@
 mod adapter;
 mod convert;
 mod handles;
+mod vigil;
 
 use std::io;
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
@@ -12,6 +14,7 @@ use fuser::{Config, MountOption, SessionACL};
 
 use crate::Filesystem;
 use adapter::Adapter;
+use vigil::Vigil;
 
 /// What the kernel is to allow in a mount. It checks permissions and ACLs in any case.
 #[derive(Clone, Copy, Debug, Default)]
@@ -24,7 +27,7 @@ pub struct MountOptions {
 }
 
 /// A mount that is waiting to be served. Dropping it unmounts.
-pub struct Session(fuser::Session<Adapter>);
+pub struct Session(fuser::Session<Adapter>, Arc<Vigil>);
 
 impl Session {
     /// The type that the mount table shows.
@@ -51,16 +54,22 @@ impl Session {
             if filesystem.status().read_only { MountOption::RO } else { MountOption::RW },
         ];
         config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
-        let notifier = Arc::new(OnceLock::new());
-        let session =
-            fuser::Session::new(Adapter::new(filesystem, notifier.clone()), directory, &config)?;
+        let (notifier, vigil) = (Arc::new(OnceLock::new()), Arc::<Vigil>::default());
+        let session = fuser::Session::new(
+            Adapter::new(filesystem, notifier.clone(), vigil.clone()),
+            directory,
+            &config,
+        )?;
         notifier.get_or_init(|| session.notifier());
-        Ok(Self(session))
+        Ok(Self(session, vigil))
     }
 
     /// Answers the kernel until the directory is unmounted. Closing the filesystem is left to the
     /// caller, who can report how that went.
     pub fn serve(self) -> io::Result<()> {
-        self.0.run()
+        self.1.begin(self.0.as_fd().try_clone_to_owned()?);
+        let result = self.0.run();
+        self.1.end();
+        result
     }
 }
