@@ -100,15 +100,7 @@ pub(crate) fn encode_with(
     let mut recorded = AlignedBytes::zeroed(shape.recorded_bytes());
     let rows = &mut row::rows_mut(&mut recorded)[..shape.slots()];
     scatter(pieces, rows);
-    for members in shape.codewords() {
-        let (data, parity) = members.split_at(members.len() - C2_PARITY);
-        for column in PAYLOAD_VECTORS {
-            let checks = C2.parity(data.iter().map(|&member| &rows[member][column]));
-            for (&member, check) in parity.iter().zip(checks) {
-                rows[member][column] = check;
-            }
-        }
-    }
+    add_c2(shape, rows);
     for (slot, &row) in (shape.rows()..).zip(rewrites) {
         rows[slot] = rows[row];
     }
@@ -119,6 +111,18 @@ pub(crate) fn encode_with(
         }
     }
     recorded
+}
+
+pub(super) fn add_c2(shape: Shape, rows: &mut [Row]) {
+    for members in shape.codewords() {
+        let (data, parity) = members.split_at(members.len() - C2_PARITY);
+        for column in PAYLOAD_VECTORS {
+            let checks = C2.parity(data.iter().map(|&member| &rows[member][column]));
+            for (&member, check) in parity.iter().zip(checks) {
+                rows[member][column] = check;
+            }
+        }
+    }
 }
 
 /// Leaves of a recorded data set what `head` can read.

@@ -10,6 +10,7 @@ pub(crate) mod frame;
 pub(crate) mod head;
 pub(crate) mod qic;
 pub(crate) mod row;
+pub mod stages;
 
 pub use aligned::AlignedBytes;
 pub(crate) use aligned::SECTOR_BYTES;

@@ -75,14 +75,22 @@ pub fn seal(row: &mut Row, header: RowHeader) {
     let crc = crc(row);
     row[0][..CRC_BYTES].copy_from_slice(&crc);
 
+    add_c1(row);
+    randomize(row);
+}
+
+pub fn add_c1(row: &mut Row) {
     let (data, parity) = row.split_at_mut(PAYLOAD_VECTORS.end);
     parity.copy_from_slice(&C1.parity(data.iter()));
+}
+
+pub fn randomize(row: &mut Row) {
     randomizer::apply(row.as_flattened_mut(), &NOISE);
 }
 
 /// Undoes [`seal`] in place. C1 is decoded only if the CRC fails. None if the row is beyond it.
 pub fn open(row: &mut Row) -> Option<Opened> {
-    randomizer::apply(row.as_flattened_mut(), &NOISE);
+    randomize(row);
     let intact = |row: &Row| row[0][..CRC_BYTES] == crc(row);
     let corrected = !intact(row);
     if corrected && !((0..LANES).all(|lane| correct_lane(row, lane)) && intact(row)) {
