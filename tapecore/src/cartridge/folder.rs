@@ -1,19 +1,20 @@
 //! A [`Store`] that is a folder on disk, locked for as long as it is open.
 
 use std::collections::{HashMap, HashSet};
-use std::fs::{self, File, OpenOptions, TryLockError};
+use std::fs::{DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind};
 use std::num::NonZeroUsize;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
 
 use lru::LruCache;
 use parking_lot::Mutex;
-use rustix::fs::{Access, AtFlags, Dir, FileType, Mode, OFlags};
+use rustix::fs::{Access, AtFlags, Dir, FileType, OFlags};
 use rustix::io::Errno;
 
-use super::{CartridgeError, Store};
+use super::{CartridgeError, Store, permissions};
 use crate::recording::SECTOR_BYTES;
 
 const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(32).unwrap();
@@ -47,22 +48,38 @@ impl Folder {
         })
     }
 
-    /// Makes a folder durably, unless something is there already.
+    /// Durably makes a folder that only its owner can enter, unless something is there already.
     pub fn create(path: &Path) -> io::Result<()> {
-        match fs::create_dir(path) {
+        match DirBuilder::new().mode(0o700).create(path) {
             Ok(()) => File::open(path.join(".."))?.sync_all(),
             Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
             Err(error) => Err(error),
         }
     }
 
+    /// A cartridge from elsewhere may hold a FIFO, or a link to a file that is not ours. Neither is
+    /// waited for or followed.
+    fn open_file(&self, name: &str, flags: OFlags) -> Result<OwnedFd, Errno> {
+        let guards = OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOFOLLOW;
+        let open = |flags| {
+            rustix::fs::openat(&self.directory, name, flags | guards, permissions::OWNER_ONLY)
+                .map_err(|error| if error == Errno::LOOP { Errno::NOENT } else { error })
+        };
+        match open(flags - OFlags::CREATE) {
+            Err(Errno::NOENT) if flags.contains(OFlags::CREATE) => {
+                // A refusal of direct I/O would come after the file was made.
+                let made = open(flags - OFlags::DIRECT)?;
+                permissions::match_cartridge(&self.directory, &made);
+                open(flags - OFlags::CREATE)
+            }
+            opened => opened,
+        }
+    }
+
+    /// A regular file, which stays open for the next use. Anything else counts as missing.
     fn file(&self, name: &str, flags: OFlags) -> Result<Arc<File>, Errno> {
         let open = || {
-            // A cartridge from elsewhere may hold a FIFO, or a link to a file that is not ours.
-            // Either counts as missing.
-            let guards = OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOFOLLOW;
-            let file = rustix::fs::openat(&self.directory, name, flags | guards, Mode::from(0o666))
-                .map_err(|error| if error == Errno::LOOP { Errno::NOENT } else { error })?;
+            let file = self.open_file(name, flags)?;
             let status = rustix::fs::fstat(&file)?;
             if FileType::from_raw_mode(status.st_mode) != FileType::RegularFile {
                 return Err(Errno::NOENT);

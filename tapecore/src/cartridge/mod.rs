@@ -11,6 +11,7 @@ mod identity;
 pub(crate) mod image;
 mod inspection;
 pub(crate) mod memory;
+mod permissions;
 pub(crate) mod segment;
 mod store;
 

@@ -1,6 +1,7 @@
 //! The cartridge's folder: its lock, its tab, and damage to its files.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 
 use tapecore::scsi::TapeAlert;
 use tapecore::scsi::attribute::{self, Attribute};
@@ -108,4 +109,14 @@ fn without_memory_the_tape_reads_but_takes_no_writes_until_it_is_rebuilt() {
     shelf.cartridge().rebuild_records().unwrap();
     shelf.append(&[b"second".to_vec()]);
     assert_eq!(shelf.tape().locate_end(Partition(0)).unwrap(), Block(2));
+}
+
+#[test]
+fn new_files_are_private_unless_the_cartridge_has_been_shared() {
+    let shelf = Shelf::small();
+    let mode = |name| shelf.file(name).metadata().unwrap().permissions().mode() & 0o777;
+    assert_eq!(["servo", "memory.a", "memory.b"].map(mode), [0o600; 3]);
+    fs::set_permissions(shelf.file("servo"), fs::Permissions::from_mode(0o664)).unwrap();
+    shelf.append(&[b"x".to_vec()]);
+    assert_eq!(["p0-000000.tape", "memory.a"].map(mode), [0o664, 0o600]);
 }
