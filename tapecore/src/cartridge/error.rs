@@ -31,6 +31,9 @@ pub enum CartridgeError {
     /// WORM or the write-protect tab forbids it.
     #[error("{0}")]
     Protected(&'static str),
+    /// Its files cannot be changed, for a reason that is not the tab.
+    #[error("the cartridge cannot be written: {0}")]
+    Unwritable(String),
     /// The disk under the cartridge failed.
     #[error(transparent)]
     Io(#[from] io::Error),

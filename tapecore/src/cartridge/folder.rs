@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use lru::LruCache;
 use parking_lot::Mutex;
-use rustix::fs::{Access, AtFlags, Dir, FileType, OFlags};
+use rustix::fs::{AtFlags, Dir, FileType, OFlags};
 use rustix::io::Errno;
 
 use super::{CartridgeError, Store, permissions};
@@ -192,6 +192,10 @@ impl Store for Folder {
     }
 
     fn is_writable(&self) -> bool {
-        rustix::fs::accessat(&self.directory, ".", Access::WRITE_OK, AtFlags::empty()).is_ok()
+        permissions::write_obstacle(&self.directory, &[], 0).is_none()
+    }
+
+    fn write_obstacle(&self, names: &[String], longest_bytes: u64) -> Option<String> {
+        permissions::write_obstacle(&self.directory, names, longest_bytes)
     }
 }

@@ -12,7 +12,7 @@ use super::image::{Image, Tail};
 use super::memory::Memory;
 use super::{
     Cartridge, CartridgeError, SERVO_FILE, Store, TAB_FILE, envelope, is_cartridge_file,
-    is_unfinished,
+    is_unfinished, memory, segment,
 };
 use crate::mechanics::{Geometry, Layout};
 use crate::media::Media;
@@ -106,7 +106,8 @@ impl Cartridge {
                 false => *end,
             };
         }
-        let write_protected = names.iter().any(|name| name == TAB_FILE) || !store.is_writable();
+        let longest_file_bytes = segment::longest_file_bytes(&geometry);
+        let write_obstacle = store.write_obstacle(&files_to_change(&names), longest_file_bytes);
         Ok(Self {
             store,
             specification,
@@ -114,11 +115,19 @@ impl Cartridge {
             memory,
             image,
             condition,
-            write_protected,
+            tab_is_set: names.iter().any(|name| name == TAB_FILE),
+            write_obstacle,
             unsettled,
             reference_exposed: true,
         })
     }
+}
+
+/// The files that ordinary writing changes: the memory, and the last of each partition.
+fn files_to_change(names: &[String]) -> Vec<String> {
+    let mut files = segment::last_files(names);
+    files.extend(memory::FILES.map(str::to_owned));
+    files
 }
 
 /// For a tape that has lost both records of its layout: small partitions, then a large last one.

@@ -43,7 +43,8 @@ pub struct Cartridge {
     pub(crate) memory: Memory,
     pub(crate) image: Image,
     pub(crate) condition: Condition,
-    write_protected: bool,
+    tab_is_set: bool,
+    write_obstacle: Option<String>,
     /// The ends that memory held at load, until the first write has dealt with what lay beyond.
     unsettled: Option<Vec<End>>,
     /// Whether a host may know the volume change reference.
@@ -70,7 +71,7 @@ impl Cartridge {
         if self.is_worm() && !self.is_blank() {
             return Err(CartridgeError::Protected("a WORM cartridge cannot be erased"));
         }
-        self.require_tab_off()?;
+        self.require_all_files_writable()?;
         let store = self.store;
         for name in
             store.list()?.iter().filter(|name| is_cartridge_file(name) && *name != SERVO_FILE)
@@ -119,7 +120,7 @@ impl Cartridge {
             (true, false) => self.store.remove(TAB_FILE)?,
             _ => return Ok(()),
         }
-        self.write_protected = protected;
+        self.tab_is_set = protected;
         self.store.sync(TAB_FILE)
     }
 
@@ -136,7 +137,7 @@ impl Cartridge {
                 "the memory of a WORM cartridge cannot be rebuilt: it is the record of what is protected",
             ));
         }
-        self.require_tab_off()?;
+        self.require_all_files_writable()?;
         self.settle()?;
         self.memory.save_both(&*self.store)?;
         envelope::save(&*self.store, SERVO_FILE, &self.memory.identity.to_servo())?;
@@ -147,20 +148,30 @@ impl Cartridge {
         Ok(())
     }
 
-    fn require_tab_off(&self) -> Result<(), CartridgeError> {
-        if self.write_protected {
+    /// For work that rewrites the servo track and the FID too.
+    fn require_all_files_writable(&self) -> Result<(), CartridgeError> {
+        if self.tab_is_set {
             return Err(CartridgeError::Protected("the cartridge is write-protected"));
         }
-        Ok(())
+        let fixed_files = [SERVO_FILE, fid::FILE].map(str::to_owned);
+        match self.write_obstacle.clone().or_else(|| self.store.write_obstacle(&fixed_files, 0)) {
+            Some(cause) => Err(CartridgeError::Unwritable(cause)),
+            None => Ok(()),
+        }
     }
 
     pub(crate) fn is_worm(&self) -> bool {
         self.specification.cartridge_type == CartridgeType::Worm
     }
 
-    /// Whether the tab is set, or this process may not write to the folder.
+    /// Whether the tab is set, or there is a [`Cartridge::write_obstacle`].
     pub fn is_write_protected(&self) -> bool {
-        self.write_protected
+        self.tab_is_set || self.write_obstacle.is_some()
+    }
+
+    /// What keeps this process from writing to the cartridge's files, in words.
+    pub fn write_obstacle(&self) -> Option<&str> {
+        self.write_obstacle.as_deref()
     }
 
     /// Whether the parts of a WORM cartridge disagree, or its tape stops before EOPD.

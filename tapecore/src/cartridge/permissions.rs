@@ -3,7 +3,9 @@
 use std::fs::File;
 use std::os::fd::OwnedFd;
 
-use rustix::fs::{self, AtFlags, FileType, Gid, Mode, Uid};
+use rustix::fs::{self, Access, AtFlags, FileType, Gid, Mode, StatxAttributes, StatxFlags, Uid};
+use rustix::io::Errno;
+use rustix::process::{Resource, geteuid, getrlimit};
 
 use super::{SERVO_FILE, fid, memory};
 
@@ -33,4 +35,41 @@ pub fn match_cartridge(directory: &File, file: &OwnedFd) {
     // What the model's group may do is not for some other group.
     let shared_bits = if has_group { 0o066 } else { 0o006 };
     _ = fs::fchmod(file, OWNER_ONLY | Mode::from_raw_mode(model.st_mode & shared_bits));
+}
+
+/// See [`Store::write_obstacle`](super::Store::write_obstacle).
+pub fn write_obstacle(directory: &File, names: &[String], longest_bytes: u64) -> Option<String> {
+    let of_file =
+        |name: &String| Some(format!("its file {name} {}", obstacle_at(directory, name)?));
+    let of_limit = || {
+        let limit = getrlimit(Resource::Fsize).current.filter(|&limit| limit < longest_bytes)?;
+        Some(format!(
+            "its files grow to {longest_bytes} bytes, and `ulimit -f` allows this process {limit}"
+        ))
+    };
+    let of_folder = obstacle_at(directory, ".").map(|cause| format!("its folder {cause}"));
+    of_folder.or_else(|| names.iter().find_map(of_file)).or_else(of_limit)
+}
+
+/// What keeps this process from writing to a name in the folder. A missing one can be made.
+fn obstacle_at(directory: &File, name: &str) -> Option<String> {
+    let status = fs::statat(directory, name, AtFlags::SYMLINK_NOFOLLOW).ok()?;
+    if name != "." && FileType::from_raw_mode(status.st_mode) != FileType::RegularFile {
+        return Some("is not a regular file".to_owned());
+    }
+    let attributes = fs::statx(directory, name, AtFlags::empty(), StatxFlags::empty())
+        .map_or(StatxAttributes::empty(), |extended| extended.stx_attributes);
+    if attributes.intersects(StatxAttributes::IMMUTABLE | StatxAttributes::APPEND) {
+        return Some("is immutable or append-only, as `lsattr` shows".to_owned());
+    }
+    Some(match fs::accessat(directory, name, Access::WRITE_OK, AtFlags::empty()).err()? {
+        Errno::ROFS => "is on a filesystem that is mounted read-only".to_owned(),
+        Errno::ACCESS => format!(
+            "has owner {} and mode {:o}, which gives user {} no permission to write",
+            status.st_uid,
+            status.st_mode & 0o777,
+            geteuid().as_raw()
+        ),
+        error => format!("refuses writes: {error}"),
+    })
 }

@@ -3,9 +3,11 @@
 //! No directory is stored. Data sets differ in length on disk, so they are found by walking from
 //! one's first row to the next's, and past damage by looking for any row that is whole.
 
+use std::collections::BTreeMap;
 use std::io;
 
 use super::Store;
+use crate::mechanics::Geometry;
 use crate::recording::data_set::{Decoded, Shape};
 use crate::recording::dsit::Dsit;
 use crate::recording::form::Form;
@@ -30,6 +32,23 @@ pub fn parse_file_name(name: &str) -> Option<(u8, u32)> {
     let (partition, segment) = name.strip_prefix('p')?.strip_suffix(".tape")?.split_once('-')?;
     let (partition, segment) = (partition.parse().ok()?, segment.parse().ok()?);
     (file_name(partition, segment) == name).then_some((partition, segment))
+}
+
+/// Of a folder's `names`, the last segment file of each partition.
+pub fn last_files(names: &[String]) -> Vec<String> {
+    let mut last = BTreeMap::new();
+    for (partition, segment) in names.iter().filter_map(|name| parse_file_name(name)) {
+        let latest = last.entry(partition).or_insert(segment);
+        *latest = segment.max(*latest);
+    }
+    last.into_iter().map(|(partition, segment)| file_name(partition, segment)).collect()
+}
+
+/// How long a segment file of full data sets is.
+pub fn longest_file_bytes(geometry: &Geometry) -> u64 {
+    let partitions = 0..geometry.layout.partitions();
+    let data_sets = partitions.map(|partition| geometry.data_sets(partition)).max().unwrap_or(0);
+    u64::from(data_sets.min(DATA_SETS_PER_SEGMENT)) * geometry.data_set().recorded_bytes() as u64
 }
 
 /// Reads into a zeroed buffer. A bad sector of the disk costs that sector, which is then damage

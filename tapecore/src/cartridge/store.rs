@@ -29,4 +29,11 @@ pub trait Store: Send + Sync {
 
     /// False if this process may only read.
     fn is_writable(&self) -> bool;
+
+    /// Why this process could not change the files called `names`, or add files of up to
+    /// `longest_bytes`, if it can be told without trying. The words follow "the cartridge cannot
+    /// be written:".
+    fn write_obstacle(&self, _names: &[String], _longest_bytes: u64) -> Option<String> {
+        (!self.is_writable()).then(|| "its files are read-only".to_owned())
+    }
 }

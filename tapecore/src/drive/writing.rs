@@ -84,12 +84,27 @@ impl Drive {
             Code::CANNOT_WRITE_FORMAT
         } else if self.cartridge.is_tampered() {
             Code::WORM_INTEGRITY
+        } else if self.cartridge.write_obstacle().is_some() {
+            Code::BACKING_FILES_UNWRITABLE
         } else if self.cartridge.is_write_protected() || self.cartridge.has_lost_memory() {
             Code::WRITE_PROTECTED
         } else {
             return None;
         };
         Some(Sense::new(SenseKey::DATA_PROTECT, code))
+    }
+
+    /// Why this drive will write nothing to its cartridge, in words, if that is so. SCSI has one
+    /// bit for all of the causes.
+    pub fn write_refusal(&self) -> Option<String> {
+        let media = self.cartridge.geometry.media;
+        Some(match self.protection()?.code {
+            Code::CANNOT_WRITE_FORMAT => format!("the {} drive cannot write {media}", self.model),
+            Code::WORM_INTEGRITY => "it failed the integrity check of WORM".to_owned(),
+            Code::BACKING_FILES_UNWRITABLE => self.cartridge.write_obstacle()?.to_owned(),
+            _ if self.cartridge.is_write_protected() => "it is write-protected".to_owned(),
+            _ => "its cartridge memory is lost".to_owned(),
+        })
     }
 
     /// The WP bit of a mode parameter header.
@@ -248,6 +263,9 @@ impl Drive {
                 Code::BACKING_DISK_FULL
             }
             ErrorKind::NotFound => Code::BACKING_FILE_GONE,
+            ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem => {
+                Code::BACKING_FILES_UNWRITABLE
+            }
             _ => Code::WRITE_ERROR,
         };
         self.recorder = None;

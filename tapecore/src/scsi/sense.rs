@@ -70,6 +70,7 @@ named!(Code {
     NO_SUCH_UNIT = 0x2500, "there is no such logical unit";
     INVALID_FIELD_IN_PARAMETERS = 0x2600, "invalid field in parameter list";
     WRITE_PROTECTED = 0x2700, "write protected";
+    BACKING_FILES_UNWRITABLE = 0x2780, "the cartridge's files cannot be written; check their permissions";
     MEDIUM_CHANGED = 0x2800, "the medium may have changed";
     RESET = 0x2900, "power on or reset occurred";
     COMMAND_SEQUENCE = 0x2c00, "command sequence error";
@@ -93,6 +94,18 @@ impl Code {
     /// Whether the two differ only in their qualifiers.
     pub fn is_like(self, other: Self) -> bool {
         self.0 >> 8 == other.0 >> 8
+    }
+
+    /// Whether it is one of the emulator's own codes, which are about the cartridge's files on
+    /// disk and say nothing of the tape.
+    fn concerns_backing_files(self) -> bool {
+        [
+            Self::BACKING_DISK_FULL,
+            Self::BACKING_FILE_GONE,
+            Self::BACKING_FILES_UNWRITABLE,
+            Self::BACKING_DISK_UNREADABLE,
+        ]
+        .contains(&self)
     }
 }
 
@@ -211,13 +224,11 @@ impl Sense {
 impl fmt::Display for Sense {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let [code, qualifier] = self.code.0.to_be_bytes();
-        write!(
-            formatter,
-            "{}{}: {} ({:X}/{code:02X}/{qualifier:02X})",
-            if self.deferred { "deferred " } else { "" },
-            self.key.words().unwrap_or("unknown sense key"),
-            self.code.words().unwrap_or("unknown condition"),
-            self.key.0,
-        )
+        if !self.code.concerns_backing_files() {
+            let deferred = if self.deferred { "deferred " } else { "" };
+            write!(formatter, "{deferred}{}: ", self.key.words().unwrap_or("unknown sense key"))?;
+        }
+        let words = self.code.words().unwrap_or("unknown condition");
+        write!(formatter, "{words} ({:X}/{code:02X}/{qualifier:02X})", self.key.0)
     }
 }

@@ -120,3 +120,14 @@ fn new_files_are_private_unless_the_cartridge_has_been_shared() {
     shelf.append(&[b"x".to_vec()]);
     assert_eq!(["p0-000000.tape", "memory.a"].map(mode), [0o664, 0o600]);
 }
+
+#[test]
+fn a_file_that_cannot_be_written_is_found_at_load_and_is_not_called_the_tab() {
+    let shelf = Shelf::small();
+    fs::create_dir(shelf.file("p0-000000.tape")).unwrap();
+    let cause = shelf.drive().write_refusal().unwrap();
+    assert_eq!(cause, "its file p0-000000.tape is not a regular file");
+    let refusal = shelf.tape().write(b"x").unwrap_err();
+    assert_eq!(brief(refusal.sense()), "7/27/80");
+    assert!(!refusal.to_string().contains("protect"), "{refusal}");
+}
