@@ -11,7 +11,7 @@ use super::{CartridgeError, Store};
 pub const FORMAT_VERSION: u32 = 1;
 
 const MAGIC: &[u8; 8] = b"TAPECART";
-const HEADER_BYTES: usize = 20;
+pub const HEADER_BYTES: usize = 20;
 /// A burst no longer than one replica leaves at least one of three whole.
 const REPLICA_BYTES: usize = 8192;
 const REPLICAS: usize = 3;

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use lru::LruCache;
 use parking_lot::Mutex;
-use rustix::fs::{AtFlags, Dir, FileType, OFlags};
+use rustix::fs::{Advice, AtFlags, Dir, FileType, OFlags};
 use rustix::io::Errno;
 
 use super::{CartridgeError, Store, permissions};
@@ -25,6 +25,7 @@ const DIRECT_BYTES: usize = 256 << 10;
 /// A cartridge's folder. Files are reached through the open folder, so it may be renamed meanwhile.
 pub struct Folder {
     directory: File,
+    is_local: bool,
     open: Mutex<LruCache<(String, OFlags), Arc<File>>>,
     /// Files whose name this process has made durable.
     settled: Mutex<HashSet<String>>,
@@ -41,6 +42,7 @@ impl Folder {
             TryLockError::Error(error) => error.into(),
         })?;
         Ok(Self {
+            is_local: is_local(&directory),
             directory,
             open: Mutex::new(LruCache::new(OPEN_FILES)),
             settled: Mutex::default(),
@@ -114,6 +116,27 @@ fn suits_direct_io(offset: u64, bytes: &[u8]) -> bool {
         && (offset as usize | bytes.len() | bytes.as_ptr().addr()).is_multiple_of(SECTOR_BYTES)
 }
 
+/// A file that is missing or short has nothing more to give, which is no error.
+fn allow_missing(read: io::Result<()>) -> io::Result<()> {
+    match read {
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof) => {
+            Ok(())
+        }
+        read => read,
+    }
+}
+
+/// Whether only this kernel can change the folder, so that its page cache is always right.
+fn is_local(directory: &File) -> bool {
+    const EXT4: u32 = 0xef53;
+    const XFS: u32 = 0x5846_5342;
+    const BTRFS: u32 = 0x9123_683e;
+    const TMPFS: u32 = 0x0102_1994;
+    const ZFS: u32 = 0x2fc1_2fc1;
+    rustix::fs::fstatfs(directory)
+        .is_ok_and(|status| [EXT4, XFS, BTRFS, TMPFS, ZFS].contains(&(status.f_type as u32)))
+}
+
 impl Store for Folder {
     fn list(&self) -> io::Result<Vec<String>> {
         let mut names = Vec::new();
@@ -133,17 +156,25 @@ impl Store for Folder {
     }
 
     fn read(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        let result = self.transfer(name, OFlags::RDONLY, suits_direct_io(offset, buffer), |file| {
-            file.read_exact_at(buffer, offset)
-        });
-        match result {
-            Err(error)
-                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof) =>
-            {
-                Ok(())
+        let direct = suits_direct_io(offset, buffer);
+        allow_missing(
+            self.transfer(name, OFlags::RDONLY, direct, |file| file.read_exact_at(buffer, offset)),
+        )
+    }
+
+    /// NFS and FUSE look for changes when a file is opened, and not while it stays open.
+    fn read_afresh(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let mut read = || {
+            let file = File::from(self.open_file(name, OFlags::RDONLY)?);
+            if !file.metadata()?.is_file() {
+                return Ok(());
             }
-            result => result,
-        }
+            if !self.is_local {
+                _ = rustix::fs::fadvise(&file, 0, None, Advice::DontNeed);
+            }
+            file.read_exact_at(buffer, offset)
+        };
+        allow_missing(read())
     }
 
     fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {

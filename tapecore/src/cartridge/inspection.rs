@@ -10,6 +10,7 @@ use super::fid::Fid;
 use super::identity::Identity;
 use super::image::{Image, Tail};
 use super::memory::Memory;
+use super::sole_writer::SoleWriter;
 use super::{
     Cartridge, CartridgeError, SERVO_FILE, Store, TAB_FILE, envelope, is_cartridge_file,
     is_unfinished, memory, segment,
@@ -34,6 +35,7 @@ impl Cartridge {
     /// Opens the cartridge in `store`. It reads a few kilobytes, and after a crash the data sets
     /// that were not yet flushed.
     pub fn open(store: Arc<dyn Store>) -> Result<Self, CartridgeError> {
+        let store = Arc::new(SoleWriter::new(store)?);
         let names = store.list()?;
         if !names.iter().any(|name| is_cartridge_file(name)) {
             return Err(if names.is_empty() {
@@ -87,6 +89,7 @@ impl Cartridge {
             memory.initialized = initialized;
             memory
         });
+        memory.writer = getrandom::u64().map_err(std::io::Error::from)?;
         let geometry = Geometry {
             media: specification.media,
             capacity_bytes: specification.capacity_bytes,

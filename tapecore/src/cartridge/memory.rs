@@ -23,10 +23,14 @@ pub const ATTRIBUTE_OVERHEAD_BYTES: usize = 12;
 /// The end of data in one partition. On WORM it is also the end of protected data, EOPD.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct End {
+    #[serde(rename = "data_sets")]
     pub data_sets: u32,
     /// Where the last data set ends in its segment file.
+    #[serde(rename = "segment_bytes")]
     pub segment_bytes: u64,
+    #[serde(rename = "tally")]
     pub tally: Tally,
+    #[serde(rename = "passes")]
     pub passes: Passes,
 }
 
@@ -44,16 +48,26 @@ pub fn attribute_bytes(attributes: &Attributes) -> usize {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Memory {
     /// Counts saves. The higher of two copies is the newer.
+    #[serde(rename = "sequence")]
     sequence: u64,
+    #[serde(rename = "identity")]
     pub identity: Identity,
     /// Whether the FID has been written.
+    #[serde(rename = "initialized")]
     pub initialized: bool,
+    #[serde(rename = "layout")]
     pub layout: Layout,
     /// Everything before these is durable.
+    #[serde(rename = "ends")]
     pub ends: Vec<End>,
     /// The volume change reference: no longer what a host last read, once the tape may differ.
+    #[serde(rename = "change_reference")]
     pub change_reference: u32,
+    #[serde(rename = "attributes")]
     pub attributes: Attributes,
+    /// Chosen at random at each load, so that no two drives save the same bytes.
+    #[serde(rename = "writer", default)]
+    pub writer: u64,
 }
 
 /// What the two files held.
@@ -74,6 +88,7 @@ impl Memory {
             layout,
             change_reference: 0,
             attributes: Attributes::new(),
+            writer: 0,
         }
     }
 

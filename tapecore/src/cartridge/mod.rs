@@ -13,6 +13,7 @@ mod inspection;
 pub(crate) mod memory;
 mod permissions;
 pub(crate) mod segment;
+mod sole_writer;
 mod store;
 
 use std::io;
@@ -22,6 +23,7 @@ pub use error::CartridgeError;
 pub use folder::Folder;
 pub use identity::{CartridgeType, Specification};
 pub(crate) use inspection::Condition;
+pub(crate) use sole_writer::OtherWriter;
 pub use store::Store;
 
 use crate::mechanics::{Geometry, Layout};
@@ -29,6 +31,7 @@ use fid::Fid;
 use identity::Identity;
 use image::Image;
 use memory::{Attributes, End, Memory};
+use sole_writer::SoleWriter;
 
 /// The factory's words on the servo track, which no drive can write.
 const SERVO_FILE: &str = "servo";
@@ -37,7 +40,7 @@ const TAB_FILE: &str = "write-protected";
 
 /// An open cartridge, ready to go into a [`Drive`](crate::Drive).
 pub struct Cartridge {
-    pub(crate) store: Arc<dyn Store>,
+    pub(crate) store: Arc<SoleWriter>,
     specification: Specification,
     pub(crate) geometry: Geometry,
     pub(crate) memory: Memory,
@@ -79,7 +82,7 @@ impl Cartridge {
             store.remove(name)?;
             store.sync(name)?;
         }
-        Self::manufacture(store, specification)
+        Self::manufacture(store.inner(), specification)
     }
 
     fn manufacture(
@@ -197,10 +200,20 @@ impl Cartridge {
     /// Once, before the first change: makes durable what the load accepted of a crash's
     /// leftovers, and removes the rest.
     fn settle(&mut self) -> io::Result<()> {
-        for (partition, recorded) in (0..).zip(self.unsettled.take().unwrap_or_default()) {
+        let Some(recorded_ends) = self.unsettled.take() else { return Ok(()) };
+        let mut has_leftovers = false;
+        for (partition, recorded) in (0..).zip(recorded_ends) {
             let end = self.end(partition);
-            self.image.trim(partition, &end)?;
             self.image.sync(partition, recorded.data_sets..end.data_sets)?;
+            has_leftovers |= self.image.goes_beyond(partition, &end)?;
+        }
+        if !has_leftovers {
+            return Ok(());
+        }
+        // They may be the work of a drive that is still running, and must hear of this first.
+        self.memory.save_both(&*self.store)?;
+        for partition in 0..self.memory.layout.partitions() {
+            self.image.trim(partition, &self.end(partition))?;
         }
         Ok(())
     }

@@ -15,6 +15,11 @@ pub trait Store: Send + Sync {
     /// A missing file has nothing.
     fn read(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
 
+    /// As [`Store::read`], past any cache that could hide what another machine has written.
+    fn read_afresh(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.read(name, offset, buffer)
+    }
+
     /// Writes all of `bytes`, making the file if need be.
     fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()>;
 

@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind};
 use super::player::Spot;
 use super::recorder::{Recorder, frame_bound};
 use super::{Drive, Outcome};
+use crate::cartridge::OtherWriter;
 use crate::cartridge::memory::End;
 use crate::mechanics::Layout;
 use crate::recording::dsit::Passes;
@@ -259,6 +260,9 @@ impl Drive {
     /// how many objects that loses.
     pub(super) fn fail(&mut self, error: &io::Error) -> Sense {
         let code = match error.kind() {
+            _ if error.get_ref().is_some_and(|inner| inner.is::<OtherWriter>()) => {
+                Code::OTHER_WRITER
+            }
             ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => {
                 Code::BACKING_DISK_FULL
             }

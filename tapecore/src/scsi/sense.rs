@@ -59,6 +59,7 @@ named!(Code {
     WRITE_ERROR = 0x0c00, "write error";
     BACKING_DISK_FULL = 0x0c80, "the disk under the cartridge is full";
     BACKING_FILE_GONE = 0x0c81, "a file of the cartridge was removed or replaced";
+    OTHER_WRITER = 0x0c82, "another program has written to the cartridge since it was loaded here";
     GUARD_CHECK_FAILED = 0x1001, "the record does not match its CRC";
     UNRECOVERED_READ_ERROR = 0x1100, "unrecovered read error";
     MEMORY_READ_ERROR = 0x1112, "cartridge memory cannot be read";
@@ -102,6 +103,7 @@ impl Code {
         [
             Self::BACKING_DISK_FULL,
             Self::BACKING_FILE_GONE,
+            Self::OTHER_WRITER,
             Self::BACKING_FILES_UNWRITABLE,
             Self::BACKING_DISK_UNREADABLE,
         ]

@@ -11,6 +11,7 @@ mod script;
 mod stt20000a;
 mod transport;
 mod worm;
+mod writers;
 
 use std::path::PathBuf;
 use std::sync::Arc;
