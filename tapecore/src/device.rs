@@ -2,6 +2,7 @@
 
 use std::io;
 
+use crate::cartridge::BackingDisk;
 use crate::scsi::{Code, Sense, SenseKey, opcode};
 
 /// The data phase of a command. The buffers are the caller's, so the door costs no copy.
@@ -45,6 +46,11 @@ pub trait Device: Send {
     /// The most data that one command can move on its way to the drive.
     fn max_transfer_bytes(&self) -> usize {
         usize::MAX
+    }
+
+    /// The disk that the cartridge is kept on, if the drive is emulated in this process.
+    fn backing_disk(&self) -> Option<BackingDisk> {
+        None
     }
 
     /// Flushes whatever raw commands have left in the drive's buffer, in whatever state they left it.

@@ -39,7 +39,10 @@ pub mod recording;
 pub mod scsi;
 mod sg;
 
-pub use cartridge::{Cartridge, CartridgeError, CartridgeType, Folder, Specification, Store};
+pub use cartridge::{
+    BackingDisk, Cartridge, CartridgeError, CartridgeType, DiskRoom, DiskSpace, Folder,
+    Specification, Store,
+};
 pub use client::{
     Block, Capacity, Found, Medium, Partition, Position, Search, Statistics, Tape, TapeError,
 };

@@ -10,7 +10,7 @@ use super::{CartridgeError, Store};
 /// The version of everything in a cartridge's folder.
 pub const FORMAT_VERSION: u32 = 1;
 
-const MAGIC: &[u8; 8] = b"TAPECART";
+pub const MAGIC: &[u8; 8] = b"TAPECART";
 pub const HEADER_BYTES: usize = 20;
 /// A burst no longer than one replica leaves at least one of three whole.
 const REPLICA_BYTES: usize = 8192;

@@ -14,7 +14,8 @@ use parking_lot::Mutex;
 use rustix::fs::{Advice, AtFlags, Dir, FileType, OFlags};
 use rustix::io::Errno;
 
-use super::{CartridgeError, Store, permissions};
+use super::reserve::Reserve;
+use super::{CartridgeError, DiskSpace, Store, permissions};
 use crate::recording::SECTOR_BYTES;
 
 const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(32).unwrap();
@@ -31,6 +32,7 @@ pub struct Folder {
     settled: Mutex<HashSet<String>>,
     /// The inode that each name stood for when it was first opened for writing.
     written: Mutex<HashMap<String, u64>>,
+    reserve: Mutex<Reserve>,
 }
 
 impl Folder {
@@ -47,6 +49,7 @@ impl Folder {
             open: Mutex::new(LruCache::new(OPEN_FILES)),
             settled: Mutex::default(),
             written: Mutex::default(),
+            reserve: Mutex::default(),
         })
     }
 
@@ -116,6 +119,10 @@ fn suits_direct_io(offset: u64, bytes: &[u8]) -> bool {
         && (offset as usize | bytes.len() | bytes.as_ptr().addr()).is_multiple_of(SECTOR_BYTES)
 }
 
+fn is_out_of_room(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+}
+
 /// A file that is missing or short has nothing more to give, which is no error.
 fn allow_missing(read: io::Result<()>) -> io::Result<()> {
     match read {
@@ -178,12 +185,19 @@ impl Store for Folder {
     }
 
     fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.transfer(
-            name,
-            OFlags::WRONLY | OFlags::CREATE,
-            suits_direct_io(offset, bytes),
-            |file| file.write_all_at(bytes, offset),
-        )
+        let flags = OFlags::WRONLY | OFlags::CREATE;
+        let direct = suits_direct_io(offset, bytes);
+        let write = || self.transfer(name, flags, direct, |file| file.write_all_at(bytes, offset));
+        let mut written = write();
+        while written.as_ref().is_err_and(is_out_of_room) {
+            // The lock is kept until the retry is done, so that the reserve does not grow back first.
+            let mut reserve = self.reserve.lock();
+            if !reserve.release(bytes.len() as u64) {
+                break;
+            }
+            written = write();
+        }
+        written
     }
 
     fn truncate(&self, name: &str, length: u64) -> io::Result<()> {
@@ -228,5 +242,13 @@ impl Store for Folder {
 
     fn write_obstacle(&self, names: &[String], longest_bytes: u64) -> Option<String> {
         permissions::write_obstacle(&self.directory, names, longest_bytes)
+    }
+
+    fn disk_space(&self) -> Option<DiskSpace> {
+        self.reserve.lock().disk_space(&self.directory)
+    }
+
+    fn set_reserve(&self, bytes: u64) -> u64 {
+        self.reserve.lock().resize(&self.directory, bytes)
     }
 }

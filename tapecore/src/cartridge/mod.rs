@@ -3,6 +3,7 @@
 //! One rule makes it safe in a crash: memory claims only what is durable. Data is synced before
 //! memory says it is there, and memory says it is gone before it is removed.
 
+mod backing_disk;
 mod envelope;
 mod error;
 mod fid;
@@ -12,6 +13,7 @@ pub(crate) mod image;
 mod inspection;
 pub(crate) mod memory;
 mod permissions;
+mod reserve;
 pub(crate) mod segment;
 mod sole_writer;
 mod store;
@@ -19,12 +21,13 @@ mod store;
 use std::io;
 use std::sync::Arc;
 
+pub use backing_disk::{BackingDisk, DiskRoom};
 pub use error::CartridgeError;
 pub use folder::Folder;
 pub use identity::{CartridgeType, Specification};
 pub(crate) use inspection::Condition;
 pub(crate) use sole_writer::OtherWriter;
-pub use store::Store;
+pub use store::{DiskSpace, Store};
 
 use crate::mechanics::{Geometry, Layout};
 use fid::Fid;

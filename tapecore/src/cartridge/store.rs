@@ -2,6 +2,16 @@
 
 use std::io;
 
+/// The room on the disk that a [`Store`] is on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DiskSpace {
+    /// What any program may take.
+    pub free_bytes: u64,
+    /// What [`Store::set_reserve`] has set aside besides, and writes have not yet used.
+    pub reserved_bytes: u64,
+}
+
 /// A flat set of named files. A change may be lost, torn or reordered in a crash until a
 /// [`Store::sync`] of its file has returned.
 pub trait Store: Send + Sync {
@@ -40,5 +50,16 @@ pub trait Store: Send + Sync {
     /// be written:".
     fn write_obstacle(&self, _names: &[String], _longest_bytes: u64) -> Option<String> {
         (!self.is_writable()).then(|| "its files are read-only".to_owned())
+    }
+
+    /// None if the store has no limit, or cannot tell.
+    fn disk_space(&self) -> Option<DiskSpace> {
+        None
+    }
+
+    /// Sets room aside, for writes that would otherwise find the disk full. Returns how much is
+    /// set aside now, which is less than `bytes` if the disk or a quota allows no more.
+    fn set_reserve(&self, _bytes: u64) -> u64 {
+        0
     }
 }

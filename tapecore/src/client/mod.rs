@@ -19,6 +19,7 @@ pub use medium::Medium;
 pub use positioning::{Block, Partition, Position};
 pub use transport::{Found, Search};
 
+use crate::cartridge::BackingDisk;
 use crate::device::{Completion, Device, Transfer};
 use crate::scsi::{Code, Sense, SenseKey, opcode};
 use counting::Count;
@@ -70,6 +71,11 @@ impl Tape {
     /// The longest record that the drive takes, and the adapter can carry.
     pub fn max_record_bytes(&self) -> usize {
         self.max_record_bytes
+    }
+
+    /// See [`Device::backing_disk`].
+    pub fn backing_disk(&self) -> Option<BackingDisk> {
+        self.device.backing_disk()
     }
 
     /// Runs a command whose sense the caller will interpret. It is sent again only if the drive

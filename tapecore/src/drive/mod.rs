@@ -23,7 +23,7 @@ use std::time::{Duration, Instant};
 
 pub use model::Model;
 
-use crate::cartridge::Cartridge;
+use crate::cartridge::{BackingDisk, Cartridge};
 use crate::device::{Completion, Device, Transfer};
 use crate::mechanics::Mechanism;
 use crate::media::Media;
@@ -78,6 +78,7 @@ pub struct Drive {
     recorder: Option<Recorder>,
     player: Player,
     cartridge: Cartridge,
+    backing_disk: BackingDisk,
     model: &'static Model,
     serial: Option<u32>,
     head: Head,
@@ -114,6 +115,7 @@ impl Drive {
             recorder: None,
             player: Player::new(),
             counters: Counters::new(&cartridge),
+            backing_disk: BackingDisk::of(&cartridge),
             cartridge,
             model: options.model.unwrap_or_else(|| Model::for_media(media)),
             serial: options.serial,
@@ -188,6 +190,8 @@ impl Device for Drive {
             Dialect::Ssc => self.execute_ssc(&mut command),
             Dialect::Qic157 => self.execute_qic157(&mut command),
         };
+        self.backing_disk
+            .set_buffered_bytes(self.recorder.as_ref().map_or(0, Recorder::buffered_bytes));
         if let Some(started) = started {
             let due = started + Duration::from_secs_f64(self.mechanism.take_owed_seconds());
             std::thread::sleep(due.saturating_duration_since(Instant::now()));
@@ -198,5 +202,9 @@ impl Device for Drive {
             Err(sense) => (Completion::CHECK_CONDITION, self.sense_bytes(sense)),
         };
         Ok(Completion { status, sense, received: command.sent() })
+    }
+
+    fn backing_disk(&self) -> Option<BackingDisk> {
+        Some(self.backing_disk.clone())
     }
 }

@@ -115,6 +115,18 @@ impl Recorder {
         Ok(())
     }
 
+    /// Writes all that it can without closing a data set early, so the tape is no different for it.
+    pub fn drain(&mut self) -> io::Result<()> {
+        self.compress_down_to(0)?;
+        self.spooler.drain()
+    }
+
+    /// No less than the stream bytes that have been taken and are not yet in the image.
+    pub fn buffered_bytes(&self) -> u64 {
+        let spooling_bytes = self.spooler.most_unwritten() * self.capacity;
+        (self.compressing_bytes + self.filling.length + spooling_bytes) as u64
+    }
+
     /// Hands everything in the buffer to the image, and returns the new end of data.
     pub fn flush(&mut self) -> io::Result<End> {
         self.compress_down_to(0)?;

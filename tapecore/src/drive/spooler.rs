@@ -20,6 +20,8 @@ enum Job {
 /// Stops at the first error, which the next call returns.
 pub struct Spooler {
     running: Option<(SyncSender<Job>, JoinHandle<io::Result<()>>)>,
+    /// Data sets submitted since it was last drained.
+    undrained: usize,
 }
 
 impl Spooler {
@@ -27,7 +29,7 @@ impl Spooler {
         let (jobs, queue) = sync_channel(QUEUED_DATA_SETS);
         let thread =
             thread::Builder::new().name("spooler".into()).spawn(move || spool(&*store, queue))?;
-        Ok(Self { running: Some((jobs, thread)) })
+        Ok(Self { running: Some((jobs, thread)), undrained: 0 })
     }
 
     pub fn write(
@@ -36,11 +38,18 @@ impl Spooler {
         offset: u64,
         recorded: Pending<AlignedBytes>,
     ) -> io::Result<()> {
+        self.undrained += 1;
         self.submit(Job::Write { file, offset, recorded })
+    }
+
+    /// The most data sets that can be waiting or being written.
+    pub fn most_unwritten(&self) -> usize {
+        self.undrained.min(QUEUED_DATA_SETS + 1)
     }
 
     /// Waits until everything so far has been written.
     pub fn drain(&mut self) -> io::Result<()> {
+        self.undrained = 0;
         let (report, reported) = sync_channel(1);
         self.submit(Job::Report(report))?;
         reported.recv().map_err(|_| self.stop())

@@ -135,6 +135,9 @@ impl Drive {
             return Err(OVERFLOW.with_residue(residue));
         }
         self.record(|recorder| recorder.push(kind, record))?;
+        if self.backing_disk.reserve_is_small() {
+            self.record(Recorder::drain)?;
+        }
         self.object += 1;
         self.counters.bytes_written += record.len() as u64;
         Ok(())

@@ -1,0 +1,132 @@
+//! The disk under an emulated cartridge, as the drive's host needs to know it.
+//!
+//! An 18 TB cartridge is on a disk that fills long before the tape does, and other programs fill
+//! that disk too. A host that accepts data before it is written must therefore count the disk's
+//! room as it counts the tape's, and have a reserve for what it has accepted. SCSI has no words for
+//! either, and the answer changes while the drive is idle or busy, so this goes beside the commands.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+
+use super::{Cartridge, DiskSpace, Store, envelope};
+
+/// The reserve is a quarter of the disk's room, within these limits. The larger is enough for all
+/// that a mount and its drive can have in memory.
+const LEAST_RESERVE_BYTES: u64 = 8 << 20;
+const MOST_RESERVE_BYTES: u64 = 320 << 20;
+/// With a smaller reserve, the drive keeps as little as it can in its buffer.
+const AMPLE_RESERVE_BYTES: u64 = 160 << 20;
+/// More than the parity and padding of any short data set.
+const FLUSH_BYTES: u64 = 256 << 10;
+
+/// Room on the disk, counted in bytes of records that do not compress.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DiskRoom {
+    /// What the disk takes without the reserve, beyond what is in the drive's buffer.
+    pub free_bytes: u64,
+    /// What the reserve takes once that is gone, whoever has used it.
+    pub reserve_bytes: u64,
+    /// The most that one flush can waste.
+    pub flush_bytes: u64,
+}
+
+/// A view of the disk under a drive's cartridge. Any thread may use it, whatever the drive is doing,
+/// and it does not keep the cartridge locked.
+#[derive(Clone)]
+pub struct BackingDisk(Arc<Shared>);
+
+struct Shared {
+    store: Weak<dyn Store>,
+    serial: u64,
+    /// Record bytes for each byte of the disk.
+    efficiency: f64,
+    /// No less than what the drive has taken and the disk has not.
+    buffered_bytes: AtomicU64,
+    reserve_is_small: AtomicBool,
+}
+
+impl BackingDisk {
+    pub(crate) fn of(cartridge: &Cartridge) -> Self {
+        let geometry = &cartridge.geometry;
+        let record_bytes = geometry.record_bytes(geometry.usable_bytes());
+        Self(Arc::new(Shared {
+            store: Arc::downgrade(&cartridge.store.inner()),
+            serial: cartridge.memory.identity.serial,
+            efficiency: record_bytes as f64 / geometry.data_set().recorded_bytes() as f64,
+            buffered_bytes: AtomicU64::new(0),
+            reserve_is_small: AtomicBool::new(false),
+        }))
+    }
+
+    /// The room now. None if the disk does not say, or the drive is gone.
+    pub fn room(&self) -> Option<DiskRoom> {
+        self.measure(|store| store.disk_space())
+    }
+
+    /// As [`BackingDisk::room`], after taking a reserve or topping it up. The drive's writes use
+    /// the reserve when the disk is full. It lasts as long as the cartridge is open.
+    pub fn keep_reserve(&self) -> Option<DiskRoom> {
+        self.measure(|store| {
+            let space = top_up(store)?;
+            let is_small = space.reserved_bytes < AMPLE_RESERVE_BYTES;
+            self.0.reserve_is_small.store(is_small, Ordering::SeqCst);
+            Some(space)
+        })
+    }
+
+    /// Whether `bytes` are the start of a copy of this cartridge's own memory, as they are when a
+    /// backup takes in the cartridge that it is written to.
+    pub fn is_own_memory(&self, bytes: &[u8]) -> bool {
+        const IDENTITY_WITHIN_BYTES: usize = 256;
+        bytes.starts_with(envelope::MAGIC)
+            && bytes[..bytes.len().min(IDENTITY_WITHIN_BYTES)]
+                .windows(8)
+                .any(|window| window == self.0.serial.to_be_bytes())
+    }
+
+    fn measure(&self, space: impl FnOnce(&dyn Store) -> Option<DiskSpace>) -> Option<DiskRoom> {
+        // In this order, data that reaches the disk meanwhile is counted twice rather than not at all.
+        let buffered_bytes = self.0.buffered_bytes.load(Ordering::SeqCst);
+        let space = space(&*self.0.store.upgrade()?)?;
+        let in_records = |bytes: u64| (bytes as f64 * self.0.efficiency) as u64;
+        let free_bytes = in_records(space.free_bytes);
+        let shortfall_bytes = buffered_bytes.saturating_sub(free_bytes);
+        Some(DiskRoom {
+            free_bytes: free_bytes.saturating_sub(buffered_bytes),
+            reserve_bytes: in_records(space.reserved_bytes).saturating_sub(shortfall_bytes),
+            flush_bytes: FLUSH_BYTES,
+        })
+    }
+
+    pub(crate) fn set_buffered_bytes(&self, bytes: u64) {
+        self.0.buffered_bytes.store(bytes, Ordering::SeqCst);
+    }
+
+    /// Whether a reserve is kept that could not take a full buffer.
+    pub(crate) fn reserve_is_small(&self) -> bool {
+        self.0.reserve_is_small.load(Ordering::SeqCst)
+    }
+}
+
+fn reserve_for(room_bytes: u64) -> u64 {
+    (room_bytes / 4).clamp(LEAST_RESERVE_BYTES, MOST_RESERVE_BYTES).min(room_bytes)
+}
+
+/// Grows the reserve to its share of the room. It never shrinks here, since what has been accepted
+/// may depend on it.
+fn top_up(store: &dyn Store) -> Option<DiskSpace> {
+    let before = store.disk_space()?;
+    let wanted_bytes = reserve_for(before.free_bytes.saturating_add(before.reserved_bytes));
+    if wanted_bytes <= before.reserved_bytes {
+        return Some(before);
+    }
+    let granted_bytes = store.set_reserve(wanted_bytes);
+    if granted_bytes >= wanted_bytes {
+        return store.disk_space();
+    }
+    // A quota, which the disk's own figures do not show: what was granted is all the room there is.
+    let kept_bytes = reserve_for(granted_bytes).max(before.reserved_bytes).min(granted_bytes);
+    let reserved_bytes = store.set_reserve(kept_bytes);
+    Some(DiskSpace { free_bytes: granted_bytes.saturating_sub(reserved_bytes), reserved_bytes })
+}

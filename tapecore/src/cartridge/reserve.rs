@@ -1,0 +1,84 @@
+//! Disk space that is set aside, as a file with no name in the cartridge's folder.
+//!
+//! No other program can take that space, and it goes back to the disk however this process ends.
+//! A filesystem that has no such files, or cannot allocate ahead, gets only a margin: the space is
+//! left out of what is called free.
+
+use std::fs::File;
+use std::os::unix::fs::MetadataExt;
+
+use rustix::fs::{self, FallocateFlags, OFlags};
+use rustix::io::Errno;
+use rustix::process::{Resource, getrlimit};
+
+use super::{DiskSpace, permissions};
+
+/// Growing stops when the disk refuses even this much more.
+const LEAST_STEP_BYTES: u64 = 64 << 10;
+/// A partition's next segment file needs an inode, and so may the other's.
+const NEEDED_INODES: u64 = 2;
+
+#[derive(Default)]
+pub struct Reserve {
+    file: Option<File>,
+    bytes: u64,
+}
+
+impl Reserve {
+    /// The space on the disk of `directory`, with this reserve told apart.
+    pub fn disk_space(&self, directory: &File) -> Option<DiskSpace> {
+        // Some FUSE filesystems report zeros for everything.
+        let disk = fs::fstatvfs(directory).ok().filter(|disk| disk.f_blocks > 0)?;
+        let has_inodes = disk.f_files == 0 || disk.f_favail >= NEEDED_INODES;
+        let free_bytes = if has_inodes { disk.f_bavail.saturating_mul(disk.f_frsize) } else { 0 };
+        let allocated_bytes = self.allocated_bytes();
+        let margin_bytes = (self.bytes - allocated_bytes).min(free_bytes);
+        Some(DiskSpace {
+            free_bytes: free_bytes - margin_bytes,
+            reserved_bytes: allocated_bytes + margin_bytes,
+        })
+    }
+
+    fn allocated_bytes(&self) -> u64 {
+        let status = self.file.as_ref().and_then(|file| file.metadata().ok());
+        status.map_or(0, |status| (status.blocks() * 512).min(self.bytes))
+    }
+
+    /// Grows or shrinks towards `bytes`, and returns the size reached.
+    pub fn resize(&mut self, directory: &File, bytes: u64) -> u64 {
+        if self.file.is_none() {
+            let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
+            let opened = fs::openat(directory, ".", flags, permissions::OWNER_ONLY);
+            self.file = opened.ok().map(File::from);
+        }
+        // Going beyond this limit would end the process with a signal.
+        let limit_bytes = getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX);
+        let Some(file) = self.file.as_ref().filter(|_| bytes <= limit_bytes) else {
+            self.bytes = bytes;
+            return bytes;
+        };
+        self.bytes = self.bytes.min(bytes);
+        let mut step_bytes = bytes - self.bytes;
+        while self.bytes < bytes {
+            step_bytes = step_bytes.min(bytes - self.bytes);
+            match fs::fallocate(file, FallocateFlags::empty(), self.bytes, step_bytes) {
+                Ok(()) => self.bytes += step_bytes,
+                Err(Errno::INTR) => {}
+                Err(Errno::NOSPC | Errno::DQUOT) if step_bytes <= LEAST_STEP_BYTES => break,
+                Err(Errno::NOSPC | Errno::DQUOT) => step_bytes /= 2,
+                Err(_) => self.bytes = bytes,
+            }
+        }
+        // This also drops whatever a refused step had allocated.
+        _ = file.set_len(self.bytes);
+        self.bytes
+    }
+
+    /// Gives up to `bytes` back to the disk. False if there was nothing to give.
+    pub fn release(&mut self, bytes: u64) -> bool {
+        let allocated_bytes = self.allocated_bytes();
+        let Some(file) = self.file.as_ref().filter(|_| allocated_bytes > 0) else { return false };
+        self.bytes = allocated_bytes.saturating_sub(bytes);
+        file.set_len(self.bytes).is_ok()
+    }
+}
