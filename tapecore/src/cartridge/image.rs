@@ -70,7 +70,7 @@ impl Image {
         recording: Recording,
     ) -> io::Result<Self> {
         Ok(Self {
-            files: store.list()?.iter().filter_map(|name| segment::parse_file_name(name)).collect(),
+            files: segment_files(&*store)?,
             store,
             recording,
             serial: identity.serial,
@@ -78,6 +78,13 @@ impl Image {
             segments: LruCache::new(REMEMBERED_SEGMENTS),
             foreign: false,
         })
+    }
+
+    /// Forgets what it knows of the files, and lists them again.
+    pub fn rescan(&mut self) -> io::Result<()> {
+        self.segments.clear();
+        self.files = segment_files(&*self.store)?;
+        Ok(())
     }
 
     pub fn address(&self, partition: u8, data_set: u32) -> Address {
@@ -252,4 +259,8 @@ impl Image {
         }
         Ok(())
     }
+}
+
+fn segment_files(store: &dyn Store) -> io::Result<BTreeSet<(u8, u32)>> {
+    Ok(store.list()?.iter().filter_map(|name| segment::parse_file_name(name)).collect())
 }

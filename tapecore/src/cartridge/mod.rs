@@ -250,6 +250,20 @@ impl Cartridge {
         self.memory.save_one(&*self.store)
     }
 
+    /// After a failed write, lets the data sets that were written since the last flush be read.
+    /// Nothing is saved, and nothing may be written afterwards.
+    pub(crate) fn expose_unflushed(&mut self, partition: u8) -> io::Result<()> {
+        // Another writer's data sets would pass for ours.
+        self.store.check()?;
+        self.image.rescan()?;
+        let found = self.image.find_end(partition, self.geometry.data_sets(partition))?;
+        let end = &mut self.memory.ends[usize::from(partition)];
+        if found.passes == end.passes && found.data_sets > end.data_sets {
+            *end = found;
+        }
+        Ok(())
+    }
+
     /// Discards everything after `end`.
     pub(crate) fn cut_to(&mut self, partition: u8, mut end: End) -> io::Result<()> {
         end.passes.overwrites = self.end(partition).passes.overwrites.wrapping_add(1);

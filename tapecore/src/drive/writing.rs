@@ -259,8 +259,8 @@ impl Drive {
         Ok(())
     }
 
-    /// Drops the buffer and falls back to what is durable, which can still be read. The residue is
-    /// how many objects that loses.
+    /// Drops the buffer and goes back to the end of what is durable. The residue is how many
+    /// objects that loses. Those of them that had reached the image can still be read.
     pub(super) fn fail(&mut self, error: &io::Error) -> Sense {
         let code = match error.kind() {
             _ if error.get_ref().is_some_and(|inner| inner.is::<OtherWriter>()) => {
@@ -275,10 +275,14 @@ impl Drive {
             }
             _ => Code::WRITE_ERROR,
         };
-        self.recorder = None;
+        let was_recording = self.recorder.take().is_some();
         self.counters.log.write_failures += 1;
         let lost = self.object.saturating_sub(self.cartridge.end(self.partition).tally.objects);
         self.object -= lost;
+        if was_recording {
+            // If the image cannot be searched either, only what is durable can be read.
+            _ = self.cartridge.expose_unflushed(self.partition);
+        }
         self.alerts.extend([TapeAlert::HARD_ERROR, TapeAlert::WRITE_FAILURE]);
         self.write_failure
             .insert(Sense::new(SenseKey::MEDIUM_ERROR, code))
