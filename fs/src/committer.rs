@@ -113,7 +113,7 @@ fn commit(state: &mut MutexGuard<'_, State>, reason: Reason) -> Result<Option<Tr
 fn snapshot(state: &mut MutexGuard<'_, State>, frozen: Tree) {
     let body = MutexGuard::unlocked(state, move || frozen.snapshot());
     if body.fits_in(
-        (state.room_for(Need::Data) / 8).saturating_sub(state.streamer.gauges().0.flush_bytes),
+        (state.room_for(Need::Data) / 8).saturating_sub(state.streamer.gauges().tape.flush_bytes),
     ) {
         let State { packer, tree, .. } = &mut **state;
         packer.push_entry(|block| tree.seal_snapshot(body, block));

@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tapecore::Statistics;
-use tapefs_index::{Generation, Tree, Volume};
+use tapefs_index::{Format, Generation, Tree, Volume};
 
+use crate::disk::DiskGauge;
 use crate::state::{Phase, Shared, State};
 use crate::streamer::{CacheFile, Streamer};
 use crate::{Error, Result, Space, committer};
@@ -52,6 +53,7 @@ pub struct Status {
 /// An open volume. Dropping it without [`Filesystem::close`] is a crash: it commits nothing.
 pub struct Filesystem {
     pub(crate) shared: Arc<Shared>,
+    pub(crate) disk: Arc<DiskGauge>,
     threads: Mutex<Option<Threads>>,
 }
 
@@ -64,7 +66,11 @@ impl Filesystem {
     /// Serves `tree`, which was loaded from `volume`. Unless read-only, it must be the newest
     /// generation, and the volume resumed.
     pub fn new(mut volume: Volume, tree: Tree, options: &Options) -> Result<Self> {
-        let streamer = Arc::new(Streamer::new(&mut volume, options.cache.clone())?);
+        let read_only =
+            options.read_only || volume.medium().write_protected || volume.kind() == Format::Ltfs;
+        let options = &Options { read_only, ..options.clone() };
+        let disk = Arc::new(DiskGauge::new(volume.tape().backing_disk(), !read_only));
+        let streamer = Arc::new(Streamer::new(&mut volume, options.cache.clone(), disk.clone())?);
         let shared =
             Arc::new(Shared::new(State::new(&mut volume, tree, streamer.clone(), options)?));
         let for_committer = shared.clone();
@@ -72,11 +78,12 @@ impl Filesystem {
             streamer: spawn("streamer", move || streamer.run(volume)),
             committer: spawn("committer", move || committer::run(&for_committer)),
         };
-        Ok(Self { shared, threads: Mutex::new(Some(threads)) })
+        Ok(Self { shared, disk, threads: Mutex::new(Some(threads)) })
     }
 
     /// Answers at once, whatever the tape is doing.
     pub fn status(&self) -> Status {
+        self.disk.measure_if_doubtful();
         let state = self.shared.lock();
         let failure = state.streamer.failure();
         Status {

@@ -12,6 +12,7 @@
 
 mod committer;
 mod data;
+mod disk;
 mod error;
 mod filesystem;
 mod fuse;

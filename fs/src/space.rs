@@ -1,13 +1,18 @@
-//! Room on the tape: what is promised, what is kept back for the index, and what is free.
+//! Room: what is promised, what is kept back for the index, and what is free.
 //!
 //! Everything accepted but not yet recorded is counted at the most that it could take. So that this
 //! caution does not refuse data early, less and less may be in flight as the tape fills.
+//!
+//! The disk under an emulated cartridge counts as the tape does, and the smaller room is the limit.
+//! Other programs can take the disk's free space at any moment, so no more may be in flight than
+//! the disk's reserve holds. New data is admitted only against the space beyond that reserve.
 
 use std::ops::Range;
 
 use tapefs_index::{Growth, InodeNumber};
 
 use crate::state::State;
+use crate::streamer::Gauges;
 use crate::{Error, Result};
 
 /// Flushes kept back so that what has been accepted can always be committed.
@@ -21,6 +26,11 @@ const CHANGE_BYTES: u64 = 72 << 10;
 const MAX_CHANGED_BYTES: u64 = 32 << 20;
 const REMOVED_EXTENT_BYTES: u64 = 24;
 const NOMINAL_INODE_BYTES: u64 = 64;
+
+/// The part of the disk's reserve that is for the drive's last data set, one write and the commit.
+const FIXED_RESERVE_BYTES: u64 = 5 << 20;
+/// With this much reserve besides, every buffer may be full: together they are three quarters of it.
+const FULL_RESERVE_BYTES: u64 = 256 << 20;
 
 /// A close writes an LTFS index, and a crash in the middle of that calls for another.
 const LTFS_COPIES: u64 = 2;
@@ -44,7 +54,7 @@ pub enum Need {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Space {
-    /// What an empty volume takes.
+    /// What an empty volume takes. Where the disk is the limit, it is what is used and what is free.
     pub total_bytes: u64,
     /// What this one still takes. Deleting gives none back.
     pub free_bytes: u64,
@@ -77,28 +87,43 @@ fn kept_back(capacity: tapecore::Capacity, need: Need) -> u64 {
         + if need == Need::Metadata { 0 } else { headroom }
 }
 
+/// On the disk, the reserve is what is kept back, and it is the headroom too.
+fn usable_on(disk: tapecore::DiskRoom, need: Need) -> u64 {
+    let for_commits = RESERVED_FLUSHES * disk.flush_bytes + CHANGE_BYTES;
+    match need {
+        Need::Metadata => (disk.free_bytes + disk.reserve_bytes).saturating_sub(for_commits),
+        _ => disk.free_bytes.saturating_sub(for_commits.saturating_sub(disk.reserve_bytes)),
+    }
+}
+
 /// The most that compression can make of `bytes`.
 fn at_worst(bytes: u64) -> u64 {
     bytes + bytes / 8
 }
 
 impl State {
-    /// The drive's capacity, and the file data that it has yet to see.
-    fn outstanding(&self) -> (tapecore::Capacity, u64) {
-        let (capacity, queued_bytes) = self.streamer.gauges();
-        (capacity, queued_bytes + self.writers.staged_bytes + self.packer.filling().1.len() as u64)
+    /// The room as last measured, and the file data that the drive had not been given then.
+    fn outstanding(&self) -> (Gauges, u64) {
+        let gauges = self.streamer.gauges();
+        let unqueued_bytes = self.writers.staged_bytes + self.packer.filling().1.len() as u64;
+        (gauges, gauges.queued_bytes + unqueued_bytes)
     }
 
     pub fn space(&self) -> Space {
-        let (mut capacity, data_bytes) = self.outstanding();
+        let (Gauges { mut tape, disk, .. }, data_bytes) = self.outstanding();
         let promised = data_bytes.saturating_add(LTFS_COPIES.saturating_mul(self.ltfs_bytes()));
-        capacity.remaining_bytes = capacity.remaining_bytes.saturating_sub(promised);
-        let space = Space::of(capacity, self.tree.inode_count());
-        if self.room_for(Need::Data) == 0 {
-            Space { free_bytes: 0, free_inodes: 0, ..space }
-        } else {
-            space
+        tape.remaining_bytes = tape.remaining_bytes.saturating_sub(promised);
+        let mut space = Space::of(tape, self.tree.inode_count());
+        if let Some(disk) = disk {
+            let unusable_bytes =
+                space.free_bytes.saturating_sub(disk.free_bytes.saturating_sub(promised));
+            space.total_bytes -= unusable_bytes.min(space.total_bytes);
+            space.free_bytes -= unusable_bytes;
         }
+        if self.room_for(Need::Data) == 0 {
+            space.free_bytes = 0;
+        }
+        Space { free_inodes: space.free_bytes / NOMINAL_INODE_BYTES, ..space }
     }
 
     /// How many bytes can be promised to `need`.
@@ -111,13 +136,12 @@ impl State {
         if ltfs_bytes > 0 && ltfs_bytes.saturating_add(margin) > self.index_room_bytes {
             return 0;
         }
-        let (capacity, data_bytes) = self.outstanding();
+        let (gauges, data_bytes) = self.outstanding();
         let index_bytes = self.tree.changed_bytes() + self.commits.encoding_bytes;
-        let room = capacity.remaining_bytes.saturating_sub(
-            at_worst(data_bytes + index_bytes)
-                + LTFS_COPIES * ltfs_bytes
-                + kept_back(capacity, need),
-        );
+        let promised = at_worst(data_bytes + index_bytes) + LTFS_COPIES * ltfs_bytes;
+        let on_tape = gauges.tape.remaining_bytes.saturating_sub(kept_back(gauges.tape, need));
+        let on_disk = gauges.disk.map_or(u64::MAX, |disk| usable_on(disk, need));
+        let room = on_tape.min(on_disk).saturating_sub(promised);
         room - room / 9
     }
 
@@ -164,15 +188,21 @@ impl State {
         }
     }
 
-    /// How much of `most` may wait in one buffer, given the room that is left.
+    /// How much of `most` may wait in one buffer, given the room and the reserve that are left.
     pub fn window(&self, most: u64) -> u64 {
-        most.min(self.room_for(Need::Data) / 8)
+        let covered = self.streamer.gauges().disk.map_or(most, |disk| {
+            let reserve_bytes = disk.reserve_bytes.saturating_sub(FIXED_RESERVE_BYTES);
+            most * reserve_bytes.min(FULL_RESERVE_BYTES) / FULL_RESERVE_BYTES
+        });
+        covered.min(self.room_for(Need::Data) / 8)
     }
 
     /// Whether the changes should be committed now. They are counted uncompressed until they are,
-    /// so near the end of the tape a commit gives room back.
+    /// so near the end of the tape or the disk a commit gives room back.
     pub fn is_commit_pressing(&self) -> bool {
-        let worth_a_flush = 2 * self.streamer.gauges().0.flush_bytes;
+        let Gauges { tape, disk, .. } = self.streamer.gauges();
+        let limiting_disk = disk.filter(|disk| disk.free_bytes < tape.remaining_bytes);
+        let worth_a_flush = 2 * limiting_disk.map_or(tape.flush_bytes, |disk| disk.flush_bytes);
         let changed_bytes = self.tree.changed_bytes();
         changed_bytes > worth_a_flush.min(MAX_CHANGED_BYTES)
             && changed_bytes > self.window(MAX_CHANGED_BYTES)
@@ -182,6 +212,7 @@ impl State {
 impl crate::Filesystem {
     /// The figures for `statfs`.
     pub fn space(&self) -> Space {
+        self.disk.measure();
         self.shared.lock().space()
     }
 }

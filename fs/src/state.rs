@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use tapefs_index::{Format, InodeNumber, Packer, Tree, Volume};
+use tapefs_index::{InodeNumber, Packer, Tree, Volume};
 
 use crate::committer::Commits;
 use crate::data::Writers;
@@ -52,14 +52,12 @@ impl State {
         streamer: Arc<Streamer>,
         options: &Options,
     ) -> Result<Self> {
-        let read_only =
-            options.read_only || volume.medium().write_protected || volume.kind() == Format::Ltfs;
-        if !read_only {
+        if !options.read_only {
             tree.track_ltfs_bytes()?;
         }
         Ok(Self {
             index_room_bytes: volume.index_room()?.unwrap_or(0),
-            phase: if read_only { Phase::ReadOnly } else { Phase::Writable },
+            phase: if options.read_only { Phase::ReadOnly } else { Phase::Writable },
             packer: volume.packer(),
             writers: Writers::default(),
             holds: HashMap::new(),
@@ -72,7 +70,7 @@ impl State {
         })
     }
 
-    /// Whether a change may be made. Once it may, it is sure of its room on tape.
+    /// Whether a change may be made. Once it may, it is sure of its room on tape and on disk.
     pub fn admit(&self, need: Need) -> Result<()> {
         match (self.phase, self.streamer.failure()) {
             (Phase::Closed, _) => Err(Error::Closed),
@@ -123,6 +121,7 @@ impl Filesystem {
         need: Need,
         change: impl FnOnce(&mut State) -> Result<T>,
     ) -> Result<T> {
+        self.disk.measure_if_doubtful();
         let mut state = self.shared.lock();
         state.admit(need)?;
         let result = change(&mut state);

@@ -36,7 +36,7 @@ pub enum Error {
     #[error("its newest index is another LTFS's, which tapefs only reads")]
     ReadOnlyLtfs,
     /// Our own index is complete, and only LTFS's is behind.
-    #[error("the tape has no room for the LTFS index, so only tapefs sees the latest files")]
+    #[error("there is no room for the LTFS index, so only tapefs sees the latest files")]
     NoRoomForLtfs,
     /// The adapter cannot carry the volume's blocks.
     #[error(

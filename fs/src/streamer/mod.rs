@@ -13,12 +13,13 @@ mod read_ahead;
 use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use tapecore::{Block, Capacity, Statistics};
+use tapecore::{Block, Capacity, DiskRoom, Statistics};
 use tapefs_index::{Object, Volume};
 
 pub use disk_cache::CacheFile;
 pub use gather::{Gather, Source};
 
+use crate::disk::DiskGauge;
 use crate::walks::Forecast;
 use crate::{Error, Result};
 use disk_cache::DiskCache;
@@ -28,26 +29,41 @@ use queue::{Job, Queue, Turn};
 /// Called with the outcome of something that had to wait.
 pub type Done = Box<dyn FnOnce(Result<()>) + Send>;
 
+/// The room that there was when it was last measured.
+#[derive(Clone, Copy)]
+pub struct Gauges {
+    /// In the data partition.
+    pub tape: Capacity,
+    pub disk: Option<DiskRoom>,
+    /// What has been queued and is not yet counted in either.
+    pub queued_bytes: u64,
+}
+
 pub struct Streamer {
     queue: Mutex<Queue>,
     work: Condvar,
+    disk: Arc<DiskGauge>,
 }
 
 impl Streamer {
-    pub fn new(volume: &mut Volume, cache: Option<CacheFile>) -> Result<Self> {
+    pub fn new(
+        volume: &mut Volume,
+        cache: Option<CacheFile>,
+        disk: Arc<DiskGauge>,
+    ) -> Result<Self> {
         let prefetch =
             Prefetch::new(cache.map(|cache| DiskCache::new(cache, volume.label().block_bytes)));
         let (capacity, statistics) = measure(volume)?;
         Ok(Self {
             queue: Mutex::new(Queue::new(volume.end(), capacity, statistics, prefetch)),
             work: Condvar::new(),
+            disk,
         })
     }
 
-    /// The data partition's room when last measured, and the bytes queued or written since.
-    pub fn gauges(&self) -> (Capacity, u64) {
+    pub fn gauges(&self) -> Gauges {
         let queue = self.queue.lock();
-        (queue.capacity, queue.queued_bytes)
+        Gauges { tape: queue.capacity, disk: self.disk.room(), queued_bytes: queue.queued_bytes }
     }
 
     pub fn statistics(&self) -> Statistics {
@@ -146,11 +162,11 @@ impl Streamer {
             match queue.next_turn() {
                 Some(Turn::Write(jobs)) => {
                     unflushed = matches!(jobs.last(), Some(Job::Append(..)));
-                    write(&mut queue, &mut volume, jobs);
+                    write(&mut queue, &mut volume, &self.disk, jobs);
                 }
                 Some(Turn::Read(_)) if std::mem::take(&mut unflushed) => {
                     // A locate would flush anyway, but its failure would pass for a failed read.
-                    write(&mut queue, &mut volume, vec![Job::Flush(Box::new(drop))]);
+                    write(&mut queue, &mut volume, &self.disk, vec![Job::Flush(Box::new(drop))]);
                 }
                 Some(Turn::Read(block)) => read(&mut queue, &mut volume, block),
                 None if queue.stopping => return volume,
@@ -164,7 +180,7 @@ fn measure(volume: &mut Volume) -> tapefs_index::Result<(Capacity, Statistics)> 
     Ok((volume.capacity()?, volume.tape().statistics()?))
 }
 
-fn write(queue: &mut MutexGuard<'_, Queue>, volume: &mut Volume, jobs: Vec<Job>) {
+fn write(queue: &mut MutexGuard<'_, Queue>, volume: &mut Volume, disk: &DiskGauge, jobs: Vec<Job>) {
     let outcome = match queue.failure.clone() {
         Some(failure) => Err(failure),
         None => MutexGuard::unlocked(queue, || {
@@ -172,6 +188,7 @@ fn write(queue: &mut MutexGuard<'_, Queue>, volume: &mut Volume, jobs: Vec<Job>)
                 Job::Append(block, object) => volume.append(*block, object),
                 Job::Flush(_) => volume.flush(),
             })?;
+            disk.measure();
             Ok(measure(volume)?)
         }),
     };

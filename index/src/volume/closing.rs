@@ -24,7 +24,9 @@ impl Volume {
         }
         self.flush()?;
         let ltfs_bytes = self.ltfs_tape_bytes(tree)?;
-        let room_bytes = self.index_room()?.map(|room| room.saturating_sub(ltfs_bytes));
+        let on_disk = self.disk_room().saturating_sub(ltfs_bytes);
+        let room_bytes =
+            self.index_room()?.map(|room| room.min(on_disk).saturating_sub(ltfs_bytes));
         let snapshot =
             room_bytes.and_then(|room| Some(tree.snapshot()).filter(|body| body.fits_in(room)));
         if snapshot.is_none() {

@@ -114,6 +114,14 @@ impl Volume {
         Ok(self.tape.capacity(self.label.data_partition)?)
     }
 
+    /// What the disk under an emulated cartridge still takes, with its reserve and after a flush in
+    /// each partition. On a real drive there is no such limit.
+    fn disk_room(&self) -> u64 {
+        self.tape.backing_disk().and_then(|disk| disk.room()).map_or(u64::MAX, |room| {
+            (room.free_bytes + room.reserve_bytes).saturating_sub(2 * room.flush_bytes)
+        })
+    }
+
     /// About how many bytes a pass over the data partition reads.
     pub fn recorded_bytes(&mut self) -> Result<u64> {
         Ok(self.capacity()?.recorded_bytes())
@@ -195,14 +203,11 @@ impl Volume {
             return Ok(());
         }
         let (body, capacity) = (tree.snapshot(), self.capacity()?);
-        let kept = if self.label.ltfs {
-            self.ltfs_tape_bytes(tree)?.saturating_add(capacity.flush_bytes)
-        } else {
-            0
-        };
-        if !body.fits_in(
-            capacity.remaining_bytes.saturating_sub(capacity.flush_bytes).saturating_sub(kept),
-        ) {
+        let ltfs_bytes = self.ltfs_tape_bytes(tree)?;
+        let flushes = if self.label.ltfs { 2 } else { 1 };
+        let on_tape = capacity.remaining_bytes.saturating_sub(flushes * capacity.flush_bytes);
+        let on_disk = self.disk_room().saturating_sub(ltfs_bytes);
+        if !body.fits_in(on_tape.min(on_disk).saturating_sub(ltfs_bytes)) {
             return Ok(());
         }
         self.append_all(&tree.seal_snapshot(body, self.end))

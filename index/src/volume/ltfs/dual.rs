@@ -73,7 +73,8 @@ impl Volume {
         let capacity = self.capacity()?;
         let in_data = self.ltfs.log_end.is_some()
             || tape_bytes <= capacity.remaining_bytes.saturating_sub(capacity.flush_bytes);
-        Ok(!self.label.ltfs || in_data && Some(tape_bytes) <= self.index_room()?)
+        let on_disk = tape_bytes <= self.disk_room() / 2;
+        Ok(!self.label.ltfs || in_data && on_disk && Some(tape_bytes) <= self.index_room()?)
     }
 
     /// Ends the data partition with an index of `tree`, unless it ends with one already.
