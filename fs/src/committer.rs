@@ -18,6 +18,8 @@ pub struct Commits {
     pub durable: Generation,
     /// Callers of sync, who are answered by the next commit to start.
     pub waiting: Vec<Done>,
+    /// What the history is to call that commit.
+    pub requested_reason: Reason,
     /// The weight of the changes that have been taken from the tree, until they are queued.
     pub encoding_bytes: u64,
     /// When the oldest uncommitted change has waited long enough.
@@ -31,6 +33,7 @@ impl Commits {
         Self {
             durable,
             waiting: Vec::new(),
+            requested_reason: Reason::Sync,
             encoding_bytes: 0,
             due: None,
             in_progress: false,
@@ -57,6 +60,7 @@ pub fn run(shared: &Shared) {
     let mut state = shared.lock();
     loop {
         let reason = wait_for_reason(shared, &mut state);
+        let is_last = state.phase == Phase::Closed;
         let waiting = std::mem::take(&mut state.commits.waiting);
         let committed = commit(&mut state, reason);
         let committed = state.guard(committed);
@@ -68,7 +72,7 @@ pub fn run(shared: &Shared) {
         if let Ok(Some(frozen)) = committed {
             snapshot(&mut state, frozen);
         }
-        if reason == Reason::Unmount {
+        if is_last {
             return;
         }
     }
@@ -78,7 +82,7 @@ fn wait_for_reason(shared: &Shared, state: &mut MutexGuard<'_, State>) -> Reason
     loop {
         match state.commits.due {
             _ if state.phase == Phase::Closed => return Reason::Unmount,
-            _ if !state.commits.waiting.is_empty() => return Reason::Sync,
+            _ if !state.commits.waiting.is_empty() => return state.commits.requested_reason,
             Some(due) if due <= Instant::now() || state.is_commit_pressing() => {
                 return Reason::Automatic;
             }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tapecore::Statistics;
-use tapefs_index::{Format, Generation, Tree, Volume};
+use tapefs_index::{Format, Generation, Reason, Tree, Volume};
 
 use crate::disk::DiskGauge;
 use crate::state::{Phase, Shared, State};
@@ -98,11 +98,16 @@ impl Filesystem {
 
     /// Calls `done` once every change so far is on tape. Calls that overlap share a commit.
     pub fn sync_then(&self, done: impl FnOnce(Result<()>) + Send + 'static) {
+        self.commit_then(Reason::Sync, done);
+    }
+
+    fn commit_then(&self, reason: Reason, done: impl FnOnce(Result<()>) + Send + 'static) {
         let mut state = self.shared.lock();
         if state.phase == Phase::Closed {
             drop(state);
             return done(Err(Error::Closed));
         }
+        state.commits.requested_reason = reason;
         state.commits.waiting.push(Box::new(done));
         self.shared.committer.notify_one();
     }
@@ -110,6 +115,12 @@ impl Filesystem {
     /// Waits until every change so far is on tape.
     pub fn sync(&self) -> Result<()> {
         wait(|done| self.sync_then(done))
+    }
+
+    /// As [`Filesystem::sync`], but the history calls it an unmount. If this fails, the files that
+    /// were not committed can still be read, which they cannot after a failed close.
+    pub fn sync_for_unmount(&self) -> Result<()> {
+        wait(|done| self.commit_then(Reason::Unmount, done))
     }
 
     /// Commits, writes the index partition and lets go of the cartridge. Later calls fail.

@@ -76,7 +76,7 @@ impl Streamer {
 
     /// Ends all writing, for good. What was queued can still be read.
     pub fn fail(&self, error: Error) {
-        self.update(|queue| queue.failure = queue.failure.take().or(Some(error)));
+        self.update(|queue| queue.note_failure(error));
     }
 
     /// Makes [`Streamer::run`] return once nothing is asked of it.
@@ -194,7 +194,7 @@ fn write(queue: &mut MutexGuard<'_, Queue>, volume: &mut Volume, disk: &DiskGaug
     };
     match &outcome {
         Ok(measured) => queue.note_written(&jobs, *measured),
-        Err(error) => queue.failure = Some(error.clone()),
+        Err(error) => queue.note_failure(error.clone()),
     }
     MutexGuard::unlocked(queue, || {
         for job in jobs {

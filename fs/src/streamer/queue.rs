@@ -21,6 +21,10 @@ const READ_THROUGH_BLOCKS: u64 = 8;
 /// The longest-waiting read is served once it has watched this many blocks go by.
 const PATIENCE_BLOCKS: u64 = 512;
 
+/// So much of what was last written stays in memory until it is flushed. If a write fails, the
+/// drive drops its buffer, and this is the only copy of what was in it.
+const UNFLUSHED_BYTES: usize = 64 << 20;
+
 pub enum Job {
     Append(Block, Object),
     Flush(Done),
@@ -44,6 +48,9 @@ pub struct Queue {
     pub queued_bytes: u64,
     /// Records that are queued, and so must not leave memory.
     unwritten: HashMap<Block, Record>,
+    /// The last records that the drive has been given and has not flushed, oldest first.
+    unflushed: VecDeque<(Block, Record)>,
+    unflushed_bytes: usize,
     /// Writers held back, each until the queue is down to its number of bytes.
     pub draining: Vec<(u64, Done)>,
     pub reads: VecDeque<Gather>,
@@ -68,6 +75,8 @@ impl Queue {
             flushes: 0,
             queued_bytes: 0,
             unwritten: HashMap::new(),
+            unflushed: VecDeque::new(),
+            unflushed_bytes: 0,
             draining: Vec::new(),
             reads: VecDeque::new(),
             read_ahead: ReadAhead::default(),
@@ -183,13 +192,31 @@ impl Queue {
     pub fn note_written(&mut self, jobs: &[Job], (capacity, statistics): (Capacity, Statistics)) {
         (self.capacity, self.statistics) = (capacity, statistics);
         for job in jobs {
-            let Job::Append(block, object) = job else { continue };
+            let Job::Append(block, object) = job else {
+                self.unflushed.clear();
+                self.unflushed_bytes = 0;
+                continue;
+            };
             self.queued_bytes -= object.bytes() as u64;
             self.end = *block + 1;
             if let Some(record) = self.unwritten.remove(block) {
+                self.unflushed_bytes += record.len();
+                self.unflushed.push_back((*block, record.clone()));
                 self.cache.insert(*block, record, true);
             }
         }
+        while self.unflushed_bytes > UNFLUSHED_BYTES
+            && let Some((_, oldest)) = self.unflushed.pop_front()
+        {
+            self.unflushed_bytes -= oldest.len();
+        }
+    }
+
+    /// Ends all writing. What may not have reached the tape stays readable from memory.
+    pub fn note_failure(&mut self, error: Error) {
+        self.failure.get_or_insert(error);
+        self.unwritten.extend(self.unflushed.drain(..));
+        self.unflushed_bytes = 0;
     }
 
     /// Takes in a block, or None if it cannot be read. Returns the reads that this ends, either way.

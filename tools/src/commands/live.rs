@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail};
 use crate::daemon::control::{self, Report, Request};
 use crate::mount_table::{self, IfBusy, Mount};
 use crate::output::Output;
-use crate::{device, size};
+use crate::{daemon, device, size};
 
 #[derive(clap::Args)]
 pub struct Directory {
@@ -94,7 +94,11 @@ impl Directory {
             drive.raw_bit_error_rate.iter().try_for_each(|rate| {
                 output.field("Raw errors", format_args!("{rate:.1e} of the bits read"))
             })?;
-            report.failure.iter().try_for_each(|failure| output.field("Failure", failure))
+            if let Some(failure) = &report.failure {
+                output.field("Failure", failure)?;
+                output.field("Advice", daemon::rescue_advice(report.directory.as_ref()))?;
+            }
+            Ok(())
         })?)
     }
 

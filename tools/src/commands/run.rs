@@ -124,7 +124,7 @@ impl Run {
             );
         };
         for _ in 0..LINGER.0 {
-            match control::call(&mount, Request::Unmount) {
+            match control::call(&mount, Request::Finish) {
                 Ok(Some(report)) => return Ok(report),
                 Ok(None) => {
                     mount.unmount(IfBusy::Detach)?;

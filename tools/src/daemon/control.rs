@@ -29,7 +29,10 @@ const PROMPTLY: Duration = Duration::from_secs(5);
 pub enum Request {
     Status,
     Sync,
+    /// Commit, and unmount unless that is the first news of a failure.
     Unmount,
+    /// Unmount even if changes cannot be committed.
+    Finish,
     /// Unmount even if files are open.
     Detach,
 }

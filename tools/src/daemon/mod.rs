@@ -41,6 +41,8 @@ struct Daemon {
     /// As it was mounted. A filesystem that is closing refuses changes too.
     read_only: bool,
     closing: AtomicBool,
+    /// Whether a command has said that a write failed, and that files can still be copied out.
+    has_told_of_failure: AtomicBool,
     events: Sender<Event>,
 }
 
@@ -61,8 +63,14 @@ pub fn serve(
 
     let (events, inbox) = channel();
     let read_only = filesystem.status().read_only;
-    let daemon =
-        Arc::new(Daemon { filesystem, mount, read_only, closing: AtomicBool::new(false), events });
+    let daemon = Arc::new(Daemon {
+        filesystem,
+        mount,
+        read_only,
+        closing: AtomicBool::new(false),
+        has_told_of_failure: AtomicBool::new(false),
+        events,
+    });
     daemon.spawn(move |daemon| daemon.send(Event::SessionEnded(session.serve())));
     daemon.spawn(move |daemon| signals.forever().for_each(|_| daemon.send(Event::Detach(None))));
     daemon.spawn(move |daemon| {
@@ -85,6 +93,15 @@ pub fn serve(
         caller.reply(closed.as_ref().map(|&generation| Report { generation, ..daemon.report() }));
     }
     closed.and(announced).and(ended.context("the connection to the kernel failed"))
+}
+
+/// What to tell the user of a mount on which a write has failed.
+pub fn rescue_advice(directory: &Path) -> String {
+    let directory = directory.display();
+    format!(
+        "the uncommitted files can still be copied out of {directory}, which stays mounted \
+         read-only until you run `tapefs unmount {directory}`"
+    )
 }
 
 impl Daemon {
@@ -168,18 +185,31 @@ impl Daemon {
         )
     }
 
+    /// Commits while the mount is still there, so that a failure leaves a way to the files.
+    fn commit(&self, sync: impl FnOnce(&Filesystem) -> tapefs_fs::Result<()>) -> Result<()> {
+        self.write_back()?;
+        sync(&self.filesystem).map_err(|error| {
+            self.has_told_of_failure.store(true, Ordering::SeqCst);
+            anyhow!("{}; {}", self.write_failure(error), rescue_advice(&self.mount.directory))
+        })
+    }
+
     fn answer(&self, mut caller: Caller) {
-        let result = caller.request().and_then(|request| match request {
-            Request::Sync => {
-                self.write_back()?;
+        let result = caller.request().and_then(|request| {
+            match request {
                 // The second waits out any snapshot after the first, so the drive is left idle.
-                let synced = self.filesystem.sync().and_then(|()| self.filesystem.sync());
-                synced.map(|()| request).map_err(|error| self.write_failure(error))
+                Request::Sync => {
+                    self.commit(|filesystem| filesystem.sync().and(filesystem.sync()))?
+                }
+                Request::Unmount if !self.has_told_of_failure.load(Ordering::SeqCst) => {
+                    self.commit(Filesystem::sync_for_unmount)?
+                }
+                _ => {}
             }
-            _ => Ok(request),
+            Ok(request)
         });
         match result {
-            Ok(Request::Unmount) => self.send(Event::Unmount(caller)),
+            Ok(Request::Unmount | Request::Finish) => self.send(Event::Unmount(caller)),
             Ok(Request::Detach) => self.send(Event::Detach(Some(caller))),
             result => caller.reply(result.as_ref().map(|_| self.report())),
         }
