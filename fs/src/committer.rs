@@ -45,9 +45,14 @@ impl Commits {
     pub fn note_change(&mut self, changed_bytes: u64) -> bool {
         let first = changed_bytes > 0 && self.due.is_none();
         if first {
-            self.due = Some(Instant::now() + self.interval);
+            self.schedule();
         }
         first
+    }
+
+    /// Starts the clock, unless it is running.
+    pub fn schedule(&mut self) {
+        self.due.get_or_insert_with(|| Instant::now() + self.interval);
     }
 
     /// Whether some change is not yet safe on tape.
@@ -94,6 +99,7 @@ fn wait_for_reason(shared: &Shared, state: &mut MutexGuard<'_, State>) -> Reason
 
 /// Makes the changes durable, if there are any. Returns the tree as committed if a snapshot is due.
 fn commit(state: &mut MutexGuard<'_, State>, reason: Reason) -> Result<Option<Tree>> {
+    wait_for_digests(state)?;
     state.commits.in_progress |= state.commits.due.take().is_some();
     state.streamer.failure().map_or(Ok(()), Err)?;
     if !state.commits.in_progress {
@@ -101,6 +107,11 @@ fn commit(state: &mut MutexGuard<'_, State>, reason: Reason) -> Result<Option<Tr
     }
     state.finish_writers()?;
     state.commits.encoding_bytes = state.tree.changed_bytes();
+    if state.commits.encoding_bytes == 0 {
+        // It was scheduled for a digest that turned out not to be had.
+        state.commits.in_progress = false;
+        return Ok(None);
+    }
     let mut draft = state.tree.draft()?;
     let frozen = draft.snapshot.take();
     let encoded = MutexGuard::unlocked(state, || draft.encode());
@@ -111,6 +122,20 @@ fn commit(state: &mut MutexGuard<'_, State>, reason: Reason) -> Result<Option<Tr
     flush(state)?;
     (state.commits.durable, state.commits.in_progress) = (state.tree.generation(), false);
     Ok(frozen)
+}
+
+/// Lets the files that have been closed go into the commit with their digests.
+fn wait_for_digests(state: &mut MutexGuard<'_, State>) -> Result<()> {
+    if state.streamer.failure().is_some() {
+        return Ok(());
+    }
+    if state.phase == Phase::Closed && state.commits.is_behind() {
+        state.finish_writers()?;
+    }
+    for late in state.writers.late_digests() {
+        MutexGuard::unlocked(state, || late.wait());
+    }
+    Ok(())
 }
 
 /// A snapshot only saves time at the next recovery, so it never takes room that data could use.

@@ -1,11 +1,12 @@
 //! POSIX behaviour over a tapefs volume.
 //!
 //! [`Filesystem`] is the whole of it, and works without a mount; [`Session`] puts one behind FUSE.
-//! Three kinds of thread meet here:
+//! Four kinds of thread meet here:
 //!
 //! - Callers change the tree under one lock, and never wait for the tape. What has to wait takes
 //!   a callback.
 //! - The committer turns changes into generations.
+//! - The hasher takes over the digests of files that have long holes.
 //! - The streamer alone moves the tape.
 //!
 //! The tree's lock is taken before the streamer's. Permissions are the kernel's to check.

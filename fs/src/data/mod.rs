@@ -3,6 +3,7 @@
 //! A write is staged in memory, with the file's other recent writes. A spill moves staged bytes to
 //! the packer, and gives the file extents for them. No byte is ever both staged and in an extent.
 
+mod hashing;
 mod reading;
 mod staging;
 mod writers;

@@ -6,11 +6,12 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use tapefs_index::{Digester, InodeNumber};
+use tapefs_index::{Digest, InodeNumber};
 
+use super::hashing::{FileHasher, HashThread, LateDigest};
 use super::staging::Staging;
 use crate::Result;
-use crate::state::State;
+use crate::state::{Phase, State};
 
 const RUN_BYTES: u64 = 32 << 20;
 const STAGED_BYTES: u64 = 128 << 20;
@@ -20,7 +21,7 @@ struct Writer {
     handles: u64,
     staging: Staging,
     /// Has seen everything spilled, for as long as that was in order.
-    digester: Option<Digester>,
+    hasher: Option<FileHasher>,
     /// Whether the file has changed since its digest was last stored.
     unfinished: bool,
 }
@@ -31,6 +32,16 @@ pub struct Writers {
     /// The weight of all staging.
     pub staged_bytes: u64,
     streaming: Option<InodeNumber>,
+    hash_thread: HashThread,
+    /// For files that are closed, and have not changed since.
+    late_digests: BTreeMap<InodeNumber, LateDigest>,
+}
+
+/// Whether more may be written through the handles that a file has.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Writing {
+    MayGoOn,
+    Over,
 }
 
 impl Writers {
@@ -51,6 +62,26 @@ impl Writers {
 
     /// Drops all that is known of a file that no longer exists.
     pub fn remove(&mut self, number: InodeNumber) {
+        self.cancel_late_digest(number);
+        self.remove_writer(number);
+    }
+
+    /// For a file whose bytes have changed.
+    pub fn cancel_late_digest(&mut self, number: InodeNumber) {
+        self.late_digests.remove(&number);
+    }
+
+    pub fn late_digests(&self) -> Vec<LateDigest> {
+        self.late_digests.values().cloned().collect()
+    }
+
+    /// The thread to wait for, if whoever writes this file has run too far ahead of its digest.
+    pub fn backlogged_thread(&self, number: InodeNumber) -> Option<HashThread> {
+        let hasher = self.files.get(&number)?.hasher.as_ref()?;
+        (hasher.is_behind() && self.hash_thread.is_backlogged()).then(|| self.hash_thread.clone())
+    }
+
+    fn remove_writer(&mut self, number: InodeNumber) {
         self.staged_bytes -= self.files.remove(&number).map_or(0, |writer| writer.staging.weight());
     }
 
@@ -80,7 +111,7 @@ impl State {
         self.writers.files.entry(number).or_default();
         self.writers.change(number, |writer| {
             if stored_bytes == 0 && writer.staging.bytes() == 0 {
-                writer.digester = Some(Digester::default());
+                writer.hasher = Some(FileHasher::new());
             }
             writer.unfinished = true;
             writer.staging.write(offset, bytes, block_bytes);
@@ -92,7 +123,7 @@ impl State {
         self.require_room_to_unmap(number, range.clone())?;
         self.writers.change(number, |writer| {
             writer.unfinished = true;
-            writer.digester.take_if(|digester| range.start < digester.offset());
+            writer.hasher.take_if(|hasher| range.start < hasher.offset());
             writer.staging.discard(range.clone());
         });
         Ok(self.tree.unmap(number, range)?)
@@ -100,7 +131,7 @@ impl State {
 
     /// For a file that has got bytes other than by staging.
     pub(super) fn stop_digesting(&mut self, number: InodeNumber) {
-        self.writers.change(number, |writer| writer.digester = None);
+        self.writers.change(number, |writer| writer.hasher = None);
     }
 
     /// After a write to `number`: spills what is ripe, and what there is no room to keep.
@@ -122,9 +153,10 @@ impl State {
     /// Gives a file's staged bytes their places in the log, but for a last segment shorter than
     /// `least_last`.
     pub(super) fn spill(&mut self, number: InodeNumber, least_last: usize) -> Result<()> {
+        let thread = self.writers.hash_thread.clone();
         let pop = |writer: &mut Writer| {
             let (offset, segment) = writer.staging.pop(least_last)?;
-            writer.digester.take_if(|digester| !digester.update(offset, &segment));
+            writer.hasher.take_if(|hasher| !hasher.update(offset, &segment, &thread));
             Some((offset, segment))
         };
         while let Some((offset, segment)) = self.writers.change(number, pop).flatten() {
@@ -138,31 +170,61 @@ impl State {
 
     /// Spills all of a file and stores its digest, so that its inode and extents are whole.
     /// Nothing is done for a file with no name, which no commit keeps.
-    pub(super) fn finish(&mut self, number: InodeNumber) -> Result<()> {
+    ///
+    /// A digest that would take long is left out while writing may go on, since a file that was
+    /// given its size first would have the same hole hashed at every commit.
+    pub(super) fn finish(&mut self, number: InodeNumber, writing: Writing) -> Result<()> {
         if !self.writers.files.get(&number).is_some_and(|writer| writer.unfinished)
             || self.tree.inode(number)?.links == 0
         {
             return Ok(());
         }
         self.spill(number, 0)?;
-        let (mut inode, file) = self.regular(number)?;
-        let digest = self.writers.change(number, |writer| {
-            writer.unfinished = false;
-            writer.digester.as_ref().filter(|_| file.stored_bytes > 0)?.digest(file.size)
-        });
-        if let (Some(Some(digest)), Some(file)) = (digest, inode.file_mut()) {
+        let (_, file) = self.regular(number)?;
+        let Writers { files, hash_thread, late_digests, .. } = &mut self.writers;
+        let writer = files.get_mut(&number).expect("it was found above");
+        let digest = match writer.hasher.as_ref().filter(|_| file.stored_bytes > 0) {
+            None => None,
+            Some(hasher) if hasher.is_near(file.size) => hasher.digest(file.size),
+            Some(_) if writing == Writing::MayGoOn => return Ok(()),
+            Some(hasher) => {
+                late_digests.insert(number, hasher.late_digest(file.size, hash_thread));
+                self.commits.schedule();
+                None
+            }
+        };
+        writer.unfinished = false;
+        digest.map_or(Ok(()), |digest| self.store_digest(number, digest))
+    }
+
+    fn store_digest(&mut self, number: InodeNumber, digest: Digest) -> Result<()> {
+        let mut inode = self.tree.inode(number)?;
+        if let Some(file) = inode.file_mut() {
             file.digest = Some(digest);
-            self.tree.put_inode(number, inode)?;
         }
-        Ok(())
+        Ok(self.tree.put_inode(number, inode)?)
     }
 
     /// Readies every file for a commit.
     pub(crate) fn finish_writers(&mut self) -> Result<()> {
+        let writing = if self.phase == Phase::Closed { Writing::Over } else { Writing::MayGoOn };
         // The one that is streaming goes first, to keep its run unbroken.
         let numbers: Vec<_> =
             self.writers.streaming.into_iter().chain(self.writers.files.keys().copied()).collect();
-        numbers.into_iter().try_for_each(|number| self.finish(number))
+        for number in numbers {
+            self.finish(number, writing)?;
+        }
+        for (number, late) in std::mem::take(&mut self.writers.late_digests) {
+            match late.get() {
+                Some(Some(digest)) => self.store_digest(number, *digest)?,
+                Some(None) => {}
+                None => {
+                    self.writers.late_digests.insert(number, late);
+                    self.commits.schedule();
+                }
+            }
+        }
+        Ok(())
     }
 
     /// One handle that could write has been closed.
@@ -172,9 +234,9 @@ impl State {
             writer.handles == 0
         });
         if last == Some(true) {
-            self.finish(number)?;
+            self.finish(number, Writing::Over)?;
             if self.writers.staging(number).is_some_and(|staging| staging.bytes() == 0) {
-                self.writers.remove(number);
+                self.writers.remove_writer(number);
             }
         }
         Ok(())

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use tapefs_index::{File, Growth, InodeNumber, Timestamp};
 
+use super::writers::Writing;
 use crate::filesystem::wait;
 use crate::space::Need;
 use crate::state::State;
@@ -67,7 +68,14 @@ impl Filesystem {
             return Ok(());
         }
         let mut state = self.shared.lock();
+        let was_behind = state.commits.is_behind();
         let result = state.release_writer(number);
+        if !was_behind {
+            // A digest may have come to be committed.
+            let changed_bytes = state.tree.changed_bytes();
+            state.commits.note_change(changed_bytes);
+            self.shared.committer.notify_one();
+        }
         state.guard(result)
     }
 
@@ -83,11 +91,18 @@ impl Filesystem {
         let staged = self.change(Need::Data, |state| {
             let count = bytes.len().min(state.room_for(Need::Data) as usize);
             state.write(number, offset, &bytes[..count])?;
-            Ok((count, state.streamer.clone(), state.window(QUEUED_BYTES)))
+            let hash_thread = state.writers.backlogged_thread(number);
+            Ok((count, state.streamer.clone(), state.window(QUEUED_BYTES), hash_thread))
         });
         match staged {
-            Ok((count, streamer, window)) => {
-                streamer.drain_then(window, move |result| done(result.map(|()| count)))
+            Ok((count, streamer, window, hash_thread)) => {
+                streamer.drain_then(window, move |drained| {
+                    let written = drained.map(|()| count);
+                    match hash_thread {
+                        Some(thread) => thread.then(move || done(written)),
+                        None => done(written),
+                    }
+                })
             }
             Err(error) => done(Err(error)),
         }
@@ -175,7 +190,7 @@ impl State {
         length: u64,
     ) -> Result<u64> {
         self.undamaged(target)?;
-        self.finish(source)?;
+        self.finish(source, Writing::MayGoOn)?;
         self.spill(source, 0)?;
         let original = self.undamaged(source)?;
         let mut length = length.min(original.size.saturating_sub(from));
@@ -212,6 +227,7 @@ impl State {
 
     /// Records that a file's bytes have changed.
     fn modify(&mut self, number: InodeNumber, change: impl FnOnce(&mut File)) -> Result<()> {
+        self.writers.cancel_late_digest(number);
         self.modify_keeping_digest(number, |file| {
             file.digest = None;
             change(file);
