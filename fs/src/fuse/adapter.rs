@@ -17,6 +17,7 @@ use tapefs_index::{Content, InodeNumber, Name};
 use super::convert::{self, errno, file_attr, number};
 use super::handles::{self, Handles};
 use super::vigil::Vigil;
+use crate::filesystem::spawn;
 use crate::{AttributeChanges, Attributes, Creation, Error, Filesystem, Listing, Result};
 
 /// Nothing changes a volume behind the kernel's back, so what it has cached stays true.
@@ -82,6 +83,26 @@ impl Adapter {
             }
             Err(error) => reply.error(errno(error)),
         }
+    }
+
+    /// Pages that were changed through `mmap` arrive as writes at some later time, and would undo a
+    /// modification time that is set now. So the kernel is made to hand them over first. That takes
+    /// another thread, since this one must answer the writes.
+    fn set_attributes(&self, node: INodeNo, changes: AttributeChanges, reply: ReplyAttr) {
+        // During a truncation the kernel holds writes back, and the time that it sets is the present.
+        let needs_pages = changes.modified.is_some()
+            && changes.size.is_none()
+            && self.handles.lock().may_have_dirty_pages(number(node));
+        if !needs_pages {
+            return reply_attributes(self.filesystem.set_attributes(number(node), &changes), reply);
+        }
+        let filesystem = self.filesystem.clone();
+        let notifier = self.notifier.clone();
+        spawn("set-time", move || {
+            // A page that cannot be written is reported to whoever closes or syncs the file.
+            drop(notifier.wait().inval_inode(node, 0, 0));
+            reply_attributes(filesystem.set_attributes(number(node), &changes), reply);
+        });
     }
 
     /// The kernel leaves this to us for a direct write, and would go on believing the old mode.
@@ -192,7 +213,7 @@ impl fuser::Filesystem for Adapter {
             modified: modified.map(convert::timestamp),
             through_handle: handle.map(handles::access_of) == Some(crate::Access::Write),
         };
-        reply_attributes(self.filesystem.set_attributes(number(node), &changes), reply);
+        self.set_attributes(node, changes, reply);
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
@@ -308,10 +329,10 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn release(
-        &self, _: &Request, node: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>,
-        _: bool, reply: ReplyEmpty,
+        &self, _: &Request, node: INodeNo, handle: FileHandle, flags: OpenFlags,
+        _: Option<LockOwner>, _: bool, reply: ReplyEmpty,
     ) {
-        self.handles.lock().release(number(node));
+        self.handles.lock().release(number(node), flags);
         reply_empty(self.filesystem.release(number(node), handles::access_of(handle)), reply);
     }
 

@@ -18,8 +18,18 @@ const DIRECT_READ_BYTES: u64 = 1 << 30;
 pub struct Handles {
     /// Whether the kernel keeps `mmap` working, and its cache right, around direct handles.
     pub direct_is_safe: bool,
-    /// How many handles each file has, and whether they are direct.
-    open: HashMap<InodeNumber, (u64, bool)>,
+    open: HashMap<InodeNumber, OpenFile>,
+}
+
+struct OpenFile {
+    handles: u64,
+    /// Those of them that both read and write, as one must for a shared, writable `mmap`.
+    mappable_handles: u64,
+    is_direct: bool,
+}
+
+fn is_mappable(flags: OpenFlags) -> bool {
+    flags.acc_mode() == OpenAccMode::O_RDWR
 }
 
 pub fn access(flags: OpenFlags) -> Access {
@@ -44,21 +54,33 @@ impl Handles {
                 OpenAccMode::O_WRONLY => true,
                 OpenAccMode::O_RDWR => false,
             };
-        let (count, direct) = self.open.entry(number).or_insert((0, prefers_direct));
-        *count += 1;
+        let file = self.open.entry(number).or_insert(OpenFile {
+            handles: 0,
+            mappable_handles: 0,
+            is_direct: prefers_direct,
+        });
+        file.handles += 1;
+        file.mappable_handles += u64::from(is_mappable(flags));
         let mut reply =
-            if *direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::FOPEN_KEEP_CACHE };
+            if file.is_direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::FOPEN_KEEP_CACHE };
         // Closing a reader has nothing to report.
         reply.set(FopenFlags::FOPEN_NOFLUSH, access(flags) == Access::Read);
         (FileHandle(access(flags) as u64), reply)
     }
 
-    pub fn release(&mut self, number: InodeNumber) {
-        if let Some((count, _)) = self.open.get_mut(&number) {
-            *count -= 1;
-            if *count == 0 {
+    pub fn release(&mut self, number: InodeNumber, flags: OpenFlags) {
+        if let Some(file) = self.open.get_mut(&number) {
+            file.handles -= 1;
+            file.mappable_handles -= u64::from(is_mappable(flags));
+            if file.handles == 0 {
                 self.open.remove(&number);
             }
         }
+    }
+
+    /// Whether the kernel may have pages of the file that were changed through `mmap`. A mapping
+    /// keeps its handle open.
+    pub fn may_have_dirty_pages(&self, number: InodeNumber) -> bool {
+        self.open.get(&number).is_some_and(|file| file.mappable_handles > 0)
     }
 }
