@@ -137,7 +137,7 @@ impl Filesystem {
         self.change(Need::Metadata, |state| {
             let (number, inode) = state.existing(parent, &name)?;
             check(state, number, &inode)?;
-            state.worm.remove(parent, &name)?;
+            state.worm.remove(parent, &name, number, &inode)?;
             state.set_entry(parent, &name, None, -i32::from(inode.is_directory()))?;
             state.drop_link(number, inode)
         })

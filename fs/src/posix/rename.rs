@@ -46,7 +46,7 @@ impl Filesystem {
                 }
                 (Some(_), _) => {}
             }
-            state.worm.rename(number, &from, &to, taken.is_some())?;
+            state.worm.rename(number, &from, &to, taken.as_ref())?;
 
             let moving = i32::from(inode.is_directory());
             let displaced =

@@ -1,6 +1,6 @@
 //! The rules of a WORM volume: what a mount has made it may finish, and the rest is sealed.
 //!
-//! They are as strict as lets `rsync -a` succeed. On a rewritable volume everything passes.
+//! They are as strict as lets `rsync -a` and `tar -x` succeed. On a rewritable volume everything passes.
 
 use std::collections::HashSet;
 
@@ -69,28 +69,43 @@ impl Worm {
         }
     }
 
-    /// Allows and notes the removal of a name.
-    pub fn remove(&mut self, directory: InodeNumber, name: &Name) -> Result<()> {
+    /// Whether a file may lose a name that is not temporary. `tar` holds a link's place with an empty
+    /// file, and `zip` its archive's, and an empty file of this mount records nothing yet.
+    pub fn is_replaceable(&self, number: InodeNumber, inode: &Inode) -> bool {
+        !self.enforced || !self.is_sealed(number) && inode.file().is_some_and(|file| file.size == 0)
+    }
+
+    /// Allows and notes the removal of one of an inode's names.
+    pub fn remove(
+        &mut self,
+        directory: InodeNumber,
+        name: &Name,
+        number: InodeNumber,
+        inode: &Inode,
+    ) -> Result<()> {
         let entry = (directory, name.clone());
-        allow(!self.enforced || self.temporaries.remove(&entry))?;
+        let was_temporary = self.temporaries.remove(&entry);
+        allow(was_temporary || self.is_replaceable(number, inode))?;
         self.new_links.remove(&entry);
         Ok(())
     }
 
-    /// Allows and notes a rename. A file does not become temporary by being given such a name.
+    /// Allows and notes a rename, given what has the new name now. A file does not become temporary
+    /// by being given such a name.
     pub fn rename(
         &mut self,
         number: InodeNumber,
         from: &Entry,
         to: &Entry,
-        replaces: bool,
+        taken: Option<&(InodeNumber, Inode)>,
     ) -> Result<()> {
-        allow(!(self.enforced && replaces))?;
+        allow(taken.is_none_or(|(other, inode)| self.is_replaceable(*other, inode)))?;
         if self.is_sealed(number) {
             allow(self.new_links.remove(from))?;
             self.new_links.insert(to.clone());
         }
         self.temporaries.remove(from);
+        self.temporaries.remove(to);
         Ok(())
     }
 }
