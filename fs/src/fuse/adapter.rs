@@ -251,7 +251,10 @@ impl fuser::Filesystem for Adapter {
         &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
         _: bool, owner: Owner, reply: ReplyCreate,
     ) {
-        let made = self.make((parent, Some(name)), convert::content(mode, 0), (mode, umask), owner);
+        let is_open = |number| self.handles.lock().is_open(number);
+        let allowed = self.filesystem.refuse_futile_temporary(number(parent), name.as_bytes(), is_open);
+        let content = allowed.and(convert::content(mode, 0));
+        let made = self.make((parent, Some(name)), content, (mode, umask), owner);
         self.reply_created(made, flags, reply);
     }
 

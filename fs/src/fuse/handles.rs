@@ -78,6 +78,10 @@ impl Handles {
         }
     }
 
+    pub fn is_open(&self, number: InodeNumber) -> bool {
+        self.open.contains_key(&number)
+    }
+
     /// Whether the kernel may have pages of the file that were changed through `mmap`. A mapping
     /// keeps its handle open.
     pub fn may_have_dirty_pages(&self, number: InodeNumber) -> bool {

@@ -5,6 +5,7 @@ mod attributes;
 mod listing;
 mod namespace;
 mod rename;
+mod temporaries;
 mod worm;
 mod xattr;
 

@@ -7,6 +7,7 @@ use std::collections::HashSet;
 use tapecore::CartridgeType;
 use tapefs_index::{Inode, InodeNumber, Name, Tree};
 
+use super::temporaries::is_temporary;
 use crate::{AttributeChanges, Error, Result};
 
 type Entry = (InodeNumber, Name);
@@ -28,6 +29,10 @@ impl Worm {
         let used = tree.next_inode().0 > InodeNumber::ROOT.0 + 1;
         let first_new = if enforced && used { tree.next_inode() } else { InodeNumber::ROOT };
         Self { enforced, first_new, new_links: HashSet::new(), temporaries: HashSet::new() }
+    }
+
+    pub fn is_enforced(&self) -> bool {
+        self.enforced
     }
 
     pub fn is_sealed(&self, number: InodeNumber) -> bool {
@@ -112,14 +117,4 @@ impl Worm {
 
 fn allow(allowed: bool) -> Result<()> {
     if allowed { Ok(()) } else { Err(Error::Sealed) }
-}
-
-/// `.NAME.XXXXXX` for a file, and `.NAME.` and a number for anything else.
-fn is_temporary(name: &[u8]) -> bool {
-    let Some(dot) = name.iter().rposition(|&byte| byte == b'.').filter(|&dot| dot > 0) else {
-        return false;
-    };
-    let ending = &name[dot + 1..];
-    let random = ending.len() == 6 && ending.iter().all(u8::is_ascii_alphanumeric);
-    name[0] == b'.' && (random || !ending.is_empty() && ending.iter().all(u8::is_ascii_digit))
 }

@@ -1,0 +1,83 @@
+//! rsync's temporary files, as WORM has to know them.
+//!
+//! rsync writes a file under a temporary name, and renames it when it is whole. If the rename is
+//! bound to be refused, all of that data would take tape for nothing, again on every run. Such a
+//! temporary file is therefore refused when it is made.
+
+use tapefs_index::{InodeNumber, Name};
+
+use crate::state::State;
+use crate::{Error, Filesystem, Result};
+
+/// What `mkstemp` fills in.
+const RANDOM_BYTES: usize = 6;
+/// rsync cuts a name short to make room for the ending, and then back to a whole character. A stem
+/// this long may be what is left.
+const MAYBE_CUT_BYTES: usize = 240;
+
+/// The stem and the ending of `.STEM.ENDING`.
+fn split(name: &[u8]) -> Option<(&[u8], &[u8])> {
+    let rest = name.strip_prefix(b".")?;
+    let dot = rest.iter().rposition(|&byte| byte == b'.')?;
+    Some((&rest[..dot], &rest[dot + 1..]))
+}
+
+fn is_random(ending: &[u8]) -> bool {
+    ending.len() == RANDOM_BYTES && ending.iter().all(u8::is_ascii_alphanumeric)
+}
+
+/// `.NAME.XXXXXX` for a file, and `.NAME.` and a number for anything else.
+pub fn is_temporary(name: &[u8]) -> bool {
+    split(name).is_some_and(|(_, ending)| {
+        is_random(ending) || !ending.is_empty() && ending.iter().all(u8::is_ascii_digit)
+    })
+}
+
+impl Filesystem {
+    /// Refuses a new name if it is rsync's temporary file for an update that WORM will not allow.
+    ///
+    /// The name alone does not tell: `profile` and `.profile` have the same temporary names, and
+    /// one may be sealed while the other is new. But rsync has the file that it updates open.
+    pub(crate) fn refuse_futile_temporary(
+        &self,
+        directory: InodeNumber,
+        name: &[u8],
+        is_open: impl Fn(InodeNumber) -> bool,
+    ) -> Result<()> {
+        let Some((stem, _)) = split(name).filter(|(_, ending)| is_random(ending)) else {
+            return Ok(());
+        };
+        let state = self.shared.lock();
+        if !state.worm.is_enforced() {
+            return Ok(());
+        }
+        for name in state.names_with_stem(directory, stem)? {
+            if let Some((number, inode)) = state.tree.lookup(directory, &name)?
+                && is_open(number)
+                && !inode.is_directory()
+                && !state.worm.is_replaceable(number, &inode)
+            {
+                return Err(Error::Sealed);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl State {
+    /// The names that rsync may have made `stem` of. It leaves out a dot at the start.
+    fn names_with_stem(&self, directory: InodeNumber, stem: &[u8]) -> Result<Vec<Name>> {
+        let starts = [stem.to_vec(), [b".", stem].concat()];
+        if stem.len() < MAYBE_CUT_BYTES {
+            return Ok(starts.iter().filter_map(|start| Name::new(start)).collect());
+        }
+        let mut names = Vec::new();
+        for row in self.tree.entries(directory) {
+            let (name, _) = row?;
+            if starts.iter().any(|start| name.starts_with(start)) {
+                names.push(name);
+            }
+        }
+        Ok(names)
+    }
+}
