@@ -7,6 +7,7 @@ mod extent;
 mod inode;
 mod mend;
 pub(crate) mod page;
+mod spelling;
 pub(crate) mod table;
 mod walk;
 
