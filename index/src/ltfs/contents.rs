@@ -6,7 +6,7 @@ use rustix::process::{getegid, geteuid};
 
 use super::entries::{Entry, Fields};
 use super::names;
-use super::xml::required;
+use super::oddities::Oddities;
 use crate::tree::page::Field;
 use crate::tree::table::Noted;
 use crate::{Content, Extent, File, Inode, InodeNumber, Label, Name, Result, Tree};
@@ -21,6 +21,7 @@ pub struct Contents {
     pub name: Vec<u8>,
     /// Names, links and attributes that Linux cannot have as they are.
     pub adjusted: u64,
+    pub oddities: Oddities,
     /// The `fileuid` of each inode by its number, or 0.
     uids: Vec<u64>,
     /// What LTFS's name in a directory has been changed to, and the inodes that have such a name.
@@ -34,6 +35,7 @@ impl Contents {
             tree: Tree::new(label),
             name: Vec::new(),
             adjusted: 0,
+            oddities: Oddities::default(),
             uids: Vec::new(),
             aliases: HashMap::new(),
             aliased: HashSet::new(),
@@ -43,15 +45,15 @@ impl Contents {
     /// Makes a new inode, and lists it in its parent, whose count of links is the caller's.
     pub(super) fn add(&mut self, entry: Entry) -> Result<()> {
         let Entry { number, parent, is_directory, subdirectories, mut fields } = entry;
-        if fields.target.is_none() && !is_directory {
-            required(fields.length, "length")?;
+        if fields.target.is_none() && !is_directory && fields.length.is_none() {
+            fields.mark_damaged("length");
         }
         let next = &mut self.tree.totals.next_inode;
         next.0 = next.0.max(number.0 + 1);
         self.uids.resize(next.0 as usize, 0);
         self.uids[number.0 as usize] = fields.uid.unwrap_or(0);
         if let Some(parent) = parent {
-            self.list(parent, required(fields.name.take(), "name")?, number)?;
+            self.list(parent, fields.name.take().unwrap_or_default(), number)?;
         }
         let (content, permissions) = match is_directory {
             true => (Content::Directory(parent.unwrap_or(number)), 0o755),
@@ -120,21 +122,22 @@ impl Contents {
         &mut self,
         number: InodeNumber,
         mut inode: Inode,
-        fields: Fields,
+        mut fields: Fields,
     ) -> Result<()> {
         if number == InodeNumber::ROOT
-            && let Some(name) = fields.name
+            && let Some(name) = fields.name.take()
         {
             self.name = name;
         }
         inode.accessed = fields.accessed.unwrap_or(inode.accessed);
         inode.modified = fields.modified.unwrap_or(inode.modified);
         inode.changed = fields.changed.unwrap_or(inode.changed);
-        if let Some(target) = fields.target.filter(|_| !inode.is_directory()) {
+        if let Some(target) = fields.target.take().filter(|_| !inode.is_directory()) {
             let link =
                 Inode { content: Content::symlink(&target), permissions: 0o777, ..inode.clone() };
-            if link.is_valid() { inode = link } else { self.adjusted += 1 }
+            if link.is_valid() { inode = link } else { fields.mark_damaged("symlink") }
         }
+        self.oddities.add(number, std::mem::take(&mut fields.oddities));
         if let Content::Symlink(_) = inode.content {
             // Linux allows a link no attributes of LTFS's kind.
             self.tree.remove_rows_of(number, Noted::No)?;
@@ -156,6 +159,11 @@ impl Contents {
         }
         if let Some(file) = inode.file_mut() {
             file.size = fields.length.unwrap_or(file.size);
+            if fields.is_damaged {
+                // An empty file cannot be damaged, and would pass for whole.
+                file.size = file.size.max(1);
+                fields.extents = Some(vec![(0, None)]);
+            }
             self.map(number, file, fields.extents)?;
         }
         self.tree.put_inode(number, inode).map(|()| self.trim())

@@ -1,5 +1,7 @@
 //! The `<directory>` and `<file>` elements of an index, as they are written. Their children may
 //! come in any order, and unknown ones are passed over.
+//!
+//! A value that is not possible costs only its own field, or its file if the data depends on it.
 
 use std::io::BufRead;
 
@@ -9,7 +11,7 @@ use tapecore::{Block, Position};
 use super::head::{IndexKind, Letters};
 use super::names;
 use super::time::Time;
-use super::xml::{Element, Xml, required};
+use super::xml::{Element, Xml, is_true};
 use crate::tree::page::Field;
 use crate::{Error, Extent, File, InodeNumber, Label, Result, Timestamp, Tree, XattrName};
 
@@ -52,6 +54,59 @@ pub struct Fields {
     /// Each at its offset in the file. None is one that cannot be on this tape.
     pub extents: Option<Vec<(u64, Option<Extent>)>>,
     pub xattrs: Option<Xattrs>,
+    /// Whether a field that says where its data is, or how much there is, cannot be used.
+    pub is_damaged: bool,
+    /// What was wrong with its fields, and what was done about it.
+    pub oddities: Vec<String>,
+}
+
+impl Fields {
+    fn note_oddity(&mut self, oddity: String) {
+        if !self.oddities.contains(&oddity) {
+            self.oddities.push(oddity);
+        }
+    }
+
+    pub fn mark_damaged(&mut self, tag: &str) {
+        self.is_damaged = true;
+        self.note_oddity(format!(
+            "its <{tag}> is missing or not possible, so it counts as damaged"
+        ));
+    }
+
+    fn read_name(&mut self, element: &Element, xml: &mut Xml<impl BufRead>) -> Result<Vec<u8>> {
+        let text = xml.text()?;
+        if xml.was_odd() {
+            let tag = element.name();
+            self.note_oddity(format!(
+                "its <{tag}> has what is not text, which is escaped or left out"
+            ));
+        }
+        Ok(names::decode(element, text))
+    }
+
+    fn read_time(&mut self, element: &Element, xml: &mut Xml<impl BufRead>) -> Result<Timestamp> {
+        let (time, is_exact) = Time::nearest_to(&xml.text()?);
+        if !is_exact {
+            let tag = element.name();
+            self.note_oddity(format!(
+                "its <{tag}> is not a possible time, and is taken as {}",
+                Time(time)
+            ));
+        }
+        Ok(time)
+    }
+
+    fn read_flag(&mut self, element: &Element, xml: &mut Xml<impl BufRead>) -> Result<bool> {
+        let text = xml.text()?;
+        if !["true", "1", "false", "0"].contains(&text.trim()) {
+            let tag = element.name();
+            self.note_oddity(format!(
+                "its <{tag}> is neither true nor false, and is taken as false"
+            ));
+        }
+        Ok(is_true(text.trim()))
+    }
 }
 
 #[derive(Default)]
@@ -111,58 +166,68 @@ impl Layout {
         xml: &mut Xml<impl BufRead>,
     ) -> Result<()> {
         match element.name() {
-            "name" => fields.name = Some(names::decode(element, xml.text()?)),
-            "fileuid" => fields.uid = xml.text()?.trim().parse().ok(),
+            "name" => fields.name = Some(fields.read_name(element, xml)?),
+            "fileuid" => fields.uid = xml.value_if_possible()?,
             "deleted" => fields.deleted = xml.skip().map(|()| true)?,
-            "readonly" => fields.read_only = Some(xml.flag()?),
-            "accesstime" => fields.accessed = Some(xml.value::<Time>()?.0),
-            "modifytime" => fields.modified = Some(xml.value::<Time>()?.0),
-            "changetime" => fields.changed = Some(xml.value::<Time>()?.0),
-            "length" => match xml.value()? {
-                length @ ..=File::MAX_BYTES => fields.length = Some(length),
-                _ => return Err(Error::malformed("a file is too long")),
+            "readonly" => fields.read_only = Some(fields.read_flag(element, xml)?),
+            "accesstime" => fields.accessed = Some(fields.read_time(element, xml)?),
+            "modifytime" => fields.modified = Some(fields.read_time(element, xml)?),
+            "changetime" => fields.changed = Some(fields.read_time(element, xml)?),
+            "length" => match xml.value_if_possible()? {
+                Some(length @ ..=File::MAX_BYTES) => fields.length = Some(length),
+                _ => fields.mark_damaged("length"),
             },
-            "symlink" => fields.target = Some(names::decode(element, xml.text()?)),
+            "symlink" => fields.target = Some(fields.read_name(element, xml)?),
             "extendedattributes" => {
-                let xattrs = fields.xattrs.get_or_insert_default();
-                each(xml, "xattr", |xml| xattrs.read(xml))?
+                let mut xattrs = fields.xattrs.take().unwrap_or_default();
+                each(xml, "xattr", |xml| xattrs.read(fields, xml))?;
+                fields.xattrs = Some(xattrs);
             }
             "extentinfo" => {
-                let extents = fields.extents.get_or_insert_default();
-                each(xml, "extent", |xml| self.read_extent(extents, xml))?
+                let mut extents = fields.extents.take().unwrap_or_default();
+                each(xml, "extent", |xml| {
+                    if !self.read_extent(&mut extents, xml)? {
+                        fields.mark_damaged("extent");
+                    }
+                    Ok(())
+                })?;
+                fields.extents = Some(extents);
             }
             _ => xml.skip()?,
         }
         Ok(())
     }
 
+    /// False if one of the extent's own fields is missing or not possible.
     fn read_extent(
         &self,
         extents: &mut Vec<(u64, Option<Extent>)>,
         xml: &mut Xml<impl BufRead>,
-    ) -> Result<()> {
-        let (mut letter, mut block, mut offset, mut length) = (None, None, 0, None);
+    ) -> Result<bool> {
+        let (mut letter, mut block, mut offset, mut length) = (None, None, Some(0), None);
         // Before version 2 there were no holes, and each extent follows the last.
-        let mut start = extents
-            .last()
-            .map_or(0, |(start, last)| start.saturating_add(last.map_or(0, |last| last.length)));
+        let mut start =
+            Some(extents.last().map_or(0, |(start, last)| {
+                start.saturating_add(last.map_or(0, |last| last.length))
+            }));
         while let Some(element) = xml.child()? {
             match element.name() {
-                "partition" => letter = Some(xml.value()?),
-                "startblock" => block = Some(Block(xml.value()?)),
-                "byteoffset" => offset = xml.value()?,
-                "bytecount" => length = Some(xml.value()?),
-                "fileoffset" => start = xml.value()?,
+                "partition" => letter = xml.value_if_possible()?,
+                "startblock" => block = xml.value_if_possible()?.map(Block),
+                "byteoffset" => offset = xml.value_if_possible()?,
+                "bytecount" => length = xml.value_if_possible()?,
+                "fileoffset" => start = xml.value_if_possible()?,
                 _ => xml.skip()?,
             }
         }
-        let (partition, label) =
-            (self.letters.partition(required(letter, "partition")?)?, &self.label);
-        let extent = Extent {
-            block: required(block, "startblock")?,
-            offset,
-            length: required(length, "bytecount")?,
+        let partition = letter.and_then(|letter| self.letters.partition(letter).ok());
+        let (Some(partition), Some(block), Some(offset), Some(length), Some(start)) =
+            (partition, block, offset, length, start)
+        else {
+            return Ok(false);
         };
+        let label = &self.label;
+        let extent = Extent { block, offset, length };
         let end = self.ends[usize::from(partition.0)];
         let placed = (extent.is_valid() && extent.last_block(label.block_bytes) < end).then(|| {
             let extent = extent.slice(0, extent.length, label.block_bytes);
@@ -172,26 +237,31 @@ impl Layout {
         if extents.len() > MAX_EXTENTS {
             Err(Error::malformed("a file has too many extents"))
         } else {
-            Ok(())
+            Ok(true)
         }
     }
 }
 
 impl Xattrs {
-    fn read(&mut self, xml: &mut Xml<impl BufRead>) -> Result<()> {
-        let (mut key, mut value) = (None, Vec::new());
+    fn read(&mut self, fields: &mut Fields, xml: &mut Xml<impl BufRead>) -> Result<()> {
+        let (mut key, mut value) = (None, Some(Vec::new()));
         while let Some(element) = xml.child()? {
             match (element.name(), element.attribute("type").as_deref()) {
-                ("key", _) => key = Some(names::decode(&element, xml.text()?)),
+                ("key", _) => key = Some(fields.read_name(&element, xml)?),
                 ("value", Some("base64")) => {
                     let letters: String = xml.text()?.split_ascii_whitespace().collect();
-                    value = BASE64_STANDARD.decode(letters).map_err(Error::malformed)?;
+                    value = BASE64_STANDARD.decode(letters).ok();
                 }
-                ("value", _) => value = xml.text()?.into(),
+                ("value", _) => value = Some(xml.text()?.into()).filter(|_| !xml.was_odd()),
                 _ => xml.skip()?,
             }
         }
-        let name = [names::USER, &required(key, "key")?].concat();
+        let (Some(key), Some(value)) = (key, value) else {
+            fields
+                .note_oddity("an <xattr> has no key or no possible value, and is left out".into());
+            return Ok(());
+        };
+        let name = [names::USER, &key].concat();
         self.list_bytes += name.len() + 1;
         let fits = name != names::USER
             && value.len() <= Tree::MAX_XATTR_BYTES

@@ -6,7 +6,7 @@ use tapecore::{Block, Partition, Position};
 use uuid::Uuid;
 
 use super::time::Time;
-use super::xml::{Xml, required};
+use super::xml::Xml;
 use super::{CREATOR, DECLARATION, VERSION};
 use crate::{Error, Generation, Result, Timestamp};
 
@@ -28,19 +28,18 @@ impl Letters {
             .ok_or_else(|| Error::Malformed(format!("there is no partition {letter:?}")))
     }
 
-    pub(super) fn read_position(self, xml: &mut Xml<impl BufRead>) -> Result<Position> {
+    /// None if it is no place on this tape.
+    pub(super) fn read_position(self, xml: &mut Xml<impl BufRead>) -> Result<Option<Position>> {
         let (mut letter, mut block) = (None, None);
         while let Some(element) = xml.child()? {
             match element.name() {
-                "partition" => letter = Some(xml.value()?),
-                "startblock" => block = Some(Block(xml.value()?)),
+                "partition" => letter = xml.value_if_possible()?,
+                "startblock" => block = xml.value_if_possible()?.map(Block),
                 _ => xml.skip()?,
             }
         }
-        Ok(Position {
-            partition: self.partition(required(letter, "partition")?)?,
-            block: required(block, "startblock")?,
-        })
+        let partition = letter.and_then(|letter| self.partition(letter).ok());
+        Ok(partition.zip(block).map(|(partition, block)| Position { partition, block }))
     }
 }
 
@@ -59,6 +58,8 @@ pub struct Head {
     pub volume: Uuid,
     pub generation: Generation,
     pub time: Timestamp,
+    /// Whether that is the time that it gives, and not only the nearest that is possible.
+    pub has_exact_time: bool,
     /// Of its first record. An index found anywhere else is not believed.
     pub location: Position,
     /// The last full index in the data partition before it.

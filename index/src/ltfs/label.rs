@@ -42,7 +42,7 @@ impl StandardLabel {
             match element.name() {
                 "location" | "partitions" => depth += 1,
                 "creator" => is_ours = is_our(&xml.text()?),
-                "formattime" => time = Some(xml.value::<Time>()?.0),
+                "formattime" => time = Some(Time::nearest_to(&xml.text()?).0),
                 "volumeuuid" => id = Some(xml.value()?),
                 "blocksize" => block_bytes = Some(xml.value()?),
                 "compression" => compression = xml.flag()?,
@@ -59,7 +59,7 @@ impl StandardLabel {
             id: required(id, "volumeuuid")?,
             name: String::new(),
             barcode: String::new(),
-            formatted: required(time, "formattime")?,
+            formatted: time.unwrap_or_default(),
             block_bytes: required(block_bytes, "blocksize")?,
             compression,
             data_partition: letters.partition(data)?,

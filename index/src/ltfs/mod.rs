@@ -8,11 +8,13 @@ mod head;
 mod increment;
 mod label;
 mod names;
+mod oddities;
 mod reading;
 mod size;
 #[cfg(test)]
 mod tests;
 mod time;
+mod utf8;
 mod writing;
 mod xml;
 

@@ -49,10 +49,15 @@ pub fn read_increment(
         })
     };
     read(source, layout.letters, Some(&mut read_files))?;
-    let before = (contents.tree.clone(), contents.name.clone(), contents.adjusted);
+    let before = (
+        contents.tree.clone(),
+        contents.name.clone(),
+        contents.adjusted,
+        contents.oddities.clone(),
+    );
     let applied = contents.apply(entries);
     if applied.is_err() {
-        (contents.tree, contents.name, contents.adjusted) = before;
+        (contents.tree, contents.name, contents.adjusted, contents.oddities) = before;
     }
     contents.tree.forget_changes();
     applied
@@ -76,11 +81,11 @@ fn read<R: BufRead>(
             "generationnumber" => {
                 generation = Some(xml.value::<u64>()?).filter(|&number| number < 1 << 60)
             }
-            "updatetime" => time = Some(xml.value::<Time>()?.0),
-            "location" => location = Some(letters.read_position(&mut xml)?),
-            "previousgenerationlocation" => previous = Some(letters.read_position(&mut xml)?),
+            "updatetime" => time = Some(Time::nearest_to(&xml.text()?)),
+            "location" => location = letters.read_position(&mut xml)?,
+            "previousgenerationlocation" => previous = letters.read_position(&mut xml)?,
             "previousincrementallocation" if kind == IndexKind::Incremental => {
-                previous_increment = Some(letters.read_position(&mut xml)?)
+                previous_increment = letters.read_position(&mut xml)?
             }
             "directory" if read_files.is_some() => {
                 read_files.take().expect("it is there")(&mut xml)?
@@ -101,12 +106,14 @@ fn read<R: BufRead>(
         }
     }
     required(read_files.is_none().then_some(()), "directory")?;
+    let (time, has_exact_time) = time.unwrap_or_default();
     Ok(Head {
         kind,
         is_ours: creator.is_some_and(|creator| is_our(&creator)),
         volume: required(volume, "volumeuuid")?,
         generation: Generation(required(generation, "generationnumber")?),
-        time: required(time, "updatetime")?,
+        time,
+        has_exact_time,
         location: required(location, "location")?,
         previous,
         previous_increment,

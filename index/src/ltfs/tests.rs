@@ -135,6 +135,55 @@ fn attributes_and_links_are_read() {
 }
 
 #[test]
+fn an_odd_field_costs_that_field_or_its_file_and_is_named() {
+    let extent = |fields: &str| {
+        format!("<extentinfo><extent><startblock>7</startblock>{fields}</extent></extentinfo>")
+    };
+    let xattr =
+        |fields: &str| format!("<extendedattributes><xattr>{fields}</xattr></extendedattributes>");
+    let cases = [
+        (
+            "<accesstime>30828-09-14T02:48:05.477580700Z</accesstime>".to_owned(),
+            "9999-12-31",
+            false,
+        ),
+        ("<modifytime/>".to_owned(), "<modifytime>", false),
+        ("<readonly>maybe</readonly>".to_owned(), "<readonly>", false),
+        (xattr("<key>k</key><value type='base64'>!</value>"), "<xattr>", false),
+        (xattr("<value>v</value>"), "<xattr>", false),
+        (xattr("<key>k&#0;</key>"), "<key>", false),
+        ("<length>-1</length>".to_owned(), "<length>", true),
+        ("<length>1<b>0</b></length>".to_owned(), "<length>", true),
+        ("<symlink/>".to_owned(), "<symlink>", true),
+        (extent("<partition>z</partition><bytecount>1</bytecount>"), "<extent>", true),
+        (extent("<partition>q</partition><bytecount>many</bytecount>"), "<extent>", true),
+    ];
+    for (field, words, is_damaged) in cases {
+        let good = file("<name>good</name>", 1, &[(0, 'q', 7, 0, 1)]);
+        let odd = folder("in", 2, &new("file", "odd", 3, &field));
+        let Contents { tree, oddities, .. } = parse(index(&(odd + &good)).as_bytes()).unwrap();
+        let said = oddities.describe(&tree).unwrap();
+        assert!(
+            said.len() == 1 && said[0].starts_with("in/odd: ") && said[0].contains(words),
+            "{said:?}"
+        );
+        let damaged = if is_damaged { vec![b"in/odd".to_vec()] } else { vec![] };
+        assert_eq!(tree.damaged_paths(|_| false).unwrap(), (2, damaged), "{field}");
+    }
+}
+
+#[test]
+fn a_name_that_is_not_utf8_and_an_odd_head_cost_no_file() {
+    let document = index(&file("<name>caf#</name>", 0, &[]))
+        .replace("2012-01-01T00:00:00.5Z", "never")
+        .replace("<future>", "<previousgenerationlocation/><future>");
+    let bytes: Vec<u8> =
+        document.bytes().map(|byte| if byte == b'#' { 0xe9 } else { byte }).collect();
+    assert!(parse(&bytes[..]).unwrap().tree.resolve(b"caf%E9").unwrap().is_some());
+    assert!(!read_head(&bytes[..], layout().letters).unwrap().has_exact_time);
+}
+
+#[test]
 fn entities_are_neither_fetched_nor_expanded() {
     for definition in [r#"SYSTEM "secret""#, r#""&b;&b;&b;""#] {
         let document = index(&file("<name>&a;</name>", 0, &[])).replace(

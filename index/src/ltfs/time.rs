@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use jiff::SignedDuration;
 use jiff::civil::{DateTime, date};
+use jiff::fmt::temporal::Pieces;
 
 use crate::Timestamp;
 
@@ -14,13 +15,43 @@ const FIRST: DateTime = date(0, 1, 1).at(0, 0, 0, 0);
 #[derive(Clone, Copy)]
 pub struct Time(pub Timestamp);
 
+impl Time {
+    /// The time that `text` gives, and whether it does so exactly. A year out of range becomes the
+    /// nearest within it, and anything else that is no time becomes 1970.
+    pub fn nearest_to(text: &str) -> (Timestamp, bool) {
+        let text = text.trim();
+        if let Ok(Self(time)) = text.parse() {
+            return (time, true);
+        }
+        let year_digits = text.trim_start_matches('+').split('-').next().unwrap_or_default();
+        let is_far_future =
+            year_digits.len() > 4 && year_digits.bytes().all(|byte| byte.is_ascii_digit());
+        let nearest = if is_far_future {
+            DateTime::MAX
+        } else if text.starts_with('-') {
+            FIRST
+        } else {
+            EPOCH
+        };
+        (timestamp_of(nearest, 0), false)
+    }
+}
+
+fn timestamp_of(time: DateTime, offset_seconds: i32) -> Timestamp {
+    let whole = time.with().subsec_nanosecond(0).build().expect("no nanoseconds are valid");
+    let seconds = whole.duration_since(EPOCH).as_secs() - i64::from(offset_seconds);
+    (seconds, time.subsec_nanosecond() as u32).try_into().expect("it is under a second")
+}
+
 impl FromStr for Time {
     type Err = jiff::Error;
 
+    /// The standard has only UTC, but an offset is not ignored.
     fn from_str(text: &str) -> Result<Self, jiff::Error> {
-        let time: DateTime = text.trim_end_matches('Z').parse()?;
-        let whole = time.with().subsec_nanosecond(0).build()?.duration_since(EPOCH).as_secs();
-        Ok(Self((whole, time.subsec_nanosecond() as u32).try_into().expect("it is under a second")))
+        let pieces = Pieces::parse(text)?;
+        let time = DateTime::from_parts(pieces.date(), pieces.time().unwrap_or_default());
+        let offset_seconds = pieces.to_numeric_offset().map_or(0, |offset| offset.seconds());
+        Ok(Self(timestamp_of(time, offset_seconds)))
     }
 }
 
@@ -49,6 +80,20 @@ mod tests {
             let time = (seconds, nanoseconds).try_into().unwrap();
             assert_eq!(Time(time).to_string(), text);
             assert_eq!(text.parse::<Time>().unwrap().0 == time, exact);
+        }
+    }
+
+    #[test]
+    fn an_odd_time_becomes_the_nearest_that_ltfs_can_have() {
+        for (text, nearest, exact) in [
+            ("30828-09-14T02:48:05.477580700Z", "9999-12-31T23:59:59.999999999Z", false),
+            ("-500-01-01T00:00:00.000000000Z", "0000-01-01T00:00:00.000000000Z", false),
+            ("0000-00-00T00:00:00.000000000Z", "1970-01-01T00:00:00.000000000Z", false),
+            ("", "1970-01-01T00:00:00.000000000Z", false),
+            (" 2020-02-02T03:00:00+01:00 ", "2020-02-02T02:00:00.000000000Z", true),
+        ] {
+            let (time, is_exact) = Time::nearest_to(text);
+            assert_eq!((Time(time).to_string().as_str(), is_exact), (nearest, exact));
         }
     }
 }

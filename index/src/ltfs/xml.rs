@@ -7,6 +7,7 @@ use std::str::FromStr;
 use quick_xml::escape::resolve_xml_entity;
 use quick_xml::events::{BytesStart, Event};
 
+use super::utf8::{self, Utf8Only};
 use crate::{Error, Result};
 
 /// For a tag, a comment or all the text of an element.
@@ -18,9 +19,11 @@ const MAX_DEPTH: usize = 1 << 17;
 const MAX_DOCUMENT_BYTES: u64 = 64 << 30;
 
 pub struct Xml<R> {
-    reader: quick_xml::Reader<Rationed<R>>,
+    reader: quick_xml::Reader<Rationed<Utf8Only<R>>>,
     buffer: Vec<u8>,
     depth: usize,
+    /// Whether the last text had something that XML does not allow there.
+    was_odd: bool,
 }
 
 /// An element that has been entered, and must be read to its end.
@@ -49,9 +52,13 @@ impl Element {
 impl<R: BufRead> Xml<R> {
     /// Enters the document's element, which must have one of `names` and a version that we know.
     pub fn open(source: R, names: &[&str]) -> Result<(Self, Element)> {
-        let mut reader = quick_xml::Reader::from_reader(Rationed { source, ration: 0, taken: 0 });
+        let mut reader = quick_xml::Reader::from_reader(Rationed {
+            source: Utf8Only::new(source),
+            ration: 0,
+            taken: 0,
+        });
         reader.config_mut().expand_empty_elements = true;
-        let mut xml = Self { reader, buffer: Vec::new(), depth: 0 };
+        let mut xml = Self { reader, buffer: Vec::new(), depth: 0, was_odd: false };
         let mut text = String::new();
         let root = loop {
             match xml.token(&mut text)? {
@@ -90,22 +97,37 @@ impl<R: BufRead> Xml<R> {
         Ok(())
     }
 
-    /// Leaves the current element, which must have only text.
+    /// Leaves the current element, and gives its text. Elements within it are passed over, and
+    /// what is no character is escaped. [`Xml::was_odd`] then says so.
     pub fn text(&mut self) -> Result<String> {
         let mut text = String::new();
+        self.was_odd = false;
         loop {
             match self.token(&mut text)? {
-                Token::Start(element) => return Err(element.out_of_place()),
+                Token::Start(_) => {
+                    self.skip()?;
+                    self.was_odd = true;
+                }
                 Token::Text => {}
                 Token::End => return Ok(text),
             }
         }
     }
 
+    pub fn was_odd(&self) -> bool {
+        self.was_odd
+    }
+
+    /// As [`Xml::value`], but None for one that is not possible.
+    pub fn value_if_possible<T: FromStr>(&mut self) -> Result<Option<T>> {
+        let text = self.text()?;
+        Ok(text.trim().parse().ok().filter(|_| !self.was_odd))
+    }
+
     /// As [`Xml::text`], for a number or the like.
     pub fn value<T: FromStr>(&mut self) -> Result<T> {
         let text = self.text()?;
-        text.trim().parse().map_err(|_| {
+        text.trim().parse().ok().filter(|_| !self.was_odd).ok_or_else(|| {
             Error::Malformed(format!(
                 "\"{:.64}\" is not a possible value",
                 text.escape_debug().to_string()
@@ -137,12 +159,16 @@ impl<R: BufRead> Xml<R> {
             }
             Event::Text(piece) => text.push_str(&piece.xml10_content()),
             Event::CData(piece) => text.push_str(&piece.xml10_content()),
-            Event::GeneralRef(name) => match name.resolve_char_ref().map_err(Error::malformed)? {
-                Some(character) => text.push(character),
-                None => text.push_str(
+            Event::GeneralRef(name) => match (name.resolve_char_ref(), utf8::byte_in_hex(&name)) {
+                (Ok(Some(character)), _) => text.push(character),
+                (Ok(None), None) => text.push_str(
                     resolve_xml_entity(&name)
                         .ok_or_else(|| Error::malformed("it uses an entity of its own"))?,
                 ),
+                (_, byte) => {
+                    text.push_str(&byte.map_or(format!("&{};", &*name), |hex| format!("%{hex}")));
+                    self.was_odd = true;
+                }
             },
             Event::Eof => return Err(Error::malformed("it stops short")),
             _ => {}

@@ -81,6 +81,9 @@ pub enum Finding {
     /// The drive has a warning.
     #[error("{0}")]
     Alert(TapeAlert),
+    /// A field of an LTFS index has a value that is not possible. It costs only that field or file.
+    #[error("in the LTFS index, {0}")]
+    OddLtfsField(String),
 }
 
 impl Finding {
@@ -93,6 +96,7 @@ impl Finding {
                 | Self::LabelDamaged(_)
                 | Self::WrittenByLtfs(_)
                 | Self::Adjusted(_)
+                | Self::OddLtfsField(_)
         )
     }
 

@@ -91,6 +91,7 @@ impl Volume {
                 last.head.generation.next().max(tree.generation())
             }),
             time: SystemTime::now().into(),
+            has_exact_time: true,
             location: Position { partition: self.label.data_partition, block: log_end + 1 },
             previous: last.and_then(|last| {
                 last.closing.map_or(last.head.previous, |_| Some(last.head.location))

@@ -36,8 +36,15 @@ impl Volume {
                 read => (last, digest) = (Some(next), read?.1),
             }
         }
-        let (Contents { mut tree, name, adjusted, .. }, head) = (contents, last.unwrap_or(full));
+        let (Contents { mut tree, name, adjusted, oddities, .. }, head) =
+            (contents, last.unwrap_or(full));
         findings.extend((adjusted > 0).then_some(Finding::Adjusted(adjusted)));
+        findings.extend(oddities.describe(&tree)?.into_iter().map(Finding::OddLtfsField));
+        if !head.has_exact_time {
+            findings.push(Finding::OddLtfsField(
+                "its own <updatetime> is missing or not a possible time".into(),
+            ));
+        }
         tree.label.name = volume_name(&name);
         (tree.chain.generation, tree.chain.digest, tree.chain.landmark) =
             (head.generation, digest, self.landmark_of(head));

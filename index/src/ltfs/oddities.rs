@@ -1,0 +1,47 @@
+//! The fields of an index that could not be taken as they stand, kept so that they can be told.
+
+use std::collections::BTreeMap;
+
+use crate::{Error, InodeNumber, Result, Tree};
+
+/// An index may have the same fault in every one of millions of entries.
+const MOST_NAMED: usize = 100;
+
+#[derive(Clone, Default)]
+pub struct Oddities {
+    named: BTreeMap<InodeNumber, Vec<String>>,
+    further_entries: u64,
+}
+
+impl Oddities {
+    /// Takes what was odd about one entry.
+    pub fn add(&mut self, number: InodeNumber, oddities: Vec<String>) {
+        if oddities.is_empty() {
+            return;
+        }
+        if self.named.len() < MOST_NAMED {
+            self.named.insert(number, oddities);
+        } else {
+            self.further_entries += 1;
+        }
+    }
+
+    /// A sentence for each, which starts with the entry's path in `tree`.
+    pub fn describe(mut self, tree: &Tree) -> Result<Vec<String>> {
+        let mut sentences = Vec::new();
+        let mut describe = |path: &[u8], number: InodeNumber| {
+            for oddity in self.named.remove(&number).unwrap_or_default() {
+                let path = String::from_utf8_lossy(path).replace(char::is_control, "?");
+                sentences.push(format!("{path}: {oddity}"));
+            }
+            !self.named.is_empty()
+        };
+        if describe(b".", InodeNumber::ROOT) {
+            tree.walk(InodeNumber::ROOT, |path, number, _| Ok::<_, Error>(describe(path, number)))?;
+        }
+        if self.further_entries > 0 {
+            sentences.push(format!("{} more entries have odd fields", self.further_entries));
+        }
+        Ok(sentences)
+    }
+}
