@@ -84,6 +84,9 @@ pub enum Finding {
     /// A field of an LTFS index has a value that is not possible. It costs only that field or file.
     #[error("in the LTFS index, {0}")]
     OddLtfsField(String),
+    /// A later index was finished, or may have been, and cannot be read. A crash is not this.
+    #[error("an LTFS index after generation {0} cannot be read; the changes that it made are lost")]
+    LtfsIndexPassedOver(Generation),
 }
 
 impl Finding {
@@ -97,6 +100,27 @@ impl Finding {
                 | Self::WrittenByLtfs(_)
                 | Self::Adjusted(_)
                 | Self::OddLtfsField(_)
+        )
+    }
+
+    /// Whether it says that the cartridge is not as it was written, which spoils every generation.
+    pub(super) fn is_tampering(&self) -> bool {
+        matches!(self, Self::Alert(TapeAlert::WORM_INTEGRITY) | Self::ChainBroken(_))
+    }
+
+    /// Whether the tree that was loaded lacks changes that belong to its own generation.
+    pub(super) fn is_loss_within(&self) -> bool {
+        matches!(self, Self::GenerationLost(_) | Self::CutShort(_) | Self::Inconsistent(_))
+    }
+
+    /// Whether changes that came after the tree that was loaded are lost or not shown.
+    pub(super) fn is_loss_after(&self) -> bool {
+        matches!(
+            self,
+            Self::DamagedAfter(_)
+                | Self::LtfsIndexPassedOver(_)
+                | Self::CommitsUnseenByLtfs(_)
+                | Self::Alert(TapeAlert::MEDIA)
         )
     }
 

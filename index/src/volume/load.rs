@@ -216,12 +216,36 @@ impl Volume {
 }
 
 impl Loaded {
-    /// Whether part of the log is lost. A cut in the index partition is not that.
-    pub(super) fn needs_commit(&self) -> bool {
-        let index_cut = self.findings.contains(&Finding::IndexPartitionDamaged);
-        self.findings.iter().any(|finding| {
-            finding.needs_commit() && !(index_cut && matches!(finding, Finding::Alert(_)))
+    /// The findings by which the tree is not, or may not be, all that was committed. A crash is
+    /// not among them, and nor is damage that another copy made good.
+    pub fn losses(&self) -> impl Iterator<Item = &Finding> {
+        self.findings.iter().filter(|finding| {
+            (finding.is_tampering() || finding.is_loss_within() || finding.is_loss_after())
+                && !self.is_only_the_index_partition(finding)
         })
+    }
+
+    /// Those of [`Loaded::losses`] that matter to somebody who asks for `generation` itself. Loading
+    /// an earlier one finds its own.
+    pub fn losses_in(&self, generation: Generation) -> impl Iterator<Item = &Finding> {
+        let is_this_tree = generation == self.tree.generation();
+        self.losses().filter(move |finding| {
+            finding.is_tampering() || is_this_tree && finding.is_loss_within()
+        })
+    }
+
+    /// Whether part of the log is lost.
+    pub(super) fn needs_commit(&self) -> bool {
+        self.findings
+            .iter()
+            .any(|finding| finding.needs_commit() && !self.is_only_the_index_partition(finding))
+    }
+
+    /// The drive does not say which partition is cut short. With the index partition damaged the
+    /// log has been replayed to its end, so a cut there has a finding of its own.
+    fn is_only_the_index_partition(&self, finding: &Finding) -> bool {
+        *finding == Finding::Alert(TapeAlert::MEDIA)
+            && self.findings.contains(&Finding::IndexPartitionDamaged)
     }
 
     fn checked(self) -> Result<Self> {

@@ -7,7 +7,7 @@ use tapecore::{Block, Found, Partition, Position, Tape};
 use crate::log::{MARK, OPENING};
 use crate::ltfs::{self, Head, IndexKind};
 use crate::volume::Volume;
-use crate::{Digest, Error, Label, Result};
+use crate::{Digest, Error, Generation, Label, Result};
 
 /// A walk back through the full indexes of a partition.
 pub struct Indexes {
@@ -17,6 +17,11 @@ pub struct Indexes {
     before: Option<Block>,
     /// The incremental indexes that the last step passed, newest first.
     pub increments: Vec<Head>,
+    /// The generation of the partition's last index, if no filemark closes it. Its writer crashed
+    /// before it could tell anybody that the index was safe.
+    pub torn: Option<Generation>,
+    /// Whether the walk has passed damage, or a closed index whose head cannot be read.
+    pub has_passed_unreadable: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -34,7 +39,14 @@ impl Indexes {
     }
 
     pub fn ending_at(Position { partition, block }: Position) -> Self {
-        Self { partition, end: block, before: None, increments: Vec::new() }
+        Self {
+            partition,
+            end: block,
+            before: None,
+            increments: Vec::new(),
+            torn: None,
+            has_passed_unreadable: false,
+        }
     }
 
     /// The next one back that starts as this volume's index should, at that place.
@@ -50,11 +62,16 @@ impl Indexes {
             // Damage leaves the tape where it likes, but the search must always move back.
             let filemark = volume.tape.position()?.block.min(Block(from.0 - 1));
             let next = self.before.replace(filemark);
-            if found == Found::Filemark
-                && filemark >= first
-                && filemark + 1 < from
-                && let Some(head) = volume.head_at(Position { partition, block: filemark + 1 })?
-            {
+            self.has_passed_unreadable |= found == Found::Damage;
+            if found == Found::Filemark && filemark >= first && filemark + 1 < from {
+                let start = Position { partition, block: filemark + 1 };
+                let Some(head) = volume.head_at(start)? else {
+                    self.has_passed_unreadable |= next.is_some() && volume.may_be_index(start)?;
+                    continue;
+                };
+                if next.is_none() {
+                    self.torn = Some(head.generation);
+                }
                 if head.kind == IndexKind::Incremental {
                     self.increments.push(head);
                     continue;
@@ -93,6 +110,21 @@ impl Volume {
             result => Ok(Some(result?.0)
                 .filter(|head| head.location == position && head.volume == self.label.id)),
         }
+    }
+
+    /// Whether what is at `start` may have been an index, although no head can be read from it.
+    fn may_be_index(&mut self, start: Position) -> Result<bool> {
+        const OPENING_TAGS: [&[u8]; 2] = [b"<ltfsindex", b"<ltfsincrementalindex"];
+        const WITHIN_BYTES: usize = 1024;
+        let limit = self.label.block_bytes as usize;
+        let record = match self.tape.read_at(start.partition, start.block, limit)? {
+            Found::Record(record) => record,
+            found => return Ok(found == Found::Damage),
+        };
+        let opening = &record[..record.len().min(WITHIN_BYTES)];
+        // A head that parses names some other place or volume, and is a file's data.
+        Ok(OPENING_TAGS.iter().any(|tag| memchr::memmem::find(opening, tag).is_some())
+            && ltfs::read_head(&record[..], self.ltfs.letters).is_err())
     }
 
     /// We write on after a torn index, so the next filemark may be one that opens another.

@@ -22,6 +22,10 @@ impl Volume {
         self.end = ends[data];
         self.ltfs.is_consistent = are_consistent(candidates[1 - data], candidates[data]);
         let mut findings = Vec::new();
+        // The newest generation that was finished, as far as the indexes which cannot be read tell.
+        let mut finished = candidates[data]
+            .filter(|_| walks[data].has_passed_unreadable)
+            .map(|before_unreadable| before_unreadable.head.generation.next());
         let (newest, mut loaded) = loop {
             // Of two of the same generation, the index partition's was written last.
             let order = |&side: &usize| candidates[side].map(|located| located.head.generation);
@@ -34,13 +38,23 @@ impl Volume {
             };
             match self.read_tree(head, &walks[data].increments, ends) {
                 Err(Error::Malformed(cause)) => {
-                    findings.push(Finding::LtfsIndexDamaged(head.generation, cause))
+                    findings.push(Finding::LtfsIndexDamaged(head.generation, cause));
+                    if candidates[side].is_some_and(|located| located.closing.is_some()) {
+                        finished = finished.max(Some(head.generation));
+                    }
                 }
                 loaded => break loaded?,
             }
             self.ltfs.is_consistent = false;
             candidates[side] = walks[side].previous(self)?;
         };
+        for finding in &loaded.findings {
+            if let Finding::LtfsIndexDamaged(increment, _) = *finding
+                && walks[data].torn != Some(increment)
+            {
+                finished = finished.max(Some(increment));
+            }
+        }
         self.ltfs.foreign =
             Some(Foreign { newest, ends, own: None, own_is_ahead: false, history: None });
         if self.ltfs.is_dual {
@@ -57,6 +71,9 @@ impl Volume {
         findings.extend(
             (!self.ltfs.is_consistent).then(|| Finding::LtfsInconsistent(loaded.tree.generation())),
         );
+        if finished > Some(newest.generation) {
+            findings.push(Finding::LtfsIndexPassedOver(loaded.tree.generation()));
+        }
         loaded.findings.splice(..0, findings);
         Ok(loaded)
     }
