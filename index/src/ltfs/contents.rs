@@ -1,12 +1,12 @@
 //! The tree that an index's entries make.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use rustix::process::{getegid, geteuid};
 
 use super::entries::{Entry, Fields};
-use super::names;
 use super::oddities::Oddities;
+use super::{names, xattrs};
 use crate::tree::page::Field;
 use crate::tree::table::Noted;
 use crate::{Content, Extent, File, Inode, InodeNumber, Label, Name, Result, Tree};
@@ -22,6 +22,8 @@ pub struct Contents {
     /// Names, links and attributes that Linux cannot have as they are.
     pub adjusted: u64,
     pub oddities: Oddities,
+    /// What the index says of the volume as a whole, and no tree holds.
+    pub volume_settings: BTreeSet<&'static str>,
     /// The `fileuid` of each inode by its number, or 0.
     uids: Vec<u64>,
     /// What LTFS's name in a directory has been changed to, and the inodes that have such a name.
@@ -36,6 +38,7 @@ impl Contents {
             name: Vec::new(),
             adjusted: 0,
             oddities: Oddities::default(),
+            volume_settings: BTreeSet::new(),
             uids: Vec::new(),
             aliases: HashMap::new(),
             aliased: HashSet::new(),
@@ -138,24 +141,15 @@ impl Contents {
             if link.is_valid() { inode = link } else { fields.mark_damaged("symlink") }
         }
         self.oddities.add(number, std::mem::take(&mut fields.oddities));
+        self.store_xattrs(number, &inode, &mut fields)?;
         if let Content::Symlink(_) = inode.content {
-            // Linux allows a link no attributes of LTFS's kind.
-            self.tree.remove_rows_of(number, Noted::No)?;
+            self.tree.extents.remove_run((number, 0), |key| key.0 == number, Noted::No)?;
             return self.tree.put_inode(number, inode).map(|()| self.trim());
         }
         match fields.read_only {
             Some(true) => inode.permissions &= !0o222,
             Some(false) => inode.permissions |= 0o200,
             None => {}
-        }
-        if let Some(xattrs) = fields.xattrs {
-            for name in self.tree.xattr_names(number)? {
-                self.tree.set_xattr(number, &name, None)?;
-            }
-            for (name, value) in xattrs.kept {
-                self.tree.set_xattr(number, &name, Some(&value))?;
-            }
-            self.adjusted += xattrs.unfit;
         }
         if let Some(file) = inode.file_mut() {
             file.size = fields.length.unwrap_or(file.size);
@@ -167,6 +161,37 @@ impl Contents {
             self.map(number, file, fields.extents)?;
         }
         self.tree.put_inode(number, inode).map(|()| self.trim())
+    }
+
+    /// Stores the attributes that `fields` has, and the two times that an inode has no place for.
+    fn store_xattrs(
+        &mut self,
+        number: InodeNumber,
+        inode: &Inode,
+        fields: &mut Fields,
+    ) -> Result<()> {
+        if let Some(list) = fields.xattrs.take() {
+            for name in self.tree.all_xattr_names(number)? {
+                if !xattrs::is_time(&name) {
+                    self.tree.set_xattr(number, &name, None)?;
+                }
+            }
+            self.adjusted += list.unfit;
+            for (key, value) in list.kept {
+                match xattrs::name_for(&key, inode) {
+                    Some(name) => self.tree.set_xattr(number, &name, Some(&value))?,
+                    None => self.adjusted += 1,
+                }
+            }
+        }
+        if let Some(created) = fields.created {
+            self.tree.set_ltfs_time(number, inode, xattrs::CREATION_TIME, created)?;
+        }
+        // It is nearly always the creation time, which is what it is written as if none is kept.
+        if let Some(backed_up) = fields.backed_up.filter(|&time| Some(time) != fields.created) {
+            self.tree.set_ltfs_time(number, inode, xattrs::BACKUP_TIME, backed_up)?;
+        }
+        Ok(())
     }
 
     /// Gives a file its `extents`, or with None cuts those that it has to its size.

@@ -13,7 +13,7 @@ use super::names;
 use super::time::Time;
 use super::xml::{Element, Xml, is_true};
 use crate::tree::page::Field;
-use crate::{Error, Extent, File, InodeNumber, Label, Result, Timestamp, Tree, XattrName};
+use crate::{Error, Extent, File, InodeNumber, Label, Result, Timestamp, Tree};
 
 /// A file's extents are gathered before they are checked.
 const MAX_EXTENTS: usize = 1 << 24;
@@ -49,6 +49,8 @@ pub struct Fields {
     pub accessed: Option<Timestamp>,
     pub modified: Option<Timestamp>,
     pub changed: Option<Timestamp>,
+    pub created: Option<Timestamp>,
+    pub backed_up: Option<Timestamp>,
     pub length: Option<u64>,
     pub target: Option<Vec<u8>>,
     /// Each at its offset in the file. None is one that cannot be on this tape.
@@ -111,7 +113,8 @@ impl Fields {
 
 #[derive(Default)]
 pub struct Xattrs {
-    pub kept: Vec<(XattrName, Vec<u8>)>,
+    /// Keys and values.
+    pub kept: Vec<(Vec<u8>, Vec<u8>)>,
     /// How many more there were, which Linux cannot have.
     pub unfit: u64,
     list_bytes: usize,
@@ -173,6 +176,8 @@ impl Layout {
             "accesstime" => fields.accessed = Some(fields.read_time(element, xml)?),
             "modifytime" => fields.modified = Some(fields.read_time(element, xml)?),
             "changetime" => fields.changed = Some(fields.read_time(element, xml)?),
+            "creationtime" => fields.created = Some(fields.read_time(element, xml)?),
+            "backuptime" => fields.backed_up = Some(fields.read_time(element, xml)?),
             "length" => match xml.value_if_possible()? {
                 Some(length @ ..=File::MAX_BYTES) => fields.length = Some(length),
                 _ => fields.mark_damaged("length"),
@@ -261,14 +266,11 @@ impl Xattrs {
                 .note_oddity("an <xattr> has no key or no possible value, and is left out".into());
             return Ok(());
         };
-        let name = [names::USER, &key].concat();
-        self.list_bytes += name.len() + 1;
-        let fits = name != names::USER
-            && value.len() <= Tree::MAX_XATTR_BYTES
-            && self.list_bytes <= MAX_XATTR_LIST_BYTES;
-        match XattrName::new(&name).filter(|_| fits) {
-            Some(name) => self.kept.push((name, value)),
-            None => self.unfit += 1,
+        self.list_bytes += b"user.".len() + key.len() + 1;
+        if value.len() <= Tree::MAX_XATTR_BYTES && self.list_bytes <= MAX_XATTR_LIST_BYTES {
+            self.kept.push((key, value));
+        } else {
+            self.unfit += 1;
         }
         Ok(())
     }

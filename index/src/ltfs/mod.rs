@@ -16,6 +16,7 @@ mod tests;
 mod time;
 mod utf8;
 mod writing;
+mod xattrs;
 mod xml;
 
 pub(crate) use contents::Contents;

@@ -12,9 +12,6 @@ use unicode_normalization::{UnicodeNormalization, is_nfc};
 use super::xml::{Element, is_true};
 use crate::{Name, Result};
 
-/// LTFS has no namespaces, and Linux shows its attributes in this one.
-pub const USER: &[u8] = b"user.";
-
 /// The bytes that an element's text stands for.
 pub fn decode(element: &Element, text: String) -> Vec<u8> {
     match element.attribute("percentencoded").is_some_and(|flag| is_true(&flag)) {
@@ -103,13 +100,4 @@ fn escape(bytes: &[u8], unwanted: impl Fn(char) -> bool) -> String {
         hex(&mut text, chunk.invalid());
     }
     text
-}
-
-/// The key that LTFS has for an attribute, if it can have it. Those that start `ltfs` are the
-/// standard's own, and only checksums and permissions are for others to set.
-pub fn key_of(xattr: &[u8]) -> Option<&[u8]> {
-    let key = xattr.strip_prefix(USER)?;
-    let reserved = key.get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"ltfs"));
-    (!reserved || key.starts_with(b"ltfs.hash.") || key.starts_with(b"ltfs.permissions."))
-        .then_some(key)
 }

@@ -1,5 +1,6 @@
 //! An index as a document: its head, and its entries into a tree.
 
+use std::collections::BTreeSet;
 use std::io::BufRead;
 
 use super::contents::Contents;
@@ -18,7 +19,7 @@ type ReadFiles<'a, R> = &'a mut dyn FnMut(&mut Xml<R>) -> Result<()>;
 
 /// Reads no further than it must.
 pub fn read_head(source: impl BufRead, letters: Letters) -> Result<Head> {
-    read(source, letters, None)
+    Ok(read(source, letters, None)?.0)
 }
 
 /// Reads a full index.
@@ -27,7 +28,7 @@ pub fn read_index(source: impl BufRead, layout: &Layout) -> Result<Contents> {
     let mut read_files = |xml: &mut _| {
         layout.read_entries(xml, IndexKind::Full, InodeNumber::ROOT, |entry| contents.add(entry))
     };
-    read(source, layout.letters, Some(&mut read_files))?;
+    contents.volume_settings = read(source, layout.letters, Some(&mut read_files))?.1;
     contents.tree.forget_changes();
     Ok(contents)
 }
@@ -63,16 +64,18 @@ pub fn read_increment(
     applied
 }
 
+/// Gives the head, and words for each setting of the volume that the index has.
 fn read<R: BufRead>(
     source: R,
     letters: Letters,
     mut read_files: Option<ReadFiles<'_, R>>,
-) -> Result<Head> {
+) -> Result<(Head, BTreeSet<&'static str>)> {
     let (mut xml, root) = Xml::open(source, &["ltfsindex", "ltfsincrementalindex"])?;
     let kind = if root.name() == "ltfsindex" { IndexKind::Full } else { IndexKind::Incremental };
     let (mut creator, mut volume, mut generation, mut time, mut location) =
         (None, None, None, None, None);
     let (mut previous, mut previous_increment) = (None, None);
+    let mut settings = BTreeSet::new();
     let wants_files = read_files.is_some();
     while let Some(element) = xml.child()? {
         match element.name() {
@@ -86,6 +89,20 @@ fn read<R: BufRead>(
             "previousgenerationlocation" => previous = letters.read_position(&mut xml)?,
             "previousincrementallocation" if kind == IndexKind::Incremental => {
                 previous_increment = letters.read_position(&mut xml)?
+            }
+            "comment" => {
+                if !xml.text()?.trim().is_empty() {
+                    settings.insert("the index's comment");
+                }
+            }
+            "volumelockstate" => {
+                if xml.text()?.trim() != "unlocked" {
+                    settings.insert("the volume's lock");
+                }
+            }
+            "dataplacementpolicy" => {
+                xml.skip()?;
+                settings.insert("the data placement policy");
             }
             "directory" if read_files.is_some() => {
                 read_files.take().expect("it is there")(&mut xml)?
@@ -107,7 +124,7 @@ fn read<R: BufRead>(
     }
     required(read_files.is_none().then_some(()), "directory")?;
     let (time, has_exact_time) = time.unwrap_or_default();
-    Ok(Head {
+    let head = Head {
         kind,
         is_ours: creator.is_some_and(|creator| is_our(&creator)),
         volume: required(volume, "volumeuuid")?,
@@ -117,5 +134,6 @@ fn read<R: BufRead>(
         location: required(location, "location")?,
         previous,
         previous_increment,
-    })
+    };
+    Ok((head, settings))
 }

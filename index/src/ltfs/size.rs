@@ -2,7 +2,7 @@
 //!
 //! Each name of a file repeats all of it, so a hard link multiplies its extents and attributes.
 
-use super::names;
+use super::xattrs;
 use crate::{Content, Inode, InodeNumber, Name, Result, Tree, XattrName};
 
 /// Each is the tags, and every number and time at its longest.
@@ -28,7 +28,7 @@ fn text_bytes(bytes: &[u8]) -> u64 {
 }
 
 fn xattr_bytes(name: &[u8], value: &[u8]) -> u64 {
-    names::key_of(name)
+    xattrs::key_of(name)
         .map_or(0, |key| XATTR_BYTES + text_bytes(key) + value.len().div_ceil(3) as u64 * 4)
 }
 
@@ -81,7 +81,7 @@ impl Tree {
                 }
                 _ => 0,
             };
-        for name in self.xattr_names(number)? {
+        for name in self.all_xattr_names(number)? {
             bytes += xattr_bytes(&name, &self.xattr(number, &name)?.unwrap_or_default());
         }
         Ok(bytes)

@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::head::{Head, Letters};
-use super::names;
 use super::time::Time;
+use super::{names, xattrs};
 use crate::tree::table::Stored;
 use crate::{Content, Extent, Inode, InodeNumber, Name, Result, Tree};
 
@@ -75,9 +75,11 @@ impl<F: FnMut(&str) -> Result<()>> Writer<'_, F> {
         let uid = if is_further_name { self.next_uid } else { number.0 };
         self.next_uid += u64::from(is_further_name);
         let (name, read_only) = (names::element("name", name), inode.permissions & 0o200 == 0);
-        let [accessed, modified, changed, made] =
-            [inode.accessed, inode.modified, inode.changed, inode.modified.min(inode.changed)]
-                .map(Time);
+        let created = self.tree.ltfs_time(number, inode, xattrs::CREATION_TIME)?;
+        let created = created.unwrap_or(inode.modified.min(inode.changed));
+        let backed_up = self.tree.ltfs_time(number, inode, xattrs::BACKUP_TIME)?.unwrap_or(created);
+        let [accessed, modified, changed, created, backed_up] =
+            [inode.accessed, inode.modified, inode.changed, created, backed_up].map(Time);
         (self.emit)(&match inode.is_directory() {
             true => format!("<directory>{name}"),
             false => {
@@ -85,9 +87,9 @@ impl<F: FnMut(&str) -> Result<()>> Writer<'_, F> {
             }
         })?;
         (self.emit)(&format!(
-            "<readonly>{read_only}</readonly><creationtime>{made}</creationtime>\
+            "<readonly>{read_only}</readonly><creationtime>{created}</creationtime>\
              <changetime>{changed}</changetime><modifytime>{modified}</modifytime>\
-             <accesstime>{accessed}</accesstime><backuptime>{made}</backuptime><fileuid>{uid}</fileuid>"
+             <accesstime>{accessed}</accesstime><backuptime>{backed_up}</backuptime><fileuid>{uid}</fileuid>"
         ))?;
         self.xattrs(number)?;
         match &inode.content {
@@ -99,9 +101,9 @@ impl<F: FnMut(&str) -> Result<()>> Writer<'_, F> {
     }
 
     fn xattrs(&mut self, number: InodeNumber) -> Result<()> {
-        let all = self.tree.xattr_names(number)?;
+        let all = self.tree.all_xattr_names(number)?;
         let keyed: Vec<_> =
-            all.iter().filter_map(|name| Some((name, names::key_of(name)?))).collect();
+            all.iter().filter_map(|name| Some((name, xattrs::key_of(name)?))).collect();
         if keyed.is_empty() {
             return Ok(());
         }

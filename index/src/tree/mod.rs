@@ -44,7 +44,7 @@ pub struct Tree {
     pub(crate) inodes: Table<InodeNumber, Inode>,
     pub(crate) entries: Table<(InodeNumber, Name), InodeNumber>,
     pub(crate) extents: Table<(InodeNumber, u64), Extent>,
-    xattrs: Table<(InodeNumber, XattrName), Arc<ByteBuf>>,
+    pub(crate) xattrs: Table<(InodeNumber, XattrName), Arc<ByteBuf>>,
     /// Inodes that have lost their last name but are still in use. The value is always true.
     orphans: Table<InodeNumber, bool>,
     /// The generations before the newest.
@@ -233,8 +233,15 @@ impl Tree {
         Ok(self.xattrs.get(&(number, name.clone()))?.map(|value| value.to_vec()))
     }
 
-    /// The names of an inode's extended attributes, sorted.
+    /// The names of an inode's extended attributes, sorted, but for those that are
+    /// [only kept for LTFS](Tree::is_kept_for_ltfs).
     pub fn xattr_names(&self, number: InodeNumber) -> Result<Vec<XattrName>> {
+        let mut names = self.all_xattr_names(number)?;
+        names.retain(|name| !Self::is_kept_for_ltfs(name));
+        Ok(names)
+    }
+
+    pub(crate) fn all_xattr_names(&self, number: InodeNumber) -> Result<Vec<XattrName>> {
         let rows = self.xattrs.scan((number, XattrName::least()), |key| key.0 == number);
         rows.map(|row| row.map(|((_, name), _)| name)).collect()
     }

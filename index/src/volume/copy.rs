@@ -60,7 +60,7 @@ impl Target<'_> {
                 InodeNumber::ROOT => self.tree.put_inode(new, inode)?,
                 _ => drop(self.tree.add_inode(inode)?),
             }
-            for name in source.xattr_names(old)? {
+            for name in source.all_xattr_names(old)? {
                 self.tree.set_xattr(new, &name, source.xattr(old, &name)?.as_deref())?;
             }
         }

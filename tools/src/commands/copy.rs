@@ -64,7 +64,11 @@ impl Copy {
         let copied = source
             .copy_to(&tree, &mut target, |bytes| bar.inc(bytes))
             .with_context(|| format!("cannot copy to {shown}, which is left without the files"))?;
+        let dropped = source.lost_to_ltfs_by_copy(&tree, target.kind())?;
         drop((bar, target));
+        for what in &dropped {
+            note(format_args!("{shown}: not carried over: {what}"));
+        }
         for path in &copied.damaged {
             note(format_args!("{}: damaged on tape, and not copied", printable(path)));
         }
@@ -81,6 +85,7 @@ impl Copy {
             "files": copied.files,
             "bytes": copied.bytes,
             "damaged": copied.damaged.iter().map(|path| text_of(path)).collect::<Vec<_>>(),
+            "dropped": dropped,
             "volume": target.label().id,
             "tape_seconds": source.tape().statistics()?.tape_seconds,
         });

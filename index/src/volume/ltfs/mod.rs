@@ -6,12 +6,14 @@ mod indexes;
 mod standard;
 mod tree;
 
+use std::collections::BTreeSet;
+
 use serde::Serialize;
-use tapecore::Block;
+use tapecore::{Block, Partition};
 
 use super::Volume;
 use crate::ltfs::{Head, Letters};
-use crate::{Generation, Landmark, Tree};
+use crate::{Generation, Landmark, Result, Tree};
 use indexes::Located;
 
 /// Whose index a volume is read by.
@@ -41,6 +43,8 @@ pub struct Interchange {
     /// Whether each partition ends in an index, and the two agree.
     pub is_consistent: bool,
     foreign: Option<Foreign>,
+    /// Words for what the last index that was read says of the volume as a whole.
+    settings: BTreeSet<&'static str>,
 }
 
 /// An index that is not ours, as it was loaded.
@@ -71,6 +75,7 @@ impl Interchange {
             index_start: None,
             is_consistent: false,
             foreign: None,
+            settings: BTreeSet::new(),
         }
     }
 
@@ -87,6 +92,41 @@ impl Volume {
             (true, true) => Format::Dual,
             (true, false) => Format::Ltfs,
         }
+    }
+
+    /// What LTFS calls a partition. On a volume that is not LTFS the data partition is `b`.
+    pub fn ltfs_letter(&self, partition: Partition) -> char {
+        match self.label.ltfs {
+            true => self.ltfs.letters.of(partition),
+            false if partition == self.label.data_partition => 'b',
+            false => 'a',
+        }
+    }
+
+    /// Words for each thing that LTFS sees on this volume, loaded as `tree`, and will not see on a
+    /// copy of it that has the format `copy`.
+    pub fn lost_to_ltfs_by_copy(&self, tree: &Tree, copy: Format) -> Result<Vec<String>> {
+        const MOST_NAMES: usize = 100;
+        if self.label.ltfs && copy == Format::Tapefs {
+            return Ok(vec!["the LTFS index, so that only tapefs reads the copy".into()]);
+        }
+        if self.kind() != Format::Ltfs {
+            return Ok(Vec::new());
+        }
+        let mut names = BTreeSet::new();
+        for name in tree.xattrs_reserved_by_ltfs() {
+            names.insert(name?);
+            if names.len() == MOST_NAMES {
+                break;
+            }
+        }
+        let of_files = names.iter().map(|name| {
+            format!(
+                "the attribute {}, which LTFS reserves and only tapefs now shows",
+                name.escape_ascii()
+            )
+        });
+        Ok(self.ltfs.settings.iter().map(|&setting| setting.to_owned()).chain(of_files).collect())
     }
 
     /// Whether it was loaded in a state that any LTFS mounts without a recovery of its own.

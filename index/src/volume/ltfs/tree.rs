@@ -36,7 +36,7 @@ impl Volume {
                 read => (last, digest) = (Some(next), read?.1),
             }
         }
-        let (Contents { mut tree, name, adjusted, oddities, .. }, head) =
+        let (Contents { mut tree, name, adjusted, oddities, volume_settings, .. }, head) =
             (contents, last.unwrap_or(full));
         findings.extend((adjusted > 0).then_some(Finding::Adjusted(adjusted)));
         findings.extend(oddities.describe(&tree)?.into_iter().map(Finding::OddLtfsField));
@@ -45,6 +45,7 @@ impl Volume {
                 "its own <updatetime> is missing or not a possible time".into(),
             ));
         }
+        self.ltfs.settings = volume_settings;
         tree.label.name = volume_name(&name);
         (tree.chain.generation, tree.chain.digest, tree.chain.landmark) =
             (head.generation, digest, self.landmark_of(head));
