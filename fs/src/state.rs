@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use tapecore::Partition;
 use tapefs_index::{InodeNumber, Packer, Tree, Volume};
 
 use crate::committer::Commits;
@@ -43,6 +44,8 @@ pub struct State {
     pub streamer: Arc<Streamer>,
     /// What an LTFS index may take of the index partition.
     pub index_room_bytes: u64,
+    /// What LTFS calls partitions 0 and 1.
+    pub ltfs_letters: [char; 2],
 }
 
 impl State {
@@ -57,6 +60,7 @@ impl State {
         }
         Ok(Self {
             index_room_bytes: volume.index_room()?.unwrap_or(0),
+            ltfs_letters: [0, 1].map(|number| volume.ltfs_letter(Partition(number))),
             phase: if options.read_only { Phase::ReadOnly } else { Phase::Writable },
             packer: volume.packer(),
             writers: Writers::default(),

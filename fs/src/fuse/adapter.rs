@@ -386,6 +386,9 @@ impl fuser::Filesystem for Adapter {
         &self, request: &Request, node: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32,
         reply: ReplyEmpty,
     ) {
+        if Filesystem::is_sync_request(name.as_bytes()) {
+            return self.filesystem.sync_then(|result| reply_empty(result, reply));
+        }
         let mut result = convert::xattr_mode(flags)
             .and_then(|mode| self.filesystem.set_xattr(number(node), name.as_bytes(), value, mode));
         if name == "system.posix_acl_access" {

@@ -2,6 +2,7 @@
 
 mod acl;
 mod attributes;
+mod computed;
 mod listing;
 mod namespace;
 mod rename;

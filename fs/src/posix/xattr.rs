@@ -2,18 +2,15 @@
 
 use std::sync::LazyLock;
 
-use tapefs_index::{File, Growth, Inode, InodeNumber, Tree, XattrName};
+use tapefs_index::{Growth, Inode, InodeNumber, Tree, XattrName};
 
 use super::acl::{self, Acl};
+use super::computed::Computed;
 use crate::space::Need;
 use crate::state::State;
 use crate::{Error, Filesystem, Result};
 
 static CAPABILITIES: LazyLock<XattrName> = LazyLock::new(|| known(b"security.capability"));
-/// In hex, as `b3sum` prints it.
-const DIGEST: &[u8] = b"user.tapefs.blake3";
-/// Of the first byte on tape: partition, block and offset in the block.
-const POSITION: &[u8] = b"user.tapefs.position";
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 /// The kernel cannot list more names than this, so no more can be set.
 const MAX_LIST_BYTES: usize = 64 << 10;
@@ -37,29 +34,23 @@ fn parse_name(bytes: &[u8]) -> Result<XattrName> {
     let name = XattrName::new(bytes).ok_or(Error::Invalid)?;
     match NAMESPACES.iter().find_map(|namespace| bytes.strip_prefix(*namespace)) {
         Some([]) => Err(Error::Invalid),
-        _ if bytes == DIGEST || bytes == POSITION => Err(Error::Unsupported),
         None if name != *acl::ACCESS && name != *acl::DEFAULT => Err(Error::Unsupported),
         _ => Ok(name),
     }
 }
 
 impl Filesystem {
-    /// An attribute's value. A file's digest and place can be asked for too, but are never listed.
+    /// An attribute's value. Some that are never listed can be asked for too: a file's digest and
+    /// place, and what scripts for LTFS read.
     pub fn xattr(&self, number: InodeNumber, name: &[u8]) -> Result<Vec<u8>> {
-        let tree = &self.shared.lock().tree;
-        let value = match name {
-            DIGEST => tree
-                .inode(number)?
-                .file()
-                .and_then(File::known_digest)
-                .map(|digest| digest.to_string().into()),
-            POSITION => {
-                tree.extents(number, 0..u64::MAX)?.next().transpose()?.map(|(_, extent)| {
-                    let at = tree.label().position_of(extent.block);
-                    format!("{}:{}:{}", at.partition.0, at.block, extent.offset).into()
-                })
+        let state = self.shared.lock();
+        let value = match (Computed::named(name), parse_name(name)) {
+            (None, name) => state.tree.xattr(number, &name?)?,
+            (Some(computed), name) => {
+                // A volume may have been given such an attribute before it had this meaning.
+                let stored = name.map_or(Ok(None), |name| state.tree.xattr(number, &name))?;
+                stored.or(state.compute(number, computed)?.map(String::into_bytes))
             }
-            _ => tree.xattr(number, &parse_name(name)?)?,
         };
         value.ok_or(Error::NoAttribute)
     }
@@ -69,7 +60,13 @@ impl Filesystem {
         Ok(self.shared.lock().tree.xattr_names(number)?)
     }
 
-    /// Sets an attribute. An access ACL sets the mode too.
+    /// Whether setting the attribute `name` is LTFS's way to ask for [`Filesystem::sync`].
+    pub(crate) fn is_sync_request(name: &[u8]) -> bool {
+        Computed::named(name) == Some(Computed::Sync)
+    }
+
+    /// Sets an attribute. An access ACL sets the mode too. Setting `user.ltfs.sync` stores nothing,
+    /// and is [`Filesystem::sync`].
     pub fn set_xattr(
         &self,
         number: InodeNumber,
@@ -77,6 +74,12 @@ impl Filesystem {
         value: &[u8],
         mode: XattrMode,
     ) -> Result<()> {
+        if Self::is_sync_request(name) {
+            return self.sync();
+        }
+        if Computed::named(name).is_some() || Tree::is_kept_for_ltfs(name) {
+            return Err(Error::Unsupported);
+        }
         let name = parse_name(name)?;
         let is_acl = name == *acl::ACCESS || name == *acl::DEFAULT;
         let acl = is_acl

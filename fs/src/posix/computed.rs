@@ -1,0 +1,82 @@
+//! Extended attributes that are worked out when they are read, and are never stored or listed.
+//!
+//! Those under `ltfs.` are the ones that scripts written for LTFS use. Linux shows them with `user.`
+//! in front, and they answer to either spelling.
+
+use tapecore::{Partition, Position};
+use tapefs_index::{File, InodeNumber};
+
+use crate::Result;
+use crate::state::State;
+
+/// The length of the serial in a tape's ANSI label. A barcode adds the kind of media to it.
+const VOLUME_SERIAL_BYTES: usize = 6;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Computed {
+    /// In hex, as `b3sum` prints it.
+    Digest,
+    /// Of the first byte on tape: partition, block and offset in the block.
+    Position,
+    VolumeUuid,
+    VolumeSerial,
+    VolumeName,
+    /// The letter of the partition that has the first byte.
+    Partition,
+    StartBlock,
+    /// Setting it commits. It has no value.
+    Sync,
+}
+
+impl Computed {
+    pub fn named(name: &[u8]) -> Option<Self> {
+        Some(match name.strip_prefix(b"user.").unwrap_or(name) {
+            b"tapefs.blake3" => Self::Digest,
+            b"tapefs.position" => Self::Position,
+            b"ltfs.volumeUUID" => Self::VolumeUuid,
+            b"ltfs.volumeSerial" => Self::VolumeSerial,
+            b"ltfs.volumeName" => Self::VolumeName,
+            b"ltfs.partition" => Self::Partition,
+            b"ltfs.startblock" => Self::StartBlock,
+            b"ltfs.sync" => Self::Sync,
+            _ => return None,
+        })
+    }
+}
+
+impl State {
+    /// None if the inode has no such value, as an empty file has no place on tape.
+    pub(super) fn compute(
+        &self,
+        number: InodeNumber,
+        attribute: Computed,
+    ) -> Result<Option<String>> {
+        let label = self.tree.label();
+        Ok(match attribute {
+            Computed::Digest => {
+                let digest = self.tree.inode(number)?.file().and_then(File::known_digest);
+                digest.map(|digest| digest.to_string())
+            }
+            Computed::Position => self
+                .first_byte(number)?
+                .map(|(at, offset)| format!("{}:{}:{offset}", at.partition.0, at.block)),
+            Computed::VolumeUuid => Some(label.id.to_string()),
+            Computed::VolumeSerial => {
+                Some(label.barcode.to_uppercase().chars().take(VOLUME_SERIAL_BYTES).collect())
+            }
+            Computed::VolumeName => Some(label.name.clone()),
+            Computed::Partition => self.first_byte(number)?.map(|(at, _)| {
+                let Partition(index) = at.partition;
+                self.ltfs_letters[usize::from(index)].to_string()
+            }),
+            Computed::StartBlock => self.first_byte(number)?.map(|(at, _)| at.block.to_string()),
+            Computed::Sync => None,
+        })
+    }
+
+    /// The block that has a file's first stored byte, and the offset in that block.
+    fn first_byte(&self, number: InodeNumber) -> Result<Option<(Position, u32)>> {
+        let first = self.tree.extents(number, 0..u64::MAX)?.next().transpose()?;
+        Ok(first.map(|(_, extent)| (self.tree.label().position_of(extent.block), extent.offset)))
+    }
+}
