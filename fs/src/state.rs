@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tapecore::Partition;
-use tapefs_index::{InodeNumber, Packer, Tree, Volume};
+use tapefs_index::{Format, InodeNumber, Packer, Tree, Volume};
 
 use crate::committer::Commits;
 use crate::data::Writers;
@@ -46,6 +46,9 @@ pub struct State {
     pub index_room_bytes: u64,
     /// What LTFS calls partitions 0 and 1.
     pub ltfs_letters: [char; 2],
+    /// Whether a name is found in any of its Unicode spellings, as LTFS finds it. That is only for
+    /// another LTFS's volume: on ours, two spellings are two files.
+    pub finds_equivalent_names: bool,
 }
 
 impl State {
@@ -61,6 +64,7 @@ impl State {
         Ok(Self {
             index_room_bytes: volume.index_room()?.unwrap_or(0),
             ltfs_letters: [0, 1].map(|number| volume.ltfs_letter(Partition(number))),
+            finds_equivalent_names: volume.kind() == Format::Ltfs,
             phase: if options.read_only { Phase::ReadOnly } else { Phase::Writable },
             packer: volume.packer(),
             writers: Writers::default(),

@@ -37,7 +37,14 @@ impl Filesystem {
     /// Finds a name in a directory, and holds its inode.
     pub fn lookup(&self, parent: InodeNumber, name: &[u8]) -> Result<Attributes> {
         let mut state = self.shared.lock();
-        let (number, inode) = state.existing(parent, &parse_name(name)?)?;
+        let name = parse_name(name)?;
+        let (number, inode) = if state.finds_equivalent_names {
+            let (_, number, inode) =
+                state.tree.lookup_equivalent(parent, &name)?.ok_or(Error::NotFound)?;
+            (number, inode)
+        } else {
+            state.existing(parent, &name)?
+        };
         Ok(state.hold(parent, number, inode))
     }
 
