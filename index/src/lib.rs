@@ -24,6 +24,6 @@ pub use name::{Name, XattrName};
 pub use timestamp::Timestamp;
 pub use tree::{Content, Extent, File, Inode, InodeNumber, Piece, Tree, Usage};
 pub use volume::{
-    Copied, Event, Finding, Format, FormatOptions, Leg, Loaded, Matches, Order, Route, Verdict,
-    Verification, Volume,
+    Copied, Event, Finding, Format, FormatOptions, HashReport, Leg, Loaded, LtfsHashes, Matches,
+    Order, Route, Verdict, Verification, Volume,
 };

@@ -5,9 +5,9 @@ use std::ops::Range;
 
 use tapecore::Block;
 
-use super::Volume;
 use super::route::Route;
 use super::sweep::{Event, Verdict};
+use super::{LtfsHashes, Volume};
 use crate::{Content, Digest, Error, File, Inode, InodeNumber, Packer, Reason, Result, Tree};
 
 /// What was copied, and what the copy must read back as.
@@ -20,6 +20,8 @@ pub struct Copied {
     pub bytes: u64,
     /// Every path of every file that could not be read, and was left out.
     pub damaged: Vec<Vec<u8>>,
+    /// The paths of those that were copied, but do not match an `ltfs.hash.` attribute.
+    pub mismatched: Vec<Vec<u8>>,
     blocks: Range<Block>,
     /// Of those blocks together, since not every file has one.
     digest: Digest,
@@ -127,7 +129,9 @@ impl Volume {
         let (mut bytes, mut left_out, mut placed) = (0, HashSet::new(), HashMap::new());
         // What each file that has not ended has added.
         let mut begun = HashMap::<InodeNumber, u64>::new();
+        let mut hashes = LtfsHashes::new(self, tree);
         self.sweep(tree, &Route::new(tree, tree.files()?)?, |event| {
+            hashes.see(event)?;
             match event {
                 Event::Block(..) => placed.clear(),
                 Event::Piece(old, offset, piece) => {
@@ -151,6 +155,7 @@ impl Volume {
             }
             Ok(())
         })?;
+        let mismatched = hashes.finish(self)?.mismatched;
         let end = target.packer.close();
         target.write_ready()?;
         target.add_entries(tree, &left_out)?;
@@ -167,6 +172,7 @@ impl Volume {
             files: files - left_out.len() as u64,
             bytes,
             damaged,
+            mismatched,
             blocks: start..end,
             digest,
             head,

@@ -25,7 +25,7 @@ pub use copy::Copied;
 pub use finding::Finding;
 pub use format::FormatOptions;
 pub use load::Loaded;
-pub use ltfs::Format;
+pub use ltfs::{Format, HashReport, LtfsHashes};
 pub use route::{Leg, Order, Route};
 pub use search::Matches;
 pub use sweep::{Event, Verdict};

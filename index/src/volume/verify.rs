@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::route::Route;
 use super::sweep::{Event, Verdict};
-use super::{Finding, Volume};
+use super::{Finding, LtfsHashes, Volume};
 use crate::{Error, InodeNumber, Result, Tree};
 
 /// What a pass over the tape found.
@@ -13,7 +13,7 @@ use crate::{Error, InodeNumber, Result, Tree};
 pub struct Verification {
     /// Regular files, counting hard links to one file once.
     pub files: u64,
-    /// Of those, how many were held to a stored digest, as well as to the drive's checks.
+    /// Of those, how many were held to a stored digest or an `ltfs.hash.` attribute, as well as to the drive's checks.
     pub digests: u64,
     /// All that was read: dead data and the index too.
     pub bytes: u64,
@@ -21,6 +21,8 @@ pub struct Verification {
     pub unreadable_blocks: u64,
     /// Every path of every file that cannot be read back whole, in order of name.
     pub damaged: Vec<Vec<u8>>,
+    /// Those of them that were read, and do not match an `ltfs.hash.` attribute.
+    pub mismatched: Vec<Vec<u8>>,
     /// What the drive has to say of the cartridge afterwards.
     pub findings: Vec<Finding>,
 }
@@ -29,7 +31,9 @@ impl Volume {
     /// Reads every block once. `progress` is told the bytes of each as it goes by.
     pub fn verify(&mut self, tree: &Tree, mut progress: impl FnMut(u64)) -> Result<Verification> {
         let (mut report, mut damaged) = (Verification::default(), HashSet::new());
+        let mut hashes = LtfsHashes::new(self, tree);
         self.sweep(tree, &Route::whole(tree, self.end)?, |event| {
+            hashes.see(event)?;
             match event {
                 Event::Block(_, None) => report.unreadable_blocks += 1,
                 Event::Block(_, Some(record)) => {
@@ -43,6 +47,13 @@ impl Volume {
             Ok::<_, Error>(())
         })?;
         (report.files, report.damaged) = tree.damaged_paths(|number| damaged.contains(&number))?;
+        let hashed = hashes.finish(self)?;
+        report.digests += hashed.matched;
+        if !hashed.mismatched.is_empty() {
+            report.damaged.extend(hashed.mismatched.iter().cloned());
+            report.damaged.sort();
+        }
+        report.mismatched = hashed.mismatched;
         report.findings = self.state_alerts()?.collect();
         Ok(report)
     }

@@ -2,6 +2,7 @@
 //! at each close; once another implementation has added its own, it is read as a standard one.
 
 mod dual;
+mod hashes;
 mod indexes;
 mod standard;
 mod tree;
@@ -14,6 +15,7 @@ use tapecore::{Block, Partition};
 use super::Volume;
 use crate::ltfs::{Head, Letters};
 use crate::{Generation, Landmark, Result, Tree};
+pub use hashes::{HashReport, LtfsHashes};
 use indexes::Located;
 
 /// Whose index a volume is read by.
