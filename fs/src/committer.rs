@@ -115,6 +115,7 @@ fn commit(state: &mut MutexGuard<'_, State>, reason: Reason) -> Result<Option<Tr
     let mut draft = state.tree.draft()?;
     let frozen = draft.snapshot.take();
     let encoded = MutexGuard::unlocked(state, || draft.encode());
+    encoded.1.require_readable()?;
 
     let State { packer, tree, commits, .. } = &mut **state;
     packer.push_entry(|block| tree.seal_commit(encoded, reason, block));

@@ -9,7 +9,7 @@
 
 use std::ops::Range;
 
-use tapefs_index::{Growth, InodeNumber};
+use tapefs_index::{Body, Growth, InodeNumber};
 
 use crate::state::State;
 use crate::streamer::Gauges;
@@ -145,6 +145,12 @@ impl State {
         room - room / 9
     }
 
+    /// How much more may change before the next commit would be too large to read back. Changes come
+    /// near that only if they go on while a commit waits for the tape for minutes.
+    pub fn room_in_commit(&self) -> u64 {
+        Body::MAX_CHANGED_BYTES.saturating_sub(self.tree.changed_bytes())
+    }
+
     /// The tape that the LTFS index would take once all that is staged has extents, or zero if the
     /// volume is to have none.
     fn ltfs_bytes(&self) -> u64 {
@@ -181,7 +187,8 @@ impl State {
     /// Whether the index has room to record that `range` of a file has lost its extents.
     pub fn require_room_to_unmap(&self, number: InodeNumber, range: Range<u64>) -> Result<()> {
         let bytes = self.tree.extents(number, range)?.count() as u64 * REMOVED_EXTENT_BYTES;
-        if bytes > CHANGE_BYTES && bytes > self.room_for(Need::Metadata) {
+        if bytes > CHANGE_BYTES && bytes > self.room_for(Need::Metadata).min(self.room_in_commit())
+        {
             Err(Error::Full)
         } else {
             Ok(())

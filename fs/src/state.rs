@@ -62,7 +62,7 @@ impl State {
             tree.track_ltfs_bytes()?;
         }
         Ok(Self {
-            index_room_bytes: volume.index_room()?.unwrap_or(0),
+            index_room_bytes: volume.ltfs_index_room()?,
             ltfs_letters: [0, 1].map(|number| volume.ltfs_letter(Partition(number))),
             finds_equivalent_names: volume.kind() == Format::Ltfs,
             phase: if options.read_only { Phase::ReadOnly } else { Phase::Writable },
@@ -85,7 +85,7 @@ impl State {
             // Whoever is writing data learns the cause.
             (_, Some(failure)) if need == Need::Data => Err(failure),
             (Phase::ReadOnly, _) | (_, Some(_)) => Err(Error::ReadOnly),
-            _ if self.room_for(need) == 0 => Err(Error::Full),
+            _ if self.room_for(need) == 0 || self.room_in_commit() == 0 => Err(Error::Full),
             _ => Ok(()),
         }
     }

@@ -19,6 +19,9 @@ pub struct Body {
 }
 
 impl Body {
+    /// Changes of up to this [weight](crate::Tree::changed_bytes) are sure to fit in one commit.
+    pub const MAX_CHANGED_BYTES: u64 = MAX_BODY_BYTES / 4 * 3;
+
     pub(crate) fn new(pages: Vec<PackedPage>, totals: Totals, block_bytes: u32) -> Self {
         let (mut records, mut hasher) = (Vec::<Vec<u8>>::new(), blake3::Hasher::new());
         for page in pages.iter().map(cbor::encode) {
@@ -36,8 +39,22 @@ impl Body {
     /// Whether its entry is sure to fit in so much tape, and to be read back.
     pub fn fits_in(&self, room_bytes: u64) -> bool {
         const HEADER_BYTES: u64 = 1024;
-        let bytes: u64 = self.records.iter().map(|record| record.len() as u64).sum();
+        let bytes = self.bytes();
         bytes <= MAX_BODY_BYTES && HEADER_BYTES + bytes + bytes / 8 <= room_bytes
+    }
+
+    /// Fails if a load would refuse it, and with it the whole volume.
+    pub fn require_readable(&self) -> Result<()> {
+        if self.bytes() > MAX_BODY_BYTES {
+            return Err(Error::Invalid(
+                "the changes come to more than one commit's limit of 4 GiB",
+            ));
+        }
+        Ok(())
+    }
+
+    fn bytes(&self) -> u64 {
+        self.records.iter().map(|record| record.len() as u64).sum()
     }
 }
 

@@ -16,7 +16,7 @@ use crate::tree::page::Field;
 use crate::{Error, Extent, File, InodeNumber, Label, Result, Timestamp, Tree};
 
 /// A file's extents are gathered before they are checked.
-const MAX_EXTENTS: usize = 1 << 24;
+pub const MAX_EXTENTS: usize = 1 << 24;
 /// The kernel cannot list more names than this for one file.
 const MAX_XATTR_LIST_BYTES: usize = 64 << 10;
 

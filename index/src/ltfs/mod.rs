@@ -26,6 +26,7 @@ pub(crate) use label::{StandardLabel, label_xml, volume_record};
 pub(crate) use reading::{read_head, read_increment, read_index};
 pub use size::Growth;
 pub(crate) use writing::{INDEX_END, write_index};
+pub(crate) use xml::MAX_DOCUMENT_BYTES;
 
 /// The version of the standard that is written.
 pub(crate) const VERSION: &str = "2.4.0";

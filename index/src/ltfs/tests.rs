@@ -213,6 +213,26 @@ fn nothing_endless_is_gathered() {
 }
 
 #[test]
+fn folders_too_deep_to_read_back_are_left_out_of_an_index() {
+    let nested = |depth: usize| {
+        "<directory><name>d</name><contents>".repeat(depth)
+            + &"</contents></directory>".repeat(depth)
+    };
+    let document = index(&nested(xml::MAX_FOLDER_DEPTH + 10));
+    let tree = parse(document.as_bytes()).unwrap().tree;
+    let mut written = String::new();
+    let head = read_head(document.as_bytes(), layout().letters).unwrap();
+    write_index(&tree, head, |text| {
+        written.push_str(text);
+        Ok(())
+    })
+    .unwrap();
+    let layout = Layout { letters: Letters::OURS, ..layout() };
+    let read_back = read_index(written.as_bytes(), &layout).unwrap().tree;
+    assert_eq!(read_back.inode_count(), xml::MAX_FOLDER_DEPTH as u64 + 1);
+}
+
+#[test]
 fn a_torn_index_and_a_later_standard_are_refused() {
     let document = index(&file("<name>a</name>", 1, &[(0, 'q', 7, 0, 1)]));
     assert!((0..document.len()).all(|length| parse(&document.as_bytes()[..length]).is_err()));

@@ -4,8 +4,10 @@ use std::collections::HashSet;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
+use super::entries::MAX_EXTENTS;
 use super::head::{Head, Letters};
 use super::time::Time;
+use super::xml::MAX_FOLDER_DEPTH;
 use super::{names, xattrs};
 use crate::tree::table::Stored;
 use crate::{Content, Extent, Inode, InodeNumber, Name, Result, Tree};
@@ -29,17 +31,14 @@ pub fn write_index(tree: &Tree, head: Head, emit: impl FnMut(&str) -> Result<()>
     let root = InodeNumber::ROOT;
     writer.node(&names::nearest_name(tree.label().name.as_bytes()), root, &tree.inode(root)?)?;
     let mut stack = vec![(root, tree.entries(root), HashSet::new())];
-    while let Some((directory, entries, substitutes)) = stack.last_mut() {
+    while let (depth, Some((directory, entries, substitutes))) = (stack.len(), stack.last_mut()) {
         let Some((name, number)) = entries.next().transpose()? else {
             (writer.emit)("</contents></directory>\n")?;
             stack.pop();
             continue;
         };
         let inode = tree.child(*directory, number)?;
-        // A damaged file would pass for one of zeros.
-        if matches!(&inode.content, Content::Directory(_) | Content::Symlink(_))
-            || inode.file().is_some_and(|file| !file.damaged)
-        {
+        if is_expressible(tree, number, &inode, depth)? {
             let exists = |name: &Name| Ok(tree.entries.get(&(*directory, name.clone()))?.is_some());
             writer.node(&free_name(&name, number, substitutes, exists)?, number, &inode)?;
             if inode.is_directory() {
@@ -48,6 +47,21 @@ pub fn write_index(tree: &Tree, head: Head, emit: impl FnMut(&str) -> Result<()>
         }
     }
     (writer.emit)(INDEX_END)
+}
+
+/// Whether an index can have an inode that is `depth` folders down, and still be read.
+fn is_expressible(tree: &Tree, number: InodeNumber, inode: &Inode, depth: usize) -> Result<bool> {
+    Ok(match &inode.content {
+        Content::Directory(_) => depth <= MAX_FOLDER_DEPTH,
+        Content::Symlink(_) => true,
+        // A damaged file would pass for one of zeros.
+        Content::File(file) if file.damaged => false,
+        Content::File(file) => {
+            file.stored_bytes <= MAX_EXTENTS as u64
+                || tree.extents(number, 0..u64::MAX)?.nth(MAX_EXTENTS).is_none()
+        }
+        _ => false,
+    })
 }
 
 /// A name that LTFS can have is kept. Any other gets one that neither `exists` nor has been given.

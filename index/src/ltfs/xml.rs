@@ -15,8 +15,10 @@ const MAX_TEXT_BYTES: usize = 1 << 20;
 const MAX_NAME_BYTES: usize = 256;
 /// A folder takes two levels.
 const MAX_DEPTH: usize = 1 << 17;
+/// How deep folders may be, which leaves levels for a file and its fields.
+pub const MAX_FOLDER_DEPTH: usize = 65_000;
 /// About 100 million files.
-const MAX_DOCUMENT_BYTES: u64 = 64 << 30;
+pub const MAX_DOCUMENT_BYTES: u64 = 64 << 30;
 
 pub struct Xml<R> {
     reader: quick_xml::Reader<Rationed<Utf8Only<R>>>,

@@ -31,7 +31,7 @@ pub use search::Matches;
 pub use sweep::{Event, Verdict};
 pub use verify::Verification;
 
-use crate::{Error, Label, Object, Packer, Reason, Result, Tree};
+use crate::{Digest, Error, Label, Object, Packer, Reason, Result, Tree};
 use ltfs::Interchange;
 
 /// A tape whose label has been read.
@@ -191,9 +191,23 @@ impl Volume {
 
     /// Commits `tree`'s changes and waits for them. A snapshot follows if one is due.
     pub fn commit(&mut self, tree: &mut Tree, reason: Reason) -> Result<()> {
+        self.commit_after(tree, reason, |_, _| Ok(()))
+    }
+
+    /// As [`Volume::commit`]. `prepare` is given the commit's digest just before it is written.
+    fn commit_after(
+        &mut self,
+        tree: &mut Tree,
+        reason: Reason,
+        prepare: impl FnOnce(&mut Self, Digest) -> Result<()>,
+    ) -> Result<()> {
         let mut draft = tree.draft()?;
         let due = draft.snapshot.take().is_some();
-        self.append_all(&tree.seal_commit(draft.encode(), reason, self.end))?;
+        let (generation, body) = draft.encode();
+        body.require_readable()?;
+        let objects = tree.seal_commit((generation, body), reason, self.end);
+        prepare(self, tree.head())?;
+        self.append_all(&objects)?;
         if due { self.append_snapshot(tree) } else { Ok(()) }
     }
 

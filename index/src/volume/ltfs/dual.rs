@@ -74,7 +74,12 @@ impl Volume {
         let in_data = self.ltfs.log_end.is_some()
             || tape_bytes <= capacity.remaining_bytes.saturating_sub(capacity.flush_bytes);
         let on_disk = tape_bytes <= self.disk_room() / 2;
-        Ok(!self.label.ltfs || in_data && on_disk && Some(tape_bytes) <= self.index_room()?)
+        Ok(!self.label.ltfs || in_data && on_disk && tape_bytes <= self.ltfs_index_room()?)
+    }
+
+    /// The most that an LTFS index may take: what the index partition holds, and a load would read.
+    pub fn ltfs_index_room(&mut self) -> Result<u64> {
+        Ok(self.index_room()?.unwrap_or(0).min(ltfs::MAX_DOCUMENT_BYTES))
     }
 
     /// Ends the data partition with an index of `tree`, unless it ends with one already.

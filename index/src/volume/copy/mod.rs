@@ -1,5 +1,9 @@
 //! Copying a volume's live files to another, in tape order.
 
+mod target;
+#[cfg(test)]
+mod tests;
+
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
@@ -8,7 +12,11 @@ use tapecore::Block;
 use super::route::Route;
 use super::sweep::{Event, Verdict};
 use super::{LtfsHashes, Volume};
-use crate::{Content, Digest, Error, File, Inode, InodeNumber, Packer, Reason, Result, Tree};
+use crate::{Body, Digest, Error, InodeNumber, Reason, Result, Tree};
+use target::Target;
+
+/// The other half of a commit is left for the names, which all go in the last.
+const COMMIT_BYTES: u64 = Body::MAX_CHANGED_BYTES / 2;
 
 /// What was copied, and what the copy must read back as.
 #[derive(Debug)]
@@ -29,84 +37,21 @@ pub struct Copied {
     head: Digest,
 }
 
-/// The volume that is being written.
-struct Target<'a> {
-    volume: &'a mut Volume,
-    tree: Tree,
-    /// What each of the source's inodes is here.
-    numbers: HashMap<InodeNumber, InodeNumber>,
-    packer: Packer,
-    hasher: blake3::Hasher,
-}
-
-impl Target<'_> {
-    /// Inodes keep their order, which is the order of listings.
-    fn add_inodes(&mut self, source: &Tree) -> Result<()> {
-        let rows = || source.inodes.scan(InodeNumber::ROOT, |_| true);
-        for (row, new) in rows().zip(InodeNumber::ROOT.0..) {
-            self.numbers.insert(row?.0, InodeNumber(new));
-        }
-        for row in rows() {
-            let (old, inode) = row?;
-            let content = match inode.content {
-                Content::Directory(parent) => Content::Directory(self.number(parent)?),
-                Content::File(old) => {
-                    let mut file = File::default();
-                    (file.size, file.digest) = (old.size, old.digest);
-                    Content::File(file)
-                }
-                other => other,
-            };
-            let (new, inode) = (self.number(old)?, Inode { content, ..inode });
-            match new {
-                InodeNumber::ROOT => self.tree.put_inode(new, inode)?,
-                _ => drop(self.tree.add_inode(inode)?),
-            }
-            for name in source.all_xattr_names(old)? {
-                self.tree.set_xattr(new, &name, source.xattr(old, &name)?.as_deref())?;
-            }
-        }
-        Ok(())
-    }
-
-    fn number(&self, old: InodeNumber) -> Result<InodeNumber> {
-        self.numbers
-            .get(&old)
-            .copied()
-            .ok_or_else(|| Error::Malformed(format!("inode {old} is missing")))
-    }
-
-    fn add_entries(&mut self, source: &Tree, left_out: &HashSet<InodeNumber>) -> Result<()> {
-        for row in source.entries.scan((InodeNumber::ROOT, crate::Name::least()), |_| true) {
-            let ((directory, name), old) = row?;
-            if !left_out.contains(&old) {
-                self.tree.set_entry(self.number(directory)?, &name, Some(self.number(old)?))?;
-            }
-        }
-        for &old in left_out {
-            let (new, inode) = (self.number(old)?, self.tree.inode(self.number(old)?)?);
-            self.tree.put_inode(new, Inode { links: 0, ..inode })?;
-            self.tree.set_orphan(new, true)?;
-            self.tree.reap(new)?;
-        }
-        Ok(())
-    }
-
-    fn write_ready(&mut self) -> Result<()> {
-        self.packer.take_ready().iter().try_for_each(|(block, object)| {
-            if let crate::Object::Record(record) = object {
-                self.hasher.update(record);
-            }
-            self.volume.append(*block, object)
-        })
-    }
-}
-
 impl Volume {
-    /// Copies `tree`'s files to `target`, which has just been formatted, and closes that. They are
-    /// one commit, so a copy that is cut short is an empty volume. `progress` is told the bytes read.
+    /// Copies `tree`'s files to `target`, which has just been formatted, and closes that. A copy that
+    /// is cut short is an empty volume. `progress` is told the bytes read.
     pub fn copy_to(
         &mut self,
+        tree: &Tree,
+        target: &mut Volume,
+        progress: impl FnMut(u64),
+    ) -> Result<Copied> {
+        self.copy_in_commits_of(COMMIT_BYTES, tree, target, progress)
+    }
+
+    fn copy_in_commits_of(
+        &mut self,
+        commit_bytes: u64,
         tree: &Tree,
         target: &mut Volume,
         mut progress: impl FnMut(u64),
@@ -116,14 +61,8 @@ impl Volume {
             return Err(Error::Invalid("the volume to copy to is not empty"));
         }
         target.resume(&mut loaded)?;
-        let (start, packer) = (target.end, target.packer());
-        let mut target = Target {
-            volume: target,
-            tree: loaded.tree,
-            numbers: HashMap::new(),
-            packer,
-            hasher: Default::default(),
-        };
+        let start = target.end;
+        let mut target = Target::new(target, loaded.tree, commit_bytes);
         target.add_inodes(tree)?;
 
         let (mut bytes, mut left_out, mut placed) = (0, HashSet::new(), HashMap::new());
@@ -133,7 +72,10 @@ impl Volume {
         self.sweep(tree, &Route::new(tree, tree.files()?)?, |event| {
             hashes.see(event)?;
             match event {
-                Event::Block(..) => placed.clear(),
+                Event::Block(..) => {
+                    placed.clear();
+                    target.commit_ahead_if_due()?;
+                }
                 Event::Piece(old, offset, piece) => {
                     progress(piece.len() as u64);
                     let new = target.number(old)?;
@@ -156,9 +98,9 @@ impl Volume {
             Ok(())
         })?;
         let mismatched = hashes.finish(self)?.mismatched;
+        target.add_names(tree, &left_out)?;
         let end = target.packer.close();
         target.write_ready()?;
-        target.add_entries(tree, &left_out)?;
         let ltfs_bytes = target.volume.ltfs_tape_bytes(&target.tree)?;
         if !target.volume.has_room_for_ltfs(ltfs_bytes)? {
             return Err(Error::Invalid("there is no room for an LTFS index of them"));

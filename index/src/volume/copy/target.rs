@@ -1,0 +1,124 @@
+//! The volume that a copy is written to.
+//!
+//! The files get their names in the last commit, so a copy that is cut short shows none of them.
+//! An index that is too large for one commit goes ahead in several, with every inode marked as an
+//! orphan. A load drops orphans, so each of those generations is an empty volume too.
+
+use std::collections::{HashMap, HashSet};
+
+use crate::volume::Volume;
+use crate::{Content, Error, File, Inode, InodeNumber, Name, Object, Packer, Reason, Result, Tree};
+
+pub struct Target<'a> {
+    pub volume: &'a mut Volume,
+    pub tree: Tree,
+    /// What each of the source's inodes is here.
+    numbers: HashMap<InodeNumber, InodeNumber>,
+    pub packer: Packer,
+    /// Of every record that the packer has placed.
+    pub hasher: blake3::Hasher,
+    /// The weight of changes at which they are committed ahead.
+    commit_bytes: u64,
+    /// The inodes before this one, but for the root, have been committed as orphans.
+    orphans_end: InodeNumber,
+}
+
+impl<'a> Target<'a> {
+    /// `volume` must be loaded as `tree`, empty and resumed.
+    pub fn new(volume: &'a mut Volume, tree: Tree, commit_bytes: u64) -> Self {
+        Self {
+            packer: volume.packer(),
+            volume,
+            orphans_end: tree.next_inode(),
+            tree,
+            numbers: HashMap::new(),
+            hasher: blake3::Hasher::new(),
+            commit_bytes,
+        }
+    }
+
+    /// Adds all but the root. Inodes keep their order, which is the order of listings.
+    pub fn add_inodes(&mut self, source: &Tree) -> Result<()> {
+        let rows = || source.inodes.scan(InodeNumber::ROOT, |_| true);
+        for (row, new) in rows().zip(InodeNumber::ROOT.0..) {
+            self.numbers.insert(row?.0, InodeNumber(new));
+        }
+        for row in rows().skip(1) {
+            let (old, inode) = row?;
+            let content = match inode.content {
+                Content::Directory(parent) => Content::Directory(self.number(parent)?),
+                Content::File(old) => {
+                    let mut file = File::default();
+                    file.size = old.size;
+                    file.digest = old.digest;
+                    Content::File(file)
+                }
+                other => other,
+            };
+            self.tree.add_inode(Inode { content, ..inode })?;
+            self.add_xattrs(source, old)?;
+        }
+        Ok(())
+    }
+
+    fn add_xattrs(&mut self, source: &Tree, old: InodeNumber) -> Result<()> {
+        for name in source.all_xattr_names(old)? {
+            self.tree.set_xattr(self.number(old)?, &name, source.xattr(old, &name)?.as_deref())?;
+            self.commit_ahead_if_due()?;
+        }
+        self.commit_ahead_if_due()
+    }
+
+    pub fn number(&self, old: InodeNumber) -> Result<InodeNumber> {
+        self.numbers
+            .get(&old)
+            .copied()
+            .ok_or_else(|| Error::Malformed(format!("inode {old} is missing")))
+    }
+
+    /// Makes the root the source's, and gives every inode its names but those that are `left_out`.
+    pub fn add_names(&mut self, source: &Tree, left_out: &HashSet<InodeNumber>) -> Result<()> {
+        self.add_xattrs(source, InodeNumber::ROOT)?;
+        self.tree.put_inode(InodeNumber::ROOT, source.inode(InodeNumber::ROOT)?)?;
+        for number in InodeNumber::ROOT.0 + 1..self.orphans_end.0 {
+            self.tree.set_orphan(InodeNumber(number), false)?;
+        }
+        for row in source.entries.scan((InodeNumber::ROOT, Name::least()), |_| true) {
+            let ((directory, name), old) = row?;
+            if !left_out.contains(&old) {
+                self.tree.set_entry(self.number(directory)?, &name, Some(self.number(old)?))?;
+            }
+        }
+        for &old in left_out {
+            let new = self.number(old)?;
+            self.tree.put_inode(new, Inode { links: 0, ..self.tree.inode(new)? })?;
+            self.tree.set_orphan(new, true)?;
+            self.tree.reap(new)?;
+        }
+        Ok(())
+    }
+
+    pub fn commit_ahead_if_due(&mut self) -> Result<()> {
+        if self.tree.changed_bytes() < self.commit_bytes {
+            return Ok(());
+        }
+        for number in self.orphans_end.0..self.tree.next_inode().0 {
+            self.tree.set_orphan(InodeNumber(number), true)?;
+        }
+        self.orphans_end = self.tree.next_inode();
+        let encoded = self.tree.draft()?.encode();
+        encoded.1.require_readable()?;
+        self.packer.push_entry(|block| self.tree.seal_commit(encoded, Reason::Automatic, block));
+        self.write_ready()
+    }
+
+    pub fn write_ready(&mut self) -> Result<()> {
+        for (block, object) in self.packer.take_ready() {
+            if let Object::Record(record) = &object {
+                self.hasher.update(record);
+            }
+            self.volume.append(block, &object)?;
+        }
+        Ok(())
+    }
+}
