@@ -2,12 +2,13 @@
 
 use std::time::SystemTime;
 
-use tapecore::{Partition, Tape};
+use tapecore::{Block, Found, Partition, Tape};
 use uuid::Uuid;
 
-use super::Volume;
+use super::entries::MAX_HEADER_BYTES;
 use super::ltfs::Interchange;
-use crate::{Content, Error, Inode, InodeNumber, Label, Reason, Result, Tree};
+use super::{Finding, Format, Volume};
+use crate::{Content, Error, Generation, Inode, InodeNumber, Label, Reason, Result, Tree};
 
 const BLOCK_BYTES: u32 = 512 << 10;
 
@@ -65,6 +66,39 @@ impl Volume {
     /// small scale model an eighth.
     pub fn ltfs_index_share(tape_bytes: u64) -> f64 {
         (1e9 / tape_bytes as f64).min(0.125)
+    }
+
+    /// Whether the tape holds only the start of a format that was cut short, so that nothing is lost
+    /// by formatting it again. A finished empty volume is not that.
+    pub fn is_unfinished_format(mut tape: Tape) -> Result<bool> {
+        let medium = tape.medium()?;
+        if !tape.alerts()?.is_empty() {
+            return Ok(false);
+        }
+        if medium.has_directory_track {
+            // There every filemark flushes, so the data partition may stop anywhere in its label.
+            let first_entry = Label::BLOCK + 2;
+            let starts_as_ours = matches!(
+                tape.read_at(Partition(0), Block(0), MAX_HEADER_BYTES)?,
+                Found::Record(record) if record.starts_with(b"VOL1") && record.get(24..30) == Some(b"TAPEFS")
+            );
+            if starts_as_ours && tape.locate_end(Partition(0))? <= first_entry {
+                return Ok(tape.locate_end(Partition(1))? == Block(0));
+            }
+        }
+        let mut volume = Self::open(tape)?;
+        let loaded = volume.load()?;
+        if volume.kind() == Format::Ltfs
+            || loaded.tree.generation() != Generation(1)
+            || loaded.findings.iter().any(Finding::is_damage)
+        {
+            return Ok(false);
+        }
+        match (volume.change_reference()?, volume.label.index_partition) {
+            (Some(_), _) => Ok(!volume.has_closing_note()?),
+            (None, Some(partition)) => Ok(volume.newest_header(partition)?.0.is_none()),
+            (None, None) => Ok(false),
+        }
     }
 
     /// Erases the tape, whatever is on it, and makes a closed volume with only a root directory.

@@ -161,7 +161,7 @@ impl Volume {
         Ok(None)
     }
 
-    fn newest_header(&mut self, partition: Partition) -> Result<(Option<Entry>, bool)> {
+    pub(super) fn newest_header(&mut self, partition: Partition) -> Result<(Option<Entry>, bool)> {
         if !self.label.ltfs {
             return entries::newest_header(&mut self.tape, partition);
         }

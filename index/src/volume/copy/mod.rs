@@ -3,6 +3,7 @@
 mod target;
 #[cfg(test)]
 mod tests;
+mod unverified;
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
@@ -14,6 +15,7 @@ use super::sweep::{Event, Verdict};
 use super::{LtfsHashes, Volume};
 use crate::{Body, Digest, Error, InodeNumber, Reason, Result, Tree};
 use target::Target;
+use unverified::Note;
 
 /// The other half of a commit is left for the names, which all go in the last.
 const COMMIT_BYTES: u64 = Body::MAX_CHANGED_BYTES / 2;
@@ -105,11 +107,19 @@ impl Volume {
         if !target.volume.has_room_for_ltfs(ltfs_bytes)? {
             return Err(Error::Invalid("there is no room for an LTFS index of them"));
         }
-        target.volume.commit(&mut target.tree, Reason::Unmount)?;
+        let digest = target.hasher.finalize().into();
+        target.volume.commit_after(&mut target.tree, Reason::Unmount, |volume, head| {
+            // A rerun could not tell of a mismatch, and so must copy again.
+            if !mismatched.is_empty() {
+                return Ok(());
+            }
+            let note = Note { source_head: tree.head(), head, blocks: (start, end), digest, bytes };
+            volume.note_unverified_copy(&note)
+        })?;
         target.volume.close(&mut target.tree)?;
 
         let (files, damaged) = tree.damaged_paths(|number| left_out.contains(&number))?;
-        let (digest, head) = (target.hasher.finalize().into(), target.tree.head());
+        let head = target.tree.head();
         Ok(Copied {
             files: files - left_out.len() as u64,
             bytes,

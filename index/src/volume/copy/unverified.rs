@@ -1,0 +1,71 @@
+//! Finishing a copy that was cut short after its commit.
+//!
+//! Such a copy has all its files, and looks like any volume that must not be erased. So a note goes
+//! into its cartridge memory just before the commit, and stays until the copy has been read back.
+//! The note names both commits, so it lapses if either volume changes.
+
+use serde::{Deserialize, Serialize};
+use tapecore::scsi::attribute::Attribute;
+use tapecore::{Block, Partition};
+
+use super::Copied;
+use crate::volume::{Loaded, Volume};
+use crate::{Digest, Error, InodeNumber, Result, Tree, cbor};
+
+/// A vendor-unique host attribute.
+const UNVERIFIED_COPY: u16 = 0x1475;
+
+/// Stored by position: fields may be added at the end, and never reordered.
+#[derive(Serialize, Deserialize)]
+pub struct Note {
+    pub source_head: Digest,
+    pub head: Digest,
+    pub blocks: (Block, Block),
+    pub digest: Digest,
+    pub bytes: u64,
+}
+
+impl Volume {
+    pub(super) fn note_unverified_copy(&mut self, note: &Note) -> Result<()> {
+        self.remember(Partition(0), &[Attribute::binary(UNVERIFIED_COPY, cbor::encode(note))])
+    }
+
+    /// Records that the copy on this volume has been read back, so that there is nothing to finish.
+    pub fn note_verified_copy(&mut self) -> Result<()> {
+        self.remember(Partition(0), &[Attribute::binary(UNVERIFIED_COPY, [])])
+    }
+
+    /// If this volume, just `loaded`, is a copy of `source` that was never read back, closes it
+    /// and says what it must read back as. Otherwise it changes nothing.
+    pub fn finish_copy_of(&mut self, source: &Tree, mut loaded: Loaded) -> Result<Option<Copied>> {
+        let note = self.tape.attribute(Partition(0), UNVERIFIED_COPY)?;
+        let note = note.and_then(|bytes| cbor::decode::<Note>(&bytes).ok());
+        let heads = (source.head(), loaded.tree.head());
+        let Some(mut note) = note.filter(|note| (note.source_head, note.head) == heads) else {
+            return Ok(None);
+        };
+        self.resume(&mut loaded)?;
+        if note.head != loaded.tree.head() {
+            note.head = loaded.tree.head();
+            self.note_unverified_copy(&note)?;
+        }
+        self.close(&mut loaded.tree)?;
+
+        let mut damaged = Vec::new();
+        source.walk(InodeNumber::ROOT, |path, _, inode| {
+            if inode.file().is_some() && loaded.tree.resolve(path)?.is_none() {
+                damaged.push(path.to_vec());
+            }
+            Ok::<_, Error>(true)
+        })?;
+        Ok(Some(Copied {
+            files: loaded.tree.files()?.len() as u64,
+            bytes: note.bytes,
+            damaged,
+            mismatched: Vec::new(),
+            blocks: note.blocks.0..note.blocks.1,
+            digest: note.digest,
+            head: note.head,
+        }))
+    }
+}
