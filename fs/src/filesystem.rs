@@ -48,6 +48,8 @@ pub struct Status {
     pub space: Space,
     /// Since the cartridge was loaded.
     pub drive: Statistics,
+    /// Whether a file of the cartridge itself has been copied into the volume since it was opened.
+    pub holds_own_cartridge: bool,
 }
 
 /// An open volume. Dropping it without [`Filesystem::close`] is a crash: it commits nothing.
@@ -93,6 +95,7 @@ impl Filesystem {
             failure,
             space: state.space(),
             drive: state.streamer.statistics(),
+            holds_own_cartridge: state.holds_own_cartridge,
         }
     }
 

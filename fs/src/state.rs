@@ -49,6 +49,8 @@ pub struct State {
     /// Whether a name is found in any of its Unicode spellings, as LTFS finds it. That is only for
     /// another LTFS's volume: on ours, two spellings are two files.
     pub finds_equivalent_names: bool,
+    /// See [`Status::holds_own_cartridge`](crate::Status::holds_own_cartridge).
+    pub holds_own_cartridge: bool,
 }
 
 impl State {
@@ -65,6 +67,7 @@ impl State {
             index_room_bytes: volume.ltfs_index_room()?,
             ltfs_letters: [0, 1].map(|number| volume.ltfs_letter(Partition(number))),
             finds_equivalent_names: volume.kind() == Format::Ltfs,
+            holds_own_cartridge: false,
             phase: if options.read_only { Phase::ReadOnly } else { Phase::Writable },
             packer: volume.packer(),
             writers: Writers::default(),
