@@ -58,6 +58,18 @@ class Tree:
             case _:
                 raise FormatError(f"there is no table {row.table}")
 
+    def without_orphans(self) -> "Tree":
+        def kept(table: dict[int, Value]) -> dict[int, Value]:
+            return {number: rows for number, rows in table.items() if number not in self.orphans}
+
+        return Tree(
+            inodes=kept(self.inodes),
+            names=self.names,
+            extents=kept(self.extents),
+            attributes=kept(self.attributes),
+            landmarks=self.landmarks,
+        )
+
     def walk(self) -> Iterator[Node]:
         """Yields everything that has a name, each directory before what is in it."""
         pending = [self._node(b".", ROOT)]

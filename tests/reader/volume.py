@@ -52,11 +52,12 @@ def rows_of_body(body: bytes) -> Iterator[Row]:
         page = cbor2.loads(body[offset + 4 : offset + 4 + length])
         offset += 4 + length
 
-        table, _lowest_key, count, frame = fields(page, 4)
+        table, lower_bound, count, frame = fields(page, 4)
         plain = zstandard.ZstdDecompressor().decompressobj().decompress(typed(frame, bytes))
         rows = typed(cbor2.loads(plain), list)
         require(len(rows) == count, "a page has the wrong number of rows")
-        require(rows == sorted(rows, key=lambda row: row[0]), "a page's rows are out of order")
+        keys = [cbor2.loads(typed(lower_bound, bytes)), *(row[0] for row in rows)]
+        require(keys == sorted(keys), "a page's rows are out of order")
         for row in rows:
             key, value = pair(row)
             yield Row(typed(table, int), key, value)
@@ -97,7 +98,7 @@ class Volume:
                         return tree
                 case Snapshot():
                     require(
-                        tree_of_snapshot(entry) == tree,
+                        tree_of_snapshot(entry).without_orphans() == tree.without_orphans(),
                         f"the snapshot at block {header.block} differs from the commits before it",
                     )
         require(generation is None and newest > 0, f"the newest generation is {newest}")
@@ -146,9 +147,12 @@ class Volume:
             return partition.is_record(block) and partition.record(block) == DUAL_ENTRY_MARK
         return partition.is_filemark(block)
 
+    def _continues_entry(self, partition: Partition, block: int) -> bool:
+        return partition.is_record(block) and not self._starts_entry(partition, block)
+
     def _entry(self, partition: Partition, block: int) -> Entry | None:
         """The entry whose mark is at `block`, or None if a crash cut it short."""
-        if not partition.is_record(block + 1):
+        if not self._continues_entry(partition, block + 1):
             return None
         where = f"at block {block} of partition {partition.number}"
         record = partition.record(block + 1)
@@ -159,7 +163,7 @@ class Volume:
         )
 
         body_blocks = range(block + 2, block + 2 + header.body_records)
-        if not all(partition.is_record(body_block) for body_block in body_blocks):
+        if not all(self._continues_entry(partition, body_block) for body_block in body_blocks):
             return None
         body = b"".join(partition.record(body_block) for body_block in body_blocks)
         require(
