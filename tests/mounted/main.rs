@@ -12,6 +12,7 @@ mod fixture;
 mod ltfs;
 mod physics;
 mod posix;
+mod reader;
 mod recipes;
 mod recorder;
 mod reference;
