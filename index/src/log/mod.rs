@@ -12,6 +12,8 @@
 mod body;
 mod chain;
 mod envelope;
+#[cfg(test)]
+mod golden;
 mod header;
 mod label;
 mod packer;

@@ -56,21 +56,27 @@ pub struct Inode {
 }
 
 /// The types of file.
+// On tape, `Fifo` and `Socket` are their positions, 3 and 4. The others are stored by name.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Content {
     /// A regular file.
+    #[serde(rename = "File")]
     File(File),
     /// A directory, and the one that holds it. The root is its own parent.
+    #[serde(rename = "Directory")]
     Directory(InodeNumber),
     /// A symbolic link and its target.
+    #[serde(rename = "Symlink")]
     Symlink(Arc<ByteBuf>),
     /// A named pipe.
     Fifo,
     /// A Unix socket.
     Socket,
     /// A character device and its number, in Linux's 32-bit encoding.
+    #[serde(rename = "CharacterDevice")]
     CharacterDevice(u32),
     /// A block device, likewise.
+    #[serde(rename = "BlockDevice")]
     BlockDevice(u32),
 }
 

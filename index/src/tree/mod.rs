@@ -4,6 +4,8 @@
 //! POSIX's rules are the caller's.
 
 mod extent;
+#[cfg(test)]
+mod golden;
 mod inode;
 mod mend;
 pub(crate) mod page;

@@ -67,7 +67,7 @@ impl<T: Field> Field for Option<T> {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct PackedPage {
-    /// Which table, by its position in the tree.
+    /// Which table, by its number in `docs/format.md`.
     pub table: u8,
     /// A key in CBOR. No row here sorts before it, and every row of earlier pages does.
     pub from: ByteBuf,

@@ -1,0 +1,201 @@
+//! The bytes of the log's structures in format 1. A test that fails here means that released
+//! volumes would be misread: mend the code, never the bytes.
+//!
+//! In CBOR `aN` opens a map of N pairs, `8N` an array, `4N` and `58 NN` bytes, and `6N` text. `f4`,
+//! `f5` and `f6` are false, true and null. No two fields of a structure have the same value here,
+//! so that an exchange of any two shows.
+
+use serde_bytes::ByteBuf;
+use tapecore::{Block, Partition};
+use uuid::Uuid;
+
+use super::{Body, Chain, Generation, Header, Kind, Label, Landmark, Object, Reason};
+use crate::cbor::assert_stored_as;
+use crate::tree::Totals;
+use crate::tree::page::PackedPage;
+use crate::{Digest, InodeNumber, Timestamp};
+
+fn time() -> Timestamp {
+    Timestamp::try_from((-2, 9)).unwrap()
+}
+
+const TIME: &str = "82 21 09";
+
+fn label() -> Label {
+    Label {
+        id: Uuid::from_bytes([0x1d; 16]),
+        name: "n".to_owned(),
+        barcode: "B".to_owned(),
+        formatted: time(),
+        block_bytes: 4096,
+        compression: false,
+        data_partition: Partition(1),
+        index_partition: Some(Partition(0)),
+        ltfs: false,
+    }
+}
+
+const LABEL_FIELDS: &str = concat!(
+    "00 50 1d1d1d1d1d1d1d1d1d1d1d1d1d1d1d1d", // id
+    "01 61 6e",                               // name
+    "02 61 42",                               // barcode
+    "03 82 21 09",                            // time formatted
+    "04 19 1000",                             // block size
+    "05 f4",                                  // compression
+    "06 01",                                  // data partition
+    "07 00",                                  // index partition
+);
+
+fn landmark() -> Landmark {
+    Landmark {
+        time: time(),
+        reason: Reason::Sync,
+        block: Block(12),
+        base: Some(Block(11)),
+        lost: true,
+    }
+}
+
+const LANDMARK: &str = concat!(
+    "a5",
+    "00 82 21 09", // time
+    "01 01",       // reason
+    "02 0c",       // block
+    "03 0b",       // the last snapshot before it
+    "04 f5",       // lost
+);
+
+fn chain() -> Chain {
+    Chain {
+        generation: Generation(7),
+        digest: Digest([0xcc; 32]),
+        landmark: landmark(),
+        base: Some(Block(13)),
+        base_rows: 14,
+        rows_since_base: 15,
+    }
+}
+
+fn chain_hex() -> String {
+    [
+        "a6",
+        "00 07",                                  // generation
+        &format!("01 58 20 {}", "cc".repeat(32)), // digest
+        &format!("02 {LANDMARK}"),
+        "03 0d", // the last snapshot
+        "04 0e", // its rows
+        "05 0f", // rows since
+    ]
+    .concat()
+}
+
+fn totals() -> Totals {
+    Totals { next_inode: InodeNumber(18), data_bytes: 19 }
+}
+
+fn header() -> Header {
+    Header {
+        label: label(),
+        partition: Partition(1),
+        block: Block(20),
+        kind: Kind::Snapshot { data_end: None },
+        chain: chain(),
+        totals: totals(),
+        body_records: 21,
+        body_rows: 22,
+        body_digest: Digest([0xbb; 32]),
+    }
+}
+
+fn header_hex() -> String {
+    [
+        "a9",
+        &format!("00 a8 {LABEL_FIELDS}"),
+        "01 01",             // partition
+        "02 14",             // block
+        "03 a1 01 a1 00 f6", // kind
+        &format!("04 {}", chain_hex()),
+        "05 a2 00 12 01 13", // totals: next inode, file data
+        "06 15",             // body records
+        "07 16",             // body rows
+        &format!("08 58 20 {}", "bb".repeat(32)),
+    ]
+    .concat()
+}
+
+fn bytes_of(spaced_hex: &str) -> Vec<u8> {
+    hex::decode(spaced_hex.replace(' ', "")).unwrap()
+}
+
+/// A label's or a header's record, of version 1.
+fn sealed(magic: &[u8], cbor_hex: &str) -> Object {
+    let covered = [magic, &[0, 0, 0, 1], &bytes_of(cbor_hex)].concat();
+    Object::record([&covered[..], blake3::hash(&covered).as_bytes()].concat())
+}
+
+#[test]
+fn a_label_has_its_ninth_field_only_if_it_is_dual() {
+    assert_stored_as(&label(), &["a8", LABEL_FIELDS]);
+    assert_stored_as(&Label { ltfs: true, ..label() }, &["a9", LABEL_FIELDS, "08 f5"]);
+}
+
+#[test]
+fn a_label_of_one_partition_has_null_for_the_index_partition() {
+    let fields = LABEL_FIELDS.replace("07 00", "07 f6");
+    assert_stored_as(&Label { index_partition: None, ..label() }, &["a8", &fields]);
+}
+
+#[test]
+fn a_reason_is_stored_by_position() {
+    assert_stored_as(&Reason::Format, &["00"]);
+    assert_stored_as(&Reason::Sync, &["01"]);
+    assert_stored_as(&Reason::Automatic, &["02"]);
+    assert_stored_as(&Reason::Unmount, &["03"]);
+    assert_stored_as(&Reason::Recovery, &["04"]);
+    assert_stored_as(&Reason::Repair, &["05"]);
+    assert_stored_as(&Reason::Ltfs, &["06"]);
+}
+
+#[test]
+fn a_kind_of_entry_is_stored_by_position() {
+    let commit = Kind::Commit { generation: Generation(8), time: time(), reason: Reason::Unmount };
+    assert_stored_as(&commit, &["a1 00", "a3", "00 08", "01", TIME, "02 03"]);
+    assert_stored_as(&Kind::Snapshot { data_end: Some(Block(17)) }, &["a1 01", "a1 00 11"]);
+    assert_stored_as(&Kind::Snapshot { data_end: None }, &["a1 01", "a1 00 f6"]);
+}
+
+#[test]
+fn a_header_and_its_parts_keep_their_positions() {
+    assert_stored_as(&landmark(), &[LANDMARK]);
+    assert_stored_as(&chain(), &[&chain_hex()]);
+    assert_stored_as(&header(), &[&header_hex()]);
+}
+
+#[test]
+fn a_partition_opens_with_vol1_a_filemark_and_the_sealed_label() {
+    let vol1 = format!("{:24}{:55}4", "VOL1B", "TAPEFS");
+    let own = sealed(b"TAPEFSLB", &format!("a8 {LABEL_FIELDS}"));
+    assert_eq!(label().objects(Partition(0)), [Object::record(vol1.into()), Object::Filemark, own]);
+}
+
+#[test]
+fn an_entry_is_a_filemark_the_sealed_header_and_pages_after_their_lengths() {
+    let page = PackedPage {
+        table: 4,
+        from: ByteBuf::from([0xaa]),
+        rows: 5,
+        frame: ByteBuf::from([0xfe, 0xff]).into(),
+    };
+    let body = bytes_of(concat!(
+        "0000000c a4",
+        "00 04",      // table
+        "01 41 aa",   // lower bound
+        "02 05",      // rows
+        "03 42 feff", // frame
+    ));
+    let (objects, _) = header().seal(Body::new(vec![page], totals(), 4096));
+    assert_eq!(
+        objects,
+        [Object::Filemark, sealed(b"TAPEFSIX", &header_hex()), Object::record(body)]
+    );
+}
