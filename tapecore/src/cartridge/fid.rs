@@ -20,7 +20,9 @@ const ADDRESS: Address = Address { cartridge: 0, partition: u8::MAX, data_set: 0
 
 #[derive(Serialize, Deserialize)]
 pub struct Fid {
+    #[serde(rename = "identity")]
     pub identity: Identity,
+    #[serde(rename = "layout")]
     pub layout: Layout,
 }
 

@@ -15,11 +15,12 @@ const MIN_CAPACITY_BYTES: u64 = 4 << 20;
 
 /// Whether a cartridge can be written over.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
 pub enum CartridgeType {
     /// An ordinary cartridge.
+    #[serde(rename = "rewritable")]
     Rewritable,
     /// Write once, read many: the drive only appends.
+    #[serde(rename = "worm")]
     Worm,
 }
 
@@ -77,14 +78,20 @@ impl Specification {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Identity {
+    #[serde(rename = "media")]
     media: String,
+    #[serde(rename = "capacity_bytes")]
     capacity_bytes: u64,
+    #[serde(rename = "cartridge_type")]
     cartridge_type: CartridgeType,
     /// The serial number of the memory chip.
+    #[serde(rename = "serial")]
     pub serial: u64,
     /// The roll that the tape was cut from, as the servo track gives it.
+    #[serde(rename = "pancake")]
     pancake: u64,
     /// The linear position of logical point 1.
+    #[serde(rename = "lp1")]
     lp1: u32,
 }
 

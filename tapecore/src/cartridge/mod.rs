@@ -8,6 +8,8 @@ mod envelope;
 mod error;
 mod fid;
 mod folder;
+#[cfg(test)]
+mod golden;
 mod identity;
 pub(crate) mod image;
 mod inspection;

@@ -13,11 +13,15 @@ const MAX_COUNT: u64 = 1 << 60;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tally {
     /// Records and filemarks.
+    #[serde(rename = "objects")]
     pub objects: u64,
+    #[serde(rename = "filemarks")]
     pub filemarks: u64,
     /// Record bytes as the host sent them.
+    #[serde(rename = "host_bytes")]
     pub host_bytes: u64,
     /// The same records after compression.
+    #[serde(rename = "stored_bytes")]
     pub stored_bytes: u64,
 }
 
@@ -40,8 +44,10 @@ impl Tally {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Passes {
     /// Every overwrite. Tells new data sets from old ones that a crash left behind them.
+    #[serde(rename = "overwrites")]
     pub overwrites: u32,
     /// Overwrites that began inside a data set, and so left stale objects at its end.
+    #[serde(rename = "splits")]
     pub splits: u32,
 }
 
