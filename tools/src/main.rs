@@ -24,7 +24,6 @@ mod size;
 mod stock;
 mod text_file;
 
-use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -64,14 +63,6 @@ fn main() -> ExitCode {
         Ok(code) => code,
         Err(error) => match error.downcast::<clap::Error>() {
             Ok(usage) => usage.exit(),
-            // The reader has had enough, as `head` does.
-            Err(error)
-                if error
-                    .downcast_ref::<output::Unwritable>()
-                    .is_some_and(|error| error.0.kind() == ErrorKind::BrokenPipe) =>
-            {
-                ExitCode::SUCCESS
-            }
             Err(error) => {
                 output::note(format_args!("{error:#}"));
                 ExitCode::FAILURE

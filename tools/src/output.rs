@@ -1,7 +1,7 @@
 //! Results on standard output, and everything else on standard error.
 
 use std::fmt::{self, Display, Write as _};
-use std::io::{self, BufWriter, IsTerminal, Stdout, Write};
+use std::io::{self, BufWriter, ErrorKind, IsTerminal, Stdout, Write};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
@@ -20,15 +20,54 @@ impl std::error::Error for Unwritable {}
 
 pub type Written = Result<(), Unwritable>;
 
+/// Standard output, which drops everything once its reader has gone, as `head` goes. The command
+/// then runs to its end, so that its exit status is what it would have been.
+struct UntilClosed {
+    stdout: Stdout,
+    is_closed: bool,
+}
+
+impl UntilClosed {
+    fn attempt<T>(
+        &mut self,
+        if_closed: T,
+        write: impl FnOnce(&mut Stdout) -> io::Result<T>,
+    ) -> io::Result<T> {
+        if !self.is_closed {
+            match write(&mut self.stdout) {
+                Err(error) if error.kind() == ErrorKind::BrokenPipe => self.is_closed = true,
+                result => return result,
+            }
+        }
+        Ok(if_closed)
+    }
+}
+
+impl Write for UntilClosed {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.attempt(bytes.len(), |stdout| stdout.write(bytes))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.attempt((), Stdout::flush)
+    }
+}
+
 pub struct Output {
     pub json: bool,
     terminal: bool,
-    stdout: BufWriter<Stdout>,
+    stdout: BufWriter<UntilClosed>,
 }
 
 impl Output {
     pub fn new(json: bool) -> Self {
-        Self { json, terminal: io::stdout().is_terminal(), stdout: BufWriter::new(io::stdout()) }
+        let stdout = BufWriter::new(UntilClosed { stdout: io::stdout(), is_closed: false });
+        Self { json, terminal: io::stdout().is_terminal(), stdout }
+    }
+
+    /// Whether the reader has gone.
+    pub fn is_closed(&self) -> bool {
+        self.stdout.get_ref().is_closed
     }
 
     /// Prints `value` as JSON if that was asked for, and otherwise lets `words` print it.

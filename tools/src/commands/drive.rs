@@ -2,7 +2,7 @@
 
 use std::io::{BufRead, stdin};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde_json::json;
 use tapecore::scsi::Sense;
 use tapecore::{Completion, Device, Transfer};
@@ -46,6 +46,11 @@ fn run_lines(drive: &mut dyn Device, output: &mut Output) -> Result<()> {
         if text.is_empty() {
             continue;
         }
+        // The input may never end, and what is left undone must not pass for success.
+        ensure!(
+            !output.is_closed(),
+            "the output was closed, so line {number} and the rest were not run"
+        );
         let parse = |text| {
             crate::hex::parse(text).map_err(|cause| usage(format_args!("line {number}: {cause}")))
         };
