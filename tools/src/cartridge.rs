@@ -119,20 +119,33 @@ impl Cart {
     }
 
     /// Loads the newest generation, or the one `at` a moment, and says what was met on the way.
+    /// The result keeps the losses that bear on what was asked for.
     pub fn load(&self, volume: &mut Volume, at: Option<Moment>) -> Result<Loaded> {
         let path = &self.path;
-        let mut loaded = volume.load().map_err(|error| explain_volume(path, error))?;
+        let loaded = volume.load().map_err(|error| explain_volume(path, error))?;
         tell(path, &loaded.findings, volume.is_worm());
-        if let Some(moment) = at {
-            let history = || volume.history(&loaded.tree);
-            let generation =
-                moment.generation_in(history).with_context(|| path.display().to_string())?;
-            loaded = volume
-                .load_generation(&loaded.tree, generation)
-                .map_err(|error| explain_volume(path, error))?;
-            tell(path, &loaded.findings, volume.is_worm());
+        let Some(moment) = at else { return Ok(loaded) };
+        let mut history = Vec::new();
+        if let Moment::Time(_) = moment {
+            history = volume.history(&loaded.tree).map_err(|error| explain_volume(path, error))?;
         }
-        Ok(loaded)
+        let generation = moment
+            .generation_in(|| Ok(history.clone()))
+            .with_context(|| path.display().to_string())?;
+        // A time that falls after this generation may belong to the next, if that is lost.
+        let next = history.iter().find(|(known, _)| *known > generation);
+        let may_be_later = !history.is_empty() && next.is_none_or(|(_, landmark)| landmark.lost);
+        let losses: Vec<_> = match may_be_later {
+            true => loaded.losses().cloned().collect(),
+            false => loaded.losses_in(generation).cloned().collect(),
+        };
+        let mut earlier = volume
+            .load_generation(&loaded.tree, generation)
+            .map_err(|error| explain_volume(path, error))?;
+        earlier.findings.retain(|finding| !losses.contains(finding));
+        tell(path, &earlier.findings, volume.is_worm());
+        earlier.findings.extend(losses);
+        Ok(earlier)
     }
 
     /// The usual way in, for a command that only reads.
@@ -203,7 +216,8 @@ pub fn explain_volume(path: &Path, error: tapefs_index::Error) -> Error {
     }
 }
 
-fn tell(path: &Path, findings: &[Finding], worm: bool) {
+/// Says what a load has met.
+pub fn tell(path: &Path, findings: &[Finding], worm: bool) {
     const MOST: usize = 10;
     let shown = path.display();
     for finding in findings.iter().take(MOST) {

@@ -15,6 +15,7 @@ use crate::commands::status;
 use crate::moment::{self, Period};
 use crate::output::{self, Output, Written, counted, note, printable, text_of};
 use crate::pattern::Pattern;
+use crate::problems::Problems;
 use crate::{homes, size};
 use store::{Query, Shelved, Store};
 
@@ -100,19 +101,42 @@ impl Catalog {
     }
 }
 
-/// A cartridge that cannot be read is named, and the others are still added.
+/// A cartridge that `add` has read, as the catalog now has it.
+#[derive(serde::Serialize)]
+struct Added {
+    #[serde(flatten)]
+    shelved: Shelved,
+    problems: Problems,
+}
+
+/// A cartridge that cannot be read is named, and the others are still added. One that has lost
+/// commits does not replace what the catalog knew of them.
 fn add(open: impl Fn() -> Result<Store>, paths: Vec<PathBuf>, output: &mut Output) -> Result<bool> {
     let (count, mut added) = (paths.len(), Vec::new());
     for path in paths {
         let cart = Cart::at(path);
         let read = cart
             .volume()
-            .and_then(|(mut volume, shell)| Ok((shell, cart.load(&mut volume, None)?.tree)));
-        let Ok((shell, tree)) = read.inspect_err(|error| note(format_args!("{error:#}"))) else {
+            .and_then(|(mut volume, shell)| Ok((shell, cart.load(&mut volume, None)?)));
+        let Ok((shell, loaded)) = read.inspect_err(|error| note(format_args!("{error:#}"))) else {
             continue;
         };
         let (mut store, source) = (open()?, source_name(&cart.path));
+        let (tree, problems) = (&loaded.tree, Problems::of(&loaded));
         let volume = tree.label().id.to_string();
+        let knows_more = |known: &Shelved| {
+            known.volume == volume && known.generation as u64 >= tree.generation().0
+        };
+        if !problems.is_empty()
+            && let Some(shelved) = store.cartridges()?.into_iter().find(knows_more)
+        {
+            note(format_args!(
+                "{source}: the catalog keeps generation {}, which it had already",
+                shelved.generation
+            ));
+            added.push(Added { shelved, problems });
+            continue;
+        }
         for twin in store
             .cartridges()?
             .iter()
@@ -124,11 +148,11 @@ fn add(open: impl Fn() -> Result<Store>, paths: Vec<PathBuf>, output: &mut Outpu
             ));
         }
         let bar = output::progress_in_files("Adding", tree.inode_count());
-        let id = store.add(&tree, [&source, &shell.serial, shell.media_name()], || bar.inc(1))?;
+        let id = store.add(tree, [&source, &shell.serial, shell.media_name()], || bar.inc(1))?;
         drop(bar);
         for shelved in store.cartridges()? {
             if shelved.id == id {
-                added.push(shelved);
+                added.push(Added { shelved, problems: problems.clone() });
             } else if shelved.cartridge == source {
                 note(format_args!(
                     "another volume was once at {source}; if it has been erased, run `tapefs catalog remove {}`",
@@ -137,8 +161,9 @@ fn add(open: impl Fn() -> Result<Store>, paths: Vec<PathBuf>, output: &mut Outpu
             }
         }
     }
-    print(output, &added)?;
-    Ok(added.len() == count)
+    output
+        .report(&added, |output| added.iter().try_for_each(|added| added.shelved.print(output)))?;
+    Ok(added.len() == count && added.iter().all(|added| added.problems.is_empty()))
 }
 
 fn remove(store: &mut Store, name: &str, output: &mut Output) -> Result<bool> {
@@ -164,19 +189,20 @@ fn remove(store: &mut Store, name: &str, output: &mut Output) -> Result<bool> {
 
 fn print(output: &mut Output, cartridges: &[Shelved]) -> Written {
     output.report(&cartridges, |output| {
-        cartridges.iter().try_for_each(|shelved| {
-            let Shelved { media, generation, volume, .. } = shelved;
-            let (files, bytes) =
-                (counted(shelved.files as u64, "file"), size::show(shelved.bytes as u64));
-            output.line(format_args!(
-                "{}: {media}, generation {generation}, {files}, {bytes}, volume {volume}",
-                shelved.title()
-            ))
-        })
+        cartridges.iter().try_for_each(|shelved| shelved.print(output))
     })
 }
 
 impl Shelved {
+    fn print(&self, output: &mut Output) -> Written {
+        let Self { media, generation, volume, .. } = self;
+        let (files, bytes) = (counted(self.files as u64, "file"), size::show(self.bytes as u64));
+        output.line(format_args!(
+            "{}: {media}, generation {generation}, {files}, {bytes}, volume {volume}",
+            self.title()
+        ))
+    }
+
     /// Where it was, and what is written on it.
     fn title(&self) -> String {
         let marks: Vec<_> =

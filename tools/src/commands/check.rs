@@ -12,7 +12,7 @@ use tapefs_index::{Finding, Format, Generation, Loaded, Volume};
 use super::{status, usage};
 use crate::cartridge::{Cart, explain, explain_volume};
 use crate::output::{self, Output, Written, counted, printable, text_of};
-use crate::size;
+use crate::{problems, size};
 
 #[derive(clap::Args)]
 pub struct Check {
@@ -161,6 +161,7 @@ impl Report {
         loaded.findings.append(&mut verified.findings);
         (self.files, self.digests, self.bytes) = (verified.files, verified.digests, verified.bytes);
         self.damaged = verified.damaged.iter().map(|path| text_of(path)).collect();
+        self.problems.extend(verified.mismatched.iter().map(|path| problems::mismatch(path)));
         self.unreadable_blocks = verified.unreadable_blocks;
         Ok(())
     }

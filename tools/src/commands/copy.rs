@@ -9,11 +9,12 @@ use tapecore::{CartridgeType, Specification};
 use tapefs_index::{Finding, Format, Loaded, Volume};
 
 use super::format::Choices;
-use super::{status, usage};
+use super::usage;
 use crate::cartridge::Cart;
 use crate::moment::Moment;
 use crate::mount_table::absolute;
 use crate::output::{self, Output, counted, note, printable, text_of};
+use crate::problems::Problems;
 use crate::{size, stock};
 
 #[derive(clap::Args)]
@@ -44,7 +45,9 @@ impl Copy {
             )));
         }
         let (mut source, original) = self.cartridge.volume()?;
-        let Loaded { tree, findings } = self.cartridge.load(&mut source, self.at)?;
+        let loaded = self.cartridge.load(&mut source, self.at)?;
+        let mut problems = Problems::of(&loaded);
+        let Loaded { tree, findings } = loaded;
         for finding in findings.iter().filter(|_| self.at.is_none()) {
             if let Finding::CommitsUnseenByLtfs(own) = finding {
                 bail!(
@@ -72,6 +75,7 @@ impl Copy {
         for path in &copied.damaged {
             note(format_args!("{}: damaged on tape, and not copied", printable(path)));
         }
+        problems.add_mismatches(&copied.mismatched);
 
         let (mut target, loaded) = new.read(None)?;
         let bar = output::progress("Verifying", copied.bytes);
@@ -80,24 +84,28 @@ impl Copy {
             "{shown} does not read back as it was written; do not rely on it, and copy to another cartridge"
         );
         drop(bar);
+        let is_whole = problems.is_empty() && copied.damaged.is_empty();
         let report = json!({
             "generation": tree.generation(),
             "files": copied.files,
             "bytes": copied.bytes,
             "damaged": copied.damaged.iter().map(|path| text_of(path)).collect::<Vec<_>>(),
+            "problems": problems,
+            "verified": is_whole,
             "dropped": dropped,
             "volume": target.label().id,
             "tape_seconds": source.tape().statistics()?.tape_seconds,
         });
         output.report(&report, |output| {
             output.line(format_args!(
-                "{shown}: {}, {}, copied from generation {} and verified",
+                "{shown}: {}, {}, copied from generation {}{}",
                 counted(copied.files, "file"),
                 size::show(copied.bytes),
-                tree.generation()
+                tree.generation(),
+                if is_whole { " and verified" } else { " of a volume that is NOT SOUND" }
             ))
         })?;
-        Ok(status(copied.damaged.is_empty()))
+        Ok(problems.status(copied.damaged.is_empty()))
     }
 
     /// An empty volume with room for `live_bytes` that compress to `ratio` of that.

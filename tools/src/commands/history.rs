@@ -1,11 +1,14 @@
 //! `tapefs history`.
 
+use std::process::ExitCode;
+
 use anyhow::Result;
 use serde_json::json;
 
 use crate::cartridge::Cart;
 use crate::moment;
 use crate::output::Output;
+use crate::problems::Problems;
 
 #[derive(clap::Args)]
 pub struct History {
@@ -14,18 +17,23 @@ pub struct History {
 }
 
 impl History {
-    pub fn run(self, output: &mut Output) -> Result<()> {
+    pub fn run(self, output: &mut Output) -> Result<ExitCode> {
         let (mut volume, loaded) = self.cartridge.read(None)?;
         let history = volume.history(&loaded.tree)?;
+        let problems = Problems::of(&loaded);
         let rows = history.iter().map(|(generation, landmark)| {
-            json!({
+            let mut row = json!({
                 "generation": generation,
                 "time": moment::exact(landmark.time),
                 "reason": landmark.reason,
                 "lost": landmark.lost,
-            })
+            });
+            if !problems.is_empty() && *generation == loaded.tree.generation() {
+                row["problems"] = json!(problems);
+            }
+            row
         });
-        Ok(output.report(&rows.collect::<Vec<_>>(), |output| {
+        output.report(&rows.collect::<Vec<_>>(), |output| {
             history.iter().try_for_each(|(generation, landmark)| {
                 let (time, reason) =
                     (moment::local(landmark.time), format!("{:?}", landmark.reason).to_lowercase());
@@ -34,6 +42,7 @@ impl History {
                     if landmark.lost { "(damaged)" } else { &reason }
                 ))
             })
-        })?)
+        })?;
+        Ok(problems.status(true))
     }
 }

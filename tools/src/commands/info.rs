@@ -1,5 +1,7 @@
 //! `tapefs info`.
 
+use std::process::ExitCode;
+
 use anyhow::Result;
 use serde::Serialize;
 use tapecore::{Partition, Tape};
@@ -9,6 +11,7 @@ use tapefs_index::{Error, Format, Generation, Volume};
 use crate::cartridge::{Cart, explain_volume};
 use crate::moment;
 use crate::output::{Output, Written, counted};
+use crate::problems::Problems;
 use crate::size::{show, show_room};
 
 #[derive(clap::Args)]
@@ -30,6 +33,7 @@ struct Description {
     volume: Option<VolumeDescription>,
     blank: bool,
     alerts: Vec<String>,
+    problems: Problems,
 }
 
 #[derive(Serialize)]
@@ -60,7 +64,7 @@ struct VolumeDescription {
 }
 
 impl Info {
-    pub fn run(self, output: &mut Output) -> Result<()> {
+    pub fn run(self, output: &mut Output) -> Result<ExitCode> {
         let path = &self.cartridge.path;
         let (mut tape, shell) = self.cartridge.tape()?;
         let mut description = Description {
@@ -73,6 +77,7 @@ impl Info {
             volume: None,
             blank: false,
             alerts: tape.alerts()?.iter().map(ToString::to_string).collect(),
+            problems: Problems::default(),
         };
         match Volume::open(tape).and_then(|volume| description.add(volume)) {
             Ok(()) => {}
@@ -80,7 +85,8 @@ impl Info {
             Err(error @ Error::Foreign) => description.alerts.push(error.to_string()),
             Err(error) => return Err(explain_volume(path, error)),
         }
-        Ok(output.report(&description, |output| description.print(output))?)
+        output.report(&description, |output| description.print(output))?;
+        Ok(description.problems.status(true))
     }
 }
 
@@ -111,6 +117,7 @@ impl Description {
                 .inspect(|partition| self.partitions[usize::from(partition.0)].role = Some(role));
         }
         self.alerts = loaded.findings.iter().map(ToString::to_string).collect();
+        self.problems = Problems::of(&loaded);
         self.volume = Some(VolumeDescription {
             volume: label.id,
             format: volume.kind(),

@@ -94,6 +94,7 @@ impl Directory {
             drive.raw_bit_error_rate.iter().try_for_each(|rate| {
                 output.field("Raw errors", format_args!("{rate:.1e} of the bits read"))
             })?;
+            report.problems.iter().try_for_each(|problem| output.field("Problem", problem))?;
             if let Some(failure) = &report.failure {
                 output.field("Failure", failure)?;
                 output.field("Advice", daemon::rescue_advice(report.directory.as_ref()))?;

@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
+use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use serde::Serialize;
@@ -10,6 +11,7 @@ use tapefs_index::{Content, Inode, InodeNumber};
 use crate::cartridge::Cart;
 use crate::moment::{self, Moment};
 use crate::output::{Output, Written, printable, text_of};
+use crate::problems::Problems;
 
 #[derive(clap::Args)]
 pub struct Ls {
@@ -44,11 +46,15 @@ struct Row {
     target: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     blake3: Option<String>,
+    /// Only in the first row, since a list has no other place for them.
+    #[serde(skip_serializing_if = "Problems::is_empty")]
+    problems: Problems,
 }
 
 impl Ls {
-    pub fn run(self, output: &mut Output) -> Result<()> {
-        let tree = self.cartridge.read(self.at)?.1.tree;
+    pub fn run(self, output: &mut Output) -> Result<ExitCode> {
+        let loaded = self.cartridge.read(self.at)?.1;
+        let (tree, problems) = (&loaded.tree, Problems::of(&loaded));
         let path = self.path.as_ref().map_or(&[][..], |path| path.as_bytes());
         let (number, inode) = tree.resolve(path)?.with_context(|| {
             let (cartridge, generation) = (self.cartridge.path.display(), tree.generation());
@@ -56,11 +62,12 @@ impl Ls {
         })?;
         // JSON is written as it goes, since there may be millions of rows.
         let mut separator = "";
+        let mut untold = problems.clone();
         output.text(if output.json { "[" } else { "" })?;
         let mut print = |path: &[u8], number: InodeNumber, inode: &Inode| -> Result<bool> {
             if output.json {
                 output.text(std::mem::replace(&mut separator, ",\n"))?;
-                output.value(&row(path, number, inode))?;
+                output.value(&row(path, number, inode, std::mem::take(&mut untold)))?;
             } else {
                 self.print(output, path, inode)?;
             }
@@ -71,7 +78,8 @@ impl Ls {
         } else {
             print(path, number, &inode)?;
         }
-        Ok(output.text(if output.json { "]\n" } else { "" })?)
+        output.text(if output.json { "]\n" } else { "" })?;
+        Ok(problems.status(true))
     }
 
     fn print(&self, output: &mut Output, path: &[u8], inode: &Inode) -> Written {
@@ -106,7 +114,7 @@ fn mode_letters(inode: &Inode) -> String {
     letters
 }
 
-fn row(path: &[u8], number: InodeNumber, inode: &Inode) -> Row {
+fn row(path: &[u8], number: InodeNumber, inode: &Inode, problems: Problems) -> Row {
     Row {
         path: text_of(path),
         kind: inode.kind().1,
@@ -123,5 +131,6 @@ fn row(path: &[u8], number: InodeNumber, inode: &Inode) -> Row {
             None
         },
         blake3: inode.file().and_then(|file| file.known_digest()).map(|digest| digest.to_string()),
+        problems,
     }
 }

@@ -11,9 +11,9 @@ use serde_json::json;
 use sha2::Digest;
 use tapefs_index::{Event, InodeNumber, Route, Tree, Verdict, Volume, zeros};
 
-use super::status;
 use crate::cartridge::Cart;
 use crate::output::{self, Output, Written, note, printable, text_of};
+use crate::problems::Problems;
 use crate::selection::{Selection, Wanted};
 
 #[derive(clap::Args)]
@@ -130,17 +130,19 @@ impl Manifest {
             }
         }
         let drive = volume.tape().statistics()?;
+        let problems = Problems::of(&loaded);
         let report = json!({
             "generation": tree.generation(),
             "algorithm": algorithm,
             "files": rows,
             "damaged": damaged,
             "missing": selection.missing.iter().map(|path| text_of(path)).collect::<Vec<_>>(),
+            "problems": problems,
             "tape_seconds": drive.tape_seconds,
             "bytes_read": drive.bytes_read,
         });
         output.report(&report, |_| Ok(()))?;
-        Ok(status(damaged.is_empty() && selection.missing.is_empty()))
+        Ok(problems.status(damaged.is_empty() && selection.missing.is_empty()))
     }
 }
 

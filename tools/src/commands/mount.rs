@@ -17,6 +17,7 @@ use crate::daemon::control::Report;
 use crate::daemon::{self, detach, preflight};
 use crate::moment::Moment;
 use crate::output::{Output, note};
+use crate::problems::Problems;
 use crate::{homes, size};
 
 const DEFAULT_CACHE_BYTES: u64 = 8 << 30;
@@ -104,15 +105,22 @@ impl Mounting {
         if !self.create && !directory.exists() {
             bail!("{shown}: no such mount point; make the folder, or add --create");
         }
-        let filesystem = self.open(cart)?;
+        let (filesystem, problems) = self.open(cart)?;
         fs::create_dir_all(&directory)
             .with_context(|| format!("cannot make the mount point {shown}"))?;
         let mut options = MountOptions::default();
         (options.allow_other, options.no_exec) = (self.allow_other, self.no_exec);
-        daemon::serve(filesystem, &cartridge::source_name(&cart.path), &directory, options, ready)
+        daemon::serve(
+            filesystem,
+            problems,
+            &cartridge::source_name(&cart.path),
+            &directory,
+            options,
+            ready,
+        )
     }
 
-    fn open(&self, cart: &Cart) -> Result<Filesystem> {
+    fn open(&self, cart: &Cart) -> Result<(Filesystem, Problems)> {
         let shown = cart.path.display();
         let mut options = Options::default();
         (options.read_only, options.cache) = (self.read_only || self.at.is_some(), self.cache()?);
@@ -132,7 +140,9 @@ impl Mounting {
                 options.read_only = true;
             }
         }
-        Filesystem::new(volume, loaded.tree, &options).with_context(|| shown.to_string())
+        let problems = Problems::of(&loaded);
+        let filesystem = Filesystem::new(volume, loaded.tree, &options);
+        Ok((filesystem.with_context(|| shown.to_string())?, problems))
     }
 
     fn volume(&self, cart: &Cart) -> Result<Volume> {

@@ -75,10 +75,11 @@ impl Run {
         }
         let ended = self.supervise(directory, signals);
         let code = ended.inspect_err(|error| note(format_args!("{error:#}"))).unwrap_or(1);
-        let mut json = serde_json::to_value(self.unmount(directory)?)?;
+        let report = self.unmount(directory)?;
+        let mut json = serde_json::to_value(&report)?;
         json["exit_status"] = code.into();
         output.report(&json, |_| Ok(()))?;
-        Ok(code.into())
+        Ok(if code == 0 { report.problems.status(true) } else { code.into() })
     }
 
     /// Runs the command and passes signals on to it. Returns its status as a shell would give it.

@@ -11,6 +11,7 @@ use super::usage;
 use crate::cartridge::{Cart, explain_volume};
 use crate::moment::Moment;
 use crate::output::{self, Output, note, printable, text_of};
+use crate::problems::Problems;
 
 #[derive(clap::Args)]
 pub struct Search {
@@ -49,9 +50,11 @@ impl Search {
             note(format_args!("{} is damaged, and could not be searched whole", printable(path)));
         }
         let texts = |paths: &[Vec<u8>]| paths.iter().map(|path| text_of(path)).collect::<Vec<_>>();
+        let problems = Problems::of(&loaded);
         let report = json!({
             "matches": texts(&matches.found),
             "damaged": texts(&matches.unreadable),
+            "problems": problems,
             "accelerated": matches.accelerated,
             "drive": volume.tape().statistics()?,
         });
@@ -61,10 +64,6 @@ impl Search {
                 .iter()
                 .try_for_each(|path| output.path(path).and_then(|()| output.line("")))
         })?;
-        Ok(if matches.found.is_empty() || !matches.unreadable.is_empty() {
-            ExitCode::FAILURE
-        } else {
-            ExitCode::SUCCESS
-        })
+        Ok(problems.status(!matches.found.is_empty() && matches.unreadable.is_empty()))
     }
 }

@@ -19,6 +19,7 @@ use tapecore::Statistics;
 use tapefs_index::{Digest, Generation};
 
 use crate::mount_table::Mount;
+use crate::problems::Problems;
 
 const MAX_LINE_BYTES: u64 = 64 << 10;
 /// For what needs no tape: a request to arrive, or a status to come back.
@@ -53,6 +54,9 @@ pub struct Report {
     pub total_bytes: u64,
     pub free_bytes: u64,
     pub drive: Statistics,
+    /// What the load found.
+    #[serde(default)]
+    pub problems: Problems,
 }
 
 fn prefix(source: &str) -> String {

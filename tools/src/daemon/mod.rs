@@ -20,6 +20,7 @@ use tapefs_fs::{Filesystem, MountOptions, Session};
 use tapefs_index::Generation;
 
 use crate::mount_table::{IfBusy, Mount};
+use crate::problems::Problems;
 use control::{Caller, Report, Request};
 
 /// A copy of the mount elsewhere can keep the session alive after it is unmounted here. The volume
@@ -38,6 +39,7 @@ enum Event {
 struct Daemon {
     filesystem: Arc<Filesystem>,
     mount: Mount,
+    problems: Problems,
     /// As it was mounted. A filesystem that is closing refuses changes too.
     read_only: bool,
     closing: AtomicBool,
@@ -49,6 +51,7 @@ struct Daemon {
 /// Mounts, calls `ready`, and returns when the volume is closed.
 pub fn serve(
     filesystem: Filesystem,
+    problems: Problems,
     source: &str,
     directory: &Path,
     options: MountOptions,
@@ -66,6 +69,7 @@ pub fn serve(
     let daemon = Arc::new(Daemon {
         filesystem,
         mount,
+        problems,
         read_only,
         closing: AtomicBool::new(false),
         has_told_of_failure: AtomicBool::new(false),
@@ -230,6 +234,7 @@ impl Daemon {
             total_bytes: status.space.total_bytes,
             free_bytes: status.space.free_bytes,
             drive: status.drive,
+            problems: self.problems.clone(),
         }
     }
 }

@@ -12,8 +12,8 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 
 use crate::cartridge::Cart;
-use crate::commands::status;
 use crate::output::Output;
+use crate::problems::Problems;
 use crate::selection::{OrderChoice, Selection, Wanted};
 use survey::Survey;
 
@@ -43,7 +43,9 @@ impl Map {
             .specification
             .context("the drive does not say what the cartridge is, so it cannot be drawn")?
             .media;
-        let tree = self.cartridge.load(&mut volume, self.wanted.at)?.tree;
+        let loaded = self.cartridge.load(&mut volume, self.wanted.at)?;
+        let problems = Problems::of(&loaded);
+        let tree = loaded.tree;
         let selection = Selection::new(&tree, &requests)?;
         selection.note_missing(&tree);
         // The route starts where a restore would, before any reading moves the head.
@@ -60,7 +62,9 @@ impl Map {
             fs::write(path, svg::draw(&survey))
                 .with_context(|| format!("--svg: cannot write {}", path.display()))?;
         }
-        output.report(&survey, |output| terminal::print(&survey, output))?;
-        Ok(status(selection.missing.is_empty() && survey.damaged.is_empty()))
+        let mut report = serde_json::to_value(&survey)?;
+        report["problems"] = serde_json::to_value(&problems)?;
+        output.report(&report, |output| terminal::print(&survey, output))?;
+        Ok(problems.status(selection.missing.is_empty() && survey.damaged.is_empty()))
     }
 }

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
+use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail, ensure};
 use tapecore::scsi::attribute::{STANDARD_HOST_RANGE, VOLUME_CHANGE_REFERENCE};
@@ -9,10 +10,11 @@ use tapecore::{Block, Folder, Found, Partition, Tape};
 use tapefs_index::Volume;
 
 use super::{Kind, PARTITIONS, Report, attribute_name, object_name};
-use crate::cartridge::Cart;
+use crate::cartridge::{self, Cart};
 use crate::commands::usage;
 use crate::mount_table::absolute;
 use crate::output::{self, Output, note};
+use crate::problems::Problems;
 
 /// Enough for the records of most tapes, and far cheaper to make room for than the longest.
 const USUAL_RECORD_BYTES: usize = 1 << 20;
@@ -30,7 +32,7 @@ pub struct Export {
 }
 
 impl Export {
-    pub fn run(self, output: &mut Output) -> Result<()> {
+    pub fn run(self, output: &mut Output) -> Result<ExitCode> {
         let (folder, shown) = (absolute(&self.folder), self.folder.display());
         if folder.starts_with(absolute(&self.cartridge.path)) {
             return Err(usage(format_args!(
@@ -52,28 +54,39 @@ impl Export {
                 .for_each(|entry| _ = fs::remove_file(entry.path()));
             _ = is_new.then(|| fs::remove_dir(&folder));
         });
-        let report = copied.with_context(|| {
+        let mut report = copied.with_context(|| {
             format!("cannot export {} to {shown}", self.cartridge.path.display())
         })?;
-        self.advise(tape);
-        Ok(report.print(output, &self.folder)?)
+        let problems = self.examine(tape);
+        let status = problems.status(true);
+        report.problems = Some(problems);
+        report.print(output, &self.folder)?;
+        Ok(status)
     }
 
-    /// Any tape can be exported, but LTFS cannot mount just any.
-    fn advise(&self, tape: Tape) {
-        let shown = self.cartridge.path.display();
-        match Volume::open(tape).ok().filter(|volume| volume.label().ltfs) {
+    /// Any tape can be exported, but LTFS cannot mount just any, and a volume may have lost commits.
+    fn examine(&self, tape: Tape) -> Problems {
+        let (path, mut problems) = (&self.cartridge.path, Problems::default());
+        let shown = path.display();
+        let mut volume = Volume::open(tape).ok();
+        match volume.as_mut().map(|volume| (volume.load(), volume.is_worm())) {
+            Some((Ok(loaded), is_worm)) => {
+                cartridge::tell(path, &loaded.losses().cloned().collect::<Vec<_>>(), is_worm);
+                problems = Problems::of(&loaded);
+            }
+            Some((Err(error), _)) => problems.add(format!("{shown}: {error}")),
+            None => {}
+        }
+        match volume.filter(|volume| volume.label().ltfs) {
             None => note(format_args!(
                 "{shown} is not LTFS, so only `tapefs import` can use this; `tapefs copy --ltfs` makes a cartridge that is"
             )),
-            Some(mut volume) => {
-                if volume.load().is_err() || !volume.is_consistent_ltfs() {
-                    note(format_args!(
-                        "{shown} was not closed properly, and `ltfsck` would go back to its last index; if it is tapefs's, first mount and unmount it, and export again"
-                    ));
-                }
-            }
+            Some(volume) if !volume.is_consistent_ltfs() => note(format_args!(
+                "{shown} was not closed properly, and `ltfsck` would go back to its last index; if it is tapefs's, first mount and unmount it, and export again"
+            )),
+            Some(_) => {}
         }
+        problems
     }
 }
 

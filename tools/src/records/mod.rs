@@ -17,6 +17,7 @@ pub use export::Export;
 pub use import::Import;
 
 use crate::output::{Output, Written, counted};
+use crate::problems::Problems;
 use crate::size;
 
 const PARTITIONS: u8 = 2;
@@ -53,6 +54,9 @@ struct Report {
     records: u64,
     filemarks: u64,
     bytes: u64,
+    /// Of the volume that was exported.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    problems: Option<Problems>,
 }
 
 impl Report {

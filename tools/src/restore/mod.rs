@@ -12,12 +12,13 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use serde::Serialize;
-use tapefs_index::{Event, Generation};
+use tapefs_index::{Event, Generation, LtfsHashes};
 
 use crate::cartridge::{Cart, explain_volume};
-use crate::commands::{status, usage};
+use crate::commands::usage;
 use crate::mount_table::absolute;
 use crate::output::{self, Output, Written, counted, note, text_of};
+use crate::problems::Problems;
 use crate::selection::{OrderChoice, Selection, Wanted};
 use crate::size;
 use destination::Destination;
@@ -52,6 +53,7 @@ struct Report {
     damaged: Vec<String>,
     /// Could not be written, or not with all their attributes.
     failed: Vec<String>,
+    problems: Problems,
     /// Since the cartridge was loaded, as are the next two.
     tape_seconds: f64,
     locates: u64,
@@ -84,6 +86,7 @@ impl Restore {
         let is_root = selection.everything && !fs::read_dir(&self.destination)?.any(foreign);
         let mut job = Job::start(tree, &selection, destination)?;
         let files = selection.files.iter().copied().filter(|&number| job.awaits(number));
+        let mut hashes = LtfsHashes::new(&volume, tree);
         let swept = volume.route(tree, files, self.order.into()).and_then(|route| {
             let bar = output::progress("Restoring", route.bytes);
             volume.sweep(tree, &route, |event| {
@@ -93,16 +96,19 @@ impl Restore {
                     Event::End(..) => {}
                 }
                 job.see(event);
-                Ok(())
+                hashes.see(event)
             })
         });
         let finished = job.finish(is_root);
-        swept.map_err(|error| explain_volume(path, error))?;
+        let hashed = swept.and_then(|()| hashes.finish(&mut volume));
+        let mut problems = Problems::of(&loaded);
+        problems.add_mismatches(&hashed.map_err(|error| explain_volume(path, error))?.mismatched);
 
         let drive = volume.tape().statistics()?;
         let report = Report {
             generation: tree.generation(),
             missing: selection.missing.iter().map(|path| text_of(path)).collect(),
+            problems,
             tape_seconds: drive.tape_seconds,
             locates: drive.locates,
             bytes_read: drive.bytes_read,
@@ -115,7 +121,7 @@ impl Restore {
             ));
         }
         output.report(&report, |output| report.print(output))?;
-        Ok(status(
+        Ok(report.problems.status(
             report.missing.is_empty() && report.damaged.is_empty() && report.failed.is_empty(),
         ))
     }
@@ -137,6 +143,9 @@ impl Report {
         rest.iter()
             .filter(|(count, _)| *count > 0)
             .try_for_each(|(count, what)| output.text(format_args!("; {count} {what}")))?;
+        if !self.problems.is_empty() {
+            output.text("; the volume is NOT SOUND")?;
+        }
         output.line("")
     }
 }
