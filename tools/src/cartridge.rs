@@ -33,6 +33,8 @@ pub struct Shell {
     pub serial: String,
     pub capacity_bytes: u64,
     pub is_worm: bool,
+    /// Why its drive will write nothing to it, if that is so and it is in one.
+    pub write_refusal: Option<String>,
 }
 
 impl Shell {
@@ -43,16 +45,19 @@ impl Shell {
             serial: cartridge.serial(),
             capacity_bytes: specification.capacity_bytes,
             is_worm: specification.cartridge_type == CartridgeType::Worm,
+            write_refusal: None,
         }
     }
 
     fn inside(tape: &mut Tape) -> Result<Self> {
+        let medium = tape.medium()?;
         let serial = tape.attribute(Partition(0), attribute::SERIAL_NUMBER)?.unwrap_or_default();
         Ok(Self {
             specification: tape.media()?.map(Specification::new),
             serial: printable(serial.trim_ascii()),
             capacity_bytes: tape.total_bytes()?,
-            is_worm: tape.medium()?.cartridge_type == CartridgeType::Worm,
+            is_worm: medium.cartridge_type == CartridgeType::Worm,
+            write_refusal: medium.write_protected.then(|| "it is write-protected".to_owned()),
         })
     }
 
@@ -98,7 +103,9 @@ impl Cart {
     /// Puts the cartridge in its drive, which must take it.
     pub fn insert(&self, cartridge: Cartridge) -> Result<(Tape, Shell)> {
         let (specification, shell) = (cartridge.specification(), Shell::of(&cartridge));
-        Tape::open(self.drive.load(cartridge)?).map(|tape| (tape, shell)).map_err(|error| {
+        let drive = self.drive.load(cartridge)?;
+        let shell = Shell { write_refusal: drive.write_refusal(), ..shell };
+        Tape::open(drive).map(|tape| (tape, shell)).map_err(|error| {
             let worm =
                 if specification.cartridge_type == CartridgeType::Worm { " WORM" } else { "" };
             anyhow!(

@@ -82,6 +82,9 @@ impl Stock {
         if !cartridge.is_blank() {
             require_leave_to_erase(cart, existing.cartridge_type, force)?;
         }
+        if let Some(cause) = cartridge.write_obstacle() {
+            bail!("{shown} cannot be written: {cause}");
+        }
         ensure!(
             !cartridge.is_write_protected(),
             "{shown} is write-protected; run `tapefs protect {shown} off` first"

@@ -10,7 +10,7 @@ use tapecore::scsi::TapeAlert;
 use tapefs_index::{Finding, Format, Generation, Loaded, Volume};
 
 use super::{status, usage};
-use crate::cartridge::{Cart, explain, explain_volume};
+use crate::cartridge::{Cart, Shell, explain, explain_volume};
 use crate::output::{self, Output, Written, counted, printable, text_of};
 use crate::{problems, size};
 
@@ -72,13 +72,13 @@ impl Check {
     }
 
     /// Why the drive would take no repair.
-    fn refusal(&self, volume: &Volume, checked: &Loaded) -> Option<String> {
+    fn refusal(&self, volume: &Volume, shell: &Shell, checked: &Loaded) -> Option<String> {
         let has = |alert| checked.findings.contains(&Finding::Alert(alert));
         if volume.is_worm() && (has(TapeAlert::MEMORY_FAILURE) || has(TapeAlert::WORM_INTEGRITY)) {
             Some("no drive writes to a WORM cartridge in this state; `tapefs copy` moves its files to a new one".into())
         } else {
-            (self.repair && volume.medium().write_protected)
-                .then(|| "the cartridge is write-protected, so its tape was not repaired".into())
+            let cause = shell.write_refusal.as_ref().filter(|_| self.repair)?;
+            Some(format!("the tape was not repaired: {cause}"))
         }
     }
 
@@ -92,9 +92,9 @@ impl Check {
         let mut report = Report::default();
         let rebuilds =
             self.repair && !self.cartridge.is_device() && self.rebuild_records(&mut report)?;
-        let mut volume = self.cartridge.volume()?.0;
+        let (mut volume, shell) = self.cartridge.volume()?;
         let mut checked = volume.check().map_err(|error| explain_volume(path, error))?;
-        let refusal = self.refusal(&volume, &checked);
+        let refusal = self.refusal(&volume, &shell, &checked);
         let mendable = volume.kind() != Format::Ltfs
             && (rebuilds || checked.findings.iter().any(Finding::is_repairable));
         if self.repair && mendable && refusal.is_none() {

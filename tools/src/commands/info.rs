@@ -27,6 +27,8 @@ struct Description {
     capacity_bytes: u64,
     worm: bool,
     write_protected: bool,
+    /// Why: the tab is only one of the causes.
+    write_refusal: Option<String>,
     partitions: Vec<PartitionRoom>,
     /// Absent on a tape that is blank or holds something else.
     #[serde(flatten)]
@@ -73,6 +75,7 @@ impl Info {
             capacity_bytes: shell.capacity_bytes,
             worm: shell.is_worm,
             write_protected: tape.medium()?.write_protected,
+            write_refusal: shell.write_refusal,
             partitions: partitions(&mut tape)?,
             volume: None,
             blank: false,
@@ -139,11 +142,7 @@ impl Description {
     }
 
     fn print(&self, output: &mut Output) -> Written {
-        let traits = [
-            (self.worm, ", WORM"),
-            (self.write_protected, ", write-protected"),
-            (self.blank, ", blank"),
-        ];
+        let traits = [(self.worm, ", WORM"), (self.blank, ", blank")];
         let traits: String =
             traits.into_iter().filter_map(|(holds, word)| holds.then_some(word)).collect();
         output.field(
@@ -151,6 +150,9 @@ impl Description {
             format_args!("{}, {}{traits}", self.media, show_room(self.capacity_bytes)),
         )?;
         output.field("Serial", &self.serial)?;
+        if let Some(cause) = &self.write_refusal {
+            output.field("Read-only", cause)?;
+        }
         for PartitionRoom { number, role, total_bytes, used_bytes, .. } in &self.partitions {
             let role = role.map_or(String::new(), |role| format!("{role}, "));
             output.field(

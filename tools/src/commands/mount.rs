@@ -8,11 +8,11 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use tapefs_fs::{CacheFile, Filesystem, MountOptions, Options};
+use tapefs_fs::{CacheFile, Filesystem, MountOptions, Options, Space};
 use tapefs_index::Volume;
 
 use super::format::Choices;
-use crate::cartridge::{self, Cart};
+use crate::cartridge::{self, Cart, Shell};
 use crate::daemon::control::Report;
 use crate::daemon::{self, detach, preflight};
 use crate::moment::Moment;
@@ -124,12 +124,12 @@ impl Mounting {
         let shown = cart.path.display();
         let mut options = Options::default();
         (options.read_only, options.cache) = (self.read_only || self.at.is_some(), self.cache()?);
-        let mut volume = self.volume(cart)?;
+        let (mut volume, shell) = self.volume(cart)?;
         let mut loaded = cart.load(&mut volume, self.at)?;
         if !options.read_only {
-            let refusal = match volume.tape().medium()?.write_protected {
-                true => Some("it is write-protected".to_owned()),
-                false => volume.resume(&mut loaded).err().map(|error| match error {
+            let refusal = match shell.write_refusal {
+                Some(cause) => Some(cause),
+                None => volume.resume(&mut loaded).err().map(|error| match error {
                     tapefs_index::Error::NeedsRepair => format!("{error}; if it cannot be found, `tapefs check --repair {shown}` accepts the loss"),
                     tapefs_index::Error::ReadOnlyLtfs => format!("{error}; `tapefs copy` makes a writable copy"),
                     error => error.to_string(),
@@ -141,20 +141,37 @@ impl Mounting {
             }
         }
         let problems = Problems::of(&loaded);
+        let disk = volume.tape().backing_disk();
+        let on_tape = Space::of(volume.capacity()?, 0).free_bytes;
         let filesystem = Filesystem::new(volume, loaded.tree, &options);
-        Ok((filesystem.with_context(|| shown.to_string())?, problems))
+        let filesystem = filesystem.with_context(|| shown.to_string())?;
+        if !options.read_only && filesystem.space().free_bytes == 0 {
+            let is_disk =
+                disk.and_then(|disk| disk.room()).is_some_and(|room| room.free_bytes < on_tape);
+            let what = if is_disk { "the disk under the cartridge" } else { "the tape" };
+            note(format_args!("{shown}: {what} is full, so there is no room for new files"));
+        }
+        Ok((filesystem, problems))
     }
 
-    fn volume(&self, cart: &Cart) -> Result<Volume> {
+    fn volume(&self, cart: &Cart) -> Result<(Volume, Shell)> {
         let choices = Choices::default();
-        let (blank, tape) = if self.create && !cart.is_device() {
+        let (blank, (tape, shell)) = if self.create && !cart.is_device() {
             let cartridge = choices.stock.open_or_create(cart)?;
-            (cartridge.is_blank(), cart.insert(cartridge)?.0)
+            (cartridge.is_blank(), cart.insert(cartridge)?)
         } else {
-            let mut tape = cart.tape()?.0;
-            (self.create && tape.is_blank()?, tape)
+            let (mut tape, shell) = cart.tape()?;
+            (self.create && tape.is_blank()?, (tape, shell))
         };
-        if blank { choices.format_tape(cart, tape) } else { cart.volume_on(tape) }
+        if !blank {
+            return Ok((cart.volume_on(tape)?, shell));
+        }
+        if let Some(cause) = shell.write_refusal {
+            bail!("{} is blank, and cannot be formatted: {cause}", cart.path.display());
+        }
+        // A mistyped path or a disk that is not mounted would otherwise start a new backup unseen.
+        note(format_args!("starting a new cartridge at {}", cartridge::source_name(&cart.path)));
+        Ok((choices.format_tape(cart, tape)?, shell))
     }
 
     /// Only a folder that was asked for must work. A mount needs no cache.

@@ -71,7 +71,11 @@ impl Serve {
         // Hosts tell drives apart by this, so it goes with the target and not with the cartridge.
         let identity = Digest::of(format!("{listen}/{name}").as_bytes());
         options.serial = identity.0.first_chunk().copied().map(u32::from_be_bytes);
-        let target = Target::bind(Drive::with(loaded, options), *listen, name, chap)
+        let drive = Drive::with(loaded, options);
+        if let Some(cause) = drive.write_refusal() {
+            note(format_args!("{}: serving read-only: {cause}", cartridge.path.display()));
+        }
+        let target = Target::bind(drive, *listen, name, chap)
             .with_context(|| format!("cannot listen on {listen}; choose another --listen"))?;
         if !is_blank {
             target.guard_contents();
