@@ -1,9 +1,10 @@
 //! `tapefs run`: a mount that lasts as long as one command.
 
+mod placeholder;
+
 use std::env;
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::fs;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::Path;
 use std::process::{Command, ExitCode};
@@ -17,6 +18,7 @@ use signal_hook::iterator::SignalsInfo;
 use signal_hook::iterator::exfiltrator::WithRawSiginfo;
 
 use super::mount::Mounting;
+use super::usage;
 use crate::cartridge::Cart;
 use crate::daemon::control::{self, Report, Request};
 use crate::daemon::detach;
@@ -38,6 +40,9 @@ pub struct Run {
     cartridge: Cart,
     #[command(flatten)]
     mounting: Mounting,
+    /// Leave every {} as it is; the command finds the mount point in $TAPEFS_MOUNT
+    #[arg(long)]
+    no_substitution: bool,
     /// The command and its arguments, in which {} is the mount point
     #[arg(last = true, required = true, value_name = "COMMAND")]
     command: Vec<OsString>,
@@ -51,6 +56,15 @@ impl Run {
             let served = self.mounting.serve_detached(&self.cartridge, directory.as_ref());
             drop(fs::remove_dir(directory));
             return served.map(|()| ExitCode::SUCCESS);
+        }
+        if let Some(program) =
+            placeholder::other_user(&self.command).filter(|_| !self.no_substitution)
+        {
+            return Err(usage(format_args!(
+                "the {{}} that is meant for {program} would be replaced by the mount point, so that it \
+                 would act on the whole volume; add --no-substitution, and name the mount point as \
+                 \"${MOUNT_VARIABLE}\" inside `sh -c '...'`"
+            )));
         }
         let mut signals = Signals::new(
             FORWARDED.into_iter().filter(|&signal| !is_ignored(signal)).chain([SIGCHLD]),
@@ -87,7 +101,12 @@ impl Run {
         if let Some(signal) = signals.pending().find(|signal| signal.si_signo != SIGCHLD) {
             return Ok(128 + signal.si_signo as u8);
         }
-        let words: Vec<_> = self.command.iter().map(|word| substitute(word, directory)).collect();
+        let words = match self.no_substitution {
+            true => self.command.clone(),
+            false => {
+                self.command.iter().map(|word| placeholder::substitute(word, directory)).collect()
+            }
+        };
         let mut command = Command::new(&words[0]);
         // SAFETY: the closure makes one system call, and allocates nothing.
         unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::TERM))?)) };
@@ -152,13 +171,4 @@ fn is_ignored(signal: i32) -> bool {
         libc::sigaction(signal, std::ptr::null(), &mut action) == 0
             && action.sa_sigaction == libc::SIG_IGN
     }
-}
-
-fn substitute(word: &OsStr, directory: &Path) -> OsString {
-    let (mut rest, mut result) = (word.as_bytes(), Vec::new());
-    while let Some(at) = rest.windows(2).position(|pair| pair == b"{}") {
-        result.extend([&rest[..at], directory.as_os_str().as_bytes()].concat());
-        rest = &rest[at + 2..];
-    }
-    OsString::from_vec([&result, rest].concat())
 }
