@@ -44,6 +44,7 @@ impl Unmount {
                 mount.source
             );
         };
+        report.tell_warnings();
         let source = Path::new(&mount.source);
         if self.eject && device::is_device(source) {
             let ejected = device::tape(source).and_then(|tape| Ok(tape.eject()?));
@@ -106,8 +107,10 @@ impl Directory {
     fn call(&self, request: Request) -> Result<Report> {
         let mount = Mount::named_by(&self.directory)?;
         let directory = mount.directory.display();
-        control::call(&mount, request)?.with_context(|| {
+        let report = control::call(&mount, request)?.with_context(|| {
             format!("{directory} is a dead mount: its daemon has gone; run `tapefs unmount {directory}`, then mount again")
-        })
+        })?;
+        report.tell_warnings();
+        Ok(report)
     }
 }

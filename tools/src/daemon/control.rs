@@ -19,6 +19,7 @@ use tapecore::Statistics;
 use tapefs_index::{Digest, Generation};
 
 use crate::mount_table::Mount;
+use crate::output::note;
 use crate::problems::Problems;
 
 const MAX_LINE_BYTES: u64 = 64 << 10;
@@ -57,6 +58,14 @@ pub struct Report {
     /// What the load found.
     #[serde(default)]
     pub problems: Problems,
+    #[serde(default)]
+    pub warnings: Vec<String>,
+}
+
+impl Report {
+    pub fn tell_warnings(&self) {
+        self.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+    }
 }
 
 fn prefix(source: &str) -> String {

@@ -3,6 +3,7 @@
 pub mod control;
 pub mod detach;
 pub mod preflight;
+mod self_backup;
 
 use std::fs::{self, File};
 use std::io;
@@ -16,12 +17,13 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
-use tapefs_fs::{Filesystem, MountOptions, Session};
+use tapefs_fs::{Filesystem, MountOptions, Session, Status};
 use tapefs_index::Generation;
 
 use crate::mount_table::{IfBusy, Mount};
 use crate::problems::Problems;
 use control::{Caller, Report, Request};
+use self_backup::SelfBackupWatch;
 
 /// A copy of the mount elsewhere can keep the session alive after it is unmounted here. The volume
 /// is closed without it after this long.
@@ -40,6 +42,7 @@ struct Daemon {
     filesystem: Arc<Filesystem>,
     mount: Mount,
     problems: Problems,
+    self_backup: SelfBackupWatch,
     /// As it was mounted. A filesystem that is closing refuses changes too.
     read_only: bool,
     closing: AtomicBool,
@@ -65,11 +68,12 @@ pub fn serve(
     let mount = Mount::at(directory)?.context("the new mount is not in the mount table")?;
 
     let (events, inbox) = channel();
-    let read_only = filesystem.status().read_only;
+    let Status { read_only, generation, .. } = filesystem.status();
     let daemon = Arc::new(Daemon {
         filesystem,
         mount,
         problems,
+        self_backup: SelfBackupWatch::start(Path::new(source), generation),
         read_only,
         closing: AtomicBool::new(false),
         has_told_of_failure: AtomicBool::new(false),
@@ -90,6 +94,9 @@ pub fn serve(
     let (caller, ended) = daemon.wait_for_end(&inbox);
     daemon.closing.store(true, Ordering::SeqCst);
     let closed = daemon.close();
+    if caller.is_none() {
+        daemon.report().warnings.iter().for_each(detach::log);
+    }
     let late = inbox
         .try_iter()
         .filter_map(|event| if let Event::Unmount(caller) = event { Some(caller) } else { None });
@@ -222,6 +229,7 @@ impl Daemon {
     fn report(&self) -> Report {
         let status = self.filesystem.status();
         Report {
+            warnings: self.self_backup.warning(&status).into_iter().collect(),
             cartridge: self.mount.source.clone(),
             directory: self.mount.directory.to_string_lossy().into_owned(),
             device: self.mount.device.clone(),
