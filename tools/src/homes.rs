@@ -1,10 +1,7 @@
 //! The user's own folders for tapefs, by the XDG rules.
 
 use std::env;
-use std::fs::DirBuilder;
-use std::io;
-use std::os::unix::fs::DirBuilderExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 fn home(variable: &str, usual: &str) -> Option<PathBuf> {
     let chosen = env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
@@ -17,9 +14,4 @@ pub fn cache() -> Option<PathBuf> {
 
 pub fn data() -> Option<PathBuf> {
     home("XDG_DATA_HOME", ".local/share")
-}
-
-/// Makes a folder, and any above it, that only the user can enter.
-pub fn make_private(folder: &Path) -> io::Result<()> {
-    DirBuilder::new().recursive(true).mode(0o700).create(folder)
 }

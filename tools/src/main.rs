@@ -17,6 +17,7 @@ mod number;
 mod output;
 mod pattern;
 mod plan;
+mod private;
 mod problems;
 mod records;
 mod restore;

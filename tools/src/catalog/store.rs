@@ -11,8 +11,8 @@ use rusqlite::{Connection, Row, TransactionBehavior, params, params_from_iter};
 use serde::Serialize;
 use tapefs_index::{Digest, InodeNumber, Tree};
 
-use crate::homes;
 use crate::pattern::Pattern;
+use crate::private;
 
 /// `TPFS`, which tells a catalog from any other database.
 const APPLICATION: i32 = 0x5450_4653;
@@ -92,7 +92,7 @@ impl Store {
     /// Opens a catalog, or makes one that only the user can read.
     pub fn open(path: &Path) -> Result<Self> {
         if !path.exists() {
-            path.parent().map_or(Ok(()), homes::make_private)?;
+            path.parent().map_or(Ok(()), private::make_folders)?;
             File::options().append(true).create(true).mode(0o600).open(path)?;
         }
         let mut connection = Connection::open(std::path::absolute(path)?)?;

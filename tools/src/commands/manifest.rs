@@ -13,6 +13,7 @@ use tapefs_index::{Event, InodeNumber, Route, Tree, Verdict, Volume, zeros};
 
 use crate::cartridge::Cart;
 use crate::output::{self, Output, Written, note, printable, text_of};
+use crate::private;
 use crate::problems::Problems;
 use crate::selection::{Selection, Wanted};
 
@@ -175,7 +176,7 @@ fn digests(
 
     // A file that is out of order on tape is put together on disk, so that the tape never turns back.
     let spool = (!jumbled.is_empty())
-        .then(tempfile::tempdir)
+        .then(private::temporary_folder)
         .transpose()
         .context("cannot make a temporary folder; set TMPDIR")?;
     let spooled = |number: InodeNumber| {

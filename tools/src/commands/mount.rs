@@ -18,7 +18,7 @@ use crate::daemon::{self, detach, preflight};
 use crate::moment::Moment;
 use crate::output::{Output, note};
 use crate::problems::Problems;
-use crate::{homes, size};
+use crate::{homes, private, size};
 
 const DEFAULT_CACHE_BYTES: u64 = 8 << 30;
 
@@ -191,7 +191,7 @@ impl Mounting {
     /// The file has no name, so nobody else can open it and it goes when the daemon does. It leaves
     /// room on its disk, which may be the cartridge's.
     fn cache_in(&self, folder: &Path) -> io::Result<CacheFile> {
-        homes::make_private(folder)?;
+        private::make_folders(folder)?;
         let file = tempfile::tempfile_in(folder)?;
         file.set_permissions(Permissions::from_mode(0o600))?;
         let disk = rustix::fs::fstatvfs(&file)?;

@@ -5,7 +5,6 @@ mod svg;
 mod terminal;
 
 use std::collections::HashMap;
-use std::fs;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -13,6 +12,7 @@ use anyhow::{Context, Result};
 
 use crate::cartridge::Cart;
 use crate::output::Output;
+use crate::private;
 use crate::problems::Problems;
 use crate::selection::{OrderChoice, Selection, Wanted};
 use survey::Survey;
@@ -59,7 +59,7 @@ impl Map {
             selection.entries.iter().map(|(path, number)| (*number, &path[..])).collect();
         survey.trace(&mut volume, head, &route, |number| names[&number])?;
         if let Some(path) = &self.svg {
-            fs::write(path, svg::draw(&survey))
+            private::write(path, svg::draw(&survey))
                 .with_context(|| format!("--svg: cannot write {}", path.display()))?;
         }
         let mut report = serde_json::to_value(&survey)?;

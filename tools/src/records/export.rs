@@ -14,6 +14,7 @@ use crate::cartridge::{self, Cart};
 use crate::commands::usage;
 use crate::mount_table::absolute;
 use crate::output::{self, Output, note};
+use crate::private;
 use crate::problems::Problems;
 
 /// Enough for the records of most tapes, and far cheaper to make room for than the longest.
@@ -102,7 +103,7 @@ fn copy_out(tape: &mut Tape, capacity_bytes: u64, folder: &Path) -> Result<Repor
             let (kind, bytes) = read(tape, partition, block)?;
             let name = object_name(partition, block, kind);
             let is_first = first_name.get_or_insert_with(|| name.clone()) == &name;
-            fs::write(folder.join(if is_first { UNFINISHED } else { &name }), &bytes)?;
+            private::write(folder.join(if is_first { UNFINISHED } else { &name }), &bytes)?;
             report.count(kind, bytes.len());
             bar.set_position(report.bytes);
             if kind == Kind::EndOfData {
@@ -114,7 +115,7 @@ fn copy_out(tape: &mut Tape, capacity_bytes: u64, folder: &Path) -> Result<Repor
             if STANDARD_HOST_RANGE.contains(&attribute.identifier)
                 || (partition.0, attribute.identifier) == (0, VOLUME_CHANGE_REFERENCE)
             {
-                fs::write(
+                private::write(
                     folder.join(attribute_name(partition, attribute.identifier)),
                     attribute.to_bytes(),
                 )?;
@@ -127,7 +128,7 @@ fn copy_out(tape: &mut Tape, capacity_bytes: u64, folder: &Path) -> Result<Repor
         "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n\
          <filedebug_cartridge_config><capacity_mb>{megabytes}</capacity_mb></filedebug_cartridge_config>\n"
     );
-    fs::write(folder.join("filedebug_tc_conf.xml"), settings)?;
+    private::write(folder.join("filedebug_tc_conf.xml"), settings)?;
     let opened = File::open(folder)?;
     rustix::fs::syncfs(&opened)?;
     fs::rename(folder.join(UNFINISHED), folder.join(first_name.unwrap_or_default()))?;

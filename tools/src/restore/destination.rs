@@ -17,6 +17,8 @@ use rustix::fs::{
 use rustix::io::Errno;
 use tapefs_index::Content;
 
+use crate::private;
+
 /// Opens a node itself, whatever its type and permissions.
 const NODE: OFlags = OFlags::PATH.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
@@ -37,7 +39,9 @@ pub struct Spot {
 
 impl Destination {
     pub fn open(path: &Path, cartridge: &Path) -> io::Result<Self> {
-        fs::create_dir_all(path)?;
+        // The folders above it are the user's, and are not made private.
+        path.parent().map_or(Ok(()), fs::create_dir_all)?;
+        private::make_folders(path)?;
         if path.canonicalize()?.starts_with(cartridge.canonicalize()?) {
             return Err(io::Error::other("it is in the cartridge itself"));
         }

@@ -1,0 +1,25 @@
+//! Making files and folders for their owner alone. Whatever holds the names or the contents of a
+//! volume's files is made through here, since a backup may have anybody's secrets in it.
+
+use std::fs::{DirBuilder, File, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::path::Path;
+
+use tempfile::TempDir;
+
+/// Makes a folder, and any above it. One that is there already keeps its mode.
+pub fn make_folders(folder: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)
+}
+
+pub fn temporary_folder() -> io::Result<TempDir> {
+    tempfile::Builder::new().permissions(Permissions::from_mode(0o700)).tempdir()
+}
+
+/// As [`std::fs::write`]. A file that is there already keeps its mode.
+pub fn write(path: impl AsRef<Path>, contents: impl AsRef<[u8]>) -> io::Result<()> {
+    let mut file =
+        File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
+    file.write_all(contents.as_ref())
+}
