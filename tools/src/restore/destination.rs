@@ -53,15 +53,14 @@ impl Destination {
         })
     }
 
-    /// Opens a folder, and makes it if `make`. Returns whether it is new too.
-    pub fn folder(&mut self, path: &[u8], make: bool) -> io::Result<(OwnedFd, bool)> {
+    /// Opens a folder, and makes it if `make`.
+    pub fn folder(&mut self, path: &[u8], make: bool) -> io::Result<OwnedFd> {
         let spot = self.spot(path)?;
         // Nobody else may come in until it has its own permissions.
-        let new = match make.then(|| mkdirat(&spot.folder, &spot.name, Mode::RWXU)) {
-            None | Some(Err(Errno::EXIST)) => false,
-            Some(made) => made.map(|()| true)?,
-        };
-        Ok((self.enter(&spot)?, new))
+        match make.then(|| mkdirat(&spot.folder, &spot.name, Mode::RWXU)) {
+            None | Some(Ok(()) | Err(Errno::EXIST)) => self.enter(&spot),
+            Some(Err(error)) => Err(error.into()),
+        }
     }
 
     fn enter(&self, Spot { folder, name }: &Spot) -> io::Result<OwnedFd> {

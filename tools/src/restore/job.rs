@@ -1,9 +1,12 @@
 //! One restore: folders first, then files as the tape brings them, and the folders' attributes last.
 //!
 //! A file is written under a temporary name and gets its own only when it is whole and checked.
+//! A folder that only leads to what was asked for gets its attributes only if this restore made it.
+//! Until then an empty file under its temporary name says so, for a rerun if this one is cut short.
 
 use std::collections::{HashMap, HashSet};
 use std::fs::File;
+use std::io::ErrorKind;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
 
@@ -77,12 +80,28 @@ impl<'a> Job<'a> {
         number: InodeNumber,
         asked_for: bool,
     ) -> std::io::Result<()> {
-        let (folder, new) = self.destination.folder(path, true)?;
-        if new || asked_for {
+        let spot = self.destination.spot(path)?;
+        let marker = spot.beside(&self.temporary_name(number));
+        if !asked_for && spot.open().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+            marker.open_to_write(OFlags::CREATE)?;
+        }
+        let folder = self.destination.folder(path, true)?;
+        if asked_for || marker.open().is_ok() {
             node::open_up(&folder)?;
             self.folders.push((path, number));
         }
         Ok(())
+    }
+
+    fn finish_folder(&mut self, path: &[u8], number: InodeNumber) -> Result<()> {
+        let folder = self.destination.folder(path, false)?;
+        let applied = self.apply(&folder, number);
+        let marker = self.destination.spot(path)?.beside(&self.temporary_name(number));
+        // The folder above may be one that this user cannot write to, and then has no marker.
+        if marker.open().is_ok() {
+            marker.remove()?;
+        }
+        applied
     }
 
     pub fn awaits(&self, number: InodeNumber) -> bool {
@@ -107,10 +126,7 @@ impl<'a> Job<'a> {
             self.abandon(number);
         }
         while let Some((path, number)) = self.folders.pop() {
-            let folder = self.destination.folder(path, false);
-            if let Err(error) =
-                folder.map_err(Error::from).and_then(|(folder, _)| self.apply(&folder, number))
-            {
+            if let Err(error) = self.finish_folder(path, number) {
                 self.fail(&[path], &error);
             }
         }
