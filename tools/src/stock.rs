@@ -66,6 +66,15 @@ impl Stock {
         let folder = cartridge::lock(path)?;
         match Cartridge::open(folder.clone()) {
             Err(CartridgeError::Empty) => Cartridge::create(folder, self.specification(None)?),
+            // Its making was cut short before the memory was written.
+            Ok(cartridge)
+                if cartridge.is_blank()
+                    && cartridge.has_lost_memory()
+                    && !cartridge.is_write_protected() =>
+            {
+                let specification = cartridge.specification();
+                cartridge.replace(specification)
+            }
             opened => opened,
         }
         .map_err(|error| explain(path, error))
@@ -89,7 +98,7 @@ impl Stock {
             !cartridge.is_write_protected(),
             "{shown} is write-protected; run `tapefs protect {shown} off` first"
         );
-        match cartridge.is_blank() && wanted == existing && !cartridge.has_lost_memory() {
+        match cartridge.is_blank() && wanted == existing {
             true => Ok(cartridge),
             false => cartridge.replace(wanted).map_err(|error| explain(path, error)),
         }

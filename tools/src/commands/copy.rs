@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
 use tapecore::{CartridgeType, Specification};
-use tapefs_index::{Finding, Format, Loaded, Volume};
+use tapefs_index::{Copied, Finding, Format, Loaded, Tree, Volume};
 
 use super::format::Choices;
 use super::usage;
@@ -57,33 +57,27 @@ impl Copy {
             }
         }
 
-        let live_bytes = tree.usage()?.live_bytes;
-        let ratio = source
-            .capacity()?
-            .compression
-            .map_or(1.0, |(host, stored)| stored as f64 / host.max(1) as f64);
-        let mut target = self.target(&new, original.specification, &source, (live_bytes, ratio))?;
-        let bar = output::progress("Copying", live_bytes);
-        let copied = source
-            .copy_to(&tree, &mut target, |bytes| bar.inc(bytes))
-            .with_context(|| format!("cannot copy to {shown}, which is left without the files"))?;
-        let dropped = source.lost_to_ltfs_by_copy(&tree, target.kind())?;
-        drop((bar, target));
-        for what in &dropped {
-            note(format_args!("{shown}: not carried over: {what}"));
-        }
+        let copied = match self.finish_earlier_copy(&new, &tree)? {
+            Some(copied) => copied,
+            None => self.copy(&mut source, original.specification, &tree, &new)?,
+        };
         for path in &copied.damaged {
             note(format_args!("{}: damaged on tape, and not copied", printable(path)));
         }
         problems.add_mismatches(&copied.mismatched);
 
         let (mut target, loaded) = new.read(None)?;
+        let dropped = source.lost_to_ltfs_by_copy(&tree, target.kind())?;
+        for what in &dropped {
+            note(format_args!("{shown}: not carried over: {what}"));
+        }
         let bar = output::progress("Verifying", copied.bytes);
         ensure!(
             copied.verify(&mut target, &loaded.tree, |bytes| bar.inc(bytes))?,
             "{shown} does not read back as it was written; do not rely on it, and copy to another cartridge"
         );
         drop(bar);
+        target.note_verified_copy().with_context(|| shown.to_string())?;
         let is_whole = problems.is_empty() && copied.damaged.is_empty();
         let report = json!({
             "generation": tree.generation(),
@@ -106,6 +100,34 @@ impl Copy {
             ))
         })?;
         Ok(problems.status(copied.damaged.is_empty()))
+    }
+
+    /// The copy of `tree` on `new`, if an earlier run wrote it all and was cut short after that.
+    fn finish_earlier_copy(&self, new: &Cart, tree: &Tree) -> Result<Option<Copied>> {
+        let existing = (!self.force).then(|| new.volume().ok()).flatten();
+        let Some((mut volume, _)) = existing else { return Ok(None) };
+        let Ok(loaded) = volume.load() else { return Ok(None) };
+        let finished = volume.finish_copy_of(tree, loaded);
+        finished.with_context(|| format!("cannot finish the copy on {}", new.path.display()))
+    }
+
+    fn copy(
+        &mut self,
+        source: &mut Volume,
+        original: Option<Specification>,
+        tree: &Tree,
+        new: &Cart,
+    ) -> Result<Copied> {
+        let live_bytes = tree.usage()?.live_bytes;
+        let ratio = source
+            .capacity()?
+            .compression
+            .map_or(1.0, |(host, stored)| stored as f64 / host.max(1) as f64);
+        let mut target = self.target(new, original, source, (live_bytes, ratio))?;
+        let bar = output::progress("Copying", live_bytes);
+        source.copy_to(tree, &mut target, |bytes| bar.inc(bytes)).with_context(|| {
+            format!("cannot copy to {}, which is left without the files", new.path.display())
+        })
     }
 
     /// An empty volume with room for `live_bytes` that compress to `ratio` of that.

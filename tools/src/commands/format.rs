@@ -72,9 +72,15 @@ impl Choices {
         !self.no_compression
     }
 
-    /// Makes or erases the cartridge, and puts an empty volume on it.
+    /// Makes or erases the cartridge, and puts an empty volume on it. What is left of a format that
+    /// was cut short is erased without `force`, or on WORM is finished.
     pub fn format(&self, cart: &Cart, force: bool) -> Result<(Volume, Shell)> {
-        self.options()?;
+        let options = self.options()?;
+        let is_unfinished = cart.has_unfinished_format();
+        if is_unfinished && let Some(finished) = finish_on_worm(cart, &options)? {
+            return Ok(finished);
+        }
+        let force = force || is_unfinished;
         let purpose = if self.ltfs { Purpose::TwoPartitions } else { Purpose::Records };
         let (tape, shell) = self.stock.expendable_tape(cart, force, purpose)?;
         Ok((self.format_tape(cart, tape)?, shell))
@@ -83,6 +89,26 @@ impl Choices {
     pub fn format_tape(&self, cart: &Cart, tape: Tape) -> Result<Volume> {
         Volume::format(tape, &self.options()?).map_err(|error| explain_volume(&cart.path, error))
     }
+}
+
+/// Closes the empty volume on a WORM cartridge, if it is the one that `options` would make.
+fn finish_on_worm(cart: &Cart, options: &FormatOptions) -> Result<Option<(Volume, Shell)>> {
+    let (tape, shell) = cart.tape()?;
+    if !shell.is_worm {
+        return Ok(None);
+    }
+    let mut volume = cart.volume_on(tape)?;
+    let label = volume.label();
+    let is_as_asked = label.name == options.name
+        && label.barcode == options.barcode
+        && label.compression == options.compression
+        && label.ltfs == options.ltfs;
+    if !is_as_asked {
+        return Ok(None);
+    }
+    let closed = volume.load().and_then(|mut loaded| volume.repair(&mut loaded));
+    closed.map_err(|error| explain_volume(&cart.path, error))?;
+    Ok(Some((volume, shell)))
 }
 
 impl Format {

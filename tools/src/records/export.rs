@@ -1,6 +1,7 @@
 //! `tapefs export`.
 
-use std::fs::{self, File};
+use std::fs::{self, DirEntry, File};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -9,7 +10,7 @@ use tapecore::scsi::attribute::{STANDARD_HOST_RANGE, VOLUME_CHANGE_REFERENCE};
 use tapecore::{Block, Folder, Found, Partition, Tape};
 use tapefs_index::Volume;
 
-use super::{Kind, PARTITIONS, Report, attribute_name, object_name};
+use super::{Kind, PARTITIONS, Report, attribute_name, object_name, parse_object_name};
 use crate::cartridge::{self, Cart};
 use crate::commands::usage;
 use crate::mount_table::absolute;
@@ -21,7 +22,8 @@ use crate::problems::Problems;
 const USUAL_RECORD_BYTES: usize = 1 << 20;
 
 /// The first record gets its name last, since part of a tape would pass for an older one.
-const UNFINISHED: &str = "unfinished";
+const UNFINISHED: &str = "tapefs-export-unfinished";
+const SETTINGS: &str = "filedebug_tc_conf.xml";
 
 #[derive(clap::Args)]
 pub struct Export {
@@ -40,19 +42,20 @@ impl Export {
                 "{shown} is in the cartridge itself; choose another PATH"
             )));
         }
+        let is_leftover = is_unfinished_export(&folder);
         let vacant =
             fs::read_dir(&folder).map_or(!folder.exists(), |mut entries| entries.next().is_none());
-        ensure!(vacant, "{shown} is there already; name a new folder, or an empty one");
+        ensure!(
+            vacant || is_leftover,
+            "{shown} is there already; name a new folder, or an empty one"
+        );
         let (mut tape, shell) = self.cartridge.tape()?;
         let is_new = !folder.exists();
         Folder::create(&folder).with_context(|| format!("cannot make {shown}"))?;
+        empty(&folder).with_context(|| format!("cannot clear {shown}"))?;
         let copied = copy_out(&mut tape, shell.capacity_bytes, &folder).inspect_err(|_| {
             // The error that matters is the first.
-            fs::read_dir(&folder)
-                .into_iter()
-                .flatten()
-                .flatten()
-                .for_each(|entry| _ = fs::remove_file(entry.path()));
+            _ = empty(&folder);
             _ = is_new.then(|| fs::remove_dir(&folder));
         });
         let mut report = copied.with_context(|| {
@@ -89,6 +92,28 @@ impl Export {
         }
         problems
     }
+}
+
+/// Whether the folder holds an export that was cut short, and nothing else.
+fn is_unfinished_export(folder: &Path) -> bool {
+    let is_ours = |entry: io::Result<DirEntry>| {
+        entry.ok().and_then(|entry| entry.file_name().into_string().ok()).is_some_and(|name| {
+            [UNFINISHED, SETTINGS].contains(&name.as_str())
+                || parse_object_name(&name)
+                    .is_some_and(|(partition, block, _)| (partition.0, block.0) != (0, 0))
+                || name.starts_with("attr_")
+        })
+    };
+    folder.join(UNFINISHED).is_file()
+        && fs::read_dir(folder).is_ok_and(|mut entries| entries.all(is_ours))
+}
+
+/// Removes an export's files, and last the one that shows what they are.
+fn empty(folder: &Path) -> io::Result<()> {
+    let mut paths =
+        fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
+    paths.sort_by_key(|path| path.ends_with(UNFINISHED));
+    paths.iter().try_for_each(fs::remove_file)
 }
 
 fn copy_out(tape: &mut Tape, capacity_bytes: u64, folder: &Path) -> Result<Report> {
@@ -128,7 +153,7 @@ fn copy_out(tape: &mut Tape, capacity_bytes: u64, folder: &Path) -> Result<Repor
         "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n\
          <filedebug_cartridge_config><capacity_mb>{megabytes}</capacity_mb></filedebug_cartridge_config>\n"
     );
-    private::write(folder.join("filedebug_tc_conf.xml"), settings)?;
+    private::write(folder.join(SETTINGS), settings)?;
     let opened = File::open(folder)?;
     rustix::fs::syncfs(&opened)?;
     fs::rename(folder.join(UNFINISHED), folder.join(first_name.unwrap_or_default()))?;

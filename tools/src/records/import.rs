@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use tapecore::scsi::attribute::{self, Attribute, VOLUME_CHANGE_REFERENCE, VOLUME_COHERENCY};
-use tapecore::{Block, Partition, Tape};
+use tapecore::{Block, Found, Partition, Tape};
 use tapefs_index::Volume;
 
 use super::{Kind, PARTITIONS, Report, attribute_name, object_name, parse_object_name};
@@ -47,8 +47,11 @@ impl Import {
         }
         let partitions = survey(&self.folder, self.force).with_context(|| from.to_string())?;
         let purpose = if partitions.len() > 1 { Purpose::TwoPartitions } else { Purpose::Records };
-        let (mut tape, shell) = self.stock.expendable_tape(&self.cartridge, self.force, purpose)?;
-        let copied = self.copy_in(&mut tape, shell.capacity_bytes, &partitions);
+        let (mut tape, done) = match self.unfinished_import(&partitions) {
+            Some(unfinished) => unfinished,
+            None => (self.erased_tape(&partitions, purpose)?, vec![0; partitions.len()]),
+        };
+        let copied = self.copy_in(&mut tape, &partitions, &done);
         // Part of a tape looks like an older one.
         let erased = copied.is_err() && tape.erase_and_partition(1, 0.0).is_ok();
         let state = if erased { "is left blank" } else { "has only part of it" };
@@ -57,23 +60,68 @@ impl Import {
         Ok(report.print(output, &self.cartridge.path)?)
     }
 
-    fn copy_in(
+    /// A blank tape with as many partitions as the folder has.
+    fn erased_tape(&self, partitions: &[Objects], purpose: Purpose) -> Result<Tape> {
+        let (mut tape, shell) = self.stock.expendable_tape(&self.cartridge, self.force, purpose)?;
+        let needed = 1.25 * total_bytes(&partitions[0]) as f64 / shell.capacity_bytes as f64;
+        let share = needed.max(Volume::ltfs_index_share(shell.capacity_bytes)).min(0.9);
+        tape.erase_and_partition(partitions.len() as u8, share)
+            .with_context(|| self.cartridge.path.display().to_string())?;
+        Ok(tape)
+    }
+
+    /// The tape and how many objects each partition has, if it holds the start of this very folder
+    /// and lacks the rest. Nothing on it is then lost by going on.
+    fn unfinished_import(&self, partitions: &[Objects]) -> Option<(Tape, Vec<usize>)> {
+        let (mut tape, _) = (!self.force).then(|| self.cartridge.tape().ok())??;
+        if usize::from(tape.medium().ok()?.partitions) != partitions.len() {
+            return None;
+        }
+        let (mut done, mut lacks_something) = (Vec::new(), false);
+        for (partition, objects) in (0..).map(Partition).zip(partitions) {
+            let count = self.count_imported(&mut tape, partition, objects)?;
+            let is_missing = |identifier| {
+                identifier != VOLUME_COHERENCY
+                    && self.attribute(partition, identifier).is_some()
+                    && matches!(tape.attribute(partition, identifier), Ok(None))
+            };
+            lacks_something |=
+                count < objects.len() || attribute::STANDARD_HOST_RANGE.into_iter().any(is_missing);
+            done.push(count);
+        }
+        (lacks_something && done.iter().any(|&count| count > 0)).then_some((tape, done))
+    }
+
+    /// How many objects a partition has. None unless they are the first of the folder's.
+    fn count_imported(
         &self,
         tape: &mut Tape,
-        capacity_bytes: u64,
-        partitions: &[Objects],
-    ) -> Result<Report> {
-        let bytes = |objects: &Objects| objects.iter().map(|(_, length)| length).sum::<u64>();
-        let share = 1.25 * bytes(&partitions[0]) as f64 / capacity_bytes as f64;
-        tape.erase_and_partition(
-            partitions.len() as u8,
-            share.max(Volume::ltfs_index_share(capacity_bytes)).min(0.9),
-        )?;
-        let (bar, mut report) =
-            (output::progress("Importing", partitions.iter().map(bytes).sum()), Report::default());
-        for (partition, objects) in (0..).map(Partition).zip(partitions) {
-            tape.locate(partition, Block(0))?;
-            for (block, &(kind, length)) in (0..).map(Block).zip(objects) {
+        partition: Partition,
+        objects: &Objects,
+    ) -> Option<usize> {
+        let count = tape.locate_end(partition).ok()?.0 as usize;
+        for (block, &(kind, length)) in (0..).map(Block).zip(objects.get(..count)?) {
+            let expected = match kind {
+                Kind::Record => Found::Record(
+                    fs::read(self.folder.join(object_name(partition, block, kind))).ok()?,
+                ),
+                _ => Found::Filemark,
+            };
+            if tape.read_at(partition, block, length.max(1) as usize).ok()? != expected {
+                return None;
+            }
+        }
+        Some(count)
+    }
+
+    /// Writes each partition's objects, after the first that are `done`.
+    fn copy_in(&self, tape: &mut Tape, partitions: &[Objects], done: &[usize]) -> Result<Report> {
+        let bar = output::progress("Importing", partitions.iter().map(total_bytes).sum());
+        let mut report = Report::default();
+        for ((partition, objects), &done) in (0..).map(Partition).zip(partitions).zip(done) {
+            objects[..done].iter().for_each(|&(kind, length)| report.count(kind, length as usize));
+            tape.locate(partition, Block(done as u64))?;
+            for (block, &(kind, length)) in (0..).map(Block).zip(objects).skip(done) {
                 let name = object_name(partition, block, kind);
                 let position = tape.position()?;
                 ensure!(
@@ -131,6 +179,10 @@ impl Import {
             .filter(|status| status.is_file() && status.len() <= MAX_ATTRIBUTE_FILE_BYTES)?;
         Attribute::from_bytes(&fs::read(path).ok()?).filter(|found| found.identifier == identifier)
     }
+}
+
+fn total_bytes(objects: &Objects) -> u64 {
+    objects.iter().map(|(_, length)| length).sum()
 }
 
 /// Lists each partition up to its end of data, and sees that nothing before that is missing.
