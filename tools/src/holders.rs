@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 
 use crate::cartridge::source_name;
-use crate::daemon::control;
+use crate::daemon::client;
 use crate::mount_table::Mount;
 use crate::output::{note, printable};
 
@@ -37,7 +37,7 @@ pub fn wait_for<T>(path: &Path, take: impl Fn() -> Result<Option<T>>) -> Result<
                 holder(path)
             );
         }
-        if control::is_closing(&source) {
+        if client::is_closing(&source) {
             deadline = Instant::now() + GRACE;
             if started.elapsed() > GRACE && !std::mem::replace(&mut told, true) {
                 note(format_args!("waiting for {} to finish closing", path.display()));

@@ -5,14 +5,22 @@ use std::fs;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::mpsc::{Receiver, channel};
+use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 use tapefs_fs::Session;
 
+use crate::output::note;
+
 /// The helper through which users other than root mount and unmount.
 pub const FUSERMOUNT: &str = "fusermount3";
+
+/// How long a look at a path may take before its filesystem counts as not answering.
+const PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mount {
@@ -80,9 +88,11 @@ impl Mount {
         })
     }
 
-    /// Whether its daemon has gone.
+    /// Whether its daemon has gone. One that does not answer has not.
     pub fn is_dead(&self) -> bool {
-        matches!(rustix::fs::statfs(&self.directory), Err(Errno::NOTCONN | Errno::CONNABORTED))
+        let directory = self.directory.clone();
+        let answer = ask_on_thread(move || rustix::fs::statfs(directory)).recv_timeout(PATIENCE);
+        matches!(answer, Ok(Err(Errno::NOTCONN | Errno::CONNABORTED)))
     }
 
     pub fn unmount(&self, if_busy: IfBusy) -> Result<()> {
@@ -131,8 +141,31 @@ fn lines() -> Result<Vec<Vec<u8>>> {
     Ok(table.split(|&byte| byte == b'\n').map(<[u8]>::to_vec).collect())
 }
 
+/// Any call that reaches a mount waits for as long as its daemon is stopped. On a thread of its own
+/// it can be given up on.
+fn ask_on_thread<T: Send + 'static>(call: impl FnOnce() -> T + Send + 'static) -> Receiver<T> {
+    let (sender, receiver) = channel();
+    thread::spawn(move || drop(sender.send(call())));
+    receiver
+}
+
 /// `path` as the mount table would give it, even if it is a mount that cannot be looked into.
 pub fn absolute(path: &Path) -> PathBuf {
+    let owned = path.to_owned();
+    let resolved = ask_on_thread(move || resolve(&owned));
+    if let Ok(resolved) = resolved.recv_timeout(PATIENCE) {
+        return resolved;
+    }
+    let as_typed: PathBuf = std::path::absolute(path).unwrap_or_default().components().collect();
+    if Mount::all().is_ok_and(|all| all.iter().any(|mount| as_typed.starts_with(&mount.directory)))
+    {
+        return as_typed;
+    }
+    note(format_args!("waiting for the filesystem of {}, which does not answer", path.display()));
+    resolved.recv().unwrap_or(as_typed)
+}
+
+fn resolve(path: &Path) -> PathBuf {
     let by_parent = || {
         let full = std::path::absolute(path).ok()?;
         Some(full.parent()?.canonicalize().ok()?.join(full.file_name()?))

@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 
-use crate::daemon::control::{self, Report, Request};
+use crate::daemon::client;
+use crate::daemon::control::{Report, Request};
 use crate::mount_table::{self, IfBusy, Mount};
 use crate::output::Output;
 use crate::{daemon, device, size};
@@ -36,7 +37,7 @@ impl Unmount {
                 mount.directory.display()
             );
         }
-        let Some(report) = control::call(&mount, Request::Unmount)? else {
+        let Some(report) = client::call(&mount, Request::Unmount)? else {
             mount.unmount(IfBusy::Detach)?;
             bail!(
                 "the daemon of {shown} had died, so its last changes may not be on tape; the mount \
@@ -107,7 +108,7 @@ impl Directory {
     fn call(&self, request: Request) -> Result<Report> {
         let mount = Mount::named_by(&self.directory)?;
         let directory = mount.directory.display();
-        let report = control::call(&mount, request)?.with_context(|| {
+        let report = client::call(&mount, request)?.with_context(|| {
             format!("{directory} is a dead mount: its daemon has gone; run `tapefs unmount {directory}`, then mount again")
         })?;
         report.tell_warnings();

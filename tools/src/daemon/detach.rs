@@ -7,12 +7,16 @@ use std::env;
 use std::ffi::{CString, OsStr};
 use std::fmt::Display;
 use std::fs::File;
-use std::io::{Read, Write, stdout};
+use std::io::{self, Read, Write, stdout};
 use std::os::unix::process::CommandExt;
-use std::process::{self, Command, Stdio};
+use std::process::{self, Child, Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::channel;
+use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
 
 use super::control::Report;
 use crate::output::note;
@@ -43,14 +47,37 @@ pub fn start(variables: &[(&str, &OsStr)]) -> Result<Option<Report>> {
         .stdout(Stdio::piped())
         .spawn()
         .context("cannot start the daemon")?;
-    let mut report = Vec::new();
-    child.stdout.take().expect("it is piped").read_to_end(&mut report)?;
+    let report = first_report(&mut child)?;
     match serde_json::from_slice(&report) {
         Ok(report) => Ok(Some(report)),
         Err(_) => match child.wait()? {
             status if status.code().is_some() => Ok(None),
             status => bail!("the daemon ended before mounting ({status})"),
         },
+    }
+}
+
+/// All that the daemon prints. Loading a tape may take any time, so only a daemon that has been
+/// stopped is remarked on.
+fn first_report(daemon: &mut Child) -> io::Result<Vec<u8>> {
+    const POLL: Duration = Duration::from_secs(2);
+    let mut pipe = daemon.stdout.take().expect("it is piped");
+    let (sender, receiver) = channel();
+    thread::spawn(move || {
+        let mut report = Vec::new();
+        drop(sender.send(pipe.read_to_end(&mut report).map(|_| report)));
+    });
+    let pid = daemon.id();
+    loop {
+        if let Ok(report) = receiver.recv_timeout(POLL) {
+            return report;
+        }
+        let changes = WaitIdOptions::STOPPED | WaitIdOptions::NOHANG;
+        if let Ok(Some(_)) = waitid(WaitId::Pid(Pid::from_child(daemon)), changes) {
+            note(format_args!(
+                "waiting for the daemon, which is stopped; `kill -CONT {pid}` lets it go on"
+            ));
+        }
     }
 }
 

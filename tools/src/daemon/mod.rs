@@ -1,5 +1,6 @@
 //! The process behind a mount: it serves until something ends the mount, then closes the volume.
 
+pub mod client;
 pub mod control;
 pub mod detach;
 pub mod preflight;

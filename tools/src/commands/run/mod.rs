@@ -20,7 +20,8 @@ use signal_hook::iterator::exfiltrator::WithRawSiginfo;
 use super::mount::Mounting;
 use super::usage;
 use crate::cartridge::Cart;
-use crate::daemon::control::{self, Report, Request};
+use crate::daemon::client::{self, Unresponsive};
+use crate::daemon::control::{Report, Request};
 use crate::daemon::detach;
 use crate::mount_table::{IfBusy, Mount};
 use crate::output::{Output, note};
@@ -145,7 +146,7 @@ impl Run {
             );
         };
         for _ in 0..LINGER.0 {
-            match control::call(&mount, Request::Finish) {
+            match client::call(&mount, Request::Finish) {
                 Ok(Some(report)) => return Ok(report),
                 Ok(None) => {
                     mount.unmount(IfBusy::Detach)?;
@@ -153,11 +154,13 @@ impl Run {
                         "the daemon of {shown} died, so the last changes may not be on tape; the next mount recovers what was committed"
                     );
                 }
-                Err(error) if Mount::at(directory)?.is_none() => return Err(error),
+                Err(error) if error.is::<Unresponsive>() || Mount::at(directory)?.is_none() => {
+                    return Err(error);
+                }
                 Err(_) => sleep(LINGER.1),
             }
         }
-        control::call(&mount, Request::Detach)?;
+        client::call(&mount, Request::Detach)?;
         bail!(
             "something that the command started was still using {shown}, and has been cut off; what it had written is on tape"
         )

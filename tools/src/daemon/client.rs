@@ -1,0 +1,164 @@
+//! The commands' end of the control socket: finding a mount's daemon, and waiting for its answer.
+//!
+//! A sync or an unmount takes as long as the tape does, so no deadline fits it. But a daemon gives
+//! its status at once whatever it is doing, so a command that waits asks for that now and then.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::fs;
+use std::io::{self, ErrorKind, IsTerminal};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixStream};
+use std::time::{Duration, Instant};
+
+use anyhow::{Error, Result, anyhow, bail};
+use rustix::net::sockopt::socket_peercred;
+use rustix::net::{RecvFlags, recv};
+
+use super::control::{PROMPTLY, Report, Request, own_user, prefix, receive, send, user_of};
+use crate::mount_table::Mount;
+use crate::output::note;
+
+/// A daemon that has taken a request is given up on when it has been silent so often in a row.
+const MOST_SILENCES: u32 = 3;
+/// A long wait is mentioned to a person soon, and in a job's log only if it is out of the ordinary.
+const LONG_AT_TERMINAL: Duration = Duration::from_secs(10);
+const LONG_IN_JOB: Duration = Duration::from_secs(300);
+
+/// The error for a daemon that is there and does not answer.
+#[derive(Debug)]
+pub struct Unresponsive {
+    directory: String,
+    pid: i32,
+}
+
+impl fmt::Display for Unresponsive {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { directory, pid } = self;
+        write!(
+            formatter,
+            "the daemon of {directory}, process {pid}, does not answer; it may be stopped, which \
+             `kill -CONT {pid}` undoes, or waiting for the disk under the cartridge"
+        )
+    }
+}
+
+impl std::error::Error for Unresponsive {}
+
+struct Daemon {
+    address: SocketAddr,
+    user: u32,
+    pid: i32,
+    /// None if it did not answer in time.
+    status: Option<Report>,
+}
+
+impl Daemon {
+    /// None if nothing listens there, or it will not talk to this user.
+    fn at(address: SocketAddr) -> Option<Self> {
+        let stream = request(&address, Request::Status).ok()?;
+        let status = match receive::<Result<Report, String>>(&stream) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => None,
+            answer => Some(answer.ok()?.ok()?),
+        };
+        let pid = socket_peercred(&stream).map_or(0, |peer| peer.pid.as_raw_nonzero().get());
+        Some(Self { address, user: user_of(&stream)?, pid, status })
+    }
+
+    fn unresponsive(&self, mount: &Mount) -> Unresponsive {
+        Unresponsive { directory: mount.directory.display().to_string(), pid: self.pid }
+    }
+
+    /// Returns when `stream` has the answer or has ended.
+    fn wait_for_answer(&self, stream: &UnixStream, mount: &Mount) -> Result<()> {
+        let long = if io::stderr().is_terminal() { LONG_AT_TERMINAL } else { LONG_IN_JOB };
+        let mut mention_at = Some(Instant::now() + long);
+        let mut silences = 0;
+        let is_pending =
+            |errno| [rustix::io::Errno::AGAIN, rustix::io::Errno::INTR].contains(&errno);
+        while recv(stream, &mut [0], RecvFlags::PEEK).is_err_and(is_pending) {
+            let is_silent =
+                Self::at(self.address.clone()).is_some_and(|again| again.status.is_none());
+            silences = if is_silent { silences + 1 } else { 0 };
+            if silences == MOST_SILENCES {
+                return Err(Error::new(self.unresponsive(mount)).context(
+                    "gave up waiting, and the request is carried out if the daemon goes on",
+                ));
+            }
+            if silences == 1 {
+                note(format_args!("{}; still waiting", self.unresponsive(mount)));
+            } else if mention_at.take_if(|at| *at < Instant::now()).is_some() {
+                let directory = mount.directory.display();
+                note(format_args!("waiting for the daemon of {directory} to finish with the tape"));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn request(address: &SocketAddr, request: Request) -> io::Result<UnixStream> {
+    let stream = UnixStream::connect_addr(address)?;
+    stream.set_read_timeout(Some(PROMPTLY))?;
+    send(&stream, &request)?;
+    Ok(stream)
+}
+
+fn socket_names(source: &str) -> BTreeSet<String> {
+    let (table, prefix) = (fs::read("/proc/net/unix").unwrap_or_default(), prefix(source));
+    let table = String::from_utf8_lossy(&table);
+    let names = table.lines().filter_map(|line| Some(line.split_once(" @")?.1));
+    names.filter(|name| name.starts_with(&prefix)).map(str::to_owned).collect()
+}
+
+/// The daemons that were mounted from `source`. There can be several, since a mounted cartridge may
+/// be renamed and another take its place.
+fn daemons(source: &str) -> Vec<Daemon> {
+    let at = |name: &String| Daemon::at(SocketAddr::from_abstract_name(name).ok()?);
+    socket_names(source).iter().filter_map(at).collect()
+}
+
+/// Asks the daemon of a mount, and waits for as long as it is at work. None if there is no daemon.
+pub fn call(mount: &Mount, asked: Request) -> Result<Option<Report>> {
+    let directory = mount.directory.display();
+    if ![0, mount.user].contains(&own_user()) {
+        bail!(
+            "{directory} was mounted by user {}; only that user and root can control it",
+            mount.user
+        );
+    }
+    let mut daemons = daemons(&mount.source);
+    daemons.retain(|daemon| daemon.user == mount.user);
+    let serves = |daemon: &&Daemon| {
+        daemon
+            .status
+            .as_ref()
+            .is_some_and(|report| report.device == mount.device && !report.closing)
+    };
+    let Some(daemon) = daemons.iter().find(serves) else {
+        // Root may not look into a mount that is another user's, so can go only by the socket.
+        if mount.is_dead() || own_user() != mount.user && socket_names(&mount.source).is_empty() {
+            return Ok(None);
+        }
+        return Err(match daemons.iter().find(|daemon| daemon.status.is_none()) {
+            Some(silent) => silent.unresponsive(mount).into(),
+            None => anyhow!(
+                "cannot reach the daemon of {directory}, which may be in another network namespace; \
+                 a plain `umount` also closes it properly"
+            ),
+        });
+    };
+    let ended = || {
+        anyhow!(
+            "the daemon of {directory} ended without an answer; the next mount recovers what was committed"
+        )
+    };
+    let stream = request(&daemon.address, asked).map_err(|_| ended())?;
+    daemon.wait_for_answer(&stream, mount)?;
+    let answer: Result<Report, String> = receive(&stream).map_err(|_| ended())?;
+    answer.map(Some).map_err(Error::msg)
+}
+
+/// Whether the daemon of a cartridge has left its mount and is finishing with the tape.
+pub fn is_closing(source: &str) -> bool {
+    daemons(source).iter().any(|daemon| daemon.status.as_ref().is_some_and(|report| report.closing))
+}
