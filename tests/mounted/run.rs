@@ -70,5 +70,11 @@ fn mount_and_an_fstab_line_work() {
         echo $PWD/t.tape $PWD/m fuse.tapefs ro,noauto,noexec,cache_size=1G,x-systemd.automount 0 0 > fstab
         mount -T fstab $PWD/m; findmnt -no OPTIONS m > options; ls m > listing; umount m'");
     assert_eq!(scene.sh("cat listing; cut -d, -f1,4 options"), "true\nro,noexec");
-    scene.says("tapefs $PWD/t.tape m -o rw,sync", 2, "--sync");
+    scene.says("tapefs $PWD/t.tape m -o rw,sync", 2, "every change would be a commit");
+    scene.says(
+        "unshare -m sh -ec 'mount --bind bin /usr/local/bin; mount -t fuse.tapefs $PWD/t.tape m
+        mount -o remount,ro $PWD/m || refused=1; umount m; test $refused'",
+        0,
+        "remount is not supported",
+    );
 }

@@ -57,7 +57,8 @@ struct Arguments {
 }
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse_from(fstab::translate(std::env::args_os().collect()));
+    let words = fstab::translate(std::env::args_os().collect());
+    let arguments = Arguments::parse_from(words.unwrap_or_else(|usage| usage.exit()));
     let mut output = Output::new(arguments.json);
     let result = arguments.command.run(&mut output);
     let flushed = output.flush();
