@@ -312,7 +312,7 @@ impl fuser::Filesystem for Adapter {
 
     fn write(
         &self, _: &Request, node: INodeNo, _: FileHandle, offset: u64, bytes: &[u8],
-        flags: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+        flags: WriteFlags, open_flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
             && let Err(error) = self.drop_set_id_bits(node)
@@ -321,9 +321,14 @@ impl fuser::Filesystem for Adapter {
         }
         // Writing back a mapped page, the kernel takes any count for the whole.
         let least = if flags.contains(WriteFlags::FUSE_WRITE_CACHE) { bytes.len() } else { 0 };
-        self.filesystem.write_then(number(node), offset, bytes, move |result| match result {
-            Ok(count) if count < least => reply.error(errno(Error::Full)),
-            result => reply_written(result.map(|count| count as u64), reply),
+        // The kernel follows a synchronous write with an fsync only if it went through its cache.
+        let to_sync = (open_flags.0 & libc::O_DSYNC != 0).then(|| self.filesystem.clone());
+        self.filesystem.write_then(number(node), offset, bytes, move |result| match (result, to_sync) {
+            (Ok(count), _) if count < least => reply.error(errno(Error::Full)),
+            (Ok(count), Some(filesystem)) => filesystem.sync_then(move |synced| {
+                reply_written(synced.map(|()| count as u64), reply)
+            }),
+            (result, _) => reply_written(result.map(|count| count as u64), reply),
         });
     }
 
