@@ -1,24 +1,62 @@
 //! Parsers for flags that take a quantity. Clap puts the flag's name in their errors.
 
+use crate::output::note;
+
 const LARGEST: f64 = 1e12;
 const SMALLEST: f64 = 1e-6;
 
-fn within(text: &str, least: f64, most: f64, wanted: &'static str) -> Result<f64, &'static str> {
-    text.trim().parse().ok().filter(|number| (least..=most).contains(number)).ok_or(wanted)
+/// Whether `text` could be a whole number with one `separator` of thousands, as `1.200` could.
+pub fn could_be_thousands(text: &str, separator: char) -> bool {
+    text.matches(separator).count() == 1 && is_grouped(text, separator)
 }
 
-pub fn positive(text: &str) -> Result<f64, &'static str> {
+/// Whether `text` is digits in groups of three, as `1,200` and `12,345,678` are.
+pub fn is_grouped(text: &str, separator: char) -> bool {
+    let is_digits = |group: &str| group.bytes().all(|byte| byte.is_ascii_digit());
+    let Some((first, rest)) = text.split_once(separator) else { return false };
+    (1..=3).contains(&first.len())
+        && is_digits(first)
+        && !first.starts_with('0')
+        && rest.split(separator).all(|group| group.len() == 3 && is_digits(group))
+}
+
+/// Holds a typed number to the command line's notation, which has a decimal point and no separator
+/// of thousands. Where the point could have been meant as one, it says how the number is read.
+pub fn check_notation(text: &str) -> Result<(), String> {
+    if could_be_thousands(text, ',') {
+        let (whole, decimal) = (text.replace(',', ""), text.replace(',', "."));
+        return Err(format!("{text} could be {whole} or {decimal}; write it without a comma"));
+    }
+    if text.contains(',') || text.matches('.').count() > 1 {
+        return Err("write a point for decimals, and nothing between thousands".to_owned());
+    }
+    if could_be_thousands(text, '.') {
+        let whole = text.replace('.', "");
+        note(format_args!("{text} is read with a decimal point; if you mean {whole}, write that"));
+    }
+    Ok(())
+}
+
+fn within(text: &str, least: f64, most: f64, wanted: &str) -> Result<f64, String> {
+    let text = text.trim();
+    check_notation(text)?;
+    let number = text.parse().ok().filter(|number| (least..=most).contains(number));
+    number.ok_or_else(|| wanted.to_owned())
+}
+
+pub fn positive(text: &str) -> Result<f64, String> {
     within(text, SMALLEST, LARGEST, "give a number above zero, from 0.000001 to 1e12")
 }
 
-pub fn not_negative(text: &str) -> Result<f64, &'static str> {
+pub fn not_negative(text: &str) -> Result<f64, String> {
     within(text, 0.0, LARGEST, "give a number from 0 to 1e12")
 }
 
-pub fn share(text: &str) -> Result<f64, &'static str> {
+pub fn share(text: &str) -> Result<f64, String> {
     within(text, 0.0, 1.0, "give a number from 0 to 1")
 }
 
 pub fn count(text: &str) -> Result<u32, &'static str> {
-    text.trim().parse().ok().filter(|&count| count > 0).ok_or("give a whole number above zero")
+    let count = text.trim().parse().ok().filter(|&count| count > 0);
+    count.ok_or("give a whole number above zero, with no point or comma")
 }

@@ -2,12 +2,15 @@
 
 use std::fmt::Display;
 
+use crate::number;
+
 /// `256M`, `1.5TB`, `2 GiB`. A bare K, M, G or T is binary.
 pub fn parse(text: &str) -> Result<u64, String> {
     let unreadable = || "write a size such as 256M, 1.5TB or 2GiB".to_owned();
     let text = text.trim().to_ascii_lowercase();
-    let (number, unit) =
-        text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    let is_in_number = |character: char| character.is_ascii_digit() || ".,".contains(character);
+    let unit = text.trim_start_matches(is_in_number);
+    let number = &text[..text.len() - unit.len()];
     let (power, rest) = match unit.trim_start().split_at_checked(1) {
         None if !unit.is_empty() => return Err(unreadable()),
         None | Some(("b", "")) => (0, ""),
@@ -18,6 +21,11 @@ pub fn parse(text: &str) -> Result<u64, String> {
         "b" => 1000.0,
         _ => return Err(unreadable()),
     };
+    let has_fraction = number.parse::<f64>().is_ok_and(|bytes| bytes.fract() != 0.0);
+    if power == 0 && (has_fraction || number::could_be_thousands(number, '.')) {
+        return Err("a size in bytes is a whole number; leave out the point, or add a unit".into());
+    }
+    number::check_notation(number)?;
     let bytes = (number.parse::<f64>().map_err(|_| unreadable())? * base.powi(power)).round();
     if bytes < u64::MAX as f64 { Ok(bytes as u64) } else { Err("that size is too large".into()) }
 }
@@ -53,6 +61,18 @@ mod tests {
         ];
         for (text, bytes) in cases {
             assert_eq!(parse(text), Ok(bytes), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_separator_of_thousands_is_refused_with_the_cause() {
+        for (text, cause) in [
+            ("4.096", "whole number"),
+            ("512.000B", "whole number"),
+            ("1,200G", "could be 1200 or 1.200"),
+            ("1.048.576", "nothing between thousands"),
+        ] {
+            assert!(parse(text).unwrap_err().contains(cause), "{text}");
         }
     }
 
