@@ -2,26 +2,46 @@
 
 use std::collections::HashSet;
 
+use unicode_normalization::UnicodeNormalization;
+
 use super::{Content, Inode, InodeNumber, Tree};
 use crate::{Error, Name, Result};
 
 impl Tree {
-    /// What is at `path`, from the root. Symbolic links are not followed.
+    /// What is at `path`, from the root. Each name is found as by [`Tree::lookup_equivalent`].
+    /// Symbolic links are not followed.
     pub fn resolve(&self, path: &[u8]) -> Result<Option<(InodeNumber, Inode)>> {
-        let mut found = (InodeNumber::ROOT, self.inode(InodeNumber::ROOT)?);
+        Ok(self.resolve_stored(path)?.map(|(_, number, inode)| (number, inode)))
+    }
+
+    /// As [`Tree::resolve`], and also gives `path` with each name spelled as it is stored. Its
+    /// slashes, `.` and `..` stay as they are.
+    pub fn resolve_stored(&self, path: &[u8]) -> Result<Option<(Vec<u8>, InodeNumber, Inode)>> {
+        let mut number = InodeNumber::ROOT;
+        let mut inode = self.inode(number)?;
+        let mut stored_names = Vec::new();
         for component in path.split(|&byte| byte == b'/') {
-            found = match (component, &found.1.content) {
-                (b"" | b".", _) => continue,
-                (b"..", &Content::Directory(parent)) => (parent, self.inode(parent)?),
-                _ => match Name::new(component)
-                    .map_or(Ok(None), |name| self.lookup(found.0, &name))?
-                {
-                    Some(child) => child,
-                    None => return Ok(None),
-                },
-            };
+            match (component, &inode.content) {
+                (b"" | b".", _) => stored_names.push(component.to_vec()),
+                (b"..", &Content::Directory(parent)) => {
+                    stored_names.push(component.to_vec());
+                    number = parent;
+                    inode = self.inode(parent)?;
+                }
+                _ => {
+                    let name = Name::new(component).or_else(|| composed(component));
+                    let Some(name) = name else { return Ok(None) };
+                    let Some((stored, child, found)) = self.lookup_equivalent(number, &name)?
+                    else {
+                        return Ok(None);
+                    };
+                    stored_names.push(stored.to_vec());
+                    number = child;
+                    inode = found;
+                }
+            }
         }
-        Ok(Some(found))
+        Ok(Some((stored_names.join(&b'/'), number, inode)))
     }
 
     /// Visits what is under `top`, depth first and in order of name, with paths relative to it.
@@ -54,4 +74,10 @@ impl Tree {
         }
         Ok(())
     }
+}
+
+/// A name in NFC, which may fit when its decomposed form is too long.
+fn composed(component: &[u8]) -> Option<Name> {
+    let text: String = str::from_utf8(component).ok()?.nfc().collect();
+    Name::new(text.as_bytes())
 }
