@@ -22,7 +22,9 @@ pub use log::{Body, Draft, Generation, Label, Landmark, Object, Packer, Reason};
 pub use ltfs::Growth;
 pub use name::{Name, XattrName};
 pub use timestamp::Timestamp;
-pub use tree::{Content, Extent, File, Inode, InodeNumber, Piece, Tree, Usage};
+pub use tree::{
+    Content, Extent, File, Inode, InodeNumber, Piece, Tree, Usage, equivalent_prefixes,
+};
 pub use volume::{
     Copied, Event, Finding, Format, FormatOptions, HashReport, Leg, Loaded, LtfsHashes, Matches,
     Order, Route, Verdict, Verification, Volume,

@@ -1,17 +1,24 @@
 //! Globs, as `restore` and `catalog find` take them.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
+use std::borrow::Cow;
 
-use globset::{GlobBuilder, GlobMatcher};
+use globset::GlobBuilder;
+use regex_automata::meta::Regex;
+use unicode_normalization::{UnicodeNormalization, is_nfc};
 
 /// `*` and `?` stop at a slash and `**` does not. With no slash it matches a name at any depth.
 /// Its own text always matches, so a name such as `photo[1].jpg` can be given as it is.
+///
+/// The glob and the path are compared in Unicode's form NFC. `?` is one letter with its accents,
+/// or one byte that is not UTF-8.
 pub struct Pattern {
+    /// The bytes as they were given.
+    typed: Vec<u8>,
+    /// The same, made [`comparable`].
     text: String,
     anywhere: bool,
     /// None if the text is no glob.
-    matcher: Option<GlobMatcher>,
+    matcher: Option<Regex>,
 }
 
 impl Pattern {
@@ -19,29 +26,52 @@ impl Pattern {
         text.iter().any(|byte| b"*?[{".contains(byte))
     }
 
-    pub fn new(text: &str) -> Self {
-        let anywhere = !text.trim_end_matches('/').contains('/');
-        let text = text.trim_start_matches("./").trim_matches('/').to_owned();
+    pub fn new(glob: impl AsRef<[u8]>) -> Self {
+        let mut typed = glob.as_ref();
+        while let Some(rest) = typed.strip_suffix(b"/") {
+            typed = rest;
+        }
+        let anywhere = !typed.contains(&b'/');
+        while let Some(rest) = typed.strip_prefix(b"./").or(typed.strip_prefix(b"/")) {
+            typed = rest;
+        }
+        let text = comparable(typed).into_owned();
         let glob = format!("{}{text}", if anywhere { "**/" } else { "" });
-        let matcher = GlobBuilder::new(&glob)
-            .literal_separator(true)
-            .build()
-            .ok()
-            .map(|glob| glob.compile_matcher());
-        Self { text, anywhere, matcher }
+        let glob = GlobBuilder::new(&glob).literal_separator(true).build().ok();
+        let matcher = glob.and_then(|glob| Regex::new(&over_characters(glob.regex())).ok());
+        Self { typed: typed.to_vec(), text, anywhere, matcher }
     }
 
     pub fn matches(&self, path: &[u8]) -> bool {
-        let name =
-            path.rsplit(|&byte| byte == b'/').next().filter(|_| self.anywhere).unwrap_or(path);
-        name == self.text.as_bytes()
-            || self
-                .matcher
-                .as_ref()
-                .is_some_and(|matcher| matcher.is_match(OsStr::from_bytes(path)))
+        let path = comparable(path);
+        let name = path.rsplit('/').next().filter(|_| self.anywhere).unwrap_or(&path);
+        name == self.text || self.matcher.as_ref().is_some_and(|matcher| matcher.is_match(&*path))
     }
 
-    /// What the last name of every match starts with.
+    /// The paths that take the place of a matching `path`, if any of them exists. Where the pattern
+    /// gives a name in full, a folder's entry of exactly that spelling wins over an equivalent one.
+    pub fn exact_rivals(&self, path: &[u8]) -> Vec<Vec<u8>> {
+        let mut rivals = Vec::new();
+        if self.typed.is_ascii() && path.is_ascii() {
+            return rivals;
+        }
+        let names: Vec<&[u8]> = path.split(|&byte| byte == b'/').collect();
+        let typed_names: Vec<&[u8]> = self.typed.split(|&byte| byte == b'/').collect();
+        for (depth, name) in names.iter().enumerate() {
+            let equivalent = typed_names.iter().find(|typed| comparable(typed) == comparable(name));
+            let Some(typed) = equivalent.filter(|_| !typed_names.contains(name)) else { continue };
+            // If any name would do here, a wildcard matched this one.
+            let mut changed = names.clone();
+            changed[depth] = b"\0";
+            if !self.matches(&changed.join(&b'/')) {
+                changed[depth] = typed;
+                rivals.push(changed[..=depth].join(&b'/'));
+            }
+        }
+        rivals
+    }
+
+    /// What the last name of every match starts with, in NFC.
     pub fn name_prefix(&self) -> &str {
         let text = &self.text;
         let (plain, rest) = text.split_at(text.find(['[', '{', '\\']).unwrap_or(text.len()));
@@ -49,11 +79,65 @@ impl Pattern {
         name.and_then(|name| name.split(['*', '?']).next()).unwrap_or_default()
     }
 
-    /// The longest text that every match contains.
+    /// The longest text that every match contains, however it is spelled.
     pub fn literal(&self) -> &str {
         let plain = self.text.split(['[', '{', '\\']).next().unwrap_or_default();
-        plain.split(['*', '?', '/']).max_by_key(|part| part.len()).unwrap_or_default()
+        // Unicode has a second character for each of K, ; and `.
+        let varies = |character: char| !character.is_ascii() || "*?/K;`".contains(character);
+        plain.split(varies).max_by_key(|part| part.len()).unwrap_or_default()
     }
+}
+
+/// A path in NFC. Each byte that is not UTF-8 becomes a character of its own, from the far end of
+/// Unicode's last private plane.
+fn comparable(bytes: &[u8]) -> Cow<'_, str> {
+    const STRAY_BYTES: u32 = 0x10_ff00;
+    if let Ok(text) = str::from_utf8(bytes)
+        && (text.is_ascii() || is_nfc(text))
+    {
+        return text.into();
+    }
+    let mut text = String::new();
+    for chunk in bytes.utf8_chunks() {
+        text.extend(chunk.valid().nfc());
+        let strays = chunk.invalid().iter();
+        text.extend(strays.filter_map(|&byte| char::from_u32(STRAY_BYTES + u32::from(byte))));
+    }
+    text.into()
+}
+
+/// Globset writes a regular expression over bytes, in which `?` is half of `é`. This makes it one
+/// over characters, and lets `?` and `[!…]` take the accents that NFC cannot join to their letter.
+fn over_characters(regex: &str) -> String {
+    let mut rewritten = b"(?s)".to_vec();
+    let mut rest = regex.trim_start_matches("(?-u)").as_bytes();
+    let mut in_negated_class = false;
+    while !rest.is_empty() {
+        let mut length = 1;
+        match rest {
+            [b'\\', b'x', high, low, ..] => {
+                rewritten.extend(hex::decode([*high, *low]).unwrap_or_default());
+                length = 4;
+            }
+            [b'\\', escaped, ..] => {
+                rewritten.extend([b'\\', *escaped]);
+                length = 2;
+            }
+            [b']', after @ ..] if in_negated_class => {
+                in_negated_class = false;
+                rewritten.push(b']');
+                if !after.starts_with(b"*") {
+                    rewritten.extend(br"\p{Mark}*");
+                }
+            }
+            _ => {
+                in_negated_class |= rest.starts_with(b"[^");
+                rewritten.push(rest[0]);
+            }
+        }
+        rest = &rest[length..];
+    }
+    String::from_utf8_lossy(&rewritten).into_owned()
 }
 
 #[cfg(test)]
@@ -76,5 +160,55 @@ mod tests {
         }
         assert!(!Pattern::new("a/*.jpg").matches(b"a/b/c.jpg"));
         assert!(!Pattern::new("/top").matches(b"a/top"));
+    }
+
+    #[test]
+    fn a_wildcard_takes_a_whole_letter_in_either_form() {
+        for name in ["café", "cafe\u{301}"] {
+            for glob in
+                ["caf?", "caf[éè]", "caf[e\u{301}]", "caf[à-ü]", "caf[!e]", "{café,x}", "*é"]
+            {
+                assert!(Pattern::new(glob).matches(name.as_bytes()), "{glob} {name}");
+            }
+            for glob in ["caf??", "cafe?", "cafe*", "caf[e]*", "caf[è]*", "caf[!é]"] {
+                assert!(!Pattern::new(glob).matches(name.as_bytes()), "{glob} {name}");
+            }
+        }
+        // No one character has both of these accents.
+        assert!(Pattern::new("?k?").matches("ẹ\u{301}kọ\u{301}".as_bytes()));
+        assert!(Pattern::new("??").matches("\u{1112}\u{1161}\u{11ab}😀".as_bytes()));
+    }
+
+    #[test]
+    fn a_byte_that_is_not_utf_8_is_one_character_and_equals_only_itself() {
+        for glob in [&b"*"[..], b"caf?.txt", b"caf[!a].*", b"caf\xe9*", b"caf[\xe8\xe9].txt"] {
+            assert!(Pattern::new(glob).matches(b"\xff/caf\xe9.txt"), "{}", glob.escape_ascii());
+        }
+        for glob in [&b"caf??.txt"[..], b"caf\xe8*", "café*".as_bytes()] {
+            assert!(!Pattern::new(glob).matches(b"caf\xe9.txt"), "{}", glob.escape_ascii());
+        }
+    }
+
+    #[test]
+    fn escapes_and_punctuation_keep_their_meaning() {
+        for (glob, path) in [
+            (r"a\\x41?", r"a\x41b"),
+            (r"\[^a\]?", "[^a]b"),
+            ("[!]]x", "ax"),
+            ("[a^]]", "^]"),
+            ("a?b", "new\nline/a\nb"),
+            ("(a+b) #$?", "(a+b) #$1"),
+        ] {
+            assert!(Pattern::new(glob).matches(path.as_bytes()), "{glob}");
+        }
+    }
+
+    #[test]
+    fn only_a_name_given_in_full_has_an_exact_rival() {
+        let rivals = |glob: &str, path: &str| Pattern::new(glob).exact_rivals(path.as_bytes());
+        assert_eq!(rivals("é/*", "e\u{301}/x"), ["é".as_bytes()]);
+        assert_eq!(rivals("é", "a/e\u{301}"), ["a/é".as_bytes()]);
+        assert!(rivals("é", "e\u{301}/é").is_empty());
+        assert!(rivals("é*", "e\u{301}").is_empty());
     }
 }

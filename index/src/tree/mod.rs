@@ -20,6 +20,7 @@ use serde_bytes::ByteBuf;
 
 pub use extent::{Extent, Piece, Usage};
 pub use inode::{Content, File, Inode, InodeNumber};
+pub use spelling::equivalent_prefixes;
 
 use crate::log::Chain;
 use crate::name::CheckedName;

@@ -90,12 +90,29 @@ fn whole_spellings<E>(
     text: &str,
     has_prefix: impl FnMut(&str) -> Result<bool, E>,
 ) -> Result<Vec<String>, E> {
-    Search { target: text.nfd().collect() }.run(has_prefix)
+    Search { target: text.nfd().collect(), is_prefix: false }.run(has_prefix)
+}
+
+/// The prefixes under which a sorted index has every name that starts with `text`, once both are
+/// in the same Unicode normal form. They are sorted, and none starts with another. Other names may
+/// be under them too, so the caller must still compare each name that it finds.
+///
+/// `has_prefix` says whether any name in the index starts with exactly that text. Its error ends
+/// the search.
+pub fn equivalent_prefixes<E>(
+    text: &str,
+    has_prefix: impl FnMut(&str) -> Result<bool, E>,
+) -> Result<Vec<String>, E> {
+    // A name may put further accents among those of the last letter, so these are left open.
+    let decomposed: Vec<char> = text.nfd().collect();
+    Search { target: through_last_letter(&decomposed).to_vec(), is_prefix: true }.run(has_prefix)
 }
 
 struct Search {
     /// The text to spell, decomposed.
     target: Vec<char>,
+    /// Whether the last character of a spelling may hold more than the target does.
+    is_prefix: bool,
 }
 
 impl Search {
@@ -136,7 +153,7 @@ impl Search {
         for &first in rest.iter().take(leading_accents(rest).len() + 1) {
             characters.insert(first);
             for composite in COMPOSITES.get(&first).into_iter().flatten() {
-                if composite.parts.iter().all(|part| rest.contains(part)) {
+                if self.is_prefix || composite.parts.iter().all(|part| rest.contains(part)) {
                     characters.insert(composite.character);
                 }
             }
@@ -148,6 +165,9 @@ impl Search {
     /// some accents, since those above and below a letter can come in either order.
     fn can_start_with(&self, prefix: &str) -> bool {
         let decomposed: Vec<char> = prefix.nfd().collect();
+        if self.is_prefix && decomposed.starts_with(&self.target) {
+            return true;
+        }
         let settled = through_last_letter(&decomposed);
         let Some(rest) = self.target.strip_prefix(settled) else { return false };
         let mut wanted = leading_accents(rest).iter();
@@ -208,6 +228,20 @@ mod tests {
             let Ok(mut found) = whole_spellings(&composed, |prefix| has_prefix(&names, prefix));
             found.retain(|spelling| names.contains(spelling));
             assert_eq!(found, class);
+        }
+    }
+
+    #[test]
+    fn a_name_is_under_one_equivalent_prefix_of_whatever_it_starts_with() {
+        let names = awkward_names();
+        for name in names.iter().step_by(20) {
+            let composed: String = name.nfc().collect();
+            for (index, character) in composed.char_indices() {
+                let start = &composed[..index + character.len_utf8()];
+                let Ok(prefixes) = equivalent_prefixes(start, |prefix| has_prefix(&names, prefix));
+                let covering = prefixes.iter().filter(|prefix| name.starts_with(*prefix));
+                assert_eq!(covering.count(), 1, "{name:?} under {start:?}");
+            }
         }
     }
 

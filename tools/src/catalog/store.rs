@@ -9,7 +9,7 @@ use anyhow::{Error, Result, bail};
 use rusqlite::types::Value;
 use rusqlite::{Connection, Row, TransactionBehavior, params, params_from_iter};
 use serde::Serialize;
-use tapefs_index::{Digest, InodeNumber, Tree};
+use tapefs_index::{Digest, InodeNumber, Tree, equivalent_prefixes};
 
 use crate::pattern::Pattern;
 use crate::private;
@@ -201,18 +201,57 @@ impl Store {
     /// Visits what matches, by cartridge and then by path. SQLite narrows the search by whatever
     /// is plain text in the pattern, and the pattern itself decides.
     pub fn find(&self, query: &Query, mut visit: impl FnMut(Entry) -> Result<()>) -> Result<()> {
+        let Some((sql, values)) = self.statement_for(query)? else { return Ok(()) };
+        let mut statement = self.0.prepare(&sql)?;
+        let mut rows = statement.query(params_from_iter(values))?;
+        while let Some(row) = rows.next()? {
+            if let Some(pattern) = &query.pattern
+                && !self.is_match(pattern, row.get(0)?, row.get_ref(1)?.as_blob()?)?
+            {
+                continue;
+            }
+            let (cartridge, path, kind, size, modified, blake3) = row.try_into()?;
+            visit(Entry { cartridge, path, kind, size, modified, blake3 })?;
+        }
+        Ok(())
+    }
+
+    fn is_match(&self, pattern: &Pattern, cartridge: i64, path: &[u8]) -> Result<bool> {
+        if !pattern.matches(path) {
+            return Ok(false);
+        }
+        for rival in pattern.exact_rivals(path) {
+            let sql = "SELECT 1 FROM entries WHERE cartridge = ? AND path = ?";
+            if self.0.prepare_cached(sql)?.exists(params![cartridge, rival])? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// The SQL for a query and its parameters, or None if nothing can match.
+    fn statement_for(&self, query: &Query) -> Result<Option<(String, Vec<Value>)>> {
+        let mut source = "entries".to_owned();
+        let mut values: Vec<Value> = Vec::new();
         let mut terms: Vec<(&str, Value)> = Vec::new();
         if let Some(pattern) = &query.pattern {
-            let (prefix, literal) =
-                (pattern.name_prefix().as_bytes(), pattern.literal().as_bytes());
-            if !prefix.is_empty() {
-                // The prefix is UTF-8, so it never ends in the largest byte.
-                let mut limit = prefix.to_vec();
-                limit[prefix.len() - 1] += 1;
-                terms.extend([("name >= ?", prefix.to_vec().into()), ("name < ?", limit.into())]);
+            // Names are stored as they were spelled, so each spelling is a range of the index.
+            let prefixes =
+                equivalent_prefixes(pattern.name_prefix(), |prefix| self.has_prefix(prefix))?;
+            if prefixes.is_empty() {
+                return Ok(None);
             }
-            terms
-                .extend((!literal.is_empty()).then(|| ("instr(path, ?)", literal.to_vec().into())));
+            if prefixes != [""] {
+                let ranges = vec!["(?, ?)"; prefixes.len()].join(", ");
+                source = format!(
+                    "(VALUES {ranges}) CROSS JOIN entries ON name >= column1 AND name < column2"
+                );
+                values.extend(prefixes.iter().flat_map(|prefix| name_range(prefix)));
+            }
+            let literal = pattern.literal();
+            if !literal.is_empty() {
+                terms.push(("instr(path, ?)", literal.as_bytes().to_vec().into()));
+            }
         }
         if query.modified != (None, None) {
             terms.push(("modified >= ?", query.modified.0.unwrap_or(i64::MIN).into()));
@@ -225,16 +264,56 @@ impl Store {
             ]);
         }
         let conditions: String = terms.iter().map(|(term, _)| format!(" AND {term}")).collect();
-        let mut statement = self.0.prepare(&format!("SELECT cartridge, path, type, size, modified, blake3 FROM entries WHERE 1{conditions} ORDER BY cartridge, path"))?;
-        let mut rows =
-            statement.query(params_from_iter(terms.into_iter().map(|(_, value)| value)))?;
-        while let Some(row) = rows.next()? {
-            let path = row.get_ref(1)?.as_blob()?;
-            if query.pattern.as_ref().is_none_or(|pattern| pattern.matches(path)) {
-                let (cartridge, path, kind, size, modified, blake3) = row.try_into()?;
-                visit(Entry { cartridge, path, kind, size, modified, blake3 })?;
-            }
+        values.extend(terms.into_iter().map(|(_, value)| value));
+        let sql = format!(
+            "SELECT cartridge, path, type, size, modified, blake3 FROM {source}
+             WHERE 1{conditions} ORDER BY cartridge, path"
+        );
+        Ok(Some((sql, values)))
+    }
+
+    fn has_prefix(&self, prefix: &str) -> rusqlite::Result<bool> {
+        let sql = "SELECT 1 FROM entries WHERE name >= ? AND name < ?";
+        self.0.prepare_cached(sql)?.exists(name_range(prefix))
+    }
+}
+
+/// The first name that starts with `prefix`, and a limit that is past them all.
+fn name_range(prefix: &str) -> [Value; 2] {
+    let first = prefix.as_bytes().to_vec();
+    let mut limit = first.clone();
+    // The prefix is UTF-8, so it never ends in the largest byte.
+    if let Some(last) = limit.last_mut() {
+        *last += 1;
+    }
+    [first.into(), limit.into()]
+}
+
+#[cfg(test)]
+mod tests {
+    use rusqlite::StatementStatus;
+
+    use super::*;
+
+    #[test]
+    fn a_name_is_found_in_every_spelling_without_reading_the_other_rows() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Store::open(&folder.path().join("catalog")).unwrap();
+        let spellings = ["été", "e\u{301}te\u{301}", "e\u{301}té"];
+        let others = (0..10_000).map(|number| format!("e{number}"));
+        store.0.execute_batch("BEGIN").unwrap();
+        for (cartridge, name) in (0i64..).zip(others.chain(spellings.map(String::from))) {
+            let sql = "INSERT INTO entries VALUES (?1, ?2, ?2, 'file', 0, 0, NULL)";
+            store.0.execute(sql, params![cartridge, name.as_bytes()]).unwrap();
         }
-        Ok(())
+        for (glob, count) in [("été", 3), ("e\u{301}t*", 3), ("e9999", 1)] {
+            let pattern = Some(Pattern::new(glob));
+            let query = Query { pattern, modified: (None, None), digest: None };
+            let (sql, values) = store.statement_for(&query).unwrap().unwrap();
+            let mut statement = store.0.prepare(&sql).unwrap();
+            let rows = statement.query_map(params_from_iter(values), |_| Ok(())).unwrap();
+            assert_eq!(rows.count(), count, "{glob}");
+            assert!(statement.get_status(StatementStatus::VmStep) < 1000, "{glob}");
+        }
     }
 }
