@@ -127,7 +127,7 @@ impl Selection {
                 || match request {
                     Request::Exact(_) => false,
                     Request::Argument(_) => selection.add_matches(tree, text)?,
-                    Request::Line(_) => selection.add_line(tree, text.trim_ascii())?,
+                    Request::Line(_) => selection.add_line(tree, text)?,
                 };
             selection.missing.extend((!met).then(|| text.clone()));
         }
@@ -139,18 +139,44 @@ impl Selection {
         self.taken.contains(&number)
     }
 
+    /// A line that is not UTF-8 is first taken as the bytes that it has, and then as Windows-1252.
     fn add_line(&mut self, tree: &Tree, line: &[u8]) -> Result<bool> {
+        if self.add_loose_line(tree, line)? {
+            return Ok(true);
+        }
+        let Some(decoded) = text_file::from_windows_1252(line) else { return Ok(false) };
+        let decoded = decoded.as_bytes();
+        let met = self.add_path(tree, decoded)? || self.add_loose_line(tree, decoded)?;
+        if met {
+            note(format_args!(
+                "{}: not UTF-8, so read as Windows-1252: {}",
+                printable(line),
+                printable(decoded)
+            ));
+        }
+        Ok(met)
+    }
+
+    fn add_loose_line(&mut self, tree: &Tree, line: &[u8]) -> Result<bool> {
+        let line = line.trim_ascii();
         let bare =
             line.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(line);
-        Ok(bare.is_empty()
-            || self.add_path(tree, bare)?
-            || line.starts_with(b"# ")
-            || self.add_matches(tree, bare)?)
+        if bare.is_empty() || self.add_path(tree, bare)? || line.starts_with(b"# ") {
+            return Ok(true);
+        }
+        let met = self.add_matches(tree, bare)?;
+        // A list may have `photo[1].jpg` as a name, and Windows saves `?` for a letter that its
+        // code page lacks. Only a star is sure to be meant as a glob.
+        if met && !bare.contains(&b'*') {
+            note(format_args!("{}: no such name, so read as a glob", printable(bare)));
+        }
+        Ok(met)
     }
 
     fn add_path(&mut self, tree: &Tree, request: &[u8]) -> Result<bool> {
+        let Some((stored, number, inode)) = tree.resolve_stored(request)? else { return Ok(false) };
         let mut names = Vec::new();
-        for name in request.split(|&byte| byte == b'/') {
+        for name in stored.split(|&byte| byte == b'/') {
             match name {
                 b"" | b"." => {}
                 b".." if names.pop().is_some() => {}
@@ -159,7 +185,6 @@ impl Selection {
             }
         }
         let path = names.join(&b'/');
-        let Some((number, inode)) = tree.resolve(&path)? else { return Ok(false) };
         for folder in (1..names.len()).rev().map(|depth| names[..depth].join(&b'/')) {
             let Some((number, _)) =
                 tree.resolve(&folder)?.filter(|_| !self.entries.contains_key(&folder))
@@ -187,11 +212,15 @@ impl Selection {
     }
 
     fn add_matches(&mut self, tree: &Tree, glob: &[u8]) -> Result<bool> {
-        let text = str::from_utf8(glob).ok().filter(|_| Pattern::is_wild(glob));
-        let Some(pattern) = text.map(Pattern::new) else { return Ok(false) };
+        if !Pattern::is_wild(glob) {
+            return Ok(false);
+        }
+        let pattern = Pattern::new(glob);
         let mut matches = Vec::new();
         tree.walk(InodeNumber::ROOT, |path, _, inode| {
-            let matched = pattern.matches(path) && (inode.is_directory() || !glob.ends_with(b"/"));
+            let matched = pattern.matches(path)
+                && (inode.is_directory() || !glob.ends_with(b"/"))
+                && !has_any_exactly(tree, &pattern.exact_rivals(path))?;
             matches.extend(matched.then(|| path.to_vec()));
             Ok::<_, Error>(!matched)
         })?;
@@ -202,11 +231,25 @@ impl Selection {
     /// Names what is missing, on standard error.
     pub fn note_missing(&self, tree: &Tree) {
         for request in &self.missing {
-            note(format_args!(
-                "{}: not in generation {}; for a deleted file, try an earlier one with --at",
-                printable(request),
-                tree.generation()
-            ));
+            let advice = if str::from_utf8(request).is_err() {
+                "the name is not UTF-8; if it is from a list, save that as UTF-8"
+            } else if request.contains(&b'\\') && !request.contains(&b'/') {
+                "write / between folders, not \\"
+            } else {
+                "for a deleted file, try an earlier one with --at"
+            };
+            let generation = tree.generation();
+            note(format_args!("{}: not in generation {generation}; {advice}", printable(request)));
         }
     }
+}
+
+/// Whether the tree has any of these paths in just that spelling of its last name.
+fn has_any_exactly(tree: &Tree, paths: &[Vec<u8>]) -> Result<bool> {
+    for path in paths {
+        if tree.resolve_stored(path)?.is_some_and(|(stored, ..)| stored == *path) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }

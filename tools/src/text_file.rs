@@ -37,6 +37,12 @@ pub fn read_lines(path: &Path) -> Result<Vec<Vec<u8>>> {
     Ok(bytes.split(|&byte| byte == ending).map(tidy).collect())
 }
 
+/// A line as a Western edition of Windows means it, or None if the line is UTF-8 already.
+pub fn from_windows_1252(line: &[u8]) -> Option<String> {
+    let decode = || encoding_rs::WINDOWS_1252.decode_without_bom_handling(line).0.into_owned();
+    str::from_utf8(line).is_err().then(decode)
+}
+
 fn decode(bytes: Vec<u8>) -> Option<Vec<u8>> {
     let mostly_zero = |first: usize| {
         bytes.iter().skip(first).step_by(2).filter(|&&byte| byte == 0).count() * 4 > bytes.len()
@@ -49,12 +55,9 @@ fn decode(bytes: Vec<u8>) -> Option<Vec<u8>> {
             .filter(|_| rest.is_empty())
     };
     let wide = |read: fn([u8; 4]) -> u32| {
-        bytes
-            .as_chunks()
-            .0
-            .iter()
-            .map(|&unit| char::from_u32(read(unit)))
-            .collect::<Option<String>>()
+        let (units, rest) = bytes.as_chunks();
+        let text: Option<String> = units.iter().map(|&unit| char::from_u32(read(unit))).collect();
+        text.filter(|_| rest.is_empty())
     };
     let text = match bytes[..] {
         [0xff, 0xfe, 0, 0, ..] => wide(u32::from_le_bytes),
