@@ -8,6 +8,7 @@ mod devices;
 mod edr;
 mod fit;
 mod formulas;
+mod notation;
 mod stream;
 mod trace;
 
