@@ -20,6 +20,7 @@ mod restore;
 mod run;
 mod safety;
 mod search;
+mod typed;
 mod walks;
 mod worm;
 
