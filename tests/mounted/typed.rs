@@ -145,3 +145,21 @@ fn a_request_never_stands_for_other_files_in_silence() {
     scene.says("echo 'photo[1].jpg' | tapefs manifest t.tape --files-from -", 0, "read as a glob");
     scene.says(r"echo 'a\b' | tapefs manifest t.tape --files-from -", 1, "between folders");
 }
+
+#[test]
+fn drive_commands_in_a_form_that_would_be_misread_are_refused() {
+    let scene = Scene::default();
+    scene.sh("tapefs format --blank t.tape");
+    scene.says(r"printf '# rewind\r01 00 000000 00\r' | tapefs drive t.tape", 2, "bare CR");
+    scene.says("echo 01 00 000000 00 | iconv -t UTF-16 | tapefs drive t.tape", 2, "UTF-16");
+}
+
+#[test]
+fn ls_prints_a_file_by_its_stored_name() {
+    let scene = Scene::default();
+    scene.sh("tapefs run --create t.tape -- touch {}/caf\u{e9}");
+    assert_eq!(
+        scene.sh("tapefs ls t.tape cafe\u{301}; tapefs ls t.tape /caf\u{e9}"),
+        "caf\u{e9}\n/caf\u{e9}"
+    );
+}

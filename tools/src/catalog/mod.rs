@@ -219,10 +219,11 @@ impl Shelved {
 impl Find {
     fn run(self, store: &Store, output: &mut Output) -> Result<bool> {
         let first = self.date.or(self.after).map(|period| period.start.as_second());
-        let last = self
-            .date
-            .map(|day| day.end.as_second())
-            .or(self.before.map(|period| period.start.as_second() - 1));
+        // The catalog has whole seconds, so a second that a time falls within counts on both sides.
+        let before = self.before.map(|Period { start, .. }| {
+            start.as_second() - i64::from(start.subsec_nanosecond() <= 0)
+        });
+        let last = self.date.map(|day| day.end.as_second()).or(before);
         let pattern = self.glob.as_deref().map(Pattern::new);
         let query = Query { pattern, modified: (first, last), digest: self.digest };
         let cartridges: HashMap<_, _> =

@@ -42,6 +42,13 @@ fn run_lines(drive: &mut dyn Device, output: &mut Output) -> Result<()> {
     for (number, line) in (1..).zip(stdin().lock().split(b'\n')) {
         let line =
             String::from_utf8_lossy(&line.context("cannot read standard input")?).into_owned();
+        let ends_early = line.trim_end().contains('\r');
+        if ends_early || line.contains('\0') {
+            let cause = if line.contains('\0') { "is in UTF-16" } else { "ends in a bare CR" };
+            return Err(usage(format_args!(
+                "line {number} {cause}; save the commands as UTF-8, with LF or CRLF"
+            )));
+        }
         let text = line.trim_start_matches('\u{feff}').split('#').next().unwrap_or_default().trim();
         if text.is_empty() {
             continue;

@@ -56,7 +56,7 @@ impl Ls {
         let loaded = self.cartridge.read(self.at)?.1;
         let (tree, problems) = (&loaded.tree, Problems::of(&loaded));
         let path = self.path.as_ref().map_or(&[][..], |path| path.as_bytes());
-        let (number, inode) = tree.resolve(path)?.with_context(|| {
+        let (stored, number, inode) = tree.resolve_stored(path)?.with_context(|| {
             let (cartridge, generation) = (self.cartridge.path.display(), tree.generation());
             format!("{cartridge}: generation {generation} has no {}; for a deleted file, try an earlier one with --at", printable(path))
         })?;
@@ -76,7 +76,11 @@ impl Ls {
         if inode.is_directory() {
             tree.walk(number, print)?;
         } else {
-            print(path, number, &inode)?;
+            // As `ls` does, it repeats the path that it was given, unless that was spelled otherwise.
+            let mut typed = path.split(|&byte| byte == b'/');
+            let is_as_stored =
+                stored.split(|&byte| byte == b'/').all(|name| typed.any(|part| part == name));
+            print(if is_as_stored { path } else { &stored }, number, &inode)?;
         }
         output.text(if output.json { "]\n" } else { "" })?;
         Ok(problems.status(true))
