@@ -125,11 +125,6 @@ impl Cart {
         Ok((self.volume_on(tape)?, shell))
     }
 
-    /// Whether it holds only the start of a format that was cut short. Any doubt counts as no.
-    pub fn has_unfinished_format(&self) -> bool {
-        self.tape().is_ok_and(|(tape, _)| Volume::is_unfinished_format(tape).unwrap_or(false))
-    }
-
     /// Loads the newest generation, or the one `at` a moment, and says what was met on the way.
     /// The result keeps the losses that bear on what was asked for.
     pub fn load(&self, volume: &mut Volume, at: Option<Moment>) -> Result<Loaded> {

@@ -76,7 +76,9 @@ impl Choices {
     /// was cut short is erased without `force`, or on WORM is finished.
     pub fn format(&self, cart: &Cart, force: bool) -> Result<(Volume, Shell)> {
         let options = self.options()?;
-        let is_unfinished = cart.has_unfinished_format();
+        let is_unfinished = cart.tape().is_ok_and(|(tape, shell)| {
+            (!force || shell.is_worm) && Volume::is_unfinished_format(tape).unwrap_or(false)
+        });
         if is_unfinished && let Some(finished) = finish_on_worm(cart, &options)? {
             return Ok(finished);
         }
