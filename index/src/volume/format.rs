@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use super::entries::MAX_HEADER_BYTES;
 use super::ltfs::Interchange;
-use super::{Finding, Format, Volume};
+use super::{Format, Volume};
 use crate::{Content, Error, Generation, Inode, InodeNumber, Label, Reason, Result, Tree};
 
 const BLOCK_BYTES: u32 = 512 << 10;
@@ -90,7 +90,7 @@ impl Volume {
         let loaded = volume.load()?;
         if volume.kind() == Format::Ltfs
             || loaded.tree.generation() != Generation(1)
-            || loaded.findings.iter().any(Finding::is_damage)
+            || loaded.losses().next().is_some()
         {
             return Ok(false);
         }
