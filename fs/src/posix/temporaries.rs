@@ -4,7 +4,7 @@
 //! bound to be refused, all of that data would take tape for nothing, again on every run. Such a
 //! temporary file is therefore refused when it is made.
 
-use tapefs_index::{InodeNumber, Name};
+use tapefs_index::{Inode, InodeNumber, Name};
 
 use crate::state::State;
 use crate::{Error, Filesystem, Result};
@@ -26,8 +26,12 @@ fn is_random(ending: &[u8]) -> bool {
     ending.len() == RANDOM_BYTES && ending.iter().all(u8::is_ascii_alphanumeric)
 }
 
-/// `.NAME.XXXXXX` for a file, and `.NAME.` and a number for anything else.
-pub fn is_temporary(name: &[u8]) -> bool {
+/// `.NAME.XXXXXX` for a file, and `.NAME.` and a number for a link or a node. The directory is that of
+/// `--delay-updates`.
+pub fn is_temporary(name: &[u8], inode: &Inode) -> bool {
+    if inode.is_directory() {
+        return name == b".~tmp~";
+    }
     split(name).is_some_and(|(_, ending)| {
         is_random(ending) || !ending.is_empty() && ending.iter().all(u8::is_ascii_digit)
     })

@@ -66,7 +66,7 @@ impl Worm {
 
     /// Notes a new name.
     pub fn add(&mut self, directory: InodeNumber, name: Name, number: InodeNumber, inode: &Inode) {
-        if self.enforced && is_temporary(&name) && !inode.is_directory() {
+        if self.enforced && is_temporary(&name, inode) {
             self.temporaries.insert((directory, name.clone()));
         }
         if self.is_sealed(number) {
