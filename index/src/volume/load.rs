@@ -98,13 +98,18 @@ impl Volume {
     fn load_log(&mut self, closed_as: Option<Digest>) -> Result<Loaded> {
         let mut findings = Vec::new();
         let copy = self.read_index_partition()?;
+        let is_current = copy.as_ref().is_some_and(|copy| closed_as == Some(copy.tree.head()));
+        if self.label.ltfs && closed_as.is_some() && !is_current {
+            // The survey took the index partition's word for where our log ends.
+            self.survey_dual(false)?;
+        }
         let ltfs_behind = self.label.ltfs && !self.ltfs.is_consistent;
         self.index_damaged |= ltfs_behind && closed_as.is_some();
         if self.index_damaged {
             findings.push(Finding::IndexPartitionDamaged);
         }
         let mut tree = match copy {
-            Some(copy) if closed_as == Some(copy.tree.head()) => {
+            Some(copy) if is_current => {
                 self.end = copy.end;
                 copy.tree
             }
