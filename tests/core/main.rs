@@ -2,6 +2,7 @@
 
 mod crashes;
 mod damage;
+mod digests;
 mod failures;
 mod full;
 mod ltfs;

@@ -2,6 +2,7 @@
 
 mod applications;
 mod archive;
+mod backing_disk;
 mod catalog;
 mod commands;
 mod copies;

@@ -274,9 +274,9 @@ fn what_is_not_supported_says_so() {
 
 #[test]
 fn statfs_shows_the_tape_and_what_is_used_of_it() {
-    let scene = Scene::formatted("--media lto5");
+    let scene = Scene::formatted("--media lto5 --capacity 1500MB");
     let before = rustix::fs::statvfs(scene.path("m")).unwrap();
-    assert!((1.42e12..1.43e12).contains(&((before.f_blocks * before.f_frsize) as f64)));
+    assert!((1.41e9..1.43e9).contains(&((before.f_blocks * before.f_frsize) as f64)));
     scene.sh("head -c 100000000 /dev/urandom > m/file; sync m/file");
     let after = rustix::fs::statvfs(scene.path("m")).unwrap();
     assert!(
@@ -304,4 +304,37 @@ fn a_file_that_is_read_past_the_page_cache_can_still_be_mapped_and_sees_writes()
     scene.remount();
     let script = "exec 3< m/large; m/large mapped; printf X | dd of=m/large bs=1 conv=notrunc status=none; head -c 4 <&3";
     assert_eq!(scene.sh(script), "mapped\nXELF");
+}
+
+#[test]
+fn a_time_set_after_a_write_through_mmap_is_kept_and_a_later_write_moves_it() {
+    let scene = Scene::mounted();
+    let script = r#"
+import mmap, os
+for name, stores_again in ("m/kept", False), ("m/moved", True):
+    file = os.open(name, os.O_RDWR | os.O_CREAT)
+    os.ftruncate(file, 1 << 20)
+    pages = mmap.mmap(file, 0)
+    pages[:] = b"a" * len(pages)
+    os.utime(name, (1e9, 1e9))
+    if stores_again:
+        pages[:1] = b"b"
+    pages.close()
+    os.close(file)
+"#;
+    std::fs::write(scene.path("script.py"), script).unwrap();
+    scene.sh("python3 script.py");
+    scene.remount();
+    assert_eq!(
+        scene.sh("stat -c %Y m/kept; find m -type f -newermt 2020-01-01; tail -c1 m/kept"),
+        "1000000000\nm/moved\na"
+    );
+}
+
+#[test]
+fn a_write_with_o_sync_is_on_tape_when_it_returns() {
+    let scene = Scene::mounted();
+    scene.sh("echo one | dd of=m/sync oflag=sync; echo two | dd of=m/dsync oflag=dsync");
+    scene.stop_daemon(rustix::process::Signal::KILL);
+    assert_eq!(scene.sh("tapefs mount t.tape m; cat m/sync m/dsync"), "one\ntwo");
 }

@@ -99,23 +99,6 @@ fn a_full_tape_says_so_takes_what_df_promised_and_still_mounts() {
     );
 }
 
-#[test]
-fn a_full_disk_under_the_cartridge_reaches_the_writer_and_unmount() {
-    let scene = Scene::default();
-    scene.sh("mkdir disk; mount -t tmpfs -o size=20M none disk; tapefs mount --create disk/t.tape m; echo safe > m/first; sync m/first");
-    scene.says(
-        "head -c 40M /dev/urandom | dd of=m/big bs=1M conv=fsync",
-        1,
-        "No space left on device",
-    );
-    scene.says("touch m/another", 1, "Read-only file system");
-    assert_eq!(scene.json("status m")["read_only"], true);
-    assert_eq!(scene.sh("cat m/first"), "safe");
-    scene.says("tapefs unmount m", 1, "the disk under the cartridge is full");
-    assert_eq!(scene.sh("tapefs mount disk/t.tape m; cat m/first; tapefs unmount m"), "safe");
-    scene.sh("mount -o remount,size=40M disk; tapefs mount disk/t.tape m; echo more > m/second; tapefs unmount m; tapefs check disk/t.tape");
-}
-
 fn three_files() -> Scene {
     let scene = Scene::mounted();
     scene.sh("mkdir source; for name in a b c; do head -c 8M /dev/urandom > source/$name; done; ln source/b source/twin");
