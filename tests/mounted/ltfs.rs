@@ -118,14 +118,14 @@ fn each_incremental_index_is_a_generation() {
 fn no_incremental_index_is_applied_over_a_gap() {
     // The second is spoilt in its head, in its files, and by naming a full index that is not there.
     for (spoil, named) in
-        [("s/<volumeuuid/</", 5), ("s/<length>/&x/", 4), (r"s/\(<previousgen[^0-9]*\)/\19/", 4)]
+        [("s/<volumeuuid/</", 5), ("s/<length>/&</", 4), (r"s/\(<previousgen[^0-9]*\)/\19/", 4)]
     {
         let scene = Scene::default();
         let (mut tape, full) = standard_volume(&scene);
         let [_, second, _] = three_increments(&mut tape, full);
         drop(tape);
         scene.sh(&format!("sed -i '{spoil}' folder/1_{second}_R; tapefs import folder t.tape"));
-        scene.says("tapefs ls t.tape > names", 0, &format!("generation {named} cannot be read"));
+        scene.says("tapefs ls t.tape > names", 1, &format!("generation {named} cannot be read"));
         assert_eq!(scene.sh("xargs < names"), "3 a:b % link sparse");
     }
 }
@@ -209,7 +209,10 @@ fn what_another_ltfs_has_written_is_noticed_and_our_generations_stay() {
             crashed.into(),
             "another LTFS has written",
         );
-        assert_eq!(scene.json("history new.tape").as_array().unwrap().len() as u64, own + 1);
+        assert_eq!(
+            scene.json_with(crashed.into(), "history new.tape").as_array().unwrap().len() as u64,
+            own + 1
+        );
         let listing = scene.sh(&format!(
             "tapefs run --at {own} new.tape -- sh -c 'cd {{}}; stat -c %a file; cat *'"
         ));

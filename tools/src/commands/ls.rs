@@ -46,7 +46,8 @@ struct Row {
     target: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     blake3: Option<String>,
-    /// Only in the first row, since a list has no other place for them.
+    /// Only in the first row, since a list has no other place for them. An empty list gets a row
+    /// with nothing else.
     #[serde(skip_serializing_if = "Problems::is_empty")]
     problems: Problems,
 }
@@ -81,6 +82,9 @@ impl Ls {
             let is_as_stored =
                 stored.split(|&byte| byte == b'/').all(|name| typed.any(|part| part == name));
             print(if is_as_stored { path } else { &stored }, number, &inode)?;
+        }
+        if output.json && !untold.is_empty() {
+            output.value(&serde_json::json!({ "problems": untold }))?;
         }
         output.text(if output.json { "]\n" } else { "" })?;
         Ok(problems.status(true))
