@@ -10,6 +10,7 @@ mod daemon;
 mod devices;
 mod drives;
 mod fixture;
+mod interruptions;
 mod losses;
 mod ltfs;
 mod physics;
