@@ -26,6 +26,7 @@ mod search;
 mod typed;
 mod walks;
 mod worm;
+mod worm_tools;
 
 use tapefs_tests::scene::Scene;
 

@@ -46,10 +46,18 @@ fn the_mount_that_makes_a_file_may_finish_it_but_not_undo_it() {
             "rm renamed",
             "rmdir folder",
             "mv final empty",
+            "rm empty",
             "rm .link.Ab12Cd",
         ],
     );
     assert_eq!(scene.sh("cat m/renamed m/empty"), "one\ntwo\nlate");
+}
+
+#[test]
+fn an_empty_file_of_this_mount_may_be_removed_or_replaced() {
+    let scene = Scene::formatted("--worm");
+    scene.sh("cd m; touch gone replaced; rm gone; echo x > new; mv new replaced");
+    assert_eq!(scene.sh("ls m; cat m/replaced"), "replaced\nx");
 }
 
 #[test]
@@ -66,6 +74,8 @@ fn afterwards_everything_is_fixed_but_directories_take_new_entries() {
             "mv folder other",
             "rm file",
             "rm .left.Ab12Cd",
+            "rm empty",
+            "touch blank; mv blank empty",
             "chmod 600 file",
             "chmod 700 folder",
             "chown 5 file",
