@@ -13,6 +13,7 @@ mod fixture;
 mod interruptions;
 mod losses;
 mod ltfs;
+mod ltfs_fields;
 mod physics;
 mod posix;
 mod reader;
