@@ -16,6 +16,7 @@ mod ltfs;
 mod ltfs_fields;
 mod physics;
 mod posix;
+mod privacy;
 mod reader;
 mod recipes;
 mod recorder;

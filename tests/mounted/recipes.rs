@@ -5,7 +5,7 @@ use tapefs_tests::scene::Scene;
 const PAGE: &str = include_str!("../../docs/recipes.md");
 
 fn recipe(heading: &str) -> &'static str {
-    assert_eq!(PAGE.matches("```sh").count(), 4, "each recipe needs a test here");
+    assert_eq!(PAGE.matches("```sh").count(), 6, "each recipe needs a test here");
     PAGE.split_once(heading).unwrap().1.split("```").nth(1).unwrap().strip_prefix("sh").unwrap()
 }
 
@@ -18,14 +18,73 @@ fn with_work() -> Scene {
 #[test]
 fn nightly_snapshots_share_what_has_not_changed() {
     let scene = with_work();
-    scene.sh(recipe("## Nightly"));
+    scene.sh(recipe("## Nightly snapshots\n"));
     scene.sh("sleep 1.1; echo second > work/notes/plan.txt");
-    scene.sh(recipe("## Nightly"));
+    scene.sh(recipe("## Nightly snapshots\n"));
     assert_eq!(
         scene.sh("tapefs mount nightly.tape m; cat m/2*/notes/plan.txt; stat -c %h m/latest/large"),
         "first\nsecond\n2"
     );
     assert_eq!(scene.json("catalog find plan.txt").as_array().unwrap().len(), 2);
+}
+
+#[test]
+fn a_cartridge_inside_the_folder_is_left_out() {
+    let scene = with_work();
+    scene.sh("cd work; tapefs format --worm worm.tape");
+    for (heading, cartridge) in [
+        ("## Nightly snapshots\n", "nightly.tape"),
+        ("## Nightly snapshots on", "worm.tape"),
+        ("## A WORM", "archive.tape"),
+    ] {
+        scene.sh(&format!("cd work; {}", recipe(heading)));
+        assert!(!scene.sh(&format!("tapefs ls -R work/{cartridge}")).contains(cartridge));
+    }
+}
+
+#[test]
+fn pruning_removes_only_old_nights_and_never_the_latest() {
+    let scene = with_work();
+    for _ in 0..2 {
+        scene.sh("touch -d 2001-01-01 work; sleep 1.1");
+        scene.sh(recipe("## Nightly snapshots\n"));
+    }
+    let both = scene.sh("tapefs ls nightly.tape");
+    scene.sh(recipe("## Pruning"));
+    assert_eq!(scene.sh("tapefs ls nightly.tape"), both);
+    scene.sh(r#"echo 'NO_FAKE_STAT=1 exec faketime -f +40d /usr/bin/find "$@"' > bin/find; chmod +x bin/find"#);
+    scene.sh(recipe("## Pruning"));
+    assert_eq!(scene.sh("tapefs ls nightly.tape"), both.split_once('\n').unwrap().1);
+}
+
+#[test]
+fn nightly_snapshots_on_worm_store_only_what_has_changed() {
+    let scene = with_work();
+    scene.sh("tapefs format --worm worm.tape");
+    for plan in ["first", "second", "the third"] {
+        scene.sh(&format!("sleep 1.1; echo {plan} > work/notes/plan.txt"));
+        scene.sh(recipe("## Nightly snapshots on"));
+    }
+    let info = scene.json("info worm.tape");
+    assert!(info["live_bytes"].as_u64().unwrap() < (2 << 20) + 100 && info["dead_bytes"] == 0);
+    assert_eq!(
+        scene.sh("tapefs mount worm.tape m; cat m/2*/notes/plan.txt"),
+        "first\nsecond\nthe third"
+    );
+}
+
+#[test]
+fn the_readme_s_examples_work() {
+    let scene = with_work();
+    let blocks: Vec<_> = include_str!("../../README.md").split("```sh\n").skip(1).take(2).collect();
+    let script = blocks.iter().map(|block| block.split("```").next().unwrap()).collect::<String>();
+    let script = script
+        .replace("cargo install --path tools", "mkdir home; cp -a work home/alice")
+        .replace("/some/real/tree/", "work/")
+        .replace(" /home/ ", " home/ ");
+    let printed = scene.sh(&script);
+    assert!(printed.starts_with("generation 2: 2 files") && printed.contains("sound"), "{printed}");
+    scene.sh("diff -r work/notes recovered/home/alice/notes");
 }
 
 #[test]

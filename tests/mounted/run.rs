@@ -33,7 +33,11 @@ fn it_fails_if_the_work_is_not_all_on_tape_though_the_command_succeeded() {
     scene.says(&format!("{RUN} sh -c 'touch \"$0/a\"; kill -9 $(tapefs status --json \"$0\" | sed -E \"s/.*pid.:([0-9]+).*/\\1/\"); sleep 0.2' {{}}"), 1, "died");
     scene.says(&format!("{RUN} sh -c 'exec 3> \"$0/open\"; tail --pid $PPID -f /dev/null > /dev/null 2>&1 &' {{}}"), 1, "still using");
     assert!(is_tidy(&scene) && scene.sh("tapefs ls t.tape").contains("open"));
-    scene.says("ulimit -f 600; trap '' XFSZ; tapefs run t.tape -- sh -c 'head -c 1M /dev/urandom | split -b 100k - {}/x; true'", 1, "is safe on tape");
+    scene.says(
+        "tapefs run t.tape -- sh -c 'touch {}/late; rm t.tape/memory.a'",
+        1,
+        "is safe on tape",
+    );
 }
 
 #[test]
@@ -59,6 +63,42 @@ fn signals_reach_the_command_and_even_a_kill_closes_the_volume() {
         );
     }
     scene.sh("nohup tapefs run t.tape -- sh -c 'kill -HUP $PPID $$; sleep 0.2'");
+}
+
+#[test]
+fn the_braces_of_find_and_xargs_are_refused_and_can_be_left_alone() {
+    let scene = scene();
+    scene.sh("tapefs run t.tape -- sh -c 'mkdir {}/old {}/new; touch -d \"40 days ago\" {}/old'");
+    let prune =
+        r#"sh -c 'find "$TAPEFS_MOUNT" -mindepth 1 -maxdepth 1 -mtime +30 -exec rm -r {} \;'"#;
+    for command in
+        [prune, r"find {} -mtime +30 -exec rm -r {} +", "sh -c 'echo {}/old | xargs -I{} rm -r {}'"]
+    {
+        scene.says(&format!("tapefs run t.tape -- {command}"), 2, "--no-substitution");
+    }
+    assert_eq!(scene.sh("tapefs run t.tape -- find {} -mtime +30 -printf %P"), "old");
+    assert_eq!(
+        scene.sh(&format!("tapefs run --no-substitution t.tape -- {prune}; tapefs ls t.tape")),
+        "new"
+    );
+}
+
+#[test]
+fn a_backup_that_takes_in_its_own_cartridge_is_told_what_to_exclude_on_every_run() {
+    let scene = Scene::default();
+    scene.sh("mkdir home m; echo x > home/file; tapefs format home/other.tape");
+    let run = "tapefs run --create home/b.tape --";
+    scene.says(&format!("{run} true"), 0, "starting a new cartridge");
+    let warning = "add --exclude=b.tape";
+    for command in
+        ["rsync -a home/ {}/home/", "sleep 1.1", "rsync -aS home/ {}/home/", "cp -r home {}/copy"]
+    {
+        let words = if command.starts_with("sleep") { "" } else { warning };
+        scene.says(&format!("{run} {command}"), 0, words);
+    }
+    scene.says(&format!("{run} sh -c 'tar cf {{}}/all.tar home || true'"), 0, warning);
+    scene.says("tapefs mount home/b.tape m; rsync -a home/ m/again/; tapefs unmount m", 0, warning);
+    assert_eq!(scene.sh(&format!("{run} rsync -a --exclude=b.tape home/ {{}}/clean/ 2>&1")), "");
 }
 
 /// `mount` gives its helper only the system's own path, so the binary is put there in a namespace.
