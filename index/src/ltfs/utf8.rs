@@ -77,7 +77,7 @@ mod tests {
 
     #[test]
     fn a_character_may_span_chunks_and_a_stray_byte_becomes_an_entity() {
-        let bytes = [&"é€😀".as_bytes()[..], b"\xe9 \xf0\x9f"].concat();
+        let bytes = ["é€😀".as_bytes(), b"\xe9 \xf0\x9f"].concat();
         for capacity in 1..=bytes.len() {
             let mut text = String::new();
             let source = io::BufReader::with_capacity(capacity, &bytes[..]);
