@@ -104,7 +104,8 @@ fn a_file_with_no_name_lives_while_open_and_can_be_given_one() {
 #[test]
 fn readdir_shows_each_lasting_entry_once_whatever_comes_and_goes() {
     let scene = Scene::mounted();
-    scene.sh("cd m; touch lasting{1..1500} doomed{1..500}");
+    // So many that the listing is gathered outside the tree's lock.
+    scene.sh("cd m; touch lasting{1..4500} doomed{1..500}");
     let mut seen = BTreeSet::new();
     for (index, entry) in fs::read_dir(scene.path("m")).unwrap().enumerate() {
         let entry = entry.unwrap();
@@ -115,7 +116,7 @@ fn readdir_shows_each_lasting_entry_once_whatever_comes_and_goes() {
         }
     }
     assert!(
-        (1..=1500).all(|number| seen.contains(std::ffi::OsStr::new(&format!("lasting{number}"))))
+        (1..=4500).all(|number| seen.contains(std::ffi::OsStr::new(&format!("lasting{number}"))))
     );
     let listing = scene.sh("ls -fi m");
     scene.remount();

@@ -158,6 +158,22 @@ fn reply_written(result: Result<u64>, reply: ReplyWrite) {
     }
 }
 
+fn reply_listing(
+    filesystem: &Filesystem,
+    listing: (InodeNumber, Listing),
+    offset: u64,
+    mut reply: ReplyDirectoryPlus,
+) {
+    let result = filesystem.read_directory(listing, offset, |entry| {
+        let (attr, name) = (file_attr(entry.attributes), OsStr::from_bytes(entry.name));
+        !reply.add(attr.ino, entry.next_offset, name, CACHED, &attr, FIRST_USE)
+    });
+    match result {
+        Ok(()) => reply.ok(),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
 fn reply_xattr(result: Result<Vec<u8>>, room: u32, reply: ReplyXattr) {
     match result {
         Ok(bytes) if room == 0 => reply.size(bytes.len() as u32),
@@ -360,16 +376,14 @@ impl fuser::Filesystem for Adapter {
 
     fn readdirplus(
         &self, _: &Request, node: INodeNo, handle: FileHandle, offset: u64,
-        mut reply: ReplyDirectoryPlus,
+        reply: ReplyDirectoryPlus,
     ) {
         let listing = (number(node), Listing(handle.0));
-        let result = self.filesystem.read_directory(listing, offset, |entry| {
-            let (attr, name) = (file_attr(entry.attributes), OsStr::from_bytes(entry.name));
-            !reply.add(attr.ino, entry.next_offset, name, CACHED, &attr, FIRST_USE)
-        });
-        match result {
-            Ok(()) => reply.ok(),
-            Err(error) => reply.error(errno(error)),
+        if offset == 0 && self.filesystem.is_large_directory(number(node)) {
+            let filesystem = self.filesystem.clone();
+            spawn("listing", move || reply_listing(&filesystem, listing, offset, reply));
+        } else {
+            reply_listing(&self.filesystem, listing, offset, reply);
         }
     }
 

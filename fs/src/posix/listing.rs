@@ -3,10 +3,13 @@
 //! A listing is fixed when it is read from its start, so an offset keeps its meaning whatever
 //! happens to the directory. Entries come in the order that their inodes were made, which is close
 //! to their order on tape: a tool that reads them as they come does not seek.
+//!
+//! A large directory is gathered and sorted from a frozen copy of the tree, outside the lock.
 
 use std::collections::{HashMap, HashSet};
 
-use tapefs_index::{Content, InodeNumber, Name};
+use parking_lot::MutexGuard;
+use tapefs_index::{Content, InodeNumber, Name, Tree};
 
 use crate::state::State;
 use crate::{Attributes, Error, Filesystem, Result};
@@ -28,6 +31,8 @@ pub struct DirectoryEntry<'a> {
 }
 
 const DOT_ENTRIES: u64 = 2;
+/// Gathering more entries than this takes long enough for other callers to notice.
+const LARGE_ENTRIES: usize = 4096;
 
 #[derive(Default)]
 struct Fixed {
@@ -77,6 +82,11 @@ impl Filesystem {
         }
     }
 
+    /// Whether a listing of this directory takes long to start.
+    pub(crate) fn is_large_directory(&self, directory: InodeNumber) -> bool {
+        is_large(&self.shared.lock().tree, directory)
+    }
+
     /// Offers entries from `offset` on until `take` returns false. Each one taken but `.` and
     /// `..` is held, as by a lookup.
     pub fn read_directory(
@@ -88,7 +98,7 @@ impl Filesystem {
         let mut state = self.shared.lock();
         let fixed = match state.listings.slot(directory, listing)?.take() {
             Some(fixed) if offset > 0 => fixed,
-            _ => state.fix_listing(directory)?,
+            _ => fix_listing(&mut state, directory, listing)?,
         };
         let result = state.offer(directory, &fixed, offset, take);
         *state.listings.slot(directory, listing)? = Some(fixed);
@@ -96,15 +106,37 @@ impl Filesystem {
     }
 }
 
-impl State {
-    fn fix_listing(&self, directory: InodeNumber) -> Result<Fixed> {
-        let entries =
-            self.tree.entries(directory).map(|row| row.map(|(name, number)| (number, name)));
-        let mut entries = entries.collect::<Result<Vec<_>, _>>()?;
-        entries.sort_by_key(|(number, _)| *number);
-        Ok(Fixed { entries, ..Fixed::default() })
-    }
+fn is_large(tree: &Tree, directory: InodeNumber) -> bool {
+    tree.entries(directory).nth(LARGE_ENTRIES).is_some()
+}
 
+fn in_order_of_creation(tree: &Tree, directory: InodeNumber) -> Result<Vec<(InodeNumber, Name)>> {
+    let entries = tree.entries(directory).map(|row| row.map(|(name, number)| (number, name)));
+    let mut entries = entries.collect::<Result<Vec<_>, _>>()?;
+    entries.sort_by_key(|(number, _)| *number);
+    Ok(entries)
+}
+
+fn fix_listing(
+    state: &mut MutexGuard<'_, State>,
+    directory: InodeNumber,
+    listing: Listing,
+) -> Result<Fixed> {
+    if !is_large(&state.tree, directory) {
+        return Ok(Fixed {
+            entries: in_order_of_creation(&state.tree, directory)?,
+            ..Fixed::default()
+        });
+    }
+    // This one collects the names that change meanwhile.
+    *state.listings.slot(directory, listing)? = Some(Fixed::default());
+    let frozen = state.tree.clone();
+    let entries = MutexGuard::unlocked(state, move || in_order_of_creation(&frozen, directory));
+    let changed = state.listings.slot(directory, listing)?.take().unwrap_or_default().changed;
+    Ok(Fixed { entries: entries?, changed })
+}
+
+impl State {
     fn offer(
         &mut self,
         directory: InodeNumber,
