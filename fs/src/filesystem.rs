@@ -50,6 +50,9 @@ pub struct Status {
     pub drive: Statistics,
     /// Whether a file of the cartridge itself has been copied into the volume since it was opened.
     pub holds_own_cartridge: bool,
+    /// What programs stored through `mmap`, and was refused when the kernel came to write it.
+    /// A store cannot fail, so such a program may never have heard.
+    pub lost_mapped_bytes: u64,
 }
 
 /// An open volume. Dropping it without [`Filesystem::close`] is a crash: it commits nothing.
@@ -96,6 +99,7 @@ impl Filesystem {
             space: state.space(),
             drive: state.streamer.statistics(),
             holds_own_cartridge: state.holds_own_cartridge,
+            lost_mapped_bytes: state.lost_mapped_bytes,
         }
     }
 

@@ -51,6 +51,8 @@ pub struct State {
     pub finds_equivalent_names: bool,
     /// See [`Status::holds_own_cartridge`](crate::Status::holds_own_cartridge).
     pub holds_own_cartridge: bool,
+    /// See [`Status::lost_mapped_bytes`](crate::Status::lost_mapped_bytes).
+    pub lost_mapped_bytes: u64,
 }
 
 impl State {
@@ -68,6 +70,7 @@ impl State {
             ltfs_letters: [0, 1].map(|number| volume.ltfs_letter(Partition(number))),
             finds_equivalent_names: volume.kind() == Format::Ltfs,
             holds_own_cartridge: false,
+            lost_mapped_bytes: 0,
             phase: if options.read_only { Phase::ReadOnly } else { Phase::Writable },
             packer: volume.packer(),
             writers: Writers::default(),

@@ -72,6 +72,22 @@ fn what_was_accepted_is_committed_after_another_program_has_filled_the_disk() {
 }
 
 #[test]
+fn pages_of_an_mmap_that_find_no_room_fail_the_run() {
+    let scene = Scene::default();
+    scene.sh("mkdir disk; mount -t tmpfs -o size=30M none disk; tapefs format disk/t.tape; tapefs format --capacity 20M t.tape");
+    let store = "import mmap, os, sys; file = os.open(sys.argv[1], os.O_RDWR | os.O_CREAT); \
+        os.ftruncate(file, 40 << 20); mmap.mmap(file, 0)[:] = os.urandom(40 << 20)";
+    for cartridge in ["disk/t.tape", "t.tape"] {
+        scene.says(
+            &format!("tapefs run {cartridge} -- python3 -c '{store}' {{}}/file"),
+            1,
+            "through mmap found no room",
+        );
+        scene.sh(&format!("tapefs check {cartridge}"));
+    }
+}
+
+#[test]
 fn after_a_failed_write_the_uncommitted_files_can_be_copied_out() {
     let scene = Scene::mounted();
     // More than the mount keeps in memory, so the rest must come from the image.

@@ -109,6 +109,27 @@ impl Filesystem {
         }
     }
 
+    /// As [`Filesystem::write_then`], for pages that were changed through `mmap`. The kernel takes
+    /// any count for the whole, and the program has gone on, so what is refused is recorded as lost.
+    pub(crate) fn write_back_then(
+        &self,
+        number: InodeNumber,
+        offset: u64,
+        bytes: &[u8],
+        done: impl FnOnce(Result<usize>) + Send + 'static,
+    ) {
+        let shared = self.shared.clone();
+        let length = bytes.len();
+        self.write_then(number, offset, bytes, move |written| {
+            let lost_bytes = length - *written.as_ref().unwrap_or(&0);
+            if lost_bytes == 0 {
+                return done(written);
+            }
+            shared.lock().lost_mapped_bytes += lost_bytes as u64;
+            done(written.and(Err(Error::Full)));
+        });
+    }
+
     /// As [`Filesystem::write_then`], and waits.
     pub fn write(&self, number: InodeNumber, offset: u64, bytes: &[u8]) -> Result<usize> {
         wait(|done| self.write_then(number, offset, bytes, done))

@@ -335,12 +335,14 @@ impl fuser::Filesystem for Adapter {
         {
             return reply.error(errno(error));
         }
-        // Writing back a mapped page, the kernel takes any count for the whole.
-        let least = if flags.contains(WriteFlags::FUSE_WRITE_CACHE) { bytes.len() } else { 0 };
+        if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            return self.filesystem.write_back_then(number(node), offset, bytes, |result| {
+                reply_written(result.map(|count| count as u64), reply)
+            });
+        }
         // The kernel follows a synchronous write with an fsync only if it went through its cache.
         let to_sync = (open_flags.0 & libc::O_DSYNC != 0).then(|| self.filesystem.clone());
         self.filesystem.write_then(number(node), offset, bytes, move |result| match (result, to_sync) {
-            (Ok(count), _) if count < least => reply.error(errno(Error::Full)),
             (Ok(count), Some(filesystem)) => filesystem.sync_then(move |synced| {
                 reply_written(synced.map(|()| count as u64), reply)
             }),

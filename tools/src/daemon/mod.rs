@@ -15,7 +15,7 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use tapefs_fs::{Filesystem, MountOptions, Session, Status};
@@ -23,6 +23,7 @@ use tapefs_index::Generation;
 
 use crate::mount_table::{IfBusy, Mount};
 use crate::problems::Problems;
+use crate::size;
 use control::{Caller, Report, Request};
 use self_backup::SelfBackupWatch;
 
@@ -180,14 +181,26 @@ impl Daemon {
         if let Some(root) =
             self.current_mounts()?.into_iter().find_map(|mount| File::open(mount.directory).ok())
         {
-            // A page that could not be written has already failed the filesystem, or its writer.
+            // The filesystem has kept count of any page that could not be written.
             _ = rustix::fs::syncfs(root);
         }
         Ok(())
     }
 
     fn close(&self) -> Result<Generation> {
-        self.filesystem.close().map_err(|error| self.write_failure(error))
+        let generation = self.filesystem.close().map_err(|error| self.write_failure(error))?;
+        self.require_no_lost_pages().map(|()| generation)
+    }
+
+    fn require_no_lost_pages(&self) -> Result<()> {
+        let lost_bytes = self.filesystem.status().lost_mapped_bytes;
+        ensure!(
+            lost_bytes == 0,
+            "{}: {} that a program stored through mmap found no room, and its file is not whole; all else is on tape",
+            self.mount.source,
+            size::show(lost_bytes)
+        );
+        Ok(())
     }
 
     fn write_failure(&self, error: tapefs_fs::Error) -> anyhow::Error {
@@ -211,7 +224,8 @@ impl Daemon {
             match request {
                 // The second waits out any snapshot after the first, so the drive is left idle.
                 Request::Sync => {
-                    self.commit(|filesystem| filesystem.sync().and(filesystem.sync()))?
+                    self.commit(|filesystem| filesystem.sync().and(filesystem.sync()))?;
+                    self.require_no_lost_pages()?;
                 }
                 Request::Unmount if !self.has_told_of_failure.load(Ordering::SeqCst) => {
                     self.commit(Filesystem::sync_for_unmount)?
