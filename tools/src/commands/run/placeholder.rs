@@ -27,7 +27,7 @@ pub fn other_user(command: &[OsString]) -> Option<&'static str> {
 }
 
 fn search(words: &[String]) -> Option<&'static str> {
-    let in_this_command = (0..words.len()).find_map(|at| user_at(&words[at], &words[at + 1..]));
+    let in_this_command = (0..words.len()).find_map(|at| user_at(words, at));
     in_this_command.or_else(|| {
         let scripts = words.iter().filter(|word| word.contains(PLACEHOLDER));
         let commands = scripts.flat_map(|script| {
@@ -38,19 +38,26 @@ fn search(words: &[String]) -> Option<&'static str> {
     })
 }
 
-/// Whether `word` makes a `{}` among the words that `follow` it another program's.
-fn user_at(word: &str, following: &[String]) -> Option<&'static str> {
+/// Whether the word `at` that place in a command makes a `{}` after it another program's.
+fn user_at(words: &[String], at: usize) -> Option<&'static str> {
+    let (before, following) = (&words[..at], &words[at + 1..]);
+    let is_program = before.iter().all(|word| may_precede_program(word));
     let has_placeholder = |words: &[String]| words.iter().any(|word| word.contains(PLACEHOLDER));
     let has_option =
         |options: &[&str]| following.iter().any(|word| options.contains(&word.as_str()));
-    let (program, claimed) = match word.rsplit('/').next().unwrap_or_default() {
-        "-exec" | "-execdir" | "-ok" | "-okdir" => ("find", &following[..end_of_exec(following)?]),
+    let (program, claimed) = match file_name(&words[at]) {
+        "-exec" | "-execdir" | "-ok" | "-okdir" => {
+            // The end may be in a variable, or be quoted in some way that is not known here.
+            let is_find = before.iter().any(|word| file_name(word).ends_with("find"));
+            let end = end_of_exec(following).or(is_find.then_some(following.len()))?;
+            ("find", &following[..end])
+        }
         "xargs" if xargs_replaces_placeholder(following) => ("xargs", following),
-        "parallel" if !has_option(&["-I"]) => {
+        "parallel" if is_program && !has_option(&["-I"]) => {
             let inputs = following.iter().position(|word| word.starts_with(":::"));
             ("parallel", &following[..inputs.unwrap_or(following.len())])
         }
-        "fd" | "fdfind" => {
+        "fd" | "fdfind" if is_program => {
             let starts_command =
                 |word: &String| ["-x", "-X", "--exec", "--exec-batch"].contains(&word.as_str());
             ("fd", &following[following.iter().position(starts_command)?..])
@@ -58,6 +65,20 @@ fn user_at(word: &str, following: &[String]) -> Option<&'static str> {
         _ => return None,
     };
     has_placeholder(claimed).then_some(program)
+}
+
+fn file_name(word: &str) -> &str {
+    word.rsplit('/').next().unwrap_or_default()
+}
+
+/// Whether a word can come before the name of the program that a command runs: a keyword of the
+/// shell, an assignment, or a program that runs another, with its options.
+fn may_precede_program(word: &str) -> bool {
+    const PREFIXES: &str =
+        "! { if then else elif while until do exec command time env sudo nice ionice nohup timeout";
+    PREFIXES.split(' ').any(|prefix| prefix == file_name(word))
+        || word.contains('=')
+        || word.starts_with(|first: char| first == '-' || first.is_ascii_digit())
 }
 
 /// Where the command of an `-exec` ends. A `+` ends it only straight after `{}`.
@@ -103,7 +124,7 @@ fn xargs_replaces_placeholder(words: &[String]) -> bool {
 }
 
 /// A script's simple commands, each as its words without their quotes. A quote that is never
-/// closed runs to the end.
+/// closed runs to the end. Commas and brackets part words too, as in a list in another language.
 fn split_script(script: &str) -> Vec<Vec<String>> {
     let mut commands = vec![Vec::new()];
     // The commands that a parenthesis has interrupted, as in `find $(...) -exec`.
@@ -119,11 +140,17 @@ fn split_script(script: &str) -> Vec<Vec<String>> {
             }
             (_, Some(_)) if characters.peek().is_some() => word.push(character),
             ('\'' | '"', None) => quote = Some(character),
-            (' ' | '\t' | '\n' | ';' | '&' | '|' | '(' | ')' | '`', _) => {
+            (
+                ' ' | '\t' | '\n' | ';' | '&' | '|' | '(' | ')' | '`' | '<' | '>' | ',' | '[' | ']',
+                _,
+            ) => {
                 let command = commands.last_mut().expect("there is always a current command");
                 command.extend(Some(std::mem::take(&mut word)).filter(|word| !word.is_empty()));
                 match character {
-                    ' ' | '\t' | '`' => {}
+                    ' ' | '\t' | '`' | ',' | '[' | ']' => {}
+                    // In `2>&1` and `&>`, the `&` ends nothing.
+                    '<' | '>' => _ = characters.next_if_eq(&'&'),
+                    '&' if characters.peek() == Some(&'>') => {}
                     '(' => interrupted.push(std::mem::take(command)),
                     ')' => commands.push(interrupted.pop().unwrap_or_default()),
                     _ => commands.push(Vec::new()),
@@ -164,6 +191,11 @@ mod tests {
             (r#"find . -exec sh -c 'rm -r "{}"' \;"#, "find"),
             (r"find . -exec echo $(date) {} \;", "find"),
             ("old=\"$(find . \\\n -exec ls -d {} +)\"", "find"),
+            (r"find . -exec rm -rf {} >/dev/null 2>&1 \;", "find"),
+            (r"$search -exec rm -rf {} &>log \;>other", "find"),
+            ("find . -exec rm -rf {} $end", "find"),
+            (r#"python3 -c 'run(["find","x","-exec","rm","{}",";"])'"#, "find"),
+            ("ls | LC_ALL=C nice -n 5 parallel rm {}", "parallel"),
             ("ls | xargs -I{} rm -r {}", "xargs"),
             ("ls|xargs -n 1 -P4 -0rI '{}' rm -r {}", "xargs"),
             ("xargs -a list -i rm -r {}", "xargs"),
@@ -188,6 +220,8 @@ mod tests {
             "go test -exec {}/runner",
             "parallel gzip ::: {}/a {}/b",
             "fd pattern {} -x wc",
+            "rsync -a --exclude parallel src/parallel {}/",
+            "rsync -a /dev/fd -x {}/",
             "cp \"it's\" {}/it\\'s 'unclosed {}",
         ] {
             assert_eq!(user(line), None, "{line}");
