@@ -87,7 +87,7 @@ fn a_copy_keeps_what_ltfs_stores_and_names_what_it_cannot() {
     for time in ["<creationtime>1999-05-05T01:02:03.000000004Z", "<backuptime>2005-01-01"] {
         assert_eq!(index.matches(time).count(), 2, "{time}");
     }
-    let listed = scene.sh("tapefs restore last.tape back > /dev/null; tapefs mount last.tape m; getfattr -h -m - {m,back}/{link,part} | grep -c ltfs");
+    let listed = scene.sh("tapefs restore last.tape back > /dev/null; tapefs mount last.tape m; getfattr -h -m - {m,back}/{link,part} | grep -cE 'ltfs|tapefs'");
     assert_eq!(listed, "6");
     scene.says("tapefs copy --media lto4 t.tape plain.tape", 0, "not carried over: the LTFS index");
 }
@@ -165,7 +165,9 @@ fn the_attributes_that_scripts_read_are_there_and_are_not_listed() {
         let scene = Scene::formatted(&format!("--label Work --barcode ABC123L9 {options}"));
         let block = scene.sh("echo x > m/file; attr -qg tapefs.position m/file | cut -d: -f2");
         let shown = read(&scene, "m/file");
-        scene.says("attr -s ltfs.volumeName -V Other m", 1, "not supported");
+        let copied = "touch own; attr -qs ltfs.volumeUUID -V theirs own; attr -qs ltfs.createTime -V then own
+            rsync -aX own m/; getfattr -d m/own | grep -cE 'theirs|then'";
+        assert_eq!(scene.sh(copied), "2");
         scene.sh("tapefs unmount m");
         let id = scene.json("info t.tape")["volume"].clone();
         assert_eq!(shown, format!("{}\nABC123\nWork\nb\n{block}", id.as_str().unwrap()));

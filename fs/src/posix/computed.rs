@@ -1,4 +1,4 @@
-//! Extended attributes that are worked out when they are read, and are never stored or listed.
+//! Extended attributes that are worked out when they are read, and are not listed.
 //!
 //! Those under `ltfs.` are the ones that scripts written for LTFS use. Linux shows them with `user.`
 //! in front, and they answer to either spelling.

@@ -47,7 +47,7 @@ impl Filesystem {
         let value = match (Computed::named(name), parse_name(name)) {
             (None, name) => state.tree.xattr(number, &name?)?,
             (Some(computed), name) => {
-                // A volume may have been given such an attribute before it had this meaning.
+                // A file that was copied here with an attribute of LTFS's keeps its own value.
                 let stored = name.map_or(Ok(None), |name| state.tree.xattr(number, &name))?;
                 stored.or(state.compute(number, computed)?.map(String::into_bytes))
             }
@@ -77,7 +77,7 @@ impl Filesystem {
         if Self::is_sync_request(name) {
             return self.sync();
         }
-        if Computed::named(name).is_some() || Tree::is_kept_for_ltfs(name) {
+        if matches!(Computed::named(name), Some(Computed::Digest | Computed::Position)) {
             return Err(Error::Unsupported);
         }
         let name = parse_name(name)?;

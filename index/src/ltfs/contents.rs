@@ -185,11 +185,11 @@ impl Contents {
             }
         }
         if let Some(created) = fields.created {
-            self.tree.set_ltfs_time(number, inode, xattrs::CREATION_TIME, created)?;
+            self.tree.set_ltfs_time(number, xattrs::CREATION_TIME, created)?;
         }
         // It is nearly always the creation time, which is what it is written as if none is kept.
         if let Some(backed_up) = fields.backed_up.filter(|&time| Some(time) != fields.created) {
-            self.tree.set_ltfs_time(number, inode, xattrs::BACKUP_TIME, backed_up)?;
+            self.tree.set_ltfs_time(number, xattrs::BACKUP_TIME, backed_up)?;
         }
         Ok(())
     }

@@ -89,9 +89,9 @@ impl<F: FnMut(&str) -> Result<()>> Writer<'_, F> {
         let uid = if is_further_name { self.next_uid } else { number.0 };
         self.next_uid += u64::from(is_further_name);
         let (name, read_only) = (names::element("name", name), inode.permissions & 0o200 == 0);
-        let created = self.tree.ltfs_time(number, inode, xattrs::CREATION_TIME)?;
+        let created = self.tree.ltfs_time(number, xattrs::CREATION_TIME)?;
         let created = created.unwrap_or(inode.modified.min(inode.changed));
-        let backed_up = self.tree.ltfs_time(number, inode, xattrs::BACKUP_TIME)?.unwrap_or(created);
+        let backed_up = self.tree.ltfs_time(number, xattrs::BACKUP_TIME)?.unwrap_or(created);
         let [accessed, modified, changed, created, backed_up] =
             [inode.accessed, inode.modified, inode.changed, created, backed_up].map(Time);
         (self.emit)(&match inode.is_directory() {
@@ -105,7 +105,7 @@ impl<F: FnMut(&str) -> Result<()>> Writer<'_, F> {
              <changetime>{changed}</changetime><modifytime>{modified}</modifytime>\
              <accesstime>{accessed}</accesstime><backuptime>{backed_up}</backuptime><fileuid>{uid}</fileuid>"
         ))?;
-        self.xattrs(number)?;
+        self.xattrs(number, inode)?;
         match &inode.content {
             Content::Directory(_) => return (self.emit)("<contents>\n"),
             Content::Symlink(target) => (self.emit)(&names::target_element(target))?,
@@ -114,8 +114,9 @@ impl<F: FnMut(&str) -> Result<()>> Writer<'_, F> {
         (self.emit)("</file>\n")
     }
 
-    fn xattrs(&mut self, number: InodeNumber) -> Result<()> {
-        let all = self.tree.all_xattr_names(number)?;
+    fn xattrs(&mut self, number: InodeNumber, inode: &Inode) -> Result<()> {
+        let mut all = self.tree.all_xattr_names(number)?;
+        all.retain(|name| name.starts_with(xattrs::prefix_for(inode)));
         let keyed: Vec<_> =
             all.iter().filter_map(|name| Some((name, xattrs::key_of(name)?))).collect();
         if keyed.is_empty() {

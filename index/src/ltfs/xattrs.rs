@@ -2,7 +2,7 @@
 //!
 //! LTFS has no namespaces, and Linux shows its attributes under `user.`. Two things that LTFS stores
 //! have no such place: creation and backup times, and the attributes of a symbolic link. They are
-//! kept as attributes that are never listed, so that a copy can give them back to LTFS.
+//! kept under `trusted.tapefs.`, and never listed, so that a copy can give them back to LTFS.
 
 use super::time::Time;
 use crate::{Content, Inode, InodeNumber, Result, Timestamp, Tree, XattrName};
@@ -10,10 +10,9 @@ use crate::{Content, Inode, InodeNumber, Result, Timestamp, Tree, XattrName};
 const USER: &[u8] = b"user.";
 /// Linux allows a link `trusted.` attributes, and no `user.` ones.
 const OF_LINK: &[u8] = b"trusted.tapefs.link.";
-
-/// The keys by which LTFS itself shows these two times.
-pub const CREATION_TIME: &[u8] = b"ltfs.createTime";
-pub const BACKUP_TIME: &[u8] = b"ltfs.backupTime";
+/// Each is a time as LTFS writes it.
+pub const CREATION_TIME: &[u8] = b"trusted.tapefs.creationtime";
+pub const BACKUP_TIME: &[u8] = b"trusted.tapefs.backuptime";
 
 /// Keys that start `ltfs` are the standard's own. These are the ones that an index may hold.
 const STORED_PREFIXES: [&[u8]; 5] = [
@@ -26,8 +25,12 @@ const STORED_PREFIXES: [&[u8]; 5] = [
 
 /// The name for one of LTFS's keys on `inode`, if Linux can have it.
 pub fn name_for(key: &[u8], inode: &Inode) -> Option<XattrName> {
-    let prefix = if let Content::Symlink(_) = inode.content { OF_LINK } else { USER };
-    XattrName::new(&[prefix, key].concat()).filter(|_| !key.is_empty())
+    XattrName::new(&[prefix_for(inode), key].concat()).filter(|_| !key.is_empty())
+}
+
+/// What the names of LTFS's keys start with on `inode`.
+pub fn prefix_for(inode: &Inode) -> &'static [u8] {
+    if let Content::Symlink(_) = inode.content { OF_LINK } else { USER }
 }
 
 fn any_key_of(name: &[u8]) -> Option<&[u8]> {
@@ -42,34 +45,26 @@ pub fn key_of(name: &[u8]) -> Option<&[u8]> {
 }
 
 pub fn is_time(name: &[u8]) -> bool {
-    any_key_of(name).is_some_and(|key| key == CREATION_TIME || key == BACKUP_TIME)
+    name == CREATION_TIME || name == BACKUP_TIME
 }
 
 impl Tree {
-    /// Whether an attribute of this name is only kept for LTFS. Such a one is never listed, and is
-    /// not for a user to set.
-    pub fn is_kept_for_ltfs(name: &[u8]) -> bool {
+    /// Whether an attribute of this name is only kept for LTFS, and so is never listed.
+    pub(crate) fn is_kept_for_ltfs(name: &[u8]) -> bool {
         name.starts_with(OF_LINK) || is_time(name)
     }
 
     /// The attributes under `user.` that no LTFS index can have, since their keys are reserved.
     pub(crate) fn xattrs_reserved_by_ltfs(&self) -> impl Iterator<Item = Result<XattrName>> {
         let rows = self.xattrs.scan((InodeNumber::ROOT, XattrName::least()), |_| true);
-        let is_reserved = |name: &XattrName| {
-            any_key_of(name).is_some() && key_of(name).is_none() && !is_time(name)
-        };
+        let is_reserved = |name: &XattrName| any_key_of(name).is_some() && key_of(name).is_none();
         rows.map(|row| row.map(|((_, name), _)| name))
             .filter(move |name| name.as_ref().map_or(true, is_reserved))
     }
 
     /// The creation or the backup time, if one is kept.
-    pub(super) fn ltfs_time(
-        &self,
-        number: InodeNumber,
-        inode: &Inode,
-        key: &[u8],
-    ) -> Result<Option<Timestamp>> {
-        let value = self.xattr(number, &name_for(key, inode).expect("the key is short"))?;
+    pub(super) fn ltfs_time(&self, number: InodeNumber, name: &[u8]) -> Result<Option<Timestamp>> {
+        let value = self.xattr(number, &XattrName::new(name).expect("it is one of ours"))?;
         let time = value.and_then(|value| str::from_utf8(&value).ok()?.parse::<Time>().ok());
         Ok(time.map(|time| time.0))
     }
@@ -77,11 +72,10 @@ impl Tree {
     pub(super) fn set_ltfs_time(
         &mut self,
         number: InodeNumber,
-        inode: &Inode,
-        key: &[u8],
+        name: &[u8],
         time: Timestamp,
     ) -> Result<()> {
-        let name = name_for(key, inode).expect("the key is short");
+        let name = XattrName::new(name).expect("it is one of ours");
         self.set_xattr(number, &name, Some(Time(time).to_string().as_bytes()))
     }
 }

@@ -236,8 +236,8 @@ impl Tree {
         Ok(self.xattrs.get(&(number, name.clone()))?.map(|value| value.to_vec()))
     }
 
-    /// The names of an inode's extended attributes, sorted, but for those that are
-    /// [only kept for LTFS](Tree::is_kept_for_ltfs).
+    /// The names of an inode's extended attributes, sorted, but for those under
+    /// `trusted.tapefs.` that hold what a copy keeps for LTFS.
     pub fn xattr_names(&self, number: InodeNumber) -> Result<Vec<XattrName>> {
         let mut names = self.all_xattr_names(number)?;
         names.retain(|name| !Self::is_kept_for_ltfs(name));
