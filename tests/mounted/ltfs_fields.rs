@@ -43,6 +43,11 @@ fn an_odd_time_costs_nothing_and_an_odd_extent_only_its_file() {
     assert_eq!(scene.sh("cat out/future"), "1");
     let report = scene.json_with(1, "restore t.tape out");
     assert_eq!([&report["damaged"], &report["problems"]], [&json!(["nowhere"]), &json!([])]);
+    assert!(
+        scene.json_with(1, "copy t.tape new.tape")["dropped"]
+            .to_string()
+            .contains("future: its <accesstime>")
+    );
 }
 
 #[test]
@@ -137,6 +142,7 @@ fn verify_holds_files_to_the_hashes_that_other_programs_made() {
         "wrong-md5sum does not match its ltfs.hash attribute",
     );
     scene.sh("cmp whole out/wrong-md5sum; tapefs restore t.tape again md5sum swapped");
+    scene.says("tapefs manifest t.tape", 1, "wrong-md5sum does not match");
     assert_eq!(scene.json_with(1, "copy t.tape new.tape")["verified"], false);
 }
 

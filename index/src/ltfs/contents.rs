@@ -19,7 +19,7 @@ pub struct Contents {
     pub tree: Tree,
     /// The volume's name, which LTFS keeps as the root directory's.
     pub name: Vec<u8>,
-    /// Names, links and attributes that Linux cannot have as they are.
+    /// Names that Linux cannot have as they are.
     pub adjusted: u64,
     pub oddities: Oddities,
     /// What the index says of the volume as a whole, and no tree holds.
@@ -140,8 +140,8 @@ impl Contents {
                 Inode { content: Content::symlink(&target), permissions: 0o777, ..inode.clone() };
             if link.is_valid() { inode = link } else { fields.mark_damaged("symlink") }
         }
-        self.oddities.add(number, std::mem::take(&mut fields.oddities));
         self.store_xattrs(number, &inode, &mut fields)?;
+        self.oddities.add(number, std::mem::take(&mut fields.oddities));
         if let Content::Symlink(_) = inode.content {
             self.tree.extents.remove_run((number, 0), |key| key.0 == number, Noted::No)?;
             return self.tree.put_inode(number, inode).map(|()| self.trim());
@@ -176,11 +176,10 @@ impl Contents {
                     self.tree.set_xattr(number, &name, None)?;
                 }
             }
-            self.adjusted += list.unfit;
             for (key, value) in list.kept {
                 match xattrs::name_for(&key, inode) {
                     Some(name) => self.tree.set_xattr(number, &name, Some(&value))?,
-                    None => self.adjusted += 1,
+                    None => fields.leave_out(&key, "has a key that Linux cannot have"),
                 }
             }
         }

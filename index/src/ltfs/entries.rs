@@ -13,7 +13,7 @@ use super::names;
 use super::time::Time;
 use super::xml::{Element, Xml, is_true};
 use crate::tree::page::Field;
-use crate::{Error, Extent, File, InodeNumber, Label, Result, Timestamp, Tree};
+use crate::{Error, Extent, File, InodeNumber, Label, Name, Result, Timestamp, Tree};
 
 /// A file's extents are gathered before they are checked.
 pub const MAX_EXTENTS: usize = 1 << 24;
@@ -64,9 +64,15 @@ pub struct Fields {
 
 impl Fields {
     fn note_oddity(&mut self, oddity: String) {
-        if !self.oddities.contains(&oddity) {
+        const MOST: usize = 20;
+        if self.oddities.len() < MOST && !self.oddities.contains(&oddity) {
             self.oddities.push(oddity);
         }
+    }
+
+    pub fn leave_out(&mut self, key: &[u8], cause: &str) {
+        let key = key[..key.len().min(Name::MAX_BYTES)].escape_ascii();
+        self.note_oddity(format!("its <xattr> {key} {cause}, and is left out"));
     }
 
     pub fn mark_damaged(&mut self, tag: &str) {
@@ -115,8 +121,6 @@ impl Fields {
 pub struct Xattrs {
     /// Keys and values.
     pub kept: Vec<(Vec<u8>, Vec<u8>)>,
-    /// How many more there were, which Linux cannot have.
-    pub unfit: u64,
     list_bytes: usize,
 }
 
@@ -261,16 +265,19 @@ impl Xattrs {
                 _ => xml.skip()?,
             }
         }
-        let (Some(key), Some(value)) = (key, value) else {
-            fields
-                .note_oddity("an <xattr> has no key or no possible value, and is left out".into());
+        let Some(key) = key else {
+            fields.note_oddity("an <xattr> has no key, and is left out".into());
+            return Ok(());
+        };
+        let Some(value) = value else {
+            fields.leave_out(&key, "has no possible value");
             return Ok(());
         };
         self.list_bytes += b"user.".len() + key.len() + 1;
         if value.len() <= Tree::MAX_XATTR_BYTES && self.list_bytes <= MAX_XATTR_LIST_BYTES {
             self.kept.push((key, value));
         } else {
-            self.unfit += 1;
+            fields.leave_out(&key, "is too large for Linux");
         }
         Ok(())
     }

@@ -150,6 +150,12 @@ fn an_odd_field_costs_that_field_or_its_file_and_is_named() {
         ("<modifytime/>".to_owned(), "<modifytime>", false),
         ("<readonly>maybe</readonly>".to_owned(), "<readonly>", false),
         (xattr("<key>k</key><value type='base64'>!</value>"), "<xattr>", false),
+        (xattr("<key>a&b</key>"), "<key>", false),
+        (
+            xattr(&format!("<key>big</key><value>{}</value>", "x".repeat(70_000))),
+            "big is too large",
+            false,
+        ),
         (xattr("<value>v</value>"), "<xattr>", false),
         (xattr("<key>k&#0;</key>"), "<key>", false),
         ("<length>-1</length>".to_owned(), "<length>", true),

@@ -60,6 +60,7 @@ impl<R: BufRead> Xml<R> {
             taken: 0,
         });
         reader.config_mut().expand_empty_elements = true;
+        reader.config_mut().allow_dangling_amp = true;
         let mut xml = Self { reader, buffer: Vec::new(), depth: 0, was_odd: false };
         let mut text = String::new();
         let root = loop {
@@ -159,7 +160,11 @@ impl<R: BufRead> Xml<R> {
                 self.depth -= 1;
                 return Ok(Token::End);
             }
-            Event::Text(piece) => text.push_str(&piece.xml10_content()),
+            Event::Text(piece) => {
+                let piece = piece.xml10_content();
+                self.was_odd |= piece.contains('&');
+                text.push_str(&piece);
+            }
             Event::CData(piece) => text.push_str(&piece.xml10_content()),
             Event::GeneralRef(name) => match (name.resolve_char_ref(), utf8::byte_in_hex(&name)) {
                 (Ok(Some(character)), _) => text.push(character),

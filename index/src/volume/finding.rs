@@ -74,9 +74,7 @@ pub enum Finding {
     )]
     CommitsUnseenByLtfs(Generation),
     /// An LTFS index has what Linux cannot.
-    #[error(
-        "{0} of the names, links and attributes in the LTFS index do not fit Linux, and are changed or left out"
-    )]
+    #[error("{0} of the names in the LTFS index do not fit Linux, and are changed")]
     Adjusted(u64),
     /// The drive has a warning.
     #[error("{0}")]

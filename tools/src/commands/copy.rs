@@ -67,10 +67,14 @@ impl Copy {
         problems.add_mismatches(&copied.mismatched);
 
         let (mut target, loaded) = new.read(None)?;
-        let dropped = source.lost_to_ltfs_by_copy(&tree, target.kind())?;
+        let mut dropped = source.lost_to_ltfs_by_copy(&tree, target.kind())?;
         for what in &dropped {
             note(format_args!("{shown}: not carried over: {what}"));
         }
+        // The load has told of these already.
+        let is_change =
+            |finding: &&Finding| matches!(finding, Finding::OddLtfsField(_) | Finding::Adjusted(_));
+        dropped.extend(findings.iter().filter(is_change).map(Finding::to_string));
         let bar = output::progress("Verifying", copied.bytes);
         ensure!(
             copied.verify(&mut target, &loaded.tree, |bytes| bar.inc(bytes))?,

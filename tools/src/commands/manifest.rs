@@ -9,7 +9,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use serde_json::json;
 use sha2::Digest;
-use tapefs_index::{Event, InodeNumber, Route, Tree, Verdict, Volume, zeros};
+use tapefs_index::{Event, InodeNumber, LtfsHashes, Route, Tree, Verdict, Volume, zeros};
 
 use crate::cartridge::Cart;
 use crate::output::{self, Output, Written, note, printable, text_of};
@@ -114,7 +114,10 @@ impl Manifest {
         let tree = &loaded.tree;
         let selection = Selection::new(tree, &requests)?;
         selection.note_missing(tree);
-        let digests = digests(&mut volume, tree, &selection.files, algorithm)?;
+        let mut hashes = LtfsHashes::new(&volume, tree);
+        let digests = digests(&mut volume, tree, &selection.files, algorithm, &mut hashes)?;
+        let mut problems = Problems::of(&loaded);
+        problems.add_mismatches(&hashes.finish(&mut volume)?.mismatched);
 
         let (mut rows, mut damaged) = (Vec::new(), Vec::new());
         for (path, number) in &selection.entries {
@@ -131,7 +134,6 @@ impl Manifest {
             }
         }
         let drive = volume.tape().statistics()?;
-        let problems = Problems::of(&loaded);
         let report = json!({
             "generation": tree.generation(),
             "algorithm": algorithm,
@@ -153,6 +155,7 @@ fn digests(
     tree: &Tree,
     files: &[InodeNumber],
     algorithm: Algorithm,
+    ltfs_hashes: &mut LtfsHashes<'_>,
 ) -> Result<HashMap<InodeNumber, Option<String>>> {
     let (mut digests, mut unknown, mut jumbled) = (HashMap::new(), Vec::new(), HashSet::new());
     for &number in files {
@@ -185,6 +188,7 @@ fn digests(
     let route = Route::new(tree, unknown)?;
     let (bar, mut begun) = (output::progress("Reading", route.bytes), HashMap::new());
     volume.sweep(tree, &route, |event| -> Result<()> {
+        ltfs_hashes.see(event)?;
         match event {
             Event::Block(..) => {}
             Event::Piece(number, offset, bytes) => {
