@@ -78,6 +78,20 @@ fn a_copy_that_is_run_again_ends_as_an_uninterrupted_one() {
 }
 
 #[test]
+fn a_copy_that_is_run_again_with_other_flags_is_not_taken_for_what_they_ask() {
+    let scene = with_files("");
+    // The first kill that leaves the files there comes before they are read back.
+    scene.sh("for count in {1..100}; do
+            rm -rf new.tape; strace -f -o /dev/null -e inject=fdatasync:signal=KILL:when=$count tapefs copy t.tape new.tape || true
+            test -z \"$(tapefs ls new.tape)\" || break
+        done");
+    for flags in ["--worm", "--label Other", "--media lto8", "--ltfs"] {
+        scene.says(&format!("tapefs copy {flags} t.tape new.tape"), 1, "has been used");
+    }
+    scene.sh("tapefs copy t.tape new.tape");
+}
+
+#[test]
 fn an_export_or_an_import_that_is_run_again_ends_as_an_uninterrupted_one() {
     let scene = with_files("--ltfs");
     scene.sh("tapefs export t.tape whole");

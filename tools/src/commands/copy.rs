@@ -109,7 +109,8 @@ impl Copy {
     /// The copy of `tree` on `new`, if an earlier run wrote it all and was cut short after that.
     fn finish_earlier_copy(&self, new: &Cart, tree: &Tree) -> Result<Option<Copied>> {
         let existing = (!self.force).then(|| new.volume().ok()).flatten();
-        let Some((mut volume, _)) = existing else { return Ok(None) };
+        let as_asked = existing.filter(|(volume, shell)| self.choices.allow(shell, volume.label()));
+        let Some((mut volume, _)) = as_asked else { return Ok(None) };
         let Ok(loaded) = volume.load() else { return Ok(None) };
         let finished = volume.finish_copy_of(tree, loaded);
         finished.with_context(|| format!("cannot finish the copy on {}", new.path.display()))

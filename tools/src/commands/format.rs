@@ -68,6 +68,16 @@ impl Choices {
             !label.compression && label.index_partition.is_none_or(|index| index.0 == 0);
     }
 
+    /// Whether a cartridge and the volume on it are as the flags that were given ask.
+    pub fn allow(&self, shell: &Shell, label: &Label) -> bool {
+        let is_kind = |kind| self.stock.specification(Some(kind)).is_ok_and(|asked| asked == kind);
+        shell.specification.is_none_or(is_kind)
+            && self.label.as_ref().is_none_or(|name| *name == label.name)
+            && self.barcode.as_ref().is_none_or(|barcode| *barcode == label.barcode)
+            && !(self.no_compression && label.compression)
+            && (label.ltfs || !self.ltfs)
+    }
+
     pub fn compresses(&self) -> bool {
         !self.no_compression
     }
@@ -75,11 +85,11 @@ impl Choices {
     /// Makes or erases the cartridge, and puts an empty volume on it. What is left of a format that
     /// was cut short is erased without `force`, or on WORM is finished.
     pub fn format(&self, cart: &Cart, force: bool) -> Result<(Volume, Shell)> {
-        let options = self.options()?;
+        self.options()?;
         let is_unfinished = cart.tape().is_ok_and(|(tape, shell)| {
             (!force || shell.is_worm) && Volume::is_unfinished_format(tape).unwrap_or(false)
         });
-        if is_unfinished && let Some(finished) = finish_on_worm(cart, &options)? {
+        if is_unfinished && let Some(finished) = self.finish_on_worm(cart)? {
             return Ok(finished);
         }
         let force = force || is_unfinished;
@@ -88,29 +98,24 @@ impl Choices {
         Ok((self.format_tape(cart, tape)?, shell))
     }
 
+    /// Closes the empty volume on a WORM cartridge, if it is the one that was asked for.
+    fn finish_on_worm(&self, cart: &Cart) -> Result<Option<(Volume, Shell)>> {
+        let (tape, shell) = cart.tape()?;
+        if !shell.is_worm {
+            return Ok(None);
+        }
+        let mut volume = cart.volume_on(tape)?;
+        if !self.allow(&shell, volume.label()) {
+            return Ok(None);
+        }
+        let closed = volume.load().and_then(|mut loaded| volume.repair(&mut loaded));
+        closed.map_err(|error| explain_volume(&cart.path, error))?;
+        Ok(Some((volume, shell)))
+    }
+
     pub fn format_tape(&self, cart: &Cart, tape: Tape) -> Result<Volume> {
         Volume::format(tape, &self.options()?).map_err(|error| explain_volume(&cart.path, error))
     }
-}
-
-/// Closes the empty volume on a WORM cartridge, if it is the one that `options` would make.
-fn finish_on_worm(cart: &Cart, options: &FormatOptions) -> Result<Option<(Volume, Shell)>> {
-    let (tape, shell) = cart.tape()?;
-    if !shell.is_worm {
-        return Ok(None);
-    }
-    let mut volume = cart.volume_on(tape)?;
-    let label = volume.label();
-    let is_as_asked = label.name == options.name
-        && label.barcode == options.barcode
-        && label.compression == options.compression
-        && label.ltfs == options.ltfs;
-    if !is_as_asked {
-        return Ok(None);
-    }
-    let closed = volume.load().and_then(|mut loaded| volume.repair(&mut loaded));
-    closed.map_err(|error| explain_volume(&cart.path, error))?;
-    Ok(Some((volume, shell)))
 }
 
 impl Format {
