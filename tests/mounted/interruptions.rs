@@ -126,6 +126,7 @@ fn no_command_hangs_on_a_daemon_that_is_stopped() {
             ("status m", resume.as_str()),
             ("sync m/file", &resume),
             ("unmount t.tape", &resume),
+            ("unmount bin/../m/", &resume),
             ("ls t.tape", "is mounted on"),
             ("mount --create other.tape m", "already mounted"),
         ] {
@@ -135,8 +136,17 @@ fn no_command_hangs_on_a_daemon_that_is_stopped() {
             });
         }
     });
+    // One that only writes files there waits, as any program does, but says what for.
+    let mut restore = scene
+        .command("tapefs format new.tape; exec tapefs restore new.tape m/out 2> said")
+        .spawn()
+        .unwrap();
+    eventually("restore says that it waits", || {
+        scene.attempt("grep 'does not answer' said").status.success()
+    });
     kill_process(daemon, Signal::CONT).unwrap();
-    assert_eq!(scene.sh("tapefs unmount m; tapefs ls t.tape"), "file");
+    assert!(restore.wait().unwrap().success());
+    assert_eq!(scene.sh("tapefs unmount m; tapefs ls t.tape"), "file\nout");
 }
 
 #[test]

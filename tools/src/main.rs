@@ -59,6 +59,9 @@ struct Arguments {
 fn main() -> ExitCode {
     let words = fstab::translate(std::env::args_os().collect());
     let arguments = Arguments::parse_from(words.unwrap_or_else(|usage| usage.exit()));
+    if !arguments.command.deals_with_daemons() {
+        mount_table::watch_for_silence(std::env::args_os().skip(1).collect());
+    }
     let mut output = Output::new(arguments.json);
     let result = arguments.command.run(&mut output);
     let flushed = output.flush();

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::fs;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::process::Command;
 use std::sync::mpsc::{Receiver, channel};
 use std::thread;
@@ -90,9 +90,13 @@ impl Mount {
 
     /// Whether its daemon has gone. One that does not answer has not.
     pub fn is_dead(&self) -> bool {
+        matches!(self.ask(), Some(Err(Errno::NOTCONN | Errno::CONNABORTED)))
+    }
+
+    /// Makes a call that the daemon must answer. None if it does not.
+    fn ask(&self) -> Option<rustix::io::Result<()>> {
         let directory = self.directory.clone();
-        let answer = ask_on_thread(move || rustix::fs::statfs(directory)).recv_timeout(PATIENCE);
-        matches!(answer, Ok(Err(Errno::NOTCONN | Errno::CONNABORTED)))
+        ask_on_thread(move || rustix::fs::statfs(directory).map(drop)).recv_timeout(PATIENCE).ok()
     }
 
     pub fn unmount(&self, if_busy: IfBusy) -> Result<()> {
@@ -156,13 +160,48 @@ pub fn absolute(path: &Path) -> PathBuf {
     if let Ok(resolved) = resolved.recv_timeout(PATIENCE) {
         return resolved;
     }
-    let as_typed: PathBuf = std::path::absolute(path).unwrap_or_default().components().collect();
+    let as_typed = without_looking(path);
     if Mount::all().is_ok_and(|all| all.iter().any(|mount| as_typed.starts_with(&mount.directory)))
     {
         return as_typed;
     }
     note(format_args!("waiting for the filesystem of {}, which does not answer", path.display()));
     resolved.recv().unwrap_or(as_typed)
+}
+
+/// The full path that `path` is if it has no symbolic links.
+fn without_looking(path: &Path) -> PathBuf {
+    let mut full = PathBuf::new();
+    for component in std::path::absolute(path).unwrap_or_default().components() {
+        match component {
+            Component::ParentDir => _ = full.pop(),
+            component => full.push(component),
+        }
+    }
+    full
+}
+
+/// For a command that may read or write files in a mount, as any program can. From now on, says so
+/// if the daemon of a mount that one of `paths` is in stops answering.
+pub fn watch_for_silence(paths: Vec<OsString>) {
+    const INTERVAL: Duration = Duration::from_secs(3);
+    let is_silent = move |mount: &Mount| {
+        paths.iter().any(|path| without_looking(path.as_ref()).starts_with(&mount.directory))
+            && mount.ask().is_none()
+    };
+    thread::spawn(move || {
+        loop {
+            thread::sleep(INTERVAL);
+            if let Some(mount) =
+                Mount::all().unwrap_or_default().iter().find(|mount| is_silent(mount))
+            {
+                let directory = mount.directory.display();
+                return note(format_args!(
+                    "waiting for the daemon of {directory}, which does not answer; `tapefs status {directory}` names it"
+                ));
+            }
+        }
+    });
 }
 
 fn resolve(path: &Path) -> PathBuf {

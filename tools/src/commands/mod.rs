@@ -79,6 +79,14 @@ pub enum Command {
 }
 
 impl Command {
+    /// Whether it is a daemon, or talks to one and so knows when that does not answer.
+    pub fn deals_with_daemons(&self) -> bool {
+        matches!(
+            self,
+            Self::Mount(_) | Self::Run(_) | Self::Unmount(_) | Self::Sync(_) | Self::Status(_)
+        )
+    }
+
     pub fn run(self, output: &mut Output) -> Result<ExitCode> {
         match self {
             Self::Mount(command) => return command.run(output),
