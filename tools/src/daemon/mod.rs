@@ -18,6 +18,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
+use tapecore::scsi::Code;
 use tapefs_fs::{Filesystem, MountOptions, Session, Status};
 use tapefs_index::Generation;
 
@@ -205,6 +206,14 @@ impl Daemon {
 
     fn write_failure(&self, error: tapefs_fs::Error) -> anyhow::Error {
         let (source, generation) = (&self.mount.source, self.filesystem.status().generation);
+        if let tapefs_fs::Error::Volume(cause) = &error
+            && let tapefs_index::Error::Tape(cause) = &**cause
+            && cause.sense().is_some_and(|sense| sense.code == Code::OTHER_WRITER)
+        {
+            return anyhow!(
+                "{source}: {error}; nothing after generation {generation} was committed, and `tapefs history` shows what the other has left"
+            );
+        }
         anyhow!(
             "{source}: {error}; generation {generation} is safe on tape, and any later change is not"
         )
