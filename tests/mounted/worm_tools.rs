@@ -28,7 +28,7 @@ fn each_program_in_the_table_exits_as_it_says_and_wastes_no_tape() {
     let changes = [
         "true",
         "echo new > src/new",
-        "for file in src/{large,.dot,n*n}; do head -c 2M /dev/urandom >> $file; touch -d '+1 hour' $file; done",
+        "for file in src/{large,.dot,file,n*n}; do head -c 2M /dev/urandom >> $file; touch -d '+1 hour' $file; done",
     ];
     assert!(rows().len() > 12);
     for (command, statuses) in rows() {
