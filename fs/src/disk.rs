@@ -35,9 +35,9 @@ impl DiskGauge {
         self.latest.lock().map(|(room, _)| room)
     }
 
-    /// See [`BackingDisk::is_own_memory`].
-    pub fn is_own_memory(&self, bytes: &[u8]) -> bool {
-        self.disk.as_ref().is_some_and(|disk| disk.is_own_memory(bytes))
+    /// See [`BackingDisk::is_own_file`].
+    pub fn is_own_file(&self, bytes: &[u8]) -> bool {
+        self.disk.as_ref().is_some_and(|disk| disk.is_own_file(bytes))
     }
 
     /// This may take as long as topping up the reserve, so the tree's lock must not be held.

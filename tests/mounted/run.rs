@@ -90,11 +90,8 @@ fn a_backup_that_takes_in_its_own_cartridge_is_told_what_to_exclude_on_every_run
     let run = "tapefs run --create home/b.tape --";
     scene.says(&format!("{run} true"), 0, "starting a new cartridge");
     let warning = "add --exclude=b.tape";
-    for command in
-        ["rsync -a home/ {}/home/", "sleep 1.1", "rsync -aS home/ {}/home/", "cp -r home {}/copy"]
-    {
-        let words = if command.starts_with("sleep") { "" } else { warning };
-        scene.says(&format!("{run} {command}"), 0, words);
+    for command in ["rsync -a home/ {}/home/", "rsync -aS home/ {}/home/", "cp -r home {}/copy"] {
+        scene.says(&format!("{run} {command}"), 0, warning);
     }
     scene.says(&format!("{run} sh -c 'tar cf {{}}/all.tar home || true'"), 0, warning);
     scene.says("tapefs mount home/b.tape m; rsync -a home/ m/again/; tapefs unmount m", 0, warning);

@@ -91,7 +91,7 @@ impl Filesystem {
         let staged = self.change(Need::Data, |state| {
             let count = bytes.len().min(state.room_for(Need::Data) as usize);
             state.write(number, offset, &bytes[..count])?;
-            state.holds_own_cartridge |= offset == 0 && self.disk.is_own_memory(bytes);
+            state.holds_own_cartridge |= offset == 0 && self.disk.is_own_file(bytes);
             let hash_thread = state.writers.backlogged_thread(number);
             Ok((count, state.streamer.clone(), state.window(QUEUED_BYTES), hash_thread))
         });

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use super::{Cartridge, DiskSpace, Store, envelope};
+use crate::recording::row;
 
 /// The reserve is a quarter of the disk's room, within these limits. The larger is enough for all
 /// that a mount and its drive can have in memory.
@@ -75,14 +76,15 @@ impl BackingDisk {
         })
     }
 
-    /// Whether `bytes` are the start of a copy of this cartridge's own memory, as they are when a
-    /// backup takes in the cartridge that it is written to.
-    pub fn is_own_memory(&self, bytes: &[u8]) -> bool {
+    /// Whether `bytes` are the start of a copy of this cartridge's own memory or of one of its
+    /// segment files, as they are when a backup takes in the cartridge that it is written to.
+    pub fn is_own_file(&self, bytes: &[u8]) -> bool {
         const IDENTITY_WITHIN_BYTES: usize = 256;
-        bytes.starts_with(envelope::MAGIC)
-            && bytes[..bytes.len().min(IDENTITY_WITHIN_BYTES)]
-                .windows(8)
-                .any(|window| window == self.0.serial.to_be_bytes())
+        let start = &bytes[..bytes.len().min(IDENTITY_WITHIN_BYTES)];
+        match start.starts_with(envelope::MAGIC) {
+            true => start.windows(8).any(|window| window == self.0.serial.to_be_bytes()),
+            false => row::claimed_cartridge(start) == Some(self.0.serial),
+        }
     }
 
     fn measure(&self, space: impl FnOnce(&dyn Store) -> Option<DiskSpace>) -> Option<DiskRoom> {

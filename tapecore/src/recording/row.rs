@@ -113,6 +113,13 @@ pub fn may_start(recorded: &[u8]) -> bool {
     RESERVED.filter(|&at| recorded[at] == NOISE[at]).count() > RESERVED.len() / 2
 }
 
+/// The serial in the header of what may be the start of a recorded row. Nothing is checked.
+pub fn claimed_cartridge(recorded: &[u8]) -> Option<u64> {
+    let mut start: [u8; 12] = *recorded.first_chunk()?;
+    randomizer::apply(&mut start, &NOISE);
+    start.last_chunk().copied().map(u64::from_be_bytes)
+}
+
 fn crc(row: &Row) -> [u8; CRC_BYTES] {
     crc32fast::hash(&row.as_flattened()[CRC_BYTES..PAYLOAD.end]).to_be_bytes()
 }

@@ -1,7 +1,7 @@
 //! Noticing a backup that takes in the cartridge that it is written to, and so doubles it each time.
 //!
-//! The filesystem knows the cartridge's memory when that is written to it as a file, as rsync and cp
-//! write it. Inside an archive it cannot. But an archiver reads every file, and nothing of ours
+//! The filesystem knows the cartridge's files when they are written to it one by one, as rsync and
+//! cp write them. Inside an archive it cannot. But an archiver reads every file, and nothing of ours
 //! opens the servo track once the cartridge is loaded, so that is watched as well.
 
 use std::os::fd::OwnedFd;
