@@ -42,6 +42,8 @@ pub struct Tape {
     unmarked_end: Option<Position>,
     /// Whether a real drive has given early warning in the current partition.
     warned: bool,
+    /// See [`Tape::last_damage`].
+    last_damage: Option<Sense>,
     removal_prevented: bool,
     logbook: Logbook,
 }
@@ -76,6 +78,11 @@ impl Tape {
     /// See [`Device::backing_disk`].
     pub fn backing_disk(&self) -> Option<BackingDisk> {
         self.device.backing_disk()
+    }
+
+    /// What the drive said when it last met a part of the tape that it could not read.
+    pub fn last_damage(&self) -> Option<Sense> {
+        self.last_damage
     }
 
     /// Runs a command whose sense the caller will interpret. It is sent again only if the drive
@@ -135,6 +142,7 @@ impl Tape {
             sense.key == SenseKey::UNIT_ATTENTION
                 && (sense.code.is_like(Code::MEDIUM_CHANGED) || sense.code.is_like(Code::RESET))
         });
+        self.last_damage = sense.filter(|sense| sense.is_damage()).or(self.last_damage);
         Ok((sense.and_then(worth_hearing), completion.received))
     }
 

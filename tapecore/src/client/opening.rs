@@ -39,6 +39,7 @@ impl Tape {
             disturbance: None,
             unmarked_end: None,
             warned: false,
+            last_damage: None,
             removal_prevented: false,
             logbook: Default::default(),
         };

@@ -48,7 +48,9 @@ pub(super) fn stopped_by(action: &'static str, sense: Sense) -> Result<Found, Ta
         | (SenseKey::NO_SENSE, Code::BEGINNING_OF_PARTITION | Code::END_OF_DATA) => {
             Ok(Found::EndOfData)
         }
-        (_, Code::END_OF_DATA_NOT_FOUND) => Ok(Found::EndOfData),
+        (_, Code::END_OF_DATA_NOT_FOUND) | (SenseKey::MEDIUM_ERROR, Code::END_OF_PARTITION) => {
+            Ok(Found::EndOfData)
+        }
         _ if sense.is_damage() => Ok(Found::Damage),
         _ => Err(TapeError::Drive { action, sense }),
     }

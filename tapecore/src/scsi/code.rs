@@ -287,6 +287,24 @@ impl Code {
         .contains(&self)
     }
 
+    /// Whether a medium error with this code is about something other than the block being read. A
+    /// failed write can surface in a later read or locate, and must not pass for an unreadable block.
+    pub(super) fn is_unrelated_to_reading(self) -> bool {
+        const WRITING: [u8; 5] = [0x03, 0x0c, 0x50, 0x51, 0x85];
+        const LOADING: [u8; 3] = [0x04, 0x3a, 0x53];
+        const ENCRYPTION: [u8; 3] = [0x74, 0xee, 0xef];
+        let [family, _] = self.0.to_be_bytes();
+        let of_cartridge = [
+            Self::INCOMPATIBLE_MEDIUM,
+            Self::CLEANING_CARTRIDGE,
+            Self::FORMAT_FAILED,
+            Self::MEMORY_READ_ERROR,
+        ];
+        [&WRITING[..], &LOADING, &ENCRYPTION].iter().any(|families| families.contains(&family))
+            || of_cartridge.contains(&self)
+            || self.concerns_backing_files()
+    }
+
     /// The words for a code that the table lacks, by its first byte.
     pub(super) fn family_words(self) -> &'static str {
         match self.0 >> 8 {

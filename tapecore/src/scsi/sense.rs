@@ -60,14 +60,14 @@ impl Sense {
     }
 
     /// Whether it says that a part of the tape cannot be read, and not that the drive has failed.
+    ///
+    /// Drives have many codes for that, so any medium error counts unless it is known to be about
+    /// something else.
     pub(crate) fn is_damage(self) -> bool {
-        let unreadable = [Code::TRACK_FOLLOWING, Code::UNRECOVERED_READ_ERROR, Code::NOT_FOUND]
-            .iter()
-            .any(|&like| self.code.is_like(like));
-        let of_tape = self.key == SenseKey::MEDIUM_ERROR
-            && unreadable
-            && self.code != Code::MEMORY_READ_ERROR;
-        !self.deferred && (of_tape || self.code == Code::POSITIONING_ERROR)
+        let of_one_block =
+            [Code::POSITIONING_ERROR, Code::DECRYPTION_INTEGRITY, Code::DECRYPTION_FAILED];
+        let of_tape = self.key == SenseKey::MEDIUM_ERROR && !self.code.is_unrelated_to_reading();
+        !self.deferred && (of_tape || of_one_block.contains(&self.code))
     }
 
     pub(crate) const fn illegal(code: Code) -> Self {
