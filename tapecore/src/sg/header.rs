@@ -6,6 +6,7 @@ use std::ptr::null_mut;
 
 use super::timeouts;
 use crate::device::{Completion, Transfer};
+use crate::scsi::{Code, Sense, SenseKey};
 
 pub const SENSE_BYTES: usize = 96;
 
@@ -80,27 +81,35 @@ impl<'a> Header<'a> {
     /// A failure of the adapter or the driver says nothing of whether the drive ran the command.
     pub fn completion(&self) -> io::Result<Completion> {
         let (host, driver) = (self.host_status, self.driver_status & 0x0f);
-        // Some kernels flag these with a host status too, though the drive gave them.
-        let answered = [Completion::RESERVATION_CONFLICT, Completion::BUSY].contains(&self.status);
         if host == HOST_TIMEOUT || driver == DRIVER_TIMEOUT {
             let seconds = self.timeout_milliseconds / 1000;
             return Err(io::Error::new(ErrorKind::TimedOut, format!("no answer in {seconds} s")));
         }
+        let sense_bytes = SENSE_BYTES.min(self.sense_bytes.into());
+        // SAFETY: the buffer is borrowed, and is at least that long.
+        let sense = unsafe { std::slice::from_raw_parts(self.sense, sense_bytes) }.to_vec();
+        let lost_link = match host {
+            0x01 | 0x04 => Some("the drive is not connected"),
+            0x08 => Some("the bus was reset"),
+            0x0e | 0x0f => Some("the link to the drive failed"),
+            _ => None,
+        };
+        // Some kernels and controllers add a host status to an answer that the drive itself gave.
+        let answered = match self.status {
+            Completion::RESERVATION_CONFLICT | Completion::BUSY => true,
+            Completion::CHECK_CONDITION => lost_link.is_none() && says_something(&sense),
+            _ => false,
+        };
         if host != 0 && !answered || ![0, DRIVER_SENSE].contains(&driver) {
-            let (kind, cause) = match host {
-                0x01 | 0x04 => (ErrorKind::ConnectionReset, "the drive is not connected"),
-                0x08 => (ErrorKind::ConnectionReset, "the bus was reset"),
-                0x0e | 0x0f => (ErrorKind::ConnectionReset, "the link to the drive failed"),
-                _ => (ErrorKind::Other, "the adapter failed"),
+            let (kind, cause) = match lost_link {
+                Some(cause) => (ErrorKind::ConnectionReset, cause),
+                None => (ErrorKind::Other, "the adapter failed"),
             };
             return Err(io::Error::new(
                 kind,
                 format!("{cause} (host status {host:02X}h, driver status {driver:02X}h)"),
             ));
         }
-        let sense_bytes = SENSE_BYTES.min(self.sense_bytes.into());
-        // SAFETY: the buffer is borrowed, and is at least that long.
-        let sense = unsafe { std::slice::from_raw_parts(self.sense, sense_bytes) }.to_vec();
         let unused =
             if self.direction == FROM_DEVICE { self.residue.max(0) as u32 } else { u32::MAX };
         Ok(Completion {
@@ -113,6 +122,11 @@ impl<'a> Header<'a> {
             received: self.data_bytes.saturating_sub(unused) as usize,
         })
     }
+}
+
+/// Whether it is valid sense data that reports a condition. Empty sense would pass for success.
+fn says_something(sense: &[u8]) -> bool {
+    Sense::parse(sense).is_some_and(|sense| sense != Sense::new(SenseKey::NO_SENSE, Code::NONE))
 }
 
 #[cfg(test)]
@@ -141,6 +155,29 @@ mod tests {
             completion.unwrap(),
             Completion { status: 2, sense: vec![0x70; 18], received: 70 }
         );
+    }
+
+    fn ended_with(host_status: u16, reported: Sense) -> io::Result<Completion> {
+        let mut sense = [0; SENSE_BYTES];
+        sense[..18].copy_from_slice(&reported.to_bytes());
+        let mut header = Header::new(&[8, 0, 0, 0, 0, 0], Transfer::None, &mut sense)?;
+        header.status = Completion::CHECK_CONDITION;
+        header.sense_bytes = 18;
+        header.host_status = host_status;
+        header.completion()
+    }
+
+    #[test]
+    fn valid_sense_is_believed_beside_a_host_status_unless_the_link_was_lost() {
+        let filemark = Sense::new(SenseKey::NO_SENSE, Code::FILEMARK);
+        for host_status in [0x07, 0x0b, 0x10, 0x13] {
+            let completion = ended_with(host_status, filemark).unwrap();
+            assert_eq!(Sense::parse(&completion.sense), Some(filemark));
+            assert!(ended_with(host_status, Sense::new(SenseKey::NO_SENSE, Code::NONE)).is_err());
+        }
+        for host_status in [0x01, 0x03, 0x08, 0x0e] {
+            assert!(ended_with(host_status, filemark).is_err());
+        }
     }
 
     #[test]

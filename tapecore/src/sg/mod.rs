@@ -3,6 +3,7 @@
 mod header;
 mod nodes;
 mod timeouts;
+mod transfer_limit;
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
@@ -10,6 +11,8 @@ use std::os::fd::AsRawFd;
 use std::path::Path;
 
 use crate::device::{Completion, Device, Transfer};
+use crate::recording::AlignedBytes;
+use crate::scsi::opcode;
 
 use header::Header;
 use nodes::Nodes;
@@ -31,7 +34,7 @@ impl SgDevice {
     /// Opens `/dev/sgN` or `/dev/nstN`. If anybody has either, that is [`ErrorKind::ResourceBusy`].
     pub fn open(path: &Path) -> io::Result<Self> {
         let nodes = Nodes::open(path)?;
-        // The kernel cuts this down to what the adapter can move at once. It also sets that much
+        // The kernel cuts this down to the adapter's longest transfer. It also sets that much
         // aside, so that a write cannot fail for want of memory.
         let mut bytes = WANTED_TRANSFER_BYTES;
         for request in [SG_SET_RESERVED_SIZE, SG_GET_RESERVED_SIZE] {
@@ -39,7 +42,53 @@ impl SgDevice {
             let result = unsafe { libc::ioctl(nodes.door().as_raw_fd(), request, &raw mut bytes) };
             checked(result as isize)?;
         }
-        Ok(Self { nodes, max_transfer_bytes: bytes.max(0) as usize })
+        let mut device = Self { nodes, max_transfer_bytes: bytes.max(0) as usize };
+        device.max_transfer_bytes = device.find_transfer_limit();
+        Ok(device)
+    }
+
+    fn find_transfer_limit(&mut self) -> usize {
+        let reserved_bytes = self.max_transfer_bytes;
+        let certain_bytes = transfer_limit::with_scattered_pages(self.nodes.door());
+        if self.nodes.generic.is_none() {
+            // The tape node moves our own pages, whose layout differs from one command to the next.
+            return certain_bytes.map_or(reserved_bytes, |bytes| bytes.min(reserved_bytes));
+        }
+        // An sg node always goes through its reserved buffer, so what works once keeps working.
+        // INQUIRY is harmless to any device, and may be given more room than it needs.
+        transfer_limit::largest_accepted(reserved_bytes, |bytes| {
+            let inquiry = [opcode::INQUIRY, 0, 0, 0, 36, 0];
+            Some(bytes) <= certain_bytes
+                || self.execute(&inquiry, Transfer::In(&mut vec![0; bytes])).is_ok()
+        })
+    }
+
+    /// The data goes through a buffer that starts on a page, so that it spans no more segments
+    /// than its length calls for.
+    fn execute_on_tape_node(&self, command: &[u8], data: Transfer<'_>) -> io::Result<Completion> {
+        match data {
+            Transfer::None => self.ioctl(command, Transfer::None),
+            Transfer::In(buffer) => {
+                let mut aligned = AlignedBytes::zeroed(buffer.len());
+                let completion = self.ioctl(command, Transfer::In(&mut aligned))?;
+                buffer.copy_from_slice(&aligned);
+                Ok(completion)
+            }
+            Transfer::Out(bytes) => {
+                let mut aligned = AlignedBytes::zeroed(bytes.len());
+                aligned.copy_from_slice(bytes);
+                self.ioctl(command, Transfer::Out(&aligned))
+            }
+        }
+    }
+
+    fn ioctl(&self, command: &[u8], data: Transfer<'_>) -> io::Result<Completion> {
+        let mut sense = [0; header::SENSE_BYTES];
+        let mut header = Header::new(command, data, &mut sense)?;
+        // SAFETY: the header has the kernel's layout, and borrows all that it points to.
+        let result = unsafe { libc::ioctl(self.nodes.door().as_raw_fd(), SG_IO, &raw mut header) };
+        checked(result as isize).map_err(explain_tape_node)?;
+        header.completion()
     }
 }
 
@@ -57,16 +106,12 @@ impl Device for SgDevice {
             }
             _ => {}
         }
+        let Some(generic) = &self.nodes.generic else {
+            return self.execute_on_tape_node(command, data);
+        };
         let mut sense = [0; header::SENSE_BYTES];
         let mut header = Header::new(command, data, &mut sense)?;
-        match &self.nodes.generic {
-            Some(file) => submit_and_wait(file, &mut header)?,
-            // SAFETY: the header has the kernel's layout, and borrows all that it points to.
-            None => checked(unsafe {
-                libc::ioctl(self.nodes.door().as_raw_fd(), SG_IO, &raw mut header)
-            } as isize)
-            .map_err(explain_tape_node)?,
-        }
+        submit_and_wait(generic, &mut header)?;
         header.completion()
     }
 
