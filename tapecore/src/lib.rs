@@ -44,7 +44,8 @@ pub use cartridge::{
     Specification, Store,
 };
 pub use client::{
-    Block, Capacity, Found, Medium, Partition, Position, Search, Statistics, Tape, TapeError,
+    Block, Capacity, Found, Medium, Partition, Position, Search, Segment, Statistics, Tape,
+    TapeError, Wait, WrapMap, WriteModes,
 };
 pub use device::{Completion, Device, Transfer};
 pub use drive::{Drive, DriveOptions, Model, Timing};

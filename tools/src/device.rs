@@ -4,9 +4,10 @@ use std::io::ErrorKind;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow};
-use tapecore::{SgDevice, Tape};
+use anyhow::{Result, anyhow};
+use tapecore::{Device, SgDevice, Tape, TapeError};
 
+use crate::daemon::detach::log;
 use crate::holders;
 use crate::mount_table::absolute;
 
@@ -38,6 +39,20 @@ pub fn open(path: &Path) -> Result<SgDevice> {
 
 /// The drive, once it is ready, with its cartridge locked in.
 pub fn tape(path: &Path) -> Result<Tape> {
-    let ready = Tape::open(open(path)?).and_then(|mut tape| tape.prevent_removal().map(|()| tape));
-    ready.with_context(|| path.display().to_string())
+    take(open(path)?, path)
+}
+
+/// The same, for a device that is already open. The user is told what each long wait is for.
+pub fn take(device: impl Device + 'static, path: &Path) -> Result<Tape> {
+    let shown = path.display();
+    let name = shown.to_string();
+    let ready = Tape::open_telling(device, move |wait| log(format_args!("{name}: {wait}")))
+        .and_then(|mut tape| tape.prevent_removal().map(|()| tape));
+    ready.map_err(|error| match error {
+        TapeError::Reserved { .. } => anyhow!(
+            "{shown}: {error}; if that host has crashed, run tapefs there, or clear the \
+             reservation with sg_persist"
+        ),
+        error => anyhow!("{shown}: {error}"),
+    })
 }

@@ -4,7 +4,7 @@
 //! drives disagree about spacing over a filemark by blocks, or to one backwards, so neither is asked.
 
 use super::transport::stopped_by;
-use super::{Addressing, Block, Found, Tape, TapeError, counted};
+use super::{Addressing, Block, Found, Tape, TapeError, Wait, counted};
 use crate::device::Transfer;
 use crate::scsi::opcode::{self, space};
 
@@ -56,6 +56,7 @@ impl Tape {
 
     fn read_through(&mut self) -> Result<Count, TapeError> {
         const LEAST_READ_BYTES: usize = 4;
+        (self.on_wait)(Wait::Counting);
         self.rewind()?;
         let mut count = Count::default();
         loop {

@@ -2,6 +2,7 @@
 
 use std::io;
 
+use super::reservation::describe_holder;
 use crate::device::Completion;
 use crate::scsi::{Code, Sense, SenseKey};
 
@@ -23,6 +24,12 @@ pub enum TapeError {
         _ => format!("the drive answered with status {status:02X}h"),
     })]
     Status { action: &'static str, status: u8 },
+    /// Another host holds a persistent reservation with this key.
+    #[error("{} has reserved the drive, with key {key:#018x}", describe_holder(*key))]
+    Reserved { key: u64 },
+    /// The drive adds a CRC to each record that we cannot check, and will not stop.
+    #[error("the drive is set to a kind of block protection that tapefs lacks; reset the drive")]
+    UnknownProtection,
     /// See [`Tape::has_unmarked_end`](super::Tape::has_unmarked_end).
     #[error(
         "the tape has no mark at the end of its data, as after a power cut, so nothing can be added"
@@ -44,6 +51,10 @@ impl TapeError {
 
     pub(super) fn is_damage(&self) -> bool {
         self.sense().is_some_and(Sense::is_damage)
+    }
+
+    pub(super) fn is_conflict(&self) -> bool {
+        matches!(self, Self::Status { status: Completion::RESERVATION_CONFLICT, .. })
     }
 
     pub(super) fn has_code(&self, code: Code) -> bool {

@@ -1,17 +1,13 @@
-//! A drive's logs: the room that is left, its counters and its alerts.
+//! A drive's log pages, and its counters.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::runs::RUN_BYTES;
-use super::{Maker, Partition, Tape, TapeError};
+use super::{Maker, Tape, TapeError};
 use crate::scsi::log::{self, emulator, errors};
-use crate::scsi::{self, TapeAlert, attribute, opcode};
-
-/// The most tape that a flush wastes on a drive that does not say: more than any LTO data set.
-const ASSUMED_FLUSH_BYTES: u64 = 16 << 20;
+use crate::scsi::opcode;
 
 /// A real drive takes as long over a log page as over several records, so it is not asked more often.
 const FRESH: Duration = Duration::from_secs(1);
@@ -31,35 +27,10 @@ impl Logbook {
     }
 
     /// The most tape that has been used since the capacity was read.
-    fn unlogged_bytes(&self) -> u64 {
+    pub fn unlogged_bytes(&self) -> u64 {
         self.pages
             .get(&log::TAPE_CAPACITY)
             .map_or(0, |(.., then)| (self.bytes_written - then) / 8 * 9)
-    }
-}
-
-/// The room in a partition, up to early warning, for data that does not compress.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Capacity {
-    /// When empty.
-    pub total_bytes: u64,
-    /// Now.
-    pub remaining_bytes: u64,
-    /// The most that one flush can waste.
-    pub flush_bytes: u64,
-    /// The partition's records before and after compression, if the drive says.
-    pub compression: Option<(u64, u64)>,
-}
-
-impl Capacity {
-    /// What a drive that cannot say is taken to have, until it gives early warning: more than any tape.
-    pub const UNKNOWN_BYTES: u64 = 1 << 50;
-
-    /// About how many bytes a pass over the partition reads.
-    pub fn recorded_bytes(&self) -> u64 {
-        self.compression
-            .map_or(self.total_bytes.saturating_sub(self.remaining_bytes), |(host, _)| host)
     }
 }
 
@@ -88,58 +59,6 @@ pub struct Statistics {
 }
 
 impl Tape {
-    /// The room in partition 0 or 1. Asking does not flush the drive.
-    pub fn capacity(&mut self, partition: Partition) -> Result<Capacity, TapeError> {
-        let number = u16::from(partition.0);
-        let (standard, exact) = (self.counters(log::TAPE_CAPACITY)?, self.counters(log::EMULATOR)?);
-        let exact_of = |parameter: u16| exact.get(&(parameter + number)).copied();
-        let unit: u64 = if self.minimal { 1 << 10 } else { 1 << 20 };
-        let standard_of = |parameter: u16| {
-            standard.get(&(parameter + number)).map(|count| count.saturating_mul(unit))
-        };
-        let logged = exact_of(emulator::MAXIMUM_BYTES)
-            .or(standard_of(3))
-            .zip(exact_of(emulator::REMAINING_BYTES).or(standard_of(1)));
-        let (total_bytes, remaining_bytes) =
-            logged.map_or_else(|| self.unlogged_capacity(partition), Ok)?;
-        // A real drive only estimates.
-        let is_full = self.warned && self.position()?.partition == partition;
-        let remaining_bytes =
-            if is_full { 0 } else { remaining_bytes.saturating_sub(self.logbook.unlogged_bytes()) };
-        let flush_bytes = exact.get(&emulator::FLUSH_BYTES).copied().unwrap_or(ASSUMED_FLUSH_BYTES);
-        Ok(Capacity {
-            total_bytes,
-            remaining_bytes,
-            // There a filemark flushes too, and short records are padded.
-            flush_bytes: if self.minimal {
-                2 * flush_bytes + 4 * RUN_BYTES as u64
-            } else {
-                flush_bytes
-            },
-            compression: exact_of(emulator::HOST_BYTES).zip(exact_of(emulator::STORED_BYTES)),
-        })
-    }
-
-    /// The room in the first two partitions together, when they are empty.
-    pub fn total_bytes(&mut self) -> Result<u64, TapeError> {
-        (0..self.medium()?.partitions.min(2))
-            .map(|number| Ok(self.capacity(Partition(number))?.total_bytes))
-            .sum()
-    }
-
-    /// The total and what remains, from a drive without the log page.
-    fn unlogged_capacity(&mut self, partition: Partition) -> Result<(u64, u64), TapeError> {
-        let attributes = self.attributes(partition)?;
-        let bytes = |wanted: u16| {
-            let found = attributes.iter().find(|attribute| attribute.identifier == wanted)?;
-            Some(scsi::number(&found.value).saturating_mul(1 << 20))
-        };
-        let unknown = (Capacity::UNKNOWN_BYTES, Capacity::UNKNOWN_BYTES);
-        Ok(bytes(attribute::MAXIMUM_CAPACITY)
-            .zip(bytes(attribute::REMAINING_CAPACITY))
-            .unwrap_or(unknown))
-    }
-
     /// The drive's counters. Those that it does not keep are zero.
     pub fn statistics(&mut self) -> Result<Statistics, TapeError> {
         let mut counters = self.counters(log::READ_ERRORS)?;
@@ -166,38 +85,36 @@ impl Tape {
         })
     }
 
-    /// The alerts that are raised. Those for single events are cleared by asking.
-    pub fn alerts(&mut self) -> Result<Vec<TapeAlert>, TapeError> {
-        let flags = self.counters(log::TAPE_ALERT)?;
-        Ok(flags
-            .into_iter()
-            .filter(|&(_, set)| set != 0)
-            .map(|(flag, _)| TapeAlert(flag as u8))
-            .collect())
-    }
-
-    /// A page's counters, or none if the drive does not have the page.
-    fn counters(&mut self, page: u8) -> Result<BTreeMap<u16, u64>, TapeError> {
-        const CURRENT_VALUES: u8 = 0x40;
-        const MOST_BYTES: u16 = 1024;
-        let [high, low] = MOST_BYTES.to_be_bytes();
-        let command = [opcode::LOG_SENSE, 0, CURRENT_VALUES | page, 0, 0, 0, 0, high, low, 0];
-        if page == log::EMULATOR && self.maker != Maker::Emulator && !self.minimal {
+    /// A page's counters, or none if the drive does not have the page. A real drive's may be a second
+    /// old.
+    pub(super) fn counters(&mut self, page: u8) -> Result<BTreeMap<u16, u64>, TapeError> {
+        if self.maker == Maker::Emulator || self.minimal {
+            return self.read_counters(page);
+        }
+        if page == log::EMULATOR {
             return Ok(BTreeMap::new());
         }
-        if let Some((counters, ..)) =
-            self.logbook.pages.get(&page).filter(|(_, then, _)| then.elapsed() < FRESH)
+        if let Some((counters, then, _)) = self.logbook.pages.get(&page)
+            && then.elapsed() < FRESH
         {
             return Ok(counters.clone());
         }
-        let data =
-            self.fetch_if_known("reading the drive's log", &command, 0, MOST_BYTES.into())?;
-        let counters = log::parse_counters(&data.unwrap_or_default());
-        if self.maker != Maker::Emulator && !self.minimal && page != log::TAPE_ALERT {
-            self.logbook
-                .pages
-                .insert(page, (counters.clone(), Instant::now(), self.logbook.bytes_written));
-        }
+        let counters = self.read_counters(page)?;
+        let entry = (counters.clone(), Instant::now(), self.logbook.bytes_written);
+        self.logbook.pages.insert(page, entry);
         Ok(counters)
+    }
+
+    /// The same, always from the drive.
+    pub(super) fn read_counters(&mut self, page: u8) -> Result<BTreeMap<u16, u64>, TapeError> {
+        const CURRENT_VALUES: u8 = 0x40;
+        const PAGE_CODE: u8 = 0x3f;
+        const MOST_BYTES: u16 = 1024;
+        let [high, low] = MOST_BYTES.to_be_bytes();
+        let command = [opcode::LOG_SENSE, 0, CURRENT_VALUES | page, 0, 0, 0, 0, high, low, 0];
+        let data = self
+            .fetch_if_known("reading the drive's log", &command, 0, MOST_BYTES.into())?
+            .filter(|data| data.first().is_some_and(|code| code & PAGE_CODE == page));
+        Ok(log::parse_counters(&data.unwrap_or_default()))
     }
 }

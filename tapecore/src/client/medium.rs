@@ -1,14 +1,16 @@
 //! The cartridge in a drive, the drive's settings for it, and erasing it.
 
-use super::{Block, Found, Maker, Partition, Tape, TapeError};
+use super::modes::SENSING;
+use super::{Block, Found, Maker, Partition, Tape, TapeError, Wait};
 use crate::cartridge::CartridgeType;
 use crate::device::Transfer;
 use crate::media::Media;
-
 use crate::scsi::{SenseKey, attribute, mode, opcode};
 
-const MODE_HEADER_BYTES: usize = 4;
-const SENSING: &str = "reading the drive's settings";
+/// The types of FORMAT MEDIUM. The default one also calibrates an LTO-9 cartridge again, for hours.
+const DEFAULT_FORMAT: u8 = 0;
+const PARTITION_FORMAT: u8 = 1;
+
 /// The cartridge in the drive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -29,20 +31,15 @@ pub struct Medium {
 impl Tape {
     /// Describes the cartridge.
     pub fn medium(&mut self) -> Result<Medium, TapeError> {
-        let page = self.mode_sense(mode::MEDIUM_PARTITION)?;
+        let page = self.mode_page(mode::MEDIUM_PARTITION)?;
         let count = |at: usize| match &page {
             _ if self.minimal => 2,
-            Some(page) => page[MODE_HEADER_BYTES + at].saturating_add(1),
+            Some(page) => page[at].saturating_add(1),
             None => 1,
         };
         let (partitions, max_partitions) = (count(3), count(2));
-        let header = match page {
-            Some(page) => page,
-            None => {
-                self.fetch(SENSING, &[opcode::MODE_SENSE_6, 0, 0, 0, 12, 0], MODE_HEADER_BYTES, 12)?
-            }
-        };
-        let worm = !self.minimal && self.is_worm()?;
+        let header = self.mode_header(mode::MEDIUM_PARTITION)?;
+        let worm = !self.minimal && (self.is_worm_type(header.medium_type) || self.is_worm()?);
         Ok(Medium {
             partitions,
             // Real drives do not partition WORM.
@@ -53,19 +50,25 @@ impl Tape {
             },
             has_directory_track: self.minimal,
             cartridge_type: if worm { CartridgeType::Worm } else { CartridgeType::Rewritable },
-            write_protected: header[2] & mode::WRITE_PROTECT != 0,
+            write_protected: header.write_protected,
         })
     }
 
-    /// Drives say so in cartridge memory or in a mode page. Some virtual ones set that page's bit for
+    /// IBM's medium types are an LTO generation and then Ch for WORM. HP's are just 1 for WORM.
+    fn is_worm_type(&self, medium_type: u8) -> bool {
+        let is_lto_worm = (3..=0xa).contains(&(medium_type >> 4)) && medium_type & 0x0f == 0x0c;
+        is_lto_worm || self.maker == Maker::Hp && medium_type == 1
+    }
+
+    /// Drives also say so in cartridge memory or in a mode page. Some virtual ones set that page's bit for
     /// any cartridge, but those have no memory.
     fn is_worm(&mut self) -> Result<bool, TapeError> {
         let kind = self.attribute(Partition(0), attribute::MEDIUM_TYPE)?;
         let page = self
-            .mode_sense(mode::MEDIUM_CONFIGURATION)?
+            .mode_page(mode::MEDIUM_CONFIGURATION)?
             .filter(|_| kind.is_some() || self.maker == Maker::Emulator);
         Ok(page.map_or(kind == Some(vec![attribute::WORM_MEDIUM]), |page| {
-            page[MODE_HEADER_BYTES + 2] & mode::WORM_MODE != 0
+            page[2] & mode::WORM_MODE != 0
         }))
     }
 
@@ -86,9 +89,7 @@ impl Tape {
         if self.minimal {
             return Ok(());
         }
-        let page = self
-            .mode_sense(mode::DATA_COMPRESSION)?
-            .map(|mut page| page.split_off(MODE_HEADER_BYTES));
+        let page = self.mode_page(mode::DATA_COMPRESSION)?;
         let Some(mut page) = page.filter(|page| page[2] & mode::COMPRESSION_CAPABLE != 0) else {
             return Ok(());
         };
@@ -100,34 +101,56 @@ impl Tape {
     /// Erases the tape and leaves it at its beginning, as `count` partitions. All but the last are as
     /// small as can be with `least_share` of the tape each. A directory track stays as it is.
     pub fn erase_and_partition(&mut self, count: u8, least_share: f64) -> Result<(), TapeError> {
-        const GIGABYTES: u8 = 9;
-        (self.unmarked_end, self.warned) = (None, false);
+        self.unmarked_end = None;
+        self.warnings.clear();
         self.logbook.forget_pages();
         self.go_to_beginning()?;
         if self.minimal || count == 1 && self.medium()?.partitions == 1 {
             return self.erase();
         }
-        if count > 1 {
-            let page = self.mode_sense(mode::MEDIUM_PARTITION)?;
-            let mut page =
-                page.ok_or(TapeError::Protocol { action: SENSING })?.split_off(MODE_HEADER_BYTES);
-            let gigabytes =
-                self.media()?.map_or(0.0, |media| media.native_bytes as f64 / 1e9) * least_share;
-            // The low bits of the flags are the drive's own.
-            page[4] = page[4] & 0x07 | mode::INITIATOR_DEFINED | mode::SIZES_IN_UNITS;
-            (page[3], page[6]) = (count - 1, GIGABYTES);
-            page.resize(page.len().max(8 + 2 * usize::from(count)), 0);
-            page[1] = page.len() as u8 - 2;
-            let sizes = (1..count)
-                .map(|_| (gigabytes as u16).max(1))
-                .chain([mode::REST_OF_TAPE])
-                .chain(std::iter::repeat(0));
-            for (field, size) in page[8..].chunks_exact_mut(2).zip(sizes) {
-                field.copy_from_slice(&size.to_be_bytes());
-            }
-            self.mode_select(&page)?;
+        (self.on_wait)(Wait::Formatting);
+        let formatted =
+            self.select_partitions(count, least_share).and_then(|()| self.format(PARTITION_FORMAT));
+        // Not every drive can be brought back to one partition that way.
+        let is_undivided = match formatted {
+            _ if count > 1 => return formatted,
+            Ok(()) => self.medium()?.partitions == 1,
+            Err(error) if error.has_key(SenseKey::ILLEGAL_REQUEST) => false,
+            Err(error) => return Err(error),
+        };
+        if is_undivided {
+            return Ok(());
         }
-        let command = [opcode::FORMAT_MEDIUM, 0, u8::from(count > 1), 0, 0, 0];
+        (self.on_wait)(Wait::FormattingWhole);
+        self.format(DEFAULT_FORMAT)
+    }
+
+    /// Sets the partitions that the next format makes.
+    fn select_partitions(&mut self, count: u8, least_share: f64) -> Result<(), TapeError> {
+        const GIGABYTES: u8 = 9;
+        let page = self.mode_page(mode::MEDIUM_PARTITION)?;
+        let mut page = page.ok_or(TapeError::Protocol { action: SENSING })?;
+        let gigabytes =
+            self.media()?.map_or(0.0, |media| media.native_bytes as f64 / 1e9) * least_share;
+        page[3] = count - 1;
+        // The low bits of the flags are the drive's own.
+        page[4] = page[4] & 0x07 | mode::INITIATOR_DEFINED | mode::SIZES_IN_UNITS;
+        page[6] = GIGABYTES;
+        page.resize(page.len().max(8 + 2 * usize::from(count)), 0);
+        page[1] = page.len() as u8 - 2;
+        let sizes = (1..count)
+            .map(|_| (gigabytes as u16).max(1))
+            .chain([mode::REST_OF_TAPE])
+            .chain(std::iter::repeat(0));
+        for (field, size) in page[8..].chunks_exact_mut(2).zip(sizes) {
+            field.copy_from_slice(&size.to_be_bytes());
+        }
+        self.mode_select(&page)
+    }
+
+    fn format(&mut self, kind: u8) -> Result<(), TapeError> {
+        self.allow_format()?;
+        let command = [opcode::FORMAT_MEDIUM, 0, kind, 0, 0, 0];
         self.run("formatting the tape", &command, Transfer::None).map(drop)
     }
 
@@ -135,7 +158,9 @@ impl Tape {
     fn go_to_beginning(&mut self) -> Result<(), TapeError> {
         match self.locate(Partition(0), Block(0)) {
             Err(error) if is_unreadable(&error) => {
-                self.run("loading", &[opcode::LOAD_UNLOAD, 0, 0, 0, 1, 0], Transfer::None).map(drop)
+                self.run("loading", &[opcode::LOAD_UNLOAD, 0, 0, 0, 1, 0], Transfer::None)?;
+                // A load may put the drive's settings back to their defaults.
+                self.read_protection()
             }
             result => result.map(drop),
         }
@@ -147,6 +172,7 @@ impl Tape {
             return Ok(());
         }
         self.go_to_beginning()?;
+        self.allow_overwrite()?;
         match self.run(
             "erasing the tape",
             &[opcode::ERASE, self.minimal.into(), 0, 0, 0, 0],
@@ -167,32 +193,6 @@ impl Tape {
             }
         }
         Ok(true)
-    }
-
-    /// The header and one page, of at least eight bytes, or None if the drive does not have the page.
-    fn mode_sense(&mut self, page: u8) -> Result<Option<Vec<u8>>, TapeError> {
-        const NO_BLOCK_DESCRIPTOR: u8 = 0x08;
-        const CAN_BE_SAVED: u8 = 0x80;
-        let command = [opcode::MODE_SENSE_6, NO_BLOCK_DESCRIPTOR, page, 0, u8::MAX, 0];
-        let Some(mut data) =
-            self.fetch_if_known(SENSING, &command, MODE_HEADER_BYTES, u8::MAX.into())?
-        else {
-            return Ok(None);
-        };
-        // An adapter may pad it, a drive may send a descriptor all the same, and neither that nor the
-        // flag may be sent back.
-        data.truncate((usize::from(data[0]) + 1).max(MODE_HEADER_BYTES));
-        data.drain(MODE_HEADER_BYTES..data.len().min(MODE_HEADER_BYTES + usize::from(data[3])));
-        data.get_mut(MODE_HEADER_BYTES).into_iter().for_each(|code| *code &= !CAN_BE_SAVED);
-        Ok(Some(data)
-            .filter(|data| data.len() >= MODE_HEADER_BYTES + 8 && data[MODE_HEADER_BYTES] == page))
-    }
-
-    fn mode_select(&mut self, page: &[u8]) -> Result<(), TapeError> {
-        const PAGE_FORMAT: u8 = 0x10;
-        let data = [&[0, 0, mode::BUFFERED, 0], page].concat();
-        let command = [opcode::MODE_SELECT_6, PAGE_FORMAT, 0, 0, data.len() as u8, 0];
-        self.run("changing the drive's settings", &command, Transfer::Out(&data)).map(drop)
     }
 }
 

@@ -5,7 +5,7 @@ use bytes::BufMut;
 use super::{Partition, Tape, TapeError};
 use crate::device::Transfer;
 use crate::scsi::attribute::{self, Attribute};
-use crate::scsi::{Code, opcode};
+use crate::scsi::opcode;
 
 impl Tape {
     /// A partition's attribute. None if it is not set, or the memory cannot be read.
@@ -31,16 +31,23 @@ impl Tape {
         const MOST_BYTES: usize = 32 << 10;
         let command = attribute_command(opcode::READ_ATTRIBUTE, partition, first, MOST_BYTES);
         match self.fetch_if_known("reading cartridge memory", &command, 0, MOST_BYTES) {
-            Err(error)
-                if error.sense().is_some_and(|sense| {
-                    [Code::MEMORY_READ_ERROR, Code::MEMORY_NOT_ACCESSIBLE].contains(&sense.code)
-                }) =>
-            {
-                Ok(Vec::new())
-            }
+            Err(error) if error.sense().is_some() && self.is_survivable(&error) => Ok(Vec::new()),
             result => Ok(attribute::parse(attribute::reply(&result?.unwrap_or_default()))
                 .flatten()
                 .collect()),
+        }
+    }
+
+    /// As [`Tape::set_attributes`], for what can be done without. False if the drive has no cartridge
+    /// memory, or the write failed in a way that says nothing of the tape.
+    pub fn try_set_attributes(
+        &mut self,
+        partition: Partition,
+        attributes: &[Attribute],
+    ) -> Result<bool, TapeError> {
+        match self.set_attributes(partition, attributes) {
+            Err(error) if self.is_survivable(&error) => Ok(false),
+            result => result.map(|()| true),
         }
     }
 

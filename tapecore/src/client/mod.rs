@@ -1,29 +1,45 @@
 //! The typed client: what a program that uses tape calls, whatever drive is behind the door.
 
+mod access_order;
+mod alerts;
+mod append_only;
+mod capacity;
 mod counting;
 mod ends;
 mod error;
 mod logs;
 mod medium;
 mod memory;
+mod modes;
 mod opening;
 mod positioning;
+mod protection;
+mod reservation;
 mod runs;
 mod transport;
+mod waits;
+mod wraps;
 
 use std::io::ErrorKind;
 
+pub use access_order::Segment;
+pub use append_only::WriteModes;
+pub use capacity::Capacity;
 pub use error::TapeError;
-pub use logs::{Capacity, Statistics};
+pub use logs::Statistics;
 pub use medium::Medium;
 pub use positioning::{Block, Partition, Position};
 pub use transport::{Found, Search};
+pub use waits::Wait;
+pub use wraps::WrapMap;
 
 use crate::cartridge::BackingDisk;
 use crate::device::{Completion, Device, Transfer};
 use crate::scsi::{Code, Sense, SenseKey, opcode};
+use alerts::Alerts;
 use counting::Count;
 use logs::Logbook;
+use protection::Protection;
 
 /// A drive with a cartridge loaded.
 ///
@@ -35,17 +51,27 @@ pub struct Tape {
     maker: Maker,
     addressing: Addressing,
     max_record_bytes: usize,
+    /// The most that one command can move, a record's CRC included.
+    transfer_bytes: usize,
+    protection: Protection,
+    write_modes: WriteModes,
+    /// Whether the tape is just past what was last written, so that the next write discards nothing.
+    is_appending: bool,
     /// After a reset, a lost link or a change of cartridge, nothing that was known holds, and every
     /// command fails.
     disturbance: Option<Sense>,
     /// See [`Tape::has_unmarked_end`].
     unmarked_end: Option<Position>,
-    /// Whether a real drive has given early warning in the current partition.
-    warned: bool,
+    /// Where the tape was when the drive first gave early warning, for each partition that has had it.
+    warnings: Vec<Position>,
     /// See [`Tape::last_damage`].
     last_damage: Option<Sense>,
     removal_prevented: bool,
+    /// The key of the persistent reservation, while it is held.
+    reservation_key: Option<u64>,
     logbook: Logbook,
+    alerts: Alerts,
+    on_wait: Box<dyn Fn(Wait) + Send>,
 }
 
 /// A vendor's command may mean anything to another vendor's drive.
@@ -53,6 +79,7 @@ pub struct Tape {
 enum Maker {
     Emulator,
     StorageTek,
+    Hp,
     Other,
 }
 
@@ -65,6 +92,18 @@ enum Addressing {
     /// Neither.
     Counted(Count),
 }
+
+const MOVE_THE_TAPE: [u8; 9] = [
+    opcode::READ,
+    opcode::SPACE,
+    opcode::LOCATE_10,
+    opcode::LOCATE_16,
+    opcode::REWIND,
+    opcode::SEARCH,
+    opcode::ERASE,
+    opcode::FORMAT_MEDIUM,
+    opcode::LOAD_UNLOAD,
+];
 
 /// A command's sense, if it had any, and how many bytes came in.
 type Answer = (Option<Sense>, usize);
@@ -118,6 +157,7 @@ impl Tape {
         if let Some(sense) = self.disturbance {
             return Err(TapeError::Drive { action, sense });
         }
+        self.is_appending &= !MOVE_THE_TAPE.contains(&command[0]);
         let unreachable = |source| TapeError::Transport { action, source };
         let completion = self.device.execute(command, data).inspect_err(|error| {
             // The kernel resets a drive that does not answer, and may keep the news to itself.
@@ -142,6 +182,9 @@ impl Tape {
             sense.key == SenseKey::UNIT_ATTENTION
                 && (sense.code.is_like(Code::MEDIUM_CHANGED) || sense.code.is_like(Code::RESET))
         });
+        if sense.is_some_and(may_raise_alert) {
+            self.alerts.expect_news();
+        }
         self.last_damage = sense.filter(|sense| sense.is_damage()).or(self.last_damage);
         Ok((sense.and_then(worth_hearing), completion.received))
     }
@@ -173,6 +216,28 @@ impl Tape {
         }
     }
 
+    /// Whether a command that only saves time can be done without, after it has failed like this.
+    /// A deferred error is about earlier writes, and is never passed over.
+    fn is_survivable(&self, error: &TapeError) -> bool {
+        self.disturbance.is_none() && !error.sense().is_some_and(|sense| sense.deferred)
+    }
+
+    /// As [`Tape::fetch`], for what only saves time. None if the drive does not give it.
+    fn fetch_advice(
+        &mut self,
+        action: &'static str,
+        command: &[u8],
+        most: usize,
+    ) -> Result<Option<Vec<u8>>, TapeError> {
+        if self.minimal {
+            return Ok(None);
+        }
+        match self.fetch(action, command, 0, most) {
+            Err(error) if self.is_survivable(&error) => Ok(None),
+            result => result.map(Some),
+        }
+    }
+
     /// Runs a command that returns between `least` and `most` bytes.
     fn fetch(
         &mut self,
@@ -185,6 +250,15 @@ impl Tape {
         let received = self.run(action, command, Transfer::In(&mut data))?;
         data.truncate(received);
         if received < least { Err(TapeError::Protocol { action }) } else { Ok(data) }
+    }
+}
+
+/// Filemarks, short records, the end of data and unknown commands are routine, and raise none.
+fn may_raise_alert(sense: Sense) -> bool {
+    match sense.key {
+        SenseKey::NO_SENSE => sense.code == Code::CLEANING_REQUESTED,
+        SenseKey::BLANK_CHECK | SenseKey::ILLEGAL_REQUEST => false,
+        _ => true,
     }
 }
 

@@ -4,7 +4,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use super::counting::Count;
-use super::{Addressing, Block, Maker, Tape, TapeError, runs};
+use super::{Addressing, Block, Maker, Tape, TapeError, Wait, runs};
 use crate::device::{Completion, Device, Transfer};
 use crate::scsi::{self, Code, SenseKey, opcode};
 
@@ -13,6 +13,12 @@ const POLL: Duration = Duration::from_millis(250);
 
 /// A drive may spend two hours on an LTO-9 cartridge that it has not met before.
 const MOST_POLLS: u32 = 3 * 3600 * 4;
+
+/// A wait is worth a word once it has lasted so many polls.
+const QUIET_POLLS: u32 = 2;
+
+/// What the length field of READ and WRITE can hold.
+const LONGEST_TRANSFER_BYTES: usize = 0xff_ffff;
 
 const PASSING: [Code; 5] = [
     Code::NOT_READY,
@@ -28,32 +34,73 @@ const MOST_ATTENTIONS: u32 = 32;
 impl Tape {
     /// Takes a drive, loading its cartridge or waiting for that if need be. The tape does not move,
     /// unless the drive cannot say where it is.
+    ///
+    /// A real drive is reserved, and checks each record's CRC32C, if it can do these. Both end when
+    /// this is dropped.
     pub fn open(device: impl Device + 'static) -> Result<Self, TapeError> {
-        let transfer_bytes = device.max_transfer_bytes();
+        Self::open_telling(device, drop)
+    }
+
+    /// As [`Tape::open`]. `on_wait` is called before each long wait, then and later.
+    pub fn open_telling(
+        device: impl Device + 'static,
+        on_wait: impl Fn(Wait) + Send + 'static,
+    ) -> Result<Self, TapeError> {
         let mut tape = Self {
+            transfer_bytes: device.max_transfer_bytes().min(LONGEST_TRANSFER_BYTES),
             device: Box::new(device),
             minimal: true,
             maker: Maker::Other,
             addressing: Addressing::Short,
             max_record_bytes: runs::MAX_BYTES,
+            protection: Default::default(),
+            write_modes: Default::default(),
+            is_appending: false,
             disturbance: None,
             unmarked_end: None,
-            warned: false,
+            warnings: Vec::new(),
             last_damage: None,
             removal_prevented: false,
+            reservation_key: None,
             logbook: Default::default(),
+            alerts: Default::default(),
+            on_wait: Box::new(on_wait),
         };
         tape.identify()?;
-        tape.wait_until_ready()?;
-        let command = [opcode::READ_BLOCK_LIMITS, 0, 0, 0, 0, 0];
-        if let Some(limits) = tape.fetch_if_known(ACTION, &command, 6, 6)? {
-            // Zero is no limit but that of the command block.
-            let most = Some(scsi::number(&limits[1..4])).filter(|&most| most > 0);
-            tape.max_record_bytes = transfer_bytes.min(most.unwrap_or(0xff_ffff) as usize);
-            tape.minimal = false;
-            tape.choose_addressing()?;
+        match tape.take_over() {
+            Ok(()) => Ok(tape),
+            Err(error) => Err(tape.name_holder(error)),
         }
-        Ok(tape)
+    }
+
+    fn take_over(&mut self) -> Result<(), TapeError> {
+        // The emulator in this process has no link to protect, and no other host to keep out.
+        let is_remote =
+            self.maker != Maker::Emulator || self.device.max_transfer_bytes() != usize::MAX;
+        self.wait_until_ready()?;
+        if is_remote {
+            self.reserve()?;
+        }
+        let command = [opcode::READ_BLOCK_LIMITS, 0, 0, 0, 0, 0];
+        if self.fetch_if_known(ACTION, &command, 6, 6)?.is_none() {
+            return Ok(());
+        }
+        self.minimal = false;
+        // Some drives count a record's CRC in their limit, so it is read with protection off.
+        self.stop_protection()?;
+        let limits = self.fetch(ACTION, &command, 6, 6)?;
+        let longest = match scsi::number(&limits[1..4]) {
+            0 => self.transfer_bytes,
+            bytes => self.transfer_bytes.min(bytes as usize),
+        };
+        let overhead = self.protection.read_overhead().max(self.protection.write_overhead());
+        self.max_record_bytes = longest.saturating_sub(overhead);
+        if is_remote {
+            self.start_protection()?;
+            self.read_standing_alerts()?;
+        }
+        self.read_write_modes()?;
+        self.choose_addressing()
     }
 
     /// Nothing else is sent before this, since a disk would take a tape's commands for its own.
@@ -63,15 +110,16 @@ impl Tape {
         if data[0] != SEQUENTIAL_ACCESS_DEVICE {
             return Err(TapeError::NotTape);
         }
-        if data[32..].starts_with(b"EMU") {
-            self.maker = Maker::Emulator;
-        } else if data[8..].starts_with(b"STK ") {
-            self.maker = Maker::StorageTek;
-        }
+        self.maker = match scsi::trim_padding(&data[8..16]) {
+            _ if data[32..].starts_with(b"EMU") => Maker::Emulator,
+            b"STK" => Maker::StorageTek,
+            b"HP" | b"HPE" => Maker::Hp,
+            _ => Maker::Other,
+        };
         Ok(())
     }
 
-    /// Only what happens to the tape from here on matters, so old news is heard out.
+    /// Clears pending unit attentions too, since only what happens from here on matters.
     fn wait_until_ready(&mut self) -> Result<(), TapeError> {
         let (mut polls, mut attentions) = (0, 0);
         loop {
@@ -83,12 +131,17 @@ impl Tape {
             let working = code.is_some_and(|code| PASSING.contains(&code));
             if (busy || working) && polls < MOST_POLLS {
                 polls += 1;
+                if polls == QUIET_POLLS {
+                    let is_loading = matches!(code, Some(Code::BECOMING_READY | Code::NOT_READY));
+                    (self.on_wait)(if is_loading { Wait::Loading } else { Wait::Busy });
+                }
                 sleep(POLL);
             } else if code.is_some_and(|code| !code.is_like(Code::NO_MEDIUM))
                 && attentions < MOST_ATTENTIONS
             {
                 attentions += 1;
                 if code == Some(Code::LOAD_NEEDED) {
+                    (self.on_wait)(Wait::Loading);
                     // The next test says how that went.
                     self.ask(ACTION, &[opcode::LOAD_UNLOAD, 0, 0, 0, 1, 0], Transfer::None)?;
                     self.disturbance = None;
@@ -139,10 +192,16 @@ impl Tape {
 
 impl Drop for Tape {
     fn drop(&mut self) {
+        // A drive that cannot be reached cannot be helped, so failures are passed over.
         if self.removal_prevented {
             self.disturbance = None;
-            // A drive that cannot be reached cannot be helped.
             drop(self.set_removal_prevented(false));
         }
+        // Programs such as tar know nothing of block protection, and could not use the drive.
+        if self.protection != Default::default() {
+            self.disturbance = None;
+            drop(self.stop_protection());
+        }
+        drop(self.release());
     }
 }

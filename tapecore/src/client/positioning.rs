@@ -92,8 +92,6 @@ impl Tape {
                 Position { block: Block::UNKNOWN, .. } => self.medium()?.partitions > 1,
                 here => here.partition != partition,
             };
-        // Early warning is of one partition.
-        self.warned &= !changes;
         let flags = if changes { CHANGE_PARTITION } else { 0 };
         let mut command = Vec::new();
         if let Addressing::Long = self.addressing {

@@ -32,6 +32,13 @@ pub enum Search {
     Unsupported,
 }
 
+/// What one READ met.
+enum Raw {
+    Found(Found),
+    /// A record that is longer than was allowed. The tape is past it.
+    TooLong,
+}
+
 /// Whether a write went through: early warning is not a failure.
 fn is_written(sense: &Sense) -> bool {
     sense.key == SenseKey::NO_SENSE
@@ -80,12 +87,44 @@ impl Tape {
         })
     }
 
+    /// Reads a record of any length, and checks its CRC if it has one.
     pub(super) fn read_variable(&mut self, limit: usize) -> Result<Found, TapeError> {
+        /// A record that fails its CRC was spoiled on its way here, so another try may succeed.
+        const TRIES: usize = 3;
+        let limit = limit.min(self.max_record_bytes);
+        for attempt in 0..TRIES {
+            if attempt > 0 {
+                self.step_back()?;
+            }
+            let wanted = limit + self.protection.read_overhead();
+            match self.read_raw(wanted.min(self.transfer_bytes))? {
+                Raw::Found(Found::Record(data)) => {
+                    if let Some(record) = self.protection.verified(data) {
+                        return Ok(Found::Record(record));
+                    }
+                }
+                Raw::Found(found) => return Ok(found),
+                // The adapter may be able to carry the record without its CRC.
+                Raw::TooLong if wanted > self.transfer_bytes => self.stop_protection()?,
+                Raw::TooLong => break,
+            }
+        }
+        Ok(Found::Damage)
+    }
+
+    fn step_back(&mut self) -> Result<(), TapeError> {
+        self.run("reading", &counted(opcode::SPACE, space::BLOCKS, -1), Transfer::None).map(drop)
+    }
+
+    /// Reads up to `room` bytes as the drive sends them.
+    fn read_raw(&mut self, room: usize) -> Result<Raw, TapeError> {
         const ACTION: &str = "reading";
-        let mut record = vec![0; limit.min(self.max_record_bytes)];
+        let mut record = vec![0; room];
         let command = counted(opcode::READ, 0, record.len() as i32);
         let (spare, received) = match self.ask(ACTION, &command, Transfer::In(&mut record))? {
-            (None, received) if received == record.len() => return Ok(Found::Record(record)),
+            (None, received) if received == record.len() => {
+                return Ok(Raw::Found(Found::Record(record)));
+            }
             (None, _) => return Err(TapeError::Protocol { action: ACTION }),
             (
                 Some(Sense {
@@ -98,9 +137,9 @@ impl Tape {
                 }),
                 received,
             ) => (spare, received),
-            (Some(sense), _) => return stopped_by(ACTION, sense),
+            (Some(sense), _) => return stopped_by(ACTION, sense).map(Raw::Found),
         };
-        let Ok(spare) = usize::try_from(spare) else { return Ok(Found::Damage) };
+        let Ok(spare) = usize::try_from(spare) else { return Ok(Raw::TooLong) };
         let length = record.len().saturating_sub(spare);
         record.truncate(length);
         if length < spare {
@@ -110,10 +149,10 @@ impl Tape {
         // Unless the count of bytes vouches for it, the record is read again at its own length.
         if !(length..=length.next_multiple_of(4)).contains(&received) || received == length + spare
         {
-            self.run(ACTION, &counted(opcode::SPACE, space::BLOCKS, -1), Transfer::None)?;
+            self.step_back()?;
             self.run(ACTION, &counted(opcode::READ, 0, length as i32), Transfer::In(&mut record))?;
         }
-        Ok(Found::Record(record))
+        Ok(Raw::Found(Found::Record(record)))
     }
 
     /// Writes a record here, which discards everything after it. It is safe only after a
@@ -126,10 +165,15 @@ impl Tape {
         if self.minimal {
             return self.write_run(record);
         }
+        if record.len() + self.protection.write_overhead() > self.transfer_bytes {
+            self.stop_protection()?;
+        }
+        let protected = self.protection.writes.map(|method| [record, &method.crc(record)].concat());
+        let data = protected.as_deref().unwrap_or(record);
         self.write_object(
             "writing",
-            &counted(opcode::WRITE, 0, record.len() as i32),
-            Transfer::Out(record),
+            &counted(opcode::WRITE, 0, data.len() as i32),
+            Transfer::Out(data),
         )
     }
 
@@ -165,29 +209,47 @@ impl Tape {
         if self.has_unmarked_end() {
             return Err(TapeError::Unterminated);
         }
-        if self.count().is_none() {
-            return self.run_write(action, command, data);
+        if !self.is_appending {
+            self.forget_overwritten_warning()?;
+            self.allow_overwrite()?;
         }
-        self.counting(|tape, count, block| {
-            tape.run_write(action, command, data)?;
-            count.note_written(block, command[0] == opcode::WRITE_FILEMARKS);
-            Ok(())
-        })
+        let warned = match self.count() {
+            None => self.send_write(action, command, data)?,
+            Some(_) => self.counting(|tape, count, block| {
+                let warned = tape.send_write(action, command, data)?;
+                count.note_written(block, command[0] == opcode::WRITE_FILEMARKS);
+                Ok(warned)
+            })?,
+        };
+        self.is_appending = true;
+        if warned { self.note_warning() } else { Ok(()) }
     }
 
+    /// Sends a write that needs no preparation: a flush, or fixed records.
     pub(super) fn run_write(
         &mut self,
         action: &'static str,
         command: &[u8],
         data: Transfer<'_>,
     ) -> Result<(), TapeError> {
+        if self.send_write(action, command, data)? { self.note_warning() } else { Ok(()) }
+    }
+
+    /// True if the write drew an early warning that the drive's figures may not show.
+    fn send_write(
+        &mut self,
+        action: &'static str,
+        command: &[u8],
+        data: Transfer<'_>,
+    ) -> Result<bool, TapeError> {
         match self.ask(action, command, data)?.0 {
-            None => {}
-            Some(sense) if is_written(&sense) && self.maker == Maker::Emulator => {}
-            Some(sense) if is_written(&sense) => self.warned = true,
-            Some(sense) => return Err(TapeError::Drive { action, sense }),
+            None => Ok(false),
+            // The emulator's own figures are exact, up to the standard warning.
+            Some(sense) if is_written(&sense) => {
+                Ok(self.maker != Maker::Emulator || sense.code == Code::EARLY_WARNING)
+            }
+            Some(sense) => Err(TapeError::Drive { action, sense }),
         }
-        Ok(())
     }
 
     /// Reads the object at `block`. Damage on the way there counts as damage to it.
@@ -208,7 +270,7 @@ impl Tape {
     /// Has the drive look for `pattern`, of 1 to 1,024 bytes, within each record from here on.
     pub fn search(&mut self, pattern: &[u8]) -> Result<Search, TapeError> {
         const ACTION: &str = "searching";
-        if self.maker == Maker::Other {
+        if ![Maker::Emulator, Maker::StorageTek].contains(&self.maker) {
             return Ok(Search::Unsupported);
         }
         let [high, low] = u16::try_from(pattern.len()).unwrap_or(u16::MAX).to_be_bytes();

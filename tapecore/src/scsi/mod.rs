@@ -13,6 +13,14 @@ pub use code::Code;
 pub use sense::{Sense, SenseKey};
 pub use tape_alert::TapeAlert;
 
+/// A text field without its padding, which should be spaces but on some drives is NULs.
+pub fn trim_padding(mut field: &[u8]) -> &[u8] {
+    while let [rest @ .., b' ' | 0] | [b' ' | 0, rest @ ..] = field {
+        field = rest;
+    }
+    field
+}
+
 /// The big-endian number in a field of up to eight bytes.
 pub(crate) fn number(field: &[u8]) -> u64 {
     field.iter().fold(0, |number, &byte| number << 8 | u64::from(byte))

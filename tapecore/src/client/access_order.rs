@@ -1,0 +1,117 @@
+//! Recommended access order: the drive sorts a list of reads so that it moves the tape least.
+
+use std::ops::Range;
+
+use bytes::BufMut;
+
+use super::{Block, Partition, Tape, TapeError};
+use crate::device::Transfer;
+use crate::scsi;
+
+const ACTION: &str = "asking for the best order of reading";
+
+pub(super) const MAINTENANCE_IN: u8 = 0xa3;
+const MAINTENANCE_OUT: u8 = 0xa4;
+/// The service action of both: one generates the order, and the other receives it.
+const ACCESS_ORDER: u8 = 0x1d;
+const LIMITS: u8 = 0x80;
+const REORDER: u8 = 2;
+
+const HEADER_BYTES: usize = 8;
+const DESCRIPTOR_BYTES: usize = 32;
+/// Where a descriptor has the name that the host gave it.
+const NAME: Range<usize> = 5..15;
+
+/// Blocks that are read in one go.
+pub type Segment = (Partition, Range<Block>);
+
+impl Tape {
+    /// The order in which the drive would read `segments` from where it is, as their indexes. The
+    /// tape does not move. None if the drive cannot say.
+    ///
+    /// A drive sorts only so many at once, so a longer list is sorted in batches, as they come.
+    pub fn recommended_order(
+        &mut self,
+        segments: &[Segment],
+    ) -> Result<Option<Vec<usize>>, TapeError> {
+        let command = receive_command(LIMITS, 4);
+        let Some(limits) = self.fetch_advice(ACTION, &command, 4)? else { return Ok(None) };
+        let carried = self.transfer_bytes.saturating_sub(HEADER_BYTES) / DESCRIPTOR_BYTES;
+        let batch_size = carried.min(limits.get(..2).map_or(0, scsi::number) as usize);
+        if batch_size < 2 {
+            return Ok(None);
+        }
+        let mut order = Vec::with_capacity(segments.len());
+        for batch in segments.chunks(batch_size) {
+            let first = order.len();
+            let Some(sorted) = self.sort_batch(batch)? else { return Ok(None) };
+            order.extend(sorted.into_iter().map(|index| first + index));
+        }
+        Ok(Some(order))
+    }
+
+    fn sort_batch(&mut self, batch: &[Segment]) -> Result<Option<Vec<usize>>, TapeError> {
+        let list = encode(batch);
+        let mut generate = vec![MAINTENANCE_OUT, ACCESS_ORDER, REORDER, 0, 0, 0];
+        generate.put_u32(list.len() as u32);
+        generate.put_u16(0);
+        match self.run(ACTION, &generate, Transfer::Out(&list)) {
+            Err(error) if self.is_survivable(&error) => return Ok(None),
+            result => result?,
+        };
+        let reply = self.fetch_advice(ACTION, &receive_command(0, list.len()), list.len())?;
+        Ok(reply.and_then(|reply| decode(&reply, batch.len())))
+    }
+}
+
+fn receive_command(flags: u8, room: usize) -> Vec<u8> {
+    let mut command = vec![MAINTENANCE_IN, flags | ACCESS_ORDER, 0, 0, 0, 0];
+    command.put_u32(room as u32);
+    command.put_u16(0);
+    command
+}
+
+/// Each segment is named by its index.
+fn encode(batch: &[Segment]) -> Vec<u8> {
+    let mut list = vec![0; 4];
+    list.put_u32((batch.len() * DESCRIPTOR_BYTES) as u32);
+    for (index, (partition, blocks)) in batch.iter().enumerate() {
+        let last = blocks.end.0.saturating_sub(1).max(blocks.start.0);
+        // A drive takes a single block at the head of the list for the place to start from.
+        let last = if index == 0 { last.max(blocks.start.0 + 1) } else { last };
+        list.put_u16(DESCRIPTOR_BYTES as u16 - 2);
+        list.put_bytes(0, 3);
+        list.put_slice(format!("{index:010}").as_bytes());
+        list.put_u8(partition.0);
+        list.put_u64(blocks.start.0);
+        list.put_u64(last);
+    }
+    list
+}
+
+/// None unless the reply names each of the `count` segments exactly once.
+fn decode(reply: &[u8], count: usize) -> Option<Vec<usize>> {
+    let descriptors = reply.get(HEADER_BYTES..)?.chunks_exact(DESCRIPTOR_BYTES);
+    let order: Vec<usize> = descriptors
+        .map(|descriptor| str::from_utf8(&descriptor[NAME]).ok()?.parse().ok())
+        .collect::<Option<_>>()?;
+    let mut sorted = order.clone();
+    sorted.sort_unstable();
+    sorted.into_iter().eq(0..count).then_some(order)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reply_that_drops_or_repeats_a_segment_is_not_followed() {
+        let batch = [0, 10, 20].map(|first| (Partition(1), Block(first)..Block(first + 5)));
+        let mut reply = encode(&batch);
+        reply[HEADER_BYTES..].rotate_left(DESCRIPTOR_BYTES);
+        assert_eq!(decode(&reply, 3), Some(vec![1, 2, 0]));
+        assert_eq!(decode(&reply[..reply.len() - DESCRIPTOR_BYTES], 3), None);
+        reply[HEADER_BYTES + NAME.end - 1] = b'2';
+        assert_eq!(decode(&reply, 3), None);
+    }
+}

@@ -1,0 +1,71 @@
+//! Append-only mode, in which a drive overwrites nothing unless it is told to just before.
+//!
+//! The reference LTFS turns it on and may leave it so. IBM's drives turn it off only while they are
+//! empty, so it is left as it is, and each deliberate overwrite is announced with ALLOW OVERWRITE.
+
+use bytes::BufMut;
+
+use super::{Tape, TapeError};
+use crate::device::Transfer;
+use crate::scsi::{self, SenseKey, mode};
+
+const ALLOW_OVERWRITE: u8 = 0x82;
+const AT_POSITION: u8 = 1;
+const BY_FORMAT: u8 = 2;
+
+/// The subpage of the Device Configuration page.
+const EXTENSION: u8 = 0x01;
+
+/// What other software may have set in the Device Configuration Extension page.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct WriteModes {
+    /// Whether the drive is in append-only mode.
+    pub append_only: bool,
+    /// How far ahead of early warning the programmable one comes. Zero if it is off.
+    pub programmable_warning_bytes: u64,
+}
+
+impl Tape {
+    /// The drive's settings for writing, as they were when it was opened.
+    pub fn write_modes(&self) -> WriteModes {
+        self.write_modes
+    }
+
+    pub(super) fn read_write_modes(&mut self) -> Result<(), TapeError> {
+        const APPEND_ONLY: u8 = 1;
+        const MEGABYTE: u64 = 1_000_000;
+        if let Some(page) = self.mode_subpage(mode::DEVICE_CONFIGURATION, EXTENSION)? {
+            self.write_modes = WriteModes {
+                append_only: page[5] >> 4 == APPEND_ONLY,
+                programmable_warning_bytes: scsi::number(&page[6..8]) * MEGABYTE,
+            };
+        }
+        Ok(())
+    }
+
+    /// Lets the next write or erase discard what follows the current position.
+    pub(super) fn allow_overwrite(&mut self) -> Result<(), TapeError> {
+        if !self.write_modes.append_only {
+            return Ok(());
+        }
+        let here = self.position()?;
+        self.send_allowance(AT_POSITION, here.partition.0, here.block.0)
+    }
+
+    /// Lets FORMAT MEDIUM run next.
+    pub(super) fn allow_format(&mut self) -> Result<(), TapeError> {
+        if self.write_modes.append_only { self.send_allowance(BY_FORMAT, 0, 0) } else { Ok(()) }
+    }
+
+    fn send_allowance(&mut self, kind: u8, partition: u8, block: u64) -> Result<(), TapeError> {
+        let mut command = vec![ALLOW_OVERWRITE, 0, kind, partition];
+        command.put_u64(block);
+        command.put_u32(0);
+        match self.run("allowing an overwrite in append-only mode", &command, Transfer::None) {
+            // An append needs no allowance, and any other write says why it is refused.
+            Err(error) if error.has_key(SenseKey::ILLEGAL_REQUEST) => Ok(()),
+            result => result.map(drop),
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! The room that is left on a tape, and early warning.
+//!
+//! A drive warns some way before the end of a partition, and still writes in the zone beyond. A real
+//! drive may count that zone as room, and does not say how large it is. So the room is given in two
+//! parts: what is expected to fit before the warning, and the rest. File data stops when the warning
+//! comes, and the rest is then for commits and indexes.
+
+use super::runs::RUN_BYTES;
+use super::{Maker, Partition, Position, Tape, TapeError};
+use crate::scsi::log::{self, emulator};
+use crate::scsi::{self, attribute};
+
+/// The most tape that a flush wastes on a drive that does not say: more than any LTO data set.
+const ASSUMED_FLUSH_BYTES: u64 = 16 << 20;
+/// A small virtual tape has smaller data sets: it holds at least so many of them.
+const LEAST_FLUSHES_PER_TAPE: u64 = 1024;
+const MEBIBYTE: u64 = 1 << 20;
+
+/// An HP LTO-6 warns with about 95,000 MiB of its 2.5 TB left, which is one part in so many. IBM
+/// tells applications to plan for 3.3% less than its LTO-8 and LTO-9 hold.
+const ZONE_DIVISOR: u64 = 25;
+/// The zone that is assumed once a real drive's count has reached zero, and says no more.
+const UNCOUNTED_ZONE_DIVISOR: u64 = 1000;
+
+/// Parameters of the Tape Capacity log page, plus a partition's number.
+const REMAINING: u16 = 1;
+const MAXIMUM: u16 = 3;
+
+/// The room in a partition, up to early warning, for data that does not compress.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Capacity {
+    /// When empty.
+    pub total_bytes: u64,
+    /// Now. It is zero once the drive has given early warning, the programmable one included.
+    pub remaining_bytes: u64,
+    /// The room that is known to be left beyond that.
+    pub zone_bytes: u64,
+    /// Whether early warning has come, so that file data must stop.
+    pub past_early_warning: bool,
+    /// The most that one flush can waste.
+    pub flush_bytes: u64,
+    /// The partition's records before and after compression, if the drive says.
+    pub compression: Option<(u64, u64)>,
+}
+
+impl Capacity {
+    /// What a drive that cannot say is taken to have, until it gives early warning: more than any tape.
+    pub const UNKNOWN_BYTES: u64 = 1 << 50;
+
+    /// About how many bytes a pass over the partition reads.
+    pub fn recorded_bytes(&self) -> u64 {
+        self.compression.map_or(self.used_bytes(), |(host, _)| host)
+    }
+
+    /// The tape that is taken, as far as early warning.
+    pub fn used_bytes(&self) -> u64 {
+        self.total_bytes.saturating_sub(self.remaining_bytes)
+    }
+
+    /// The room for what may go beyond early warning.
+    pub fn remaining_with_zone(&self) -> u64 {
+        self.remaining_bytes.saturating_add(self.zone_bytes)
+    }
+}
+
+/// A partition's room as the drive counts it.
+#[derive(Clone, Copy)]
+struct Counted {
+    total_bytes: u64,
+    remaining_bytes: u64,
+}
+
+impl Tape {
+    /// The room in partition 0 or 1. Asking does not flush the drive.
+    pub fn capacity(&mut self, partition: Partition) -> Result<Capacity, TapeError> {
+        let counted = self.counted_room(partition)?;
+        let left = counted.remaining_bytes.saturating_sub(self.logbook.unlogged_bytes());
+        let expected_zone = self.expected_zone_bytes(counted.total_bytes);
+        // Only a write draws the warning, so until there is one the estimate has to serve.
+        let past_early_warning =
+            self.has_warned(partition) || self.logbook.bytes_written == 0 && left <= expected_zone;
+        let remaining_bytes =
+            if past_early_warning { 0 } else { left.saturating_sub(expected_zone) };
+        let zone_bytes = match counted.remaining_bytes {
+            0 if self.maker != Maker::Emulator => counted.total_bytes / UNCOUNTED_ZONE_DIVISOR,
+            _ => left - remaining_bytes,
+        };
+        let exact = self.counters(log::EMULATOR)?;
+        let exact_of = |parameter: u16| exact.get(&(parameter + u16::from(partition.0))).copied();
+        Ok(Capacity {
+            total_bytes: counted.total_bytes.saturating_sub(expected_zone),
+            remaining_bytes,
+            zone_bytes,
+            past_early_warning,
+            flush_bytes: self.flush_bytes(exact.get(&emulator::FLUSH_BYTES).copied())?,
+            compression: exact_of(emulator::HOST_BYTES).zip(exact_of(emulator::STORED_BYTES)),
+        })
+    }
+
+    /// The room in the first two partitions together, when they are empty, as the drive counts it.
+    pub fn total_bytes(&mut self) -> Result<u64, TapeError> {
+        (0..self.medium()?.partitions.min(2))
+            .map(|number| Ok(self.counted_room(Partition(number))?.total_bytes))
+            .sum()
+    }
+
+    /// Whether a write to the partition has drawn early warning since the drive was opened.
+    fn has_warned(&self, partition: Partition) -> bool {
+        self.warnings.iter().any(|warning| warning.partition == partition)
+    }
+
+    /// Records that the last write drew early warning.
+    pub(super) fn note_warning(&mut self) -> Result<(), TapeError> {
+        let here = self.position()?;
+        if !self.has_warned(here.partition) {
+            self.warnings.push(here);
+        }
+        Ok(())
+    }
+
+    /// A write ahead of where the warning came discards what had filled the partition.
+    pub(super) fn forget_overwritten_warning(&mut self) -> Result<(), TapeError> {
+        if !self.warnings.is_empty() {
+            let Position { partition, block } = self.position()?;
+            self.warnings.retain(|at| at.partition != partition || at.block <= block);
+        }
+        Ok(())
+    }
+
+    /// How much of what the drive counts lies beyond its first warning.
+    fn expected_zone_bytes(&self, total_bytes: u64) -> u64 {
+        let is_estimate = self.maker != Maker::Emulator && total_bytes != Capacity::UNKNOWN_BYTES;
+        let counted_in = if is_estimate { total_bytes / ZONE_DIVISOR } else { 0 };
+        counted_in + self.write_modes.programmable_warning_bytes
+    }
+
+    fn flush_bytes(&mut self, exact: Option<u64>) -> Result<u64, TapeError> {
+        let bytes = match exact {
+            Some(bytes) => bytes,
+            None => {
+                let page = self.counters(log::TAPE_CAPACITY)?;
+                let largest = page.range(MAXIMUM..MAXIMUM + 2).map(|(_, &size)| size).max();
+                largest.map_or(ASSUMED_FLUSH_BYTES, |size| {
+                    let share = size.saturating_mul(self.log_unit()) / LEAST_FLUSHES_PER_TAPE;
+                    share.clamp(MEBIBYTE, ASSUMED_FLUSH_BYTES)
+                })
+            }
+        };
+        // With fixed records a filemark flushes too, and short records are padded.
+        Ok(if self.minimal { 2 * bytes + 4 * RUN_BYTES as u64 } else { bytes })
+    }
+
+    fn log_unit(&self) -> u64 {
+        if self.minimal { 1 << 10 } else { MEBIBYTE }
+    }
+
+    /// From the emulator's exact figures, or else the log page, or else cartridge memory.
+    fn counted_room(&mut self, partition: Partition) -> Result<Counted, TapeError> {
+        let sources = [
+            (log::EMULATOR, emulator::MAXIMUM_BYTES, emulator::REMAINING_BYTES, 1),
+            (log::TAPE_CAPACITY, MAXIMUM, REMAINING, self.log_unit()),
+        ];
+        for (page, maximum, remaining, unit) in sources {
+            let counters = self.counters(page)?;
+            let bytes = |parameter: u16| {
+                let count = counters.get(&(parameter + u16::from(partition.0)))?;
+                Some(count.saturating_mul(unit))
+            };
+            if let (Some(total_bytes), Some(remaining_bytes)) = (bytes(maximum), bytes(remaining)) {
+                return Ok(Counted { total_bytes, remaining_bytes });
+            }
+        }
+        let attributes = self.attributes(partition)?;
+        let bytes = |wanted: u16| {
+            let found = attributes.iter().find(|attribute| attribute.identifier == wanted)?;
+            Some(scsi::number(&found.value).saturating_mul(MEBIBYTE))
+        };
+        let (total_bytes, remaining_bytes) = bytes(attribute::MAXIMUM_CAPACITY)
+            .zip(bytes(attribute::REMAINING_CAPACITY))
+            .unwrap_or((Capacity::UNKNOWN_BYTES, Capacity::UNKNOWN_BYTES));
+        Ok(Counted { total_bytes, remaining_bytes })
+    }
+}
