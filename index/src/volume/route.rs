@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use tapecore::Block;
-use tapecore::mechanics::{Motion, Stretch};
+use tapecore::mechanics::{Motion, Place, Stretch};
+use tapecore::{Block, Segment};
 
 use super::Volume;
 use crate::{Extent, InodeNumber, Label, Result, Tree};
@@ -12,7 +12,8 @@ use crate::{Extent, InodeNumber, Label, Result, Tree};
 /// How to order a route. Files that share a block are read together in any of them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Order {
-    /// The quickest that can be found. It is block order if the drive cannot say where blocks are.
+    /// The quickest that can be found. It is block order if the drive can neither say where
+    /// blocks are nor recommend an order.
     Best,
     /// As they were written.
     Block,
@@ -134,29 +135,73 @@ impl Volume {
         Ok(first.zip(after).map(|([start, _], [_, end])| [start, end]))
     }
 
+    /// Orders `legs` by the best means that the drive has.
     fn schedule(&mut self, legs: &mut Vec<Leg>) -> Result<()> {
-        let (Some(head), Some(media)) = (self.tape.head_place()?, self.tape.media()?) else {
-            return Ok(());
-        };
-        let motion = Motion::new(media);
         legs.dedup_by(|leg, before| before.join_if(leg.blocks.start == before.blocks.end, leg));
-        let mut placed = Vec::new();
-        for leg in legs.iter() {
-            let Some(stretch) = self.stretch_of(&leg.blocks)? else { return Ok(()) };
-            placed.push((leg.clone(), stretch));
+        if legs.len() < 2 {
+            return Ok(());
         }
-        // The drive reads whole data sets, so legs that share one are a single visit.
-        placed.dedup_by(|(leg, [start, end]), (before, [_, reached])| {
-            let shares = motion.streaming_seconds(*reached, *start) < 0.0;
-            *reached = if shares { *end } else { *reached };
-            before.join_if(shares, leg)
-        });
-        let stretches: Vec<_> = placed.iter().map(|(_, stretch)| *stretch).collect();
-        *legs = motion
-            .schedule(head, &stretches)
-            .into_iter()
-            .map(|index| placed[index].0.clone())
-            .collect();
+        if let Some(ordered) = self.order_by_exact_places(legs)? {
+            *legs = ordered;
+        } else if let Some(ordered) = self.order_as_recommended(legs)? {
+            *legs = ordered;
+        } else if let Some(ordered) = self.order_by_wraps(legs)? {
+            *legs = ordered;
+        }
         Ok(())
     }
+
+    /// Only the emulator says exactly where a block is.
+    fn order_by_exact_places(&mut self, legs: &[Leg]) -> Result<Option<Vec<Leg>>> {
+        let (Some(head), Some(media)) = (self.tape.head_place()?, self.tape.media()?) else {
+            return Ok(None);
+        };
+        let mut placed = Vec::new();
+        for leg in legs {
+            let Some(stretch) = self.stretch_of(&leg.blocks)? else { return Ok(None) };
+            placed.push((leg.clone(), stretch));
+        }
+        Ok(Some(quickest_order(Motion::new(media), head, placed)))
+    }
+
+    fn order_as_recommended(&mut self, legs: &[Leg]) -> Result<Option<Vec<Leg>>> {
+        let segments: Vec<_> = legs.iter().map(|leg| self.segment_of(leg)).collect();
+        let order = self.tape.recommended_order(&segments)?;
+        Ok(order.map(|order| order.into_iter().map(|index| legs[index].clone()).collect()))
+    }
+
+    /// Estimates where the blocks are from where each wrap ends.
+    fn order_by_wraps(&mut self, legs: &[Leg]) -> Result<Option<Vec<Leg>>> {
+        let (Some(map), Some(media)) = (self.tape.wrap_map()?, self.tape.media()?) else {
+            return Ok(None);
+        };
+        let here = self.tape.position()?;
+        let head = map.place_of(media, here.partition, here.block).unwrap_or_default();
+        let place = |leg: &Leg| {
+            let (partition, blocks) = self.segment_of(leg);
+            let start = map.place_of(media, partition, blocks.start)?;
+            let end = map.place_of(media, partition, blocks.end)?;
+            Some((leg.clone(), [start, end]))
+        };
+        let placed: Option<Vec<_>> = legs.iter().map(place).collect();
+        Ok(placed.map(|placed| quickest_order(Motion::new(media), head, placed)))
+    }
+
+    /// A leg's blocks as the drive numbers them.
+    fn segment_of(&self, leg: &Leg) -> Segment {
+        let first = self.label.position_of(leg.blocks.start);
+        (first.partition, first.block..first.block + (leg.blocks.end.0 - leg.blocks.start.0))
+    }
+}
+
+/// Runs our own scheduler on legs that are in block order, each with where it lies.
+fn quickest_order(motion: Motion, head: Place, mut placed: Vec<(Leg, Stretch)>) -> Vec<Leg> {
+    // The drive reads whole data sets, so legs that share one are a single visit.
+    placed.dedup_by(|(leg, [start, end]), (before, [_, reached])| {
+        let shares = motion.streaming_seconds(*reached, *start) < 0.0;
+        *reached = if shares { *end } else { *reached };
+        before.join_if(shares, leg)
+    });
+    let stretches: Vec<_> = placed.iter().map(|(_, stretch)| *stretch).collect();
+    motion.schedule(head, &stretches).into_iter().map(|index| placed[index].0.clone()).collect()
 }
