@@ -1,13 +1,16 @@
 //! The words of SCSI that the drive and its client share.
 
 pub mod attribute;
+mod code;
 pub mod log;
 pub mod mode;
+mod named;
 pub mod opcode;
 mod sense;
 mod tape_alert;
 
-pub use sense::{Code, Sense, SenseKey};
+pub use code::Code;
+pub use sense::{Sense, SenseKey};
 pub use tape_alert::TapeAlert;
 
 /// The big-endian number in a field of up to eight bytes.
