@@ -67,7 +67,7 @@ const fn t10000(
 }
 
 #[rustfmt::skip]
-static ALL: [Model; 13] = [
+static ALL: [Model; 14] = [
     Model { takes_worm: false, ..lto("lto1", ["HP", "Ultrium 1-SCSI"], &["lto1"], &[]) },
     Model { takes_worm: false, ..lto("lto2", ["HP", "Ultrium 2-SCSI"], &["lto2", "lto1"], &[]) },
     lto("lto3", ["HP", "Ultrium 3-SCSI"], &["lto3", "lto2"], &["lto1"]),
@@ -76,8 +76,9 @@ static ALL: [Model; 13] = [
     lto("lto5", ["IBM", "ULT3580-TD5"], &["lto5", "lto4"], &["lto3"]),
     lto("lto6", ["IBM", "ULT3580-TD6"], &["lto6", "lto5"], &["lto4"]),
     lto("lto7", ["IBM", "ULT3580-TD7"], &["lto7", "lto6"], &["lto5"]),
-    lto("lto8", ["IBM", "ULT3580-TD8"], &["lto8", "lto7"], &[]),
+    lto("lto8", ["IBM", "ULT3580-TD8"], &["lto8", "m8", "lto7"], &[]),
     lto("lto9", ["IBM", "ULT3580-TD9"], &["lto9", "lto8"], &[]),
+    lto("lto10", ["IBM", "ULT3580-TDA"], &["lto10", "lto10p"], &[]),
     t10000("t10000c", "T10000C", &["t10000c"], &[]),
     t10000("t10000d", "T10000D", &["t10000d"], &["t10000c"]),
     Model { dialect: Dialect::Qic157, takes_worm: false, max_record_bytes: 512,

@@ -3,6 +3,7 @@
 mod accelerator;
 mod cartridge;
 mod corners;
+mod generations;
 mod hardware;
 mod iscsi;
 mod lto;

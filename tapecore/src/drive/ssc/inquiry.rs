@@ -94,7 +94,8 @@ impl Drive {
         descriptor.put_u16(TAPE_WIDTH);
         descriptor.put_u16(media.wraps * media.channels);
         descriptor.put_u32((capacity_bytes / 1_000_000) as u32);
-        let (organization, name, description) = match media.name.strip_prefix("lto") {
+        let generation = media.name.strip_prefix("lto").or((media.name == "m8").then_some("m8"));
+        let (organization, name, description) = match generation.map(str::to_uppercase) {
             Some(generation) => {
                 let channels = media.channels;
                 (
