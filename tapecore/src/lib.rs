@@ -47,7 +47,7 @@ pub use client::{
     Block, Capacity, Found, Medium, Partition, Position, Search, Statistics, Tape, TapeError,
 };
 pub use device::{Completion, Device, Transfer};
-pub use drive::{Drive, DriveOptions, Model, Timing};
+pub use drive::{Drive, DriveOptions, Model, Quirks, Timing};
 pub use media::{Media, Speeds, UnknownName};
 pub use recording::Flaws;
 pub use sg::SgDevice;

@@ -1,11 +1,9 @@
 //! What a drive counts, and the log page of figures that only an emulator has.
 
-use super::{Drive, Outcome};
+use super::capacity::Limit;
+use super::{Drive, INVALID_FIELD, Outcome};
 use crate::cartridge::Cartridge;
 use crate::scsi::log::emulator;
-
-/// With less room than this, the guess at how the buffer will compress could be 1% of it.
-const EXACT_ROOM_BYTES: i64 = 256 << 20;
 
 /// Record bytes as the host has them and as the tape does.
 #[derive(Clone, Copy, Default)]
@@ -71,27 +69,13 @@ impl Drive {
         self.corrected(|_, _| true) + self.counters.log.corrected_at_load
     }
 
-    /// A partition's remaining and total bytes before early warning.
-    pub(super) fn capacity(&mut self, partition: u8) -> Outcome<(u64, u64)> {
-        if partition >= self.cartridge.geometry.layout.partitions() {
-            return Ok((0, 0));
-        }
-        let data_sets = self.cartridge.geometry.early_warning(partition);
-        let room = match partition == self.partition {
-            true => self.room_within(data_sets, EXACT_ROOM_BYTES)?,
-            false => self.cartridge.room_within(partition, data_sets),
-        };
-        let geometry = &self.cartridge.geometry;
-        Ok((
-            geometry.record_bytes(room),
-            geometry.record_bytes(i64::from(data_sets) * geometry.usable_bytes()),
-        ))
-    }
-
     pub(super) fn emulator_figures(&mut self) -> Outcome<Vec<(u16, u64)>> {
+        if self.quirks.hardware {
+            return Err(INVALID_FIELD);
+        }
         let mut figures = Vec::new();
         for partition in 0..self.cartridge.geometry.layout.partitions() {
-            let (remaining, total) = self.capacity(partition)?;
+            let (remaining, total) = self.capacity(partition, Limit::EarlyWarning)?;
             let tally = match &self.recorder {
                 Some(recorder) if partition == self.partition => recorder.tally(),
                 _ => self.cartridge.end(partition).tally,

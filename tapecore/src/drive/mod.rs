@@ -3,6 +3,8 @@
 //! `reading`, `writing` and `positioning` are the engine. `ssc` and `qic157` turn command blocks
 //! into calls on it, and keep what only their drives have.
 
+mod alerts;
+mod capacity;
 mod command;
 mod counters;
 mod mode_page;
@@ -10,6 +12,7 @@ mod model;
 mod player;
 mod positioning;
 mod qic157;
+mod quirks;
 mod reading;
 mod recorder;
 mod spooler;
@@ -17,11 +20,11 @@ mod ssc;
 mod workers;
 mod writing;
 
-use std::collections::BTreeSet;
 use std::io;
 use std::time::{Duration, Instant};
 
 pub use model::Model;
+pub use quirks::Quirks;
 
 use crate::cartridge::{BackingDisk, Cartridge};
 use crate::device::{Completion, Device, Transfer};
@@ -30,6 +33,7 @@ use crate::media::Media;
 use crate::recording::Flaws;
 use crate::recording::head::Head;
 use crate::scsi::{Code, Sense, SenseKey, TapeAlert};
+use alerts::Alerts;
 use command::Command;
 use counters::Counters;
 use model::Dialect;
@@ -58,6 +62,8 @@ pub struct DriveOptions {
     pub timing: Timing,
     /// Makes the serial number that INQUIRY gives, which is otherwise the same for every drive.
     pub serial: Option<u32>,
+    /// Switches off what only the emulator has, or adds the troubles of real drives. None, by default.
+    pub quirks: Quirks,
 }
 
 /// Whether a drive takes the time that it counts.
@@ -81,6 +87,7 @@ pub struct Drive {
     backing_disk: BackingDisk,
     model: &'static Model,
     serial: Option<u32>,
+    quirks: Quirks,
     head: Head,
     mechanism: Mechanism,
     /// With real timing, when the last command was due to end.
@@ -89,12 +96,15 @@ pub struct Drive {
     partition: u8,
     /// The number of the next record or filemark.
     object: u64,
+    /// Whether the last write ended past the programmable early warning.
+    in_programmable_zone: bool,
+    /// In append-only mode, by ALLOW OVERWRITE.
+    permitted_overwrite: Option<ssc::Overwrite>,
     /// After a failed write nothing more is written: what the image then holds is unknown.
     write_failure: Option<Sense>,
     /// Of the last command, for REQUEST SENSE.
     held_sense: Option<Sense>,
-    /// Alerts for events, cleared when read.
-    alerts: BTreeSet<TapeAlert>,
+    alerts: Alerts,
     counters: Counters,
     ssc: ssc::Settings,
     qic157: qic157::Settings,
@@ -109,6 +119,7 @@ impl Drive {
     /// As [`Drive::new`]. A drive that cannot read the cartridge says so to every command that needs it.
     pub fn with(cartridge: Cartridge, options: DriveOptions) -> Self {
         let media = cartridge.geometry.media;
+        let model = options.model.unwrap_or_else(|| Model::for_media(media));
         let mut mechanism = Mechanism::new(&cartridge.geometry);
         mechanism.load(&cartridge.geometry);
         Self {
@@ -117,7 +128,8 @@ impl Drive {
             counters: Counters::new(&cartridge),
             backing_disk: BackingDisk::of(&cartridge),
             cartridge,
-            model: options.model.unwrap_or_else(|| Model::for_media(media)),
+            model,
+            quirks: options.quirks,
             serial: options.serial,
             head: Head::new(media, options.flaws),
             mechanism,
@@ -125,10 +137,12 @@ impl Drive {
             loaded: true,
             partition: 0,
             object: 0,
+            in_programmable_zone: false,
+            permitted_overwrite: None,
             write_failure: None,
             held_sense: None,
-            alerts: BTreeSet::new(),
-            ssc: ssc::Settings::default(),
+            alerts: Alerts::default(),
+            ssc: ssc::Settings::at_start(model, options.quirks),
             qic157: qic157::Settings::default(),
         }
     }
@@ -151,7 +165,7 @@ impl Drive {
 
     fn require_ready(&mut self) -> Outcome {
         if !self.takes_cartridge() {
-            self.alerts.insert(TapeAlert::UNSUPPORTED_FORMAT);
+            self.alerts.raise([TapeAlert::UNSUPPORTED_FORMAT]);
             return Err(Sense::new(SenseKey::MEDIUM_ERROR, Code::INCOMPATIBLE_MEDIUM));
         }
         if self.loaded { Ok(()) } else { Err(Sense::new(SenseKey::NOT_READY, Code::LOAD_NEEDED)) }
@@ -171,11 +185,13 @@ impl Drive {
         const REMOVABLE: u8 = 0x80;
         const RESPONSE_FORMAT: u8 = 0x02;
         let header = [SEQUENTIAL_ACCESS_DEVICE, REMOVABLE, version, RESPONSE_FORMAT, 31, 0, 0, 0];
-        [
-            &header,
-            format!("{:8}{:16}{revision:4}", self.model.vendor, self.model.product).as_bytes(),
-        ]
-        .concat()
+        let mut data = header.to_vec();
+        for (text, width) in [(self.model.vendor, 8), (self.model.product, 16), (revision, 4)] {
+            let mut field = format!("{text:width$}").into_bytes();
+            self.quirks.repad(&mut field);
+            data.extend(field);
+        }
+        data
     }
 }
 
@@ -205,6 +221,6 @@ impl Device for Drive {
     }
 
     fn backing_disk(&self) -> Option<BackingDisk> {
-        Some(self.backing_disk.clone())
+        (!self.quirks.hardware).then(|| self.backing_disk.clone())
     }
 }

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
+use crate::codec::block_protection::Method;
 use crate::media::{self, Media, UnknownName};
 use crate::recording::frame::MAX_RECORD_BYTES;
 
@@ -29,17 +30,21 @@ pub struct Model {
     /// Whether it accepts WORM cartridges.
     pub takes_worm: bool,
     pub(super) max_record_bytes: usize,
-    /// Whether records can carry a CRC across the interface: Data Integrity Validation.
-    pub(super) protects_blocks: bool,
+    /// Of LTO. It is 0 for other drives.
+    generation: u8,
+    /// Of its firmware, in the maker's style.
+    pub(super) revision: &'static str,
 }
+
+const STORAGETEK: &str = "STK";
 
 const fn lto(
     name: &'static str,
-    [vendor, product]: [&'static str; 2],
+    generation: u8,
+    [vendor, product, revision]: [&'static str; 3],
     writes: &'static [&'static str],
     only_reads: &'static [&'static str],
 ) -> Model {
-    let max_record_bytes = MAX_RECORD_BYTES;
     Model {
         name,
         vendor,
@@ -47,42 +52,43 @@ const fn lto(
         dialect: Dialect::Ssc,
         writes,
         only_reads,
-        takes_worm: true,
-        max_record_bytes,
-        protects_blocks: false,
+        takes_worm: generation >= 3,
+        max_record_bytes: MAX_RECORD_BYTES,
+        generation,
+        revision,
     }
 }
 
 const fn t10000(
     name: &'static str,
-    product: &'static str,
+    [product, revision]: [&'static str; 2],
     writes: &'static [&'static str],
     only_reads: &'static [&'static str],
 ) -> Model {
     Model {
         max_record_bytes: 2 << 20,
-        protects_blocks: true,
-        ..lto(name, ["STK", product], writes, only_reads)
+        takes_worm: true,
+        ..lto(name, 0, [STORAGETEK, product, revision], writes, only_reads)
     }
 }
 
 #[rustfmt::skip]
 static ALL: [Model; 14] = [
-    Model { takes_worm: false, ..lto("lto1", ["HP", "Ultrium 1-SCSI"], &["lto1"], &[]) },
-    Model { takes_worm: false, ..lto("lto2", ["HP", "Ultrium 2-SCSI"], &["lto2", "lto1"], &[]) },
-    lto("lto3", ["HP", "Ultrium 3-SCSI"], &["lto3", "lto2"], &["lto1"]),
-    Model { takes_worm: false, ..lto("lto3-no-worm", ["HP", "Ultrium 3-SCSI"], &["lto3", "lto2"], &["lto1"]) },
-    lto("lto4", ["IBM", "ULT3580-TD4"], &["lto4", "lto3"], &["lto2"]),
-    lto("lto5", ["IBM", "ULT3580-TD5"], &["lto5", "lto4"], &["lto3"]),
-    lto("lto6", ["IBM", "ULT3580-TD6"], &["lto6", "lto5"], &["lto4"]),
-    lto("lto7", ["IBM", "ULT3580-TD7"], &["lto7", "lto6"], &["lto5"]),
-    lto("lto8", ["IBM", "ULT3580-TD8"], &["lto8", "m8", "lto7"], &[]),
-    lto("lto9", ["IBM", "ULT3580-TD9"], &["lto9", "lto8"], &[]),
-    lto("lto10", ["IBM", "ULT3580-TDA"], &["lto10", "lto10p"], &[]),
-    t10000("t10000c", "T10000C", &["t10000c"], &[]),
-    t10000("t10000d", "T10000D", &["t10000d"], &["t10000c"]),
-    Model { dialect: Dialect::Qic157, takes_worm: false, max_record_bytes: 512,
-            ..lto("stt20000a", ["Seagate", "STT20000A"], &["tr5"], &["tr4"]) },
+    lto("lto1", 1, ["HP", "Ultrium 1-SCSI", "E38W"], &["lto1"], &[]),
+    lto("lto2", 2, ["HP", "Ultrium 2-SCSI", "F63D"], &["lto2", "lto1"], &[]),
+    lto("lto3", 3, ["HP", "Ultrium 3-SCSI", "G54D"], &["lto3", "lto2"], &["lto1"]),
+    Model { takes_worm: false, ..lto("lto3-no-worm", 3, ["HP", "Ultrium 3-SCSI", "G24D"], &["lto3", "lto2"], &["lto1"]) },
+    lto("lto4", 4, ["IBM", "ULT3580-TD4", "C7QH"], &["lto4", "lto3"], &["lto2"]),
+    lto("lto5", 5, ["IBM", "ULT3580-TD5", "G9N0"], &["lto5", "lto4"], &["lto3"]),
+    lto("lto6", 6, ["IBM", "ULT3580-TD6", "KAJ8"], &["lto6", "lto5"], &["lto4"]),
+    lto("lto7", 7, ["IBM", "ULT3580-TD7", "MA70"], &["lto7", "lto6"], &["lto5"]),
+    lto("lto8", 8, ["IBM", "ULT3580-TD8", "HB81"], &["lto8", "m8", "lto7"], &[]),
+    lto("lto9", 9, ["IBM", "ULT3580-TD9", "Q3F4"], &["lto9", "lto8"], &[]),
+    lto("lto10", 10, ["IBM", "ULT3580-TDA", "S2T0"], &["lto10", "lto10p"], &[]),
+    t10000("t10000c", ["T10000C", "0370"], &["t10000c"], &[]),
+    t10000("t10000d", ["T10000D", "0411"], &["t10000d"], &["t10000c"]),
+    Model { dialect: Dialect::Qic157, max_record_bytes: 512,
+            ..lto("stt20000a", 0, ["Seagate", "STT20000A", "8A51"], &["tr5"], &["tr4"]) },
 ];
 
 impl Model {
@@ -101,6 +107,36 @@ impl Model {
     /// Whether it can write `media`.
     pub fn writes(&self, media: &Media) -> bool {
         self.writes.contains(&media.name)
+    }
+
+    /// Whether records can carry a CRC between host and drive: logical block protection.
+    pub fn has_block_protection(&self) -> bool {
+        !self.protection_methods().is_empty()
+    }
+
+    /// The CRCs that it offers for that, the best last.
+    pub(super) fn protection_methods(&self) -> &'static [Method] {
+        if self.generation >= 7 || self.is_storagetek() {
+            &[Method::ReedSolomon, Method::Crc32c]
+        } else if self.generation >= 5 {
+            &[Method::ReedSolomon]
+        } else {
+            &[]
+        }
+    }
+
+    /// Whether it has mode page 10h/01, which sets append-only mode and programmable early warning.
+    pub fn has_configuration_extension(&self) -> bool {
+        self.generation >= 5
+    }
+
+    /// Whether it has the commands of SCSI's tape standard, and with them cartridge memory.
+    pub fn has_stream_commands(&self) -> bool {
+        self.dialect == Dialect::Ssc
+    }
+
+    pub(super) fn is_storagetek(&self) -> bool {
+        self.vendor == STORAGETEK
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::ops::RangeInclusive;
 
+use super::capacity::Limit;
 use super::player::Spot;
 use super::reading::{END_OF_DATA, FILEMARK, image_failure};
 use super::{Command, Drive, INVALID_FIELD, Outcome};
@@ -14,6 +15,7 @@ const BEGINNING: Sense = Sense::new(SenseKey::NO_SENSE, Code::BEGINNING_OF_PARTI
 /// Flags in the first byte of READ POSITION's data.
 const AT_BEGINNING: u8 = 0x80;
 const PAST_EARLY_WARNING: u8 = 0x40;
+const PAST_PROGRAMMABLE_WARNING: u8 = 0x01;
 
 impl Drive {
     /// Loads or unloads. Either leaves the tape at the beginning of partition 0.
@@ -21,7 +23,10 @@ impl Drive {
         self.finish_writing()?;
         let geometry = &self.cartridge.geometry;
         match (std::mem::replace(&mut self.loaded, load), load) {
-            (false, true) => self.mechanism.load(geometry),
+            (false, true) => {
+                self.mechanism.load(geometry);
+                self.alerts.note_load();
+            }
             (true, false) => self.mechanism.unload(geometry),
             _ => self.mechanism.move_to(geometry, 0, 0),
         }
@@ -70,15 +75,28 @@ impl Drive {
         }
     }
 
-    /// The BOP and EOP flags of READ POSITION.
+    /// The BOP, EOP and BPEW flags of READ POSITION.
     pub(super) fn position_flags(&mut self) -> Outcome<u8> {
-        let at_end = self.recorder.is_some() || self.object == self.end().objects;
-        let past = self.is_past_early_warning()?
-            && (at_end
-                || self.data_set_of(self.partition, self.object)?
-                    >= self.cartridge.geometry.early_warning(self.partition));
-        let warning = if past { PAST_EARLY_WARNING } else { 0 };
-        Ok(warning | if self.object == 0 { AT_BEGINNING } else { 0 })
+        let mut flags = if self.object == 0 { AT_BEGINNING } else { 0 };
+        if self.is_past(Limit::EarlyWarning)? {
+            flags |= PAST_EARLY_WARNING;
+        }
+        if self.ssc.programmable_warning_bytes() > 0 && self.is_past(Limit::ProgrammableWarning)? {
+            flags |= PAST_PROGRAMMABLE_WARNING;
+        }
+        Ok(flags)
+    }
+
+    /// Whether the position is beyond `limit`.
+    fn is_past(&mut self, limit: Limit) -> Outcome<bool> {
+        if !self.data_ends_past(limit)? {
+            return Ok(false);
+        }
+        if self.recorder.is_some() || self.object == self.end().objects {
+            return Ok(true);
+        }
+        let data_set = self.data_set_of(self.partition, self.object)?;
+        Ok(data_set >= self.data_sets_before(self.partition, limit))
     }
 
     /// The data set in which a recorded object begins. The tape does not move.

@@ -88,8 +88,9 @@ impl Drive {
     }
 
     pub(super) fn unreadable(&mut self) -> Sense {
-        self.alerts.extend([TapeAlert::HARD_ERROR, TapeAlert::READ_FAILURE]);
-        Sense::new(SenseKey::MEDIUM_ERROR, Code::UNRECOVERED_READ_ERROR)
+        self.alerts.raise([TapeAlert::HARD_ERROR, TapeAlert::READ_FAILURE]);
+        let code = self.quirks.read_error.unwrap_or(Code::UNRECOVERED_READ_ERROR);
+        Sense::new(SenseKey::MEDIUM_ERROR, code)
     }
 
     fn playback(&mut self) -> Playback<'_> {

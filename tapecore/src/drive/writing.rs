@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind};
 
 use super::player::Spot;
 use super::recorder::{Recorder, frame_bound};
+use super::ssc::Overwrite;
 use super::{Drive, Outcome};
 use crate::cartridge::OtherWriter;
 use crate::cartridge::memory::End;
@@ -12,7 +13,6 @@ use crate::recording::dsit::Passes;
 use crate::recording::frame::Kind;
 use crate::scsi::{Code, Sense, SenseKey, TapeAlert, mode};
 
-const EARLY_WARNING: Sense = Sense::new(SenseKey::NO_SENSE, Code::END_OF_PARTITION);
 const OVERFLOW: Sense = Sense::new(SenseKey::VOLUME_OVERFLOW, Code::END_OF_PARTITION);
 
 impl Drive {
@@ -73,6 +73,9 @@ impl Drive {
         if (self.partition, self.object) != (0, 0) {
             return Err(Sense::illegal(Code::NOT_AT_BEGINNING));
         }
+        if !self.cartridge.is_blank() {
+            self.require_permission(Overwrite::Format)?;
+        }
         self.player.empty();
         let formatted =
             self.cartridge.prepare_to_write().and_then(|()| self.cartridge.repartition(layout));
@@ -115,14 +118,14 @@ impl Drive {
 
     pub(super) fn require_writable(&mut self) -> Outcome {
         if let Some(sense) = self.protection() {
-            self.alerts.insert(TapeAlert::WRITE_PROTECT);
+            self.alerts.raise([TapeAlert::WRITE_PROTECT]);
             return Err(sense);
         }
         self.write_failure.map_or(Ok(()), Err)
     }
 
     fn refuse_overwrite(&mut self) -> Sense {
-        self.alerts.extend([TapeAlert::WRITE_PROTECT, TapeAlert::WORM_OVERWRITE]);
+        self.alerts.raise([TapeAlert::WRITE_PROTECT, TapeAlert::WORM_OVERWRITE]);
         Sense::new(SenseKey::DATA_PROTECT, Code::WORM_OVERWRITE)
     }
 
@@ -143,40 +146,14 @@ impl Drive {
         Ok(())
     }
 
-    /// On a scale model the room after early warning may be less than a record, so the warning also
-    /// comes when another of `record_bytes` might not fit.
-    pub(super) fn warn_if_near_end(&mut self, record_bytes: usize) -> Outcome {
-        let (data_sets, needed) =
-            (self.cartridge.geometry.data_sets(self.partition), frame_bound(record_bytes) as i64);
-        let near = self.is_past_early_warning()? || self.room_within(data_sets, needed)? < needed;
-        if near { Err(EARLY_WARNING.with_residue(0)) } else { Ok(()) }
-    }
-
-    pub(super) fn is_past_early_warning(&mut self) -> Outcome<bool> {
-        Ok(self.room_within(self.cartridge.geometry.early_warning(self.partition), 0)? < 0)
-    }
-
-    /// The stream bytes left in the current partition's first `data_sets`. An estimate below
-    /// `exact_below` is replaced by the truth, at the price of waiting for compression.
-    pub(super) fn room_within(&mut self, data_sets: u32, exact_below: i64) -> Outcome<i64> {
-        if self
-            .recorder
-            .as_ref()
-            .is_some_and(|recorder| recorder.room_within(data_sets) < exact_below)
-        {
-            self.record(|recorder| recorder.compress_down_to(0))?;
-        }
-        Ok(match &self.recorder {
-            Some(recorder) => recorder.room_within(data_sets),
-            None => self.cartridge.room_within(self.partition, data_sets),
-        })
-    }
-
     /// Makes the current position the end of data, and opens the buffer for writing.
     fn start_recording(&mut self) -> Outcome {
         let overwrites = self.object < self.cartridge.end(self.partition).tally.objects;
         if overwrites && self.cartridge.is_worm() {
             return Err(self.refuse_overwrite());
+        }
+        if overwrites {
+            self.require_permission(Overwrite::Here)?;
         }
         let cut = overwrites.then(|| self.end_at_position()).transpose()?;
         self.player.empty();
@@ -283,7 +260,7 @@ impl Drive {
             // If the image cannot be searched either, only what is durable can be read.
             _ = self.cartridge.expose_unflushed(self.partition);
         }
-        self.alerts.extend([TapeAlert::HARD_ERROR, TapeAlert::WRITE_FAILURE]);
+        self.alerts.raise([TapeAlert::HARD_ERROR, TapeAlert::WRITE_FAILURE]);
         self.write_failure
             .insert(Sense::new(SenseKey::MEDIUM_ERROR, code))
             .with_residue(lost as i64)

@@ -65,7 +65,8 @@ impl Mechanism {
         std::mem::take(&mut self.owed_seconds)
     }
 
-    fn spend(&mut self, seconds: f64) {
+    /// Takes time for work that leaves the tape where it was.
+    pub fn spend(&mut self, seconds: f64) {
         self.flush();
         (self.counts, self.stream) = (self.counts(), None);
         self.counts.seconds += seconds;

@@ -16,7 +16,8 @@ pub const DATA_COMPRESSION: u8 = 0x1b;
 pub const VENDOR_COMPRESSION: u8 = 0x32;
 /// One flag a parameter.
 pub const TAPE_ALERT: u8 = 0x2e;
-/// Remaining and maximum capacity of the first two partitions, in MiB.
+/// Remaining and maximum capacity of the first two partitions, in MiB. Except on Travan it
+/// counts to the physical end, so some remains at early warning.
 pub const TAPE_CAPACITY: u8 = 0x31;
 /// Figures that only the emulator has. Its parameters are in [`emulator`].
 pub const EMULATOR: u8 = 0x39;

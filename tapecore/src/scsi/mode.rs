@@ -6,6 +6,8 @@ pub const CONTROL: u8 = 0x0a;
 pub const DATA_PROTECTION: u8 = 0xf0;
 /// The active partition, and compression again.
 pub const DEVICE_CONFIGURATION: u8 = 0x10;
+/// The subpage of [`DEVICE_CONFIGURATION`] for append-only mode and programmable early warning.
+pub const CONFIGURATION_EXTENSION: u8 = 0x01;
 /// Whether the drive compresses.
 pub const DATA_COMPRESSION: u8 = 0x0f;
 /// How the tape is, or is to be, partitioned.
@@ -39,6 +41,9 @@ pub(crate) const SELECTED_COUNT: u8 = 0x40;
 pub(crate) const PARTITIONS_ON_FORMAT: u8 = 0x04;
 /// Byte 5 of the partition page.
 pub(crate) const RECOGNISES_FORMAT_AND_PARTITIONS: u8 = 0x03;
+
+/// In byte 5 of the configuration extension: the write mode that refuses to overwrite.
+pub(crate) const APPEND_ONLY: u8 = 0x10;
 
 /// The values that MODE SENSE can ask for.
 pub(crate) const CURRENT: u8 = 0;

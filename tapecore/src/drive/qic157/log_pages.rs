@@ -1,5 +1,6 @@
 //! The STT20000A's log pages, as its manual prints them.
 
+use crate::drive::capacity::Limit;
 use crate::drive::{Command, Drive, INVALID_FIELD, Outcome};
 use crate::scsi::log;
 
@@ -22,7 +23,10 @@ impl Drive {
             }
             log::READ_ERRORS => (4, self.errors_by_track()),
             log::TAPE_CAPACITY => {
-                let capacities = [self.capacity(0)?, self.capacity(1)?];
+                let capacities = [
+                    self.capacity(0, Limit::EarlyWarning)?,
+                    self.capacity(1, Limit::EarlyWarning)?,
+                ];
                 // The other partition is reported as empty.
                 let remaining = [0, 1].map(|partition: u8| {
                     let (remaining, total) = capacities[usize::from(partition)];

@@ -2,11 +2,15 @@
 
 use super::inquiry::TAPE_WIDTH;
 use crate::cartridge::memory::{ATTRIBUTE_SPACE_BYTES, StoredAttribute, attribute_bytes};
+use crate::drive::capacity::Limit;
 use crate::drive::{CUT_SHORT, Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome};
 use crate::scsi::attribute::{self, Attribute};
 use crate::scsi::{Code, Sense, SenseKey};
 
 const UNREADABLE: Sense = Sense::new(SenseKey::MEDIUM_ERROR, Code::MEMORY_READ_ERROR);
+const UNREACHABLE: Sense = Sense::new(SenseKey::MEDIUM_ERROR, Code::MEMORY_NOT_ACCESSIBLE);
+/// Auxiliary memory write error.
+const UNWRITABLE: Sense = Sense::new(SenseKey::MEDIUM_ERROR, Code(0x0c0b));
 
 impl Drive {
     pub(super) fn read_attribute(&mut self, command: &mut Command<'_>) -> Outcome {
@@ -55,6 +59,9 @@ impl Drive {
             return Err(CUT_SHORT);
         }
         self.require_writable()?;
+        if self.quirks.memory_refuses_writes {
+            return Err(UNWRITABLE);
+        }
         let mut attributes = self.cartridge.memory.attributes.clone();
         for parsed in attribute::parse(list) {
             let Attribute { identifier, format, value } = parsed.ok_or(CUT_SHORT)?;
@@ -78,6 +85,9 @@ impl Drive {
     }
 
     fn attribute_partition(&self, command: &Command<'_>) -> Outcome<u8> {
+        if self.quirks.no_memory {
+            return Err(UNREACHABLE);
+        }
         if self.cartridge.has_lost_memory() {
             return Err(UNREADABLE);
         }
@@ -90,9 +100,9 @@ impl Drive {
 
     /// All of them, in order.
     fn attributes(&mut self, partition: u8) -> Outcome<Vec<Attribute>> {
-        let (remaining, total) = self.capacity(partition)?;
-        let alerts =
-            self.raised_alerts().iter().fold(0u64, |flags, alert| flags | 1 << (64 - alert.0));
+        let (remaining, total) = self.capacity(partition, Limit::PhysicalEnd)?;
+        let alerts = &self.raised_alerts() | &self.cartridge_faults();
+        let alerts = alerts.iter().fold(0u64, |flags, alert| flags | 1 << (64 - alert.0));
         let (memory, media) = (&self.cartridge.memory, self.cartridge.geometry.media);
         let space = (ATTRIBUTE_SPACE_BYTES - attribute_bytes(&memory.attributes)) as u64;
         let mut attributes = vec![
@@ -124,6 +134,11 @@ impl Drive {
             memory.attributes.range((partition, 0)..=(partition, u16::MAX))
         {
             attributes.push(Attribute { identifier, format: stored.0, value: stored.1.to_vec() });
+        }
+        for attribute in &mut attributes {
+            if attribute.format != attribute::format::BINARY {
+                self.quirks.repad(&mut attribute.value);
+            }
         }
         attributes.sort_by_key(|attribute| attribute.identifier);
         Ok(attributes)

@@ -19,8 +19,10 @@ pub(super) const TAPE_WIDTH: u16 = 127;
 
 impl Drive {
     pub(super) fn inquiry(&mut self, command: &mut Command<'_>) -> Outcome {
-        let (standard, page) = (self.identification(SPC_3, REVISION), command.byte(2));
-        let serial = self.serial.map_or(SERIAL.into(), |number| format!("TF{number:08X}"));
+        let revision = if self.quirks.hardware { self.model.revision } else { REVISION };
+        let standard = self.identification(SPC_3, revision);
+        let page = command.byte(2);
+        let serial = self.serial_number();
         let body = match (command.bit(1, 0), page) {
             (false, 0) => return command.respond(&standard, 3..5),
             (true, SUPPORTED_PAGES) => {
@@ -35,6 +37,14 @@ impl Drive {
             _ => return Err(INVALID_FIELD),
         };
         command.respond(&[&[standard[0], page, 0, body.len() as u8], &body[..]].concat(), 3..5)
+    }
+
+    fn serial_number(&self) -> String {
+        match (self.serial, self.quirks.hardware) {
+            (number, true) => format!("{:010}", number.unwrap_or(1)),
+            (Some(number), false) => format!("TF{number:08X}"),
+            (None, false) => SERIAL.to_owned(),
+        }
     }
 
     /// RESERVE and RELEASE. A drive has one initiator, so there is nobody to keep out.

@@ -1,7 +1,6 @@
 //! LOG SENSE and LOG SELECT.
 
-use std::collections::BTreeSet;
-
+use crate::drive::capacity::Limit;
 use crate::drive::counters::Traffic;
 use crate::drive::{Command, Drive, INVALID_FIELD, Outcome};
 use crate::scsi::TapeAlert;
@@ -29,7 +28,9 @@ impl Drive {
         let counters = &self.counters.log;
         let (width, mut values) = match page {
             _ if saves || subpage != 0 => return Err(INVALID_FIELD),
-            log::SUPPORTED_PAGES => return command.respond(&log::encode_page(page, &PAGES), 7..9),
+            log::SUPPORTED_PAGES => {
+                return command.respond(&log::encode_page(page, &self.log_pages()), 7..9);
+            }
             log::WRITE_ERRORS => (
                 8,
                 error_counters(
@@ -62,7 +63,10 @@ impl Drive {
             }
             log::TAPE_CAPACITY => {
                 let (first, second) = match self.is_ready() {
-                    true => (self.capacity(0)?, self.capacity(1)?),
+                    true => (
+                        self.capacity(0, Limit::PhysicalEnd)?,
+                        self.capacity(1, Limit::PhysicalEnd)?,
+                    ),
                     false => Default::default(),
                 };
                 (
@@ -84,9 +88,15 @@ impl Drive {
             // Only the flags that reached the host are cleared: it may be asking the page's length.
             let first = command.number(5..7).max(1);
             let delivered = first..first + (command.sent().saturating_sub(4) / ALERT_BYTES) as u64;
-            self.alerts.retain(|alert| !delivered.contains(&alert.0.into()));
+            self.clear_alerts(delivered);
         }
         Ok(())
+    }
+
+    /// The pages that this drive has, in order.
+    fn log_pages(&self) -> Vec<u8> {
+        let has = |page: &u8| *page != log::EMULATOR || !self.quirks.hardware;
+        PAGES.into_iter().filter(has).collect()
     }
 
     /// The counters can be reset, all together, but not set.
@@ -98,21 +108,6 @@ impl Drive {
             self.reset_counters();
         }
         Ok(())
-    }
-
-    /// Events since they were last read, and the state of the cartridge for as long as it lasts.
-    pub(super) fn raised_alerts(&self) -> BTreeSet<TapeAlert> {
-        let cartridge = &self.cartridge;
-        let states = [
-            (TapeAlert::MEDIA, cartridge.condition.cut_short != 0 || cartridge.image.foreign),
-            (TapeAlert::MEMORY_FAILURE, cartridge.has_lost_memory()),
-            (TapeAlert::WORM_INTEGRITY, cartridge.is_tampered()),
-        ];
-        states
-            .into_iter()
-            .filter_map(|(alert, holds)| holds.then_some(alert))
-            .chain(self.alerts.iter().copied())
-            .collect()
     }
 }
 

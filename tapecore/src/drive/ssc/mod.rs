@@ -1,18 +1,25 @@
 //! The SCSI stream commands of LTO and T10000 drives: which there are, and what comes before each.
 
+mod append_only;
 mod attributes;
 mod inquiry;
 mod log_pages;
 mod mode_pages;
 mod motion;
+mod operations;
+mod partitions;
 mod places;
 mod search;
 mod transfer;
 
-use super::{Command, Drive, Handler, INVALID_FIELD, INVALID_OPCODE, NO_SENSE, Outcome};
+pub use append_only::Overwrite;
+
+use super::capacity::Limit;
+use super::{Command, Drive, INVALID_FIELD, Model, NO_SENSE, Outcome, Quirks};
 use crate::codec::block_protection::Method;
 use crate::mechanics::Layout;
-use crate::scsi::{Code, Sense, opcode};
+use crate::scsi::{Code, Sense};
+use operations::Needs;
 
 /// What MODE SELECT and its like have set.
 #[derive(Clone, Default)]
@@ -28,67 +35,45 @@ pub struct Settings {
     protection: Option<Method>,
     protects_writes: bool,
     protects_reads: bool,
+    /// A write anywhere but at the end of data needs ALLOW OVERWRITE first.
+    append_only: bool,
+    /// How far before early warning the programmable one comes. Zero is none.
+    programmable_warning_megabytes: u16,
     removal_prevented: bool,
     /// Ends the next command that is not INQUIRY or REQUEST SENSE.
     attention: Option<Sense>,
 }
 
 impl Settings {
+    /// The defaults, but for what the quirks say that other software has left set.
+    pub fn at_start(model: &Model, quirks: Quirks) -> Self {
+        let mut settings = Self::default();
+        if quirks.block_protection && model.has_block_protection() {
+            settings.protection = model.protection_methods().last().copied();
+            settings.protects_writes = true;
+            settings.protects_reads = true;
+        }
+        if model.has_configuration_extension() {
+            settings.append_only = quirks.append_only;
+            settings.programmable_warning_megabytes = quirks.programmable_warning_megabytes;
+        }
+        settings
+    }
+
+    pub fn programmable_warning_bytes(&self) -> u64 {
+        u64::from(self.programmable_warning_megabytes) * 1_000_000
+    }
+
     pub fn protection_on_read(&self) -> Option<Method> {
         self.protection.filter(|_| self.protects_reads)
     }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Needs {
-    /// It is answered even under a unit attention.
-    Nothing,
-    Drive,
-    Tape,
-}
-
-/// Each command's block length, what it needs, and its handler.
-fn command_for(operation: u8) -> Option<(usize, Needs, Handler)> {
-    Some(match operation {
-        opcode::INQUIRY => (6, Needs::Nothing, Drive::inquiry),
-        opcode::REQUEST_SENSE => (6, Needs::Nothing, Drive::request_sense),
-        opcode::REPORT_LUNS => (12, Needs::Nothing, Drive::report_luns),
-        opcode::READ_BLOCK_LIMITS => (6, Needs::Drive, Drive::read_block_limits),
-        opcode::REPORT_DENSITY_SUPPORT => (10, Needs::Drive, Drive::report_density),
-        opcode::MODE_SENSE_6 => (6, Needs::Drive, Drive::mode_sense),
-        opcode::MODE_SENSE_10 => (10, Needs::Drive, Drive::mode_sense),
-        opcode::MODE_SELECT_6 => (6, Needs::Drive, Drive::mode_select),
-        opcode::MODE_SELECT_10 => (10, Needs::Drive, Drive::mode_select),
-        opcode::LOG_SENSE => (10, Needs::Drive, Drive::log_sense),
-        opcode::LOG_SELECT => (10, Needs::Drive, Drive::log_select),
-        opcode::RESERVE_6 | opcode::RELEASE_6 => (6, Needs::Drive, Drive::reserve),
-        opcode::RESERVE_10 | opcode::RELEASE_10 => (10, Needs::Drive, Drive::reserve),
-        opcode::PREVENT_ALLOW_REMOVAL => (6, Needs::Drive, Drive::prevent_removal),
-        opcode::LOAD_UNLOAD => (6, Needs::Drive, Drive::load_unload),
-        opcode::TEST_UNIT_READY => (6, Needs::Tape, |_, _| Ok(())),
-        opcode::READ => (6, Needs::Tape, Drive::read),
-        opcode::WRITE => (6, Needs::Tape, Drive::write),
-        opcode::WRITE_FILEMARKS => (6, Needs::Tape, Drive::write_filemarks),
-        opcode::ERASE => (6, Needs::Tape, Drive::erase),
-        opcode::FORMAT_MEDIUM => (6, Needs::Tape, Drive::format_medium),
-        opcode::REWIND => (6, Needs::Tape, Drive::rewind),
-        opcode::SPACE => (6, Needs::Tape, Drive::space),
-        opcode::LOCATE_10 => (10, Needs::Tape, Drive::locate_10),
-        opcode::LOCATE_16 => (16, Needs::Tape, Drive::locate_16),
-        opcode::READ_POSITION => (10, Needs::Tape, Drive::read_position),
-        opcode::READ_ATTRIBUTE => (16, Needs::Tape, Drive::read_attribute),
-        opcode::WRITE_ATTRIBUTE => (16, Needs::Tape, Drive::write_attribute),
-        opcode::SEARCH => (12, Needs::Tape, Drive::search),
-        opcode::REPORT_PLACE => (12, Needs::Tape, Drive::report_place),
-        _ => return None,
-    })
 }
 
 impl Drive {
     pub(super) fn execute_ssc(&mut self, command: &mut Command<'_>) -> Outcome {
         let mut outcome = self.dispatch(command);
         if let Err(sense @ Sense { code: Code::END_OF_DATA, .. }) = &mut outcome {
-            sense.end_of_medium = self.is_past_early_warning() == Ok(true);
+            sense.end_of_medium = self.data_ends_past(Limit::EarlyWarning) == Ok(true);
         }
         self.held_sense = outcome.err();
         outcome
@@ -96,19 +81,24 @@ impl Drive {
 
     fn dispatch(&mut self, command: &mut Command<'_>) -> Outcome {
         const LINKED_OR_AUTO_ALLEGIANCE: u8 = 0x05;
-        let (length, needs, handler) = command_for(command.byte(0)).ok_or(INVALID_OPCODE)?;
+        let operation = self.operation_for(command)?;
+        let length = operation.length();
         if !(length..=16).contains(&command.length())
             || command.byte(length - 1) & LINKED_OR_AUTO_ALLEGIANCE != 0
         {
             return Err(INVALID_FIELD);
         }
-        if needs != Needs::Nothing {
+        if operation.needs != Needs::Nothing {
             self.ssc.attention.take().map_or(Ok(()), Err)?;
         }
-        if needs == Needs::Tape {
+        if matches!(operation.needs, Needs::Tape | Needs::Motion) {
             self.require_ready()?;
         }
-        handler(self, command)
+        let outcome = (operation.handler)(self, command);
+        if operation.needs == Needs::Motion {
+            self.permitted_overwrite = None;
+        }
+        outcome
     }
 
     /// The last command's sense, or else whatever the next would be told.

@@ -3,14 +3,11 @@
 use bytes::BufMut;
 
 use super::Settings;
-use crate::codec::block_protection::{CRC_BYTES, Method};
+use crate::codec::block_protection::CRC_BYTES;
 use crate::drive::mode_page::{self, ModePage};
 use crate::drive::{CUT_SHORT, Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome};
-use crate::mechanics::Layout;
 use crate::scsi::{self, Code, Sense, mode, opcode};
 
-/// Partition sizes are reported in units of 10^9 bytes.
-const GIGABYTES: u8 = 9;
 const WORM_MEDIUM_TYPE: u8 = 0x04;
 const BUFFER_MODE: u8 = 0x70;
 const PROTECTS_WRITES: u8 = 0x80;
@@ -34,8 +31,7 @@ impl Drive {
         for page in mode_page::wanted(pages, code, command.byte(3))? {
             body.extend(if control == mode::CHANGEABLE { page.mask() } else { page.bytes });
         }
-        let worm = if self.cartridge.is_worm() { WORM_MEDIUM_TYPE } else { 0 };
-        let medium = if self.is_ready() { media.medium_type | worm } else { 0 };
+        let medium = self.medium_type();
         let device =
             self.write_protect_bit() | if self.ssc.unbuffered { 0 } else { mode::BUFFERED };
         let length = body.len() as u8;
@@ -48,6 +44,18 @@ impl Drive {
                 &[&[0, length + 6, medium, device, 0, 0, 0, descriptor_bytes], &body[..]].concat(),
                 7..9,
             ),
+        }
+    }
+
+    /// IBM's drives name the generation in it, and HP's say only whether it is WORM.
+    fn medium_type(&self) -> u8 {
+        let is_worm = self.cartridge.is_worm();
+        if !self.is_ready() {
+            0
+        } else if self.quirks.hardware && self.model.vendor == "HP" {
+            u8::from(is_worm)
+        } else {
+            self.cartridge.geometry.media.medium_type | if is_worm { WORM_MEDIUM_TYPE } else { 0 }
         }
     }
 
@@ -97,27 +105,35 @@ impl Drive {
     }
 
     fn pages(&self, settings: &Settings) -> Vec<ModePage> {
-        let protection = self.model.protects_blocks.then(|| protection_page(settings));
-        let rest = [
-            compression_page(settings),
-            self.configuration_page(settings),
-            self.partition_page(settings),
-            self.medium_page(),
+        let pages = [
+            self.model.has_block_protection().then(|| protection_page(settings)),
+            Some(compression_page(settings)),
+            Some(self.configuration_page(settings)),
+            self.model.has_configuration_extension().then(|| extension_page(settings)),
+            Some(self.partition_page(settings)),
+            Some(self.medium_page()),
         ];
-        protection.into_iter().chain(rest).collect()
+        pages.into_iter().flatten().collect()
     }
 
     fn select(&self, settings: &mut Settings, page: &[u8]) -> Outcome {
-        match mode_page::name(page).0 {
+        let (code, subpage) = mode_page::name(page);
+        match code {
             mode::CONTROL => {
+                let methods = self.model.protection_methods();
+                let method = methods.iter().copied().find(|method| *method as u8 == page[4]);
                 settings.protection = match (page[4], usize::from(page[5])) {
                     (0, _) => None,
-                    (1, CRC_BYTES) => Some(Method::ReedSolomon),
-                    (2, CRC_BYTES) => Some(Method::Crc32c),
+                    (_, CRC_BYTES) if method.is_some() => method,
                     _ => return Err(INVALID_PARAMETER),
                 };
                 settings.protects_writes = page[6] & PROTECTS_WRITES != 0;
                 settings.protects_reads = page[6] & PROTECTS_READS != 0;
+            }
+            mode::DEVICE_CONFIGURATION if subpage == mode::CONFIGURATION_EXTENSION => {
+                settings.append_only = page[5] & mode::APPEND_ONLY != 0;
+                self.check_write_mode_change(settings.append_only)?;
+                settings.programmable_warning_megabytes = u16::from_be_bytes([page[6], page[7]]);
             }
             mode::DATA_COMPRESSION => {
                 settings.uncompressed = page[2] & mode::COMPRESSION_ENABLED == 0
@@ -157,65 +173,6 @@ impl Drive {
             .with_changeable(14..15, 0x01)
     }
 
-    fn partition_page(&self, settings: &Settings) -> ModePage {
-        let (media, whole) = (self.described_media(), Layout::whole(self.described_media()));
-        let recorded = if self.is_ready() { &self.cartridge.geometry.layout } else { &whole };
-        let layout = settings.layout.as_ref().unwrap_or(recorded);
-        let flags = mode::INITIATOR_DEFINED | mode::SIZES_IN_UNITS | mode::PARTITIONS_ON_FORMAT;
-        let mut body = vec![
-            media.max_partitions - 1,
-            layout.partitions() - 1,
-            flags,
-            mode::RECOGNISES_FORMAT_AND_PARTITIONS,
-            GIGABYTES,
-            0,
-        ];
-        for partition in 0..media.max_partitions {
-            let wraps = if partition < layout.partitions() { layout.wraps(partition) } else { 0 };
-            let bytes = media.native_bytes * u64::from(wraps) / u64::from(media.wraps);
-            body.put_u16((bytes / 10u64.pow(GIGABYTES.into())) as u16);
-        }
-        ModePage::new(mode::MEDIUM_PARTITION, &body)
-            .ignoring(2..8)
-            .with_changeable(3..4, 0xff)
-            .with_changeable(
-                4..5,
-                mode::FIXED_PARTITIONS
-                    | mode::SELECTED_COUNT
-                    | mode::INITIATOR_DEFINED
-                    | mode::SIZES_IN_UNITS,
-            )
-            .with_changeable(6..7, 0x0f)
-            .with_changeable(8..body.len() + 2, 0xff)
-    }
-
-    /// Sizes are shares of the native capacity, so a scale model is divided like a full tape.
-    fn layout_from(&self, page: &[u8]) -> Outcome<Layout> {
-        let (media, partitions) = (self.cartridge.geometry.media, usize::from(page[3]) + 1);
-        let exponent = match page[4] & mode::SIZES_IN_UNITS {
-            mode::SIZES_IN_UNITS => page[6] & 0x0f,
-            units => 3 * (units >> 3),
-        };
-        let size_of = |field: &[u8]| match scsi::number(field) {
-            size if size == mode::REST_OF_TAPE.into() => None,
-            size => Some(size.saturating_mul(10u64.pow(exponent.into()))),
-        };
-        let sizes: Vec<_> = match page[4]
-            & (mode::FIXED_PARTITIONS | mode::SELECTED_COUNT | mode::INITIATOR_DEFINED)
-        {
-            mode::FIXED_PARTITIONS => vec![None, Some(1)],
-            mode::SELECTED_COUNT => (1..partitions)
-                .map(|_| Some(media.native_bytes / partitions as u64))
-                .chain([None])
-                .collect(),
-            mode::INITIATOR_DEFINED if page.len() >= 8 + 2 * partitions => {
-                page[8..].chunks(2).take(partitions).map(size_of).collect()
-            }
-            _ => Vec::new(),
-        };
-        Layout::dividing(media, &sizes).filter(|_| self.is_ready()).ok_or(INVALID_PARAMETER)
-    }
-
     fn medium_page(&self) -> ModePage {
         let mut body = [0; 30];
         body[0] = if self.is_ready() && self.cartridge.is_worm() { mode::WORM_MODE } else { 0 };
@@ -232,6 +189,15 @@ fn protection_page(settings: &Settings) -> ModePage {
     }
     let page = ModePage::subpage(mode::CONTROL, mode::DATA_PROTECTION, &body);
     page.with_changeable(4..6, 0xff).with_changeable(6..7, PROTECTS_WRITES | PROTECTS_READS)
+}
+
+fn extension_page(settings: &Settings) -> ModePage {
+    let mut body = [0; 28];
+    body[1] = if settings.append_only { mode::APPEND_ONLY } else { 0 };
+    body[2..4].copy_from_slice(&settings.programmable_warning_megabytes.to_be_bytes());
+    ModePage::subpage(mode::DEVICE_CONFIGURATION, mode::CONFIGURATION_EXTENSION, &body)
+        .with_changeable(5..6, mode::APPEND_ONLY)
+        .with_changeable(6..8, 0xff)
 }
 
 fn compression_page(settings: &Settings) -> ModePage {

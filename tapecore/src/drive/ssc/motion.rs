@@ -32,6 +32,7 @@ impl Drive {
         let arrives = load && !self.loaded;
         self.set_loaded(load, retension)?;
         self.ssc.layout.take_if(|_| !load);
+        self.permitted_overwrite = None;
         self.ssc.attention =
             arrives.then_some(Sense::new(SenseKey::UNIT_ATTENTION, Code::MEDIUM_CHANGED));
         Ok(())

@@ -3,7 +3,6 @@
 use crate::codec::block_protection::CRC_BYTES;
 use crate::drive::reading::INCORRECT_LENGTH;
 use crate::drive::{Command, Drive, INVALID_FIELD, Outcome};
-use crate::mechanics::Layout;
 use crate::recording::frame::Kind;
 use crate::scsi::{Code, Sense, SenseKey};
 
@@ -95,18 +94,6 @@ impl Drive {
             let from = self.cartridge.end(self.partition).data_sets;
             self.mechanism.wipe(&self.cartridge.geometry, self.partition, from);
         }
-        Ok(())
-    }
-
-    pub(super) fn format_medium(&mut self, command: &mut Command<'_>) -> Outcome {
-        let geometry = &self.cartridge.geometry;
-        let layout = match command.byte(2) & 0x0f {
-            0 => Layout::whole(geometry.media),
-            1 | 2 => self.ssc.layout.clone().unwrap_or_else(|| geometry.layout.clone()),
-            _ => return Err(INVALID_FIELD),
-        };
-        self.repartition(layout)?;
-        self.ssc.layout = None;
         Ok(())
     }
 }

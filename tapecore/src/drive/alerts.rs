@@ -1,0 +1,53 @@
+//! TapeAlert flags. Each is cleared when a host reads it, so a host that asks twice hears it once.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use super::Drive;
+use crate::scsi::TapeAlert;
+
+#[derive(Default)]
+pub struct Alerts {
+    /// Events that no host has read of yet.
+    events: BTreeSet<TapeAlert>,
+    /// The faults of the cartridge that a host has read of since the load.
+    reported_faults: BTreeSet<TapeAlert>,
+}
+
+impl Alerts {
+    pub fn raise(&mut self, events: impl IntoIterator<Item = TapeAlert>) {
+        self.events.extend(events);
+    }
+
+    /// Each load finds the cartridge's faults anew.
+    pub fn note_load(&mut self) {
+        self.reported_faults.clear();
+    }
+}
+
+impl Drive {
+    /// What is wrong with the cartridge, whether or not a host has been told.
+    pub(super) fn cartridge_faults(&self) -> BTreeSet<TapeAlert> {
+        let cartridge = &self.cartridge;
+        let faults = [
+            (TapeAlert::MEDIA, cartridge.condition.cut_short != 0 || cartridge.image.foreign),
+            (TapeAlert::MEMORY_FAILURE, cartridge.has_lost_memory()),
+            (TapeAlert::WORM_INTEGRITY, cartridge.is_tampered()),
+        ];
+        faults.into_iter().filter_map(|(alert, holds)| holds.then_some(alert)).collect()
+    }
+
+    /// The flags that are set now.
+    pub(super) fn raised_alerts(&self) -> BTreeSet<TapeAlert> {
+        let unreported_faults = &self.cartridge_faults() - &self.alerts.reported_faults;
+        &unreported_faults | &self.alerts.events
+    }
+
+    /// Clears the flags with these numbers, which a host has just read.
+    pub(super) fn clear_alerts(&mut self, flags: Range<u64>) {
+        let was_read = |alert: &TapeAlert| flags.contains(&alert.0.into());
+        let faults = self.cartridge_faults();
+        self.alerts.reported_faults.extend(faults.into_iter().filter(was_read));
+        self.alerts.events.retain(|alert| !was_read(alert));
+    }
+}

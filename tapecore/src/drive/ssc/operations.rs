@@ -1,0 +1,102 @@
+//! The table of commands: which drives have each, what it needs, and what runs it.
+
+use crate::drive::{Command, Drive, Handler, INVALID_FIELD, INVALID_OPCODE, Outcome};
+use crate::scsi::opcode;
+
+/// What must be so before a command runs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Needs {
+    /// It is answered even under a unit attention.
+    Nothing,
+    /// No unit attention is waiting.
+    Drive,
+    /// Also, a tape is loaded.
+    Tape,
+    /// The same, and the command moves or writes that tape.
+    Motion,
+}
+
+pub struct Operation {
+    pub code: u8,
+    /// For the commands that share an operation code.
+    pub service_action: Option<u8>,
+    /// In hex, a one for each bit that has a meaning, from byte 1 to the one before the control byte.
+    pub usage: &'static str,
+    pub needs: Needs,
+    pub handler: Handler,
+    is_offered: fn(&Drive) -> bool,
+}
+
+impl Operation {
+    /// Of its command block.
+    pub fn length(&self) -> usize {
+        self.usage.len() / 2 + 2
+    }
+
+    const fn only_if(self, is_offered: fn(&Drive) -> bool) -> Self {
+        Self { is_offered, ..self }
+    }
+}
+
+const fn operation(code: u8, usage: &'static str, needs: Needs, handler: Handler) -> Operation {
+    Operation { code, service_action: None, usage, needs, handler, is_offered: |_| true }
+}
+
+/// In order of operation code.
+#[rustfmt::skip]
+static ALL: &[Operation] = &[
+    operation(opcode::TEST_UNIT_READY, "00000000", Needs::Tape, |_, _| Ok(())),
+    operation(opcode::REWIND, "01000000", Needs::Motion, Drive::rewind),
+    operation(opcode::REQUEST_SENSE, "000000ff", Needs::Nothing, Drive::request_sense),
+    operation(opcode::FORMAT_MEDIUM, "030f0000", Needs::Motion, Drive::format_medium),
+    operation(opcode::READ_BLOCK_LIMITS, "00000000", Needs::Drive, Drive::read_block_limits),
+    operation(opcode::READ, "03ffffff", Needs::Motion, Drive::read),
+    operation(opcode::WRITE, "01ffffff", Needs::Motion, Drive::write),
+    operation(opcode::WRITE_FILEMARKS, "01ffffff", Needs::Motion, Drive::write_filemarks),
+    operation(opcode::SPACE, "0fffffff", Needs::Motion, Drive::space),
+    operation(opcode::INQUIRY, "01ffffff", Needs::Nothing, Drive::inquiry),
+    operation(opcode::MODE_SELECT_6, "100000ff", Needs::Drive, Drive::mode_select),
+    operation(opcode::RESERVE_6, "00000000", Needs::Drive, Drive::reserve),
+    operation(opcode::RELEASE_6, "00000000", Needs::Drive, Drive::reserve),
+    operation(opcode::ERASE, "03000000", Needs::Motion, Drive::erase),
+    operation(opcode::MODE_SENSE_6, "08ffffff", Needs::Drive, Drive::mode_sense),
+    operation(opcode::LOAD_UNLOAD, "01000007", Needs::Drive, Drive::load_unload),
+    operation(opcode::PREVENT_ALLOW_REMOVAL, "00000001", Needs::Drive, Drive::prevent_removal),
+    operation(opcode::LOCATE_10, "0300ffffffff00ff", Needs::Motion, Drive::locate_10),
+    operation(opcode::READ_POSITION, "1f00000000000000", Needs::Tape, Drive::read_position),
+    operation(opcode::REPORT_DENSITY_SUPPORT, "010000000000ffff", Needs::Drive, Drive::report_density),
+    operation(opcode::LOG_SELECT, "02c0000000000000", Needs::Drive, Drive::log_select),
+    operation(opcode::LOG_SENSE, "00ffff00ffffffff", Needs::Drive, Drive::log_sense),
+    operation(opcode::MODE_SELECT_10, "100000000000ffff", Needs::Drive, Drive::mode_select),
+    operation(opcode::RESERVE_10, "0000000000000000", Needs::Drive, Drive::reserve),
+    operation(opcode::RELEASE_10, "0000000000000000", Needs::Drive, Drive::reserve),
+    operation(opcode::MODE_SENSE_10, "08ffff000000ffff", Needs::Drive, Drive::mode_sense),
+    operation(opcode::ALLOW_OVERWRITE, "000fffffffffffffffffff000000", Needs::Tape, Drive::allow_overwrite)
+        .only_if(|drive| drive.model.has_configuration_extension()),
+    operation(opcode::READ_ATTRIBUTE, "1f000000ff00ffffffffffffff00", Needs::Tape, Drive::read_attribute),
+    operation(opcode::WRITE_ATTRIBUTE, "01000000ff00ff0000ffffffff00", Needs::Tape, Drive::write_attribute),
+    operation(opcode::LOCATE_16, "3b00ffffffffffffffffff000000", Needs::Motion, Drive::locate_16),
+    operation(opcode::REPORT_LUNS, "0000000000ffffffff00", Needs::Nothing, Drive::report_luns),
+    operation(opcode::SEARCH, "00ffffff180000ffff00", Needs::Motion, Drive::search)
+        .only_if(|drive| !drive.quirks.hardware || drive.model.is_storagetek()),
+    operation(opcode::REPORT_PLACE, "01ffffffffffffffffff", Needs::Tape, Drive::report_place)
+        .only_if(|drive| !drive.quirks.hardware && !drive.quirks.no_report_place),
+];
+
+impl Drive {
+    /// The commands that this drive has.
+    pub(super) fn operations(&self) -> impl Iterator<Item = &'static Operation> {
+        ALL.iter().filter(|operation| (operation.is_offered)(self))
+    }
+
+    pub(super) fn operation_for(&self, command: &Command<'_>) -> Outcome<&'static Operation> {
+        let mut refusal = INVALID_OPCODE;
+        for operation in self.operations().filter(|operation| operation.code == command.byte(0)) {
+            if operation.service_action.is_none_or(|action| action == command.byte(1) & 0x1f) {
+                return Ok(operation);
+            }
+            refusal = INVALID_FIELD;
+        }
+        Err(refusal)
+    }
+}
