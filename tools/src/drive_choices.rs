@@ -31,6 +31,8 @@ pub struct DriveChoices {
     /// Chooses where the defects are, and what the noise is
     #[arg(long, help_heading = HEADING, default_value_t)]
     seed: u64,
+    #[command(flatten)]
+    quirks: crate::drive_quirks::QuirkChoices,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Default, clap::ValueEnum)]
@@ -80,6 +82,7 @@ impl DriveChoices {
         }
         let mut options = DriveOptions::default();
         options.model = self.drive;
+        options.quirks = self.quirks.for_model(self.model_for(media))?;
         options.flaws.seed = self.seed;
         options.flaws.defect_rate = self.defect_rate.unwrap_or(0.0);
         options.flaws.dead_channel = self.dead_channel;

@@ -6,6 +6,7 @@ mod commands;
 mod daemon;
 mod device;
 mod drive_choices;
+mod drive_quirks;
 mod fstab;
 mod hex;
 mod holders;
