@@ -14,6 +14,7 @@ pub struct Command<'a> {
     length: usize,
     data: Transfer<'a>,
     sent: usize,
+    conflicts: bool,
 }
 
 impl<'a> Command<'a> {
@@ -21,7 +22,7 @@ impl<'a> Command<'a> {
         let mut block = [0; LONGEST_BLOCK_BYTES];
         let kept = bytes.len().min(LONGEST_BLOCK_BYTES);
         block[..kept].copy_from_slice(&bytes[..kept]);
-        Self { block, length: bytes.len(), data, sent: 0 }
+        Self { block, length: bytes.len(), data, sent: 0, conflicts: false }
     }
 
     /// Of the block as it was sent.
@@ -93,6 +94,16 @@ impl<'a> Command<'a> {
 
     pub fn advance(&mut self, count: usize) {
         self.sent += count;
+    }
+
+    /// Ends the command with the status RESERVATION CONFLICT, which has no sense data.
+    pub fn conflict(&mut self) -> Outcome {
+        self.conflicts = true;
+        Ok(())
+    }
+
+    pub fn conflicts(&self) -> bool {
+        self.conflicts
     }
 
     pub fn sent(&self) -> usize {

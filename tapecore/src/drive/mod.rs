@@ -106,6 +106,10 @@ pub struct Drive {
     held_sense: Option<Sense>,
     alerts: Alerts,
     counters: Counters,
+    initiators: ssc::Initiators,
+    reservations: ssc::Reservations,
+    /// The last that a host had the drive work out.
+    access_order: Option<ssc::AccessOrder>,
     ssc: ssc::Settings,
     qic157: qic157::Settings,
 }
@@ -142,9 +146,49 @@ impl Drive {
             write_failure: None,
             held_sense: None,
             alerts: Alerts::default(),
+            initiators: ssc::Initiators::default(),
+            reservations: ssc::Reservations::default(),
+            access_order: None,
             ssc: ssc::Settings::at_start(model, options.quirks),
             qic157: qic157::Settings::default(),
         }
+    }
+
+    /// Runs a command from one of several hosts, each known by a name of at most 255 bytes. A host
+    /// has its own unit attentions and its own hold on the cartridge, and reservations keep one out
+    /// for another. [`Device::execute`] is the host whose name is empty.
+    pub fn execute_as(
+        &mut self,
+        initiator: &str,
+        command: &[u8],
+        data: Transfer<'_>,
+    ) -> Completion {
+        if initiator != self.initiators.current() {
+            self.held_sense = None;
+        }
+        self.initiators.switch_to(initiator);
+        let mut command = Command::new(command, data);
+        let started = self.free_since.map(|free_since| {
+            self.mechanism.idle(free_since.elapsed().as_secs_f64());
+            Instant::now()
+        });
+        let outcome = match self.model.dialect {
+            Dialect::Ssc => self.execute_ssc(&mut command),
+            Dialect::Qic157 => self.execute_qic157(&mut command),
+        };
+        self.backing_disk
+            .set_buffered_bytes(self.recorder.as_ref().map_or(0, Recorder::buffered_bytes));
+        if let Some(started) = started {
+            let due = started + Duration::from_secs_f64(self.mechanism.take_owed_seconds());
+            std::thread::sleep(due.saturating_duration_since(Instant::now()));
+            self.free_since = Some(due);
+        }
+        let (status, sense) = match outcome {
+            Ok(()) if command.conflicts() => (Completion::RESERVATION_CONFLICT, Vec::new()),
+            Ok(()) => (Completion::GOOD, Vec::new()),
+            Err(sense) => (Completion::CHECK_CONDITION, self.sense_bytes(sense)),
+        };
+        Completion { status, sense, received: command.sent() }
     }
 
     fn takes_cartridge(&self) -> bool {
@@ -197,27 +241,7 @@ impl Drive {
 
 impl Device for Drive {
     fn execute(&mut self, command: &[u8], data: Transfer<'_>) -> io::Result<Completion> {
-        let mut command = Command::new(command, data);
-        let started = self.free_since.map(|free_since| {
-            self.mechanism.idle(free_since.elapsed().as_secs_f64());
-            Instant::now()
-        });
-        let outcome = match self.model.dialect {
-            Dialect::Ssc => self.execute_ssc(&mut command),
-            Dialect::Qic157 => self.execute_qic157(&mut command),
-        };
-        self.backing_disk
-            .set_buffered_bytes(self.recorder.as_ref().map_or(0, Recorder::buffered_bytes));
-        if let Some(started) = started {
-            let due = started + Duration::from_secs_f64(self.mechanism.take_owed_seconds());
-            std::thread::sleep(due.saturating_duration_since(Instant::now()));
-            self.free_since = Some(due);
-        }
-        let (status, sense) = match outcome {
-            Ok(()) => (Completion::GOOD, Vec::new()),
-            Err(sense) => (Completion::CHECK_CONDITION, self.sense_bytes(sense)),
-        };
-        Ok(Completion { status, sense, received: command.sent() })
+        Ok(self.execute_as("", command, data))
     }
 
     fn backing_disk(&self) -> Option<BackingDisk> {

@@ -135,6 +135,18 @@ impl Model {
         self.dialect == Dialect::Ssc
     }
 
+    pub(super) fn has_persistent_reservations(&self) -> bool {
+        self.generation >= 3 || self.is_storagetek()
+    }
+
+    pub(super) fn reports_wrap_positions(&self) -> bool {
+        self.generation >= 7
+    }
+
+    pub(super) fn recommends_access_order(&self) -> bool {
+        self.generation >= 9
+    }
+
     pub(super) fn is_storagetek(&self) -> bool {
         self.vendor == STORAGETEK
     }

@@ -135,6 +135,12 @@ impl Geometry {
             / f64::from(self.data_sets(partition))
     }
 
+    /// The first data set that begins on a partition's wrap number `wrap`, or after it.
+    pub fn first_data_set_on(&self, partition: u8, wrap: u16) -> u32 {
+        let data_sets = u64::from(self.data_sets(partition));
+        (u64::from(wrap) * data_sets).div_ceil(self.layout.wraps(partition).into()) as u32
+    }
+
     /// Where a data set begins.
     pub fn place(&self, partition: u8, data_set: u32) -> Place {
         let (wraps, data_sets) =

@@ -1,9 +1,16 @@
 //! What differs from one model of drive, or kind of cartridge, to the next.
 
 use tapecore::CartridgeType::{Rewritable, Worm};
+use tapecore::Drive;
 
-use crate::Shelf;
 use crate::script::run;
+use crate::{Shelf, ask, hex};
+
+/// The drive's virtual clock.
+pub fn clock_seconds(drive: &mut Drive) -> f64 {
+    let page = ask(drive, &hex("4d 00 79 0000 f000 0010 00")).0;
+    u64::from_be_bytes(page[8..].try_into().unwrap()) as f64 / 1e6
+}
 
 #[test]
 fn m8_and_lto_10_go_only_in_their_own_drives_and_can_be_partitioned() {
@@ -24,4 +31,22 @@ fn m8_and_lto_10_go_only_in_their_own_drives_and_can_be_partitioned() {
         }
     }
     run(&mut Shelf::small().drive_of("lto10"), "00 00 000000 00 => 3/30/00");
+}
+
+#[test]
+fn only_the_default_format_of_an_lto_9_cartridge_calibrates_it() {
+    for (media, model, expected) in [
+        ("lto9", "lto9", [2400.0, 0.0, 2400.0]),
+        ("lto8", "lto9", [0.0; 3]),
+        ("lto10", "lto10", [0.0; 3]),
+    ] {
+        let shelf = Shelf::new(media, 64 << 20, Rewritable);
+        let mut drive = shelf.drive_of(model);
+        let seconds = [0, 1, 2].map(|format_type| {
+            let before = clock_seconds(&mut drive);
+            run(&mut drive, &format!("04 00 0{format_type} 0000 00"));
+            clock_seconds(&mut drive) - before
+        });
+        assert_eq!(seconds, expected, "{media}");
+    }
 }

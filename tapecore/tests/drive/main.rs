@@ -1,6 +1,7 @@
 //! The emulated drive, tested from outside through its door.
 
 mod accelerator;
+mod access_order;
 mod cartridge;
 mod corners;
 mod generations;
@@ -8,6 +9,9 @@ mod hardware;
 mod iscsi;
 mod lto;
 mod model;
+mod modes;
+mod quirks;
+mod reservations;
 mod script;
 mod stt20000a;
 mod transport;
@@ -93,6 +97,11 @@ fn hex(text: &str) -> Vec<u8> {
         .step_by(2)
         .map(|at| u8::from_str_radix(&digits[at..at + 2], 16).unwrap())
         .collect()
+}
+
+/// A big-endian field.
+fn number(field: &[u8]) -> u64 {
+    field.iter().fold(0, |number, &byte| number << 8 | u64::from(byte))
 }
 
 /// Runs a command that takes data in, or none.

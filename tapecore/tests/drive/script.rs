@@ -1,11 +1,12 @@
 //! Command blocks in hex, and what each must answer.
 
-use tapecore::Drive;
+use tapecore::scsi::Sense;
+use tapecore::{Completion, Drive, Transfer};
 
-use crate::{ask, brief, hex, tell};
+use crate::{brief, hex};
 
-/// Runs lines of `COMMAND [: DATA OUT] => SENSE [RESIDUE] [| DATA IN]`. SENSE is `good` or
-/// `key/code/qualifier`. In DATA IN, `..` is any byte and a final `*` is any more.
+/// Runs lines of `[HOST>] COMMAND [: DATA OUT] => SENSE [RESIDUE] [| DATA IN]`. SENSE is `good`,
+/// `conflict` or `key/code/qualifier`. In DATA IN, `..` is any byte and a final `*` is any more.
 #[track_caller]
 pub fn run(drive: &mut Drive, script: &str) {
     for line in script
@@ -16,11 +17,18 @@ pub fn run(drive: &mut Drive, script: &str) {
         let (command, answer) = line.split_once("=>").unwrap_or((line, "good"));
         let (expected, data) =
             answer.split_once('|').map_or((answer, None), |(sense, data)| (sense, Some(data)));
-        let (received, sense) = match command.split_once(':') {
-            Some((block, data)) => (Vec::new(), tell(drive, &hex(block), &hex(data))),
-            None => ask(drive, &hex(command)),
+        let (host, command) = command.split_once('>').unwrap_or(("", command));
+        let mut received = vec![0; 1 << 20];
+        let completion = match command.split_once(':') {
+            Some((block, data)) => drive.execute_as(host, &hex(block), Transfer::Out(&hex(data))),
+            None => drive.execute_as(host, &hex(command), Transfer::In(&mut received)),
         };
-        let mut found = brief(sense);
+        received.truncate(completion.received);
+        let sense = Sense::parse(&completion.sense);
+        let mut found = match completion.status {
+            Completion::RESERVATION_CONFLICT => "conflict".to_owned(),
+            _ => brief(sense),
+        };
         if expected.trim().contains(' ') {
             found += &format!(" {}", sense.and_then(|sense| sense.residue).unwrap_or(i32::MIN));
         }

@@ -1,4 +1,4 @@
-//! The commands by which a drive describes itself, and a host claims it.
+//! The commands by which a drive describes itself.
 
 use bytes::BufMut;
 
@@ -44,15 +44,6 @@ impl Drive {
             (number, true) => format!("{:010}", number.unwrap_or(1)),
             (Some(number), false) => format!("TF{number:08X}"),
             (None, false) => SERIAL.to_owned(),
-        }
-    }
-
-    /// RESERVE and RELEASE. A drive has one initiator, so there is nobody to keep out.
-    pub(super) fn reserve(&mut self, command: &mut Command<'_>) -> Outcome {
-        const FOR_A_THIRD_PARTY_OR_AN_EXTENT: u8 = 0x11;
-        match command.byte(1) & FOR_A_THIRD_PARTY_OR_AN_EXTENT {
-            0 => Ok(()),
-            _ => Err(INVALID_FIELD),
         }
     }
 

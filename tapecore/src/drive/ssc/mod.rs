@@ -1,7 +1,9 @@
 //! The SCSI stream commands of LTO and T10000 drives: which there are, and what comes before each.
 
+mod access_order;
 mod append_only;
 mod attributes;
+mod initiators;
 mod inquiry;
 mod log_pages;
 mod mode_pages;
@@ -9,10 +11,15 @@ mod motion;
 mod operations;
 mod partitions;
 mod places;
+mod reservations;
 mod search;
 mod transfer;
+mod wraps;
 
+pub use access_order::AccessOrder;
 pub use append_only::Overwrite;
+pub use initiators::Initiators;
+pub use reservations::Reservations;
 
 use super::capacity::Limit;
 use super::{Command, Drive, INVALID_FIELD, Model, NO_SENSE, Outcome, Quirks};
@@ -22,7 +29,7 @@ use crate::scsi::{Code, Sense};
 use operations::Needs;
 
 /// What MODE SELECT and its like have set.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, PartialEq)]
 pub struct Settings {
     /// Of a fixed-length record; zero for none.
     block_bytes: usize,
@@ -39,9 +46,6 @@ pub struct Settings {
     append_only: bool,
     /// How far before early warning the programmable one comes. Zero is none.
     programmable_warning_megabytes: u16,
-    removal_prevented: bool,
-    /// Ends the next command that is not INQUIRY or REQUEST SENSE.
-    attention: Option<Sense>,
 }
 
 impl Settings {
@@ -89,7 +93,10 @@ impl Drive {
             return Err(INVALID_FIELD);
         }
         if operation.needs != Needs::Nothing {
-            self.ssc.attention.take().map_or(Ok(()), Err)?;
+            self.initiators.take_attention().map_or(Ok(()), Err)?;
+        }
+        if self.reservations.forbids(self.initiators.current(), command) {
+            return command.conflict();
         }
         if matches!(operation.needs, Needs::Tape | Needs::Motion) {
             self.require_ready()?;
@@ -108,7 +115,7 @@ impl Drive {
         }
         let sense = self
             .held_sense
-            .or_else(|| self.ssc.attention.take())
+            .or_else(|| self.initiators.take_attention())
             .or_else(|| self.require_ready().err());
         command.respond(&self.sense_bytes(sense.unwrap_or(NO_SENSE)), 4..5)
     }

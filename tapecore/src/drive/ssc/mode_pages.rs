@@ -89,6 +89,9 @@ impl Drive {
         if settings.block_bytes > self.model.max_record_bytes + crc_bytes {
             return Err(INVALID_PARAMETER);
         }
+        if settings != self.ssc {
+            self.initiators.notify_others(Code::MODE_CHANGED);
+        }
         self.ssc = settings;
         Ok(())
     }

@@ -4,7 +4,7 @@ use bytes::BufMut;
 
 use crate::drive::{Command, Drive, INVALID_FIELD, Outcome};
 use crate::scsi::opcode::{position, space};
-use crate::scsi::{Code, Sense, SenseKey};
+use crate::scsi::{Code, Sense};
 
 /// Flags in the first byte of READ POSITION's data.
 const BYTES_IN_BUFFER_UNKNOWN: u8 = 0x10;
@@ -13,10 +13,11 @@ const POSITION_OVERFLOW: u8 = 0x02;
 
 impl Drive {
     pub(super) fn prevent_removal(&mut self, command: &mut Command<'_>) -> Outcome {
-        self.ssc.removal_prevented = match command.byte(4) & 0x03 {
+        let prevents = match command.byte(4) & 0x03 {
             prevent @ (0 | 1) => prevent == 1,
             _ => return Err(INVALID_FIELD),
         };
+        self.initiators.set_prevents_removal(prevents);
         Ok(())
     }
 
@@ -26,15 +27,17 @@ impl Drive {
         if load && to_end || hold {
             return Err(INVALID_FIELD);
         }
-        if !load && self.ssc.removal_prevented {
+        if !load && self.initiators.any_prevents_removal() {
             return Err(Sense::illegal(Code::REMOVAL_PREVENTED));
         }
         let arrives = load && !self.loaded;
         self.set_loaded(load, retension)?;
         self.ssc.layout.take_if(|_| !load);
         self.permitted_overwrite = None;
-        self.ssc.attention =
-            arrives.then_some(Sense::new(SenseKey::UNIT_ATTENTION, Code::MEDIUM_CHANGED));
+        self.access_order.take_if(|_| !load);
+        if arrives {
+            self.initiators.notify_all(Code::MEDIUM_CHANGED);
+        }
         Ok(())
     }
 

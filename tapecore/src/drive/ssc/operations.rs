@@ -1,7 +1,7 @@
 //! The table of commands: which drives have each, what it needs, and what runs it.
 
 use crate::drive::{Command, Drive, Handler, INVALID_FIELD, INVALID_OPCODE, Outcome};
-use crate::scsi::opcode;
+use crate::scsi::opcode::{self, maintenance};
 
 /// What must be so before a command runs.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -31,6 +31,10 @@ impl Operation {
     /// Of its command block.
     pub fn length(&self) -> usize {
         self.usage.len() / 2 + 2
+    }
+
+    const fn for_action(self, service_action: u8) -> Self {
+        Self { service_action: Some(service_action), ..self }
     }
 
     const fn only_if(self, is_offered: fn(&Drive) -> bool) -> Self {
@@ -71,12 +75,25 @@ static ALL: &[Operation] = &[
     operation(opcode::RESERVE_10, "0000000000000000", Needs::Drive, Drive::reserve),
     operation(opcode::RELEASE_10, "0000000000000000", Needs::Drive, Drive::reserve),
     operation(opcode::MODE_SENSE_10, "08ffff000000ffff", Needs::Drive, Drive::mode_sense),
+    operation(opcode::PERSISTENT_RESERVE_IN, "1f0000000000ffff", Needs::Drive, Drive::persistent_reserve_in)
+        .only_if(|drive| drive.model.has_persistent_reservations()),
+    operation(opcode::PERSISTENT_RESERVE_OUT, "1fff0000ffffffff", Needs::Drive, Drive::persistent_reserve_out)
+        .only_if(|drive| drive.model.has_persistent_reservations()),
     operation(opcode::ALLOW_OVERWRITE, "000fffffffffffffffffff000000", Needs::Tape, Drive::allow_overwrite)
         .only_if(|drive| drive.model.has_configuration_extension()),
     operation(opcode::READ_ATTRIBUTE, "1f000000ff00ffffffffffffff00", Needs::Tape, Drive::read_attribute),
     operation(opcode::WRITE_ATTRIBUTE, "01000000ff00ff0000ffffffff00", Needs::Tape, Drive::write_attribute),
     operation(opcode::LOCATE_16, "3b00ffffffffffffffffff000000", Needs::Motion, Drive::locate_16),
     operation(opcode::REPORT_LUNS, "0000000000ffffffff00", Needs::Nothing, Drive::report_luns),
+    operation(opcode::MAINTENANCE_IN, "9fffffffffffffffff07", Needs::Tape, Drive::receive_access_order)
+        .for_action(maintenance::ACCESS_ORDER)
+        .only_if(Drive::offers_access_order),
+    operation(opcode::MAINTENANCE_IN, "1fff03ffffffffffff00", Needs::Tape, Drive::read_end_of_wrap_position)
+        .for_action(maintenance::VENDOR_SPECIFIC)
+        .only_if(|drive| drive.model.reports_wrap_positions() && !drive.quirks.no_wrap_positions),
+    operation(opcode::MAINTENANCE_OUT, "1f07070000ffffffff00", Needs::Tape, Drive::generate_access_order)
+        .for_action(maintenance::ACCESS_ORDER)
+        .only_if(Drive::offers_access_order),
     operation(opcode::SEARCH, "00ffffff180000ffff00", Needs::Motion, Drive::search)
         .only_if(|drive| !drive.quirks.hardware || drive.model.is_storagetek()),
     operation(opcode::REPORT_PLACE, "01ffffffffffffffffff", Needs::Tape, Drive::report_place)
