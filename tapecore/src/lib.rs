@@ -48,7 +48,7 @@ pub use client::{
     TapeError, Wait, WrapMap, WriteModes,
 };
 pub use device::{Completion, Device, Transfer};
-pub use drive::{Drive, DriveOptions, Model, Timing};
+pub use drive::{Drive, DriveOptions, Model, Quirks, Timing};
 pub use media::{Media, Speeds, UnknownName};
 pub use recording::Flaws;
 pub use sg::SgDevice;

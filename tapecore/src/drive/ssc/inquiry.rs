@@ -1,4 +1,4 @@
-//! The commands by which a drive describes itself, and a host claims it.
+//! The commands by which a drive describes itself.
 
 use bytes::BufMut;
 
@@ -19,8 +19,10 @@ pub(super) const TAPE_WIDTH: u16 = 127;
 
 impl Drive {
     pub(super) fn inquiry(&mut self, command: &mut Command<'_>) -> Outcome {
-        let (standard, page) = (self.identification(SPC_3, REVISION), command.byte(2));
-        let serial = self.serial.map_or(SERIAL.into(), |number| format!("TF{number:08X}"));
+        let revision = if self.quirks.hardware { self.model.revision } else { REVISION };
+        let standard = self.identification(SPC_3, revision);
+        let page = command.byte(2);
+        let serial = self.serial_number();
         let body = match (command.bit(1, 0), page) {
             (false, 0) => return command.respond(&standard, 3..5),
             (true, SUPPORTED_PAGES) => {
@@ -37,12 +39,11 @@ impl Drive {
         command.respond(&[&[standard[0], page, 0, body.len() as u8], &body[..]].concat(), 3..5)
     }
 
-    /// RESERVE and RELEASE. A drive has one initiator, so there is nobody to keep out.
-    pub(super) fn reserve(&mut self, command: &mut Command<'_>) -> Outcome {
-        const FOR_A_THIRD_PARTY_OR_AN_EXTENT: u8 = 0x11;
-        match command.byte(1) & FOR_A_THIRD_PARTY_OR_AN_EXTENT {
-            0 => Ok(()),
-            _ => Err(INVALID_FIELD),
+    fn serial_number(&self) -> String {
+        match (self.serial, self.quirks.hardware) {
+            (number, true) => format!("{:010}", number.unwrap_or(1)),
+            (Some(number), false) => format!("TF{number:08X}"),
+            (None, false) => SERIAL.to_owned(),
         }
     }
 
@@ -94,7 +95,8 @@ impl Drive {
         descriptor.put_u16(TAPE_WIDTH);
         descriptor.put_u16(media.wraps * media.channels);
         descriptor.put_u32((capacity_bytes / 1_000_000) as u32);
-        let (organization, name, description) = match media.name.strip_prefix("lto") {
+        let generation = media.name.strip_prefix("lto").or((media.name == "m8").then_some("m8"));
+        let (organization, name, description) = match generation.map(str::to_uppercase) {
             Some(generation) => {
                 let channels = media.channels;
                 (
