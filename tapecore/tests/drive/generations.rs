@@ -3,6 +3,7 @@
 use tapecore::CartridgeType::{Rewritable, Worm};
 use tapecore::Drive;
 
+use crate::quirks::quirky;
 use crate::script::run;
 use crate::{Shelf, ask, hex};
 
@@ -48,5 +49,16 @@ fn only_the_default_format_of_an_lto_9_cartridge_calibrates_it() {
             clock_seconds(&mut drive) - before
         });
         assert_eq!(seconds, expected, "{media}");
+    }
+}
+
+#[test]
+fn an_lto_8_drive_has_a_revision_that_the_reference_ltfs_accepts() {
+    let shelf = Shelf::new("lto8", 64 << 20, Rewritable);
+    for hardware in [false, true] {
+        let mut drive = quirky(&shelf, |quirks| quirks.hardware = hardware);
+        let revision = ask(&mut drive, &hex("12 00 00 0024 00")).0.split_off(32);
+        assert!(revision.as_slice() >= b"HB81".as_slice());
+        assert_eq!(revision.to_ascii_uppercase().starts_with(b"EMU"), !hardware);
     }
 }

@@ -6,7 +6,11 @@ use crate::drive::{Command, Drive, INVALID_FIELD, Outcome};
 use crate::media::Media;
 
 const SPC_3: u8 = 0x05;
+/// A client knows the emulator by a revision that begins `EMU`, in either case.
 const REVISION: &str = "EMU1";
+/// The reference LTFS refuses an LTO-8 drive whose revision sorts before `HB81`, and lower case
+/// sorts after it.
+const LTO_8_REVISION: &str = "emu1";
 const SERIAL: &str = "TAPEFS0001";
 
 /// Vital product data.
@@ -19,7 +23,11 @@ pub(super) const TAPE_WIDTH: u16 = 127;
 
 impl Drive {
     pub(super) fn inquiry(&mut self, command: &mut Command<'_>) -> Outcome {
-        let revision = if self.quirks.hardware { self.model.revision } else { REVISION };
+        let revision = match self.model.name {
+            _ if self.quirks.hardware => self.model.revision,
+            "lto8" => LTO_8_REVISION,
+            _ => REVISION,
+        };
         let standard = self.identification(SPC_3, revision);
         let page = command.byte(2);
         let serial = self.serial_number();
