@@ -139,6 +139,14 @@ impl Model {
         self.generation >= 3 || self.is_storagetek()
     }
 
+    pub(super) fn can_set_capacity(&self) -> bool {
+        self.generation >= 2
+    }
+
+    pub(super) fn has_volume_statistics(&self) -> bool {
+        self.generation >= 5
+    }
+
     pub(super) fn reports_wrap_positions(&self) -> bool {
         self.generation >= 7
     }

@@ -29,13 +29,21 @@ impl Bearings {
     pub fn admit(&mut self, block: &[u8]) -> bool {
         let writes = match block {
             [opcode::WRITE_FILEMARKS, _, 0, 0, 0, ..] => false,
-            [operation, ..] => {
-                [opcode::WRITE, opcode::WRITE_FILEMARKS, opcode::ERASE, opcode::FORMAT_MEDIUM]
-                    .contains(operation)
-            }
+            [operation, ..] => [
+                opcode::WRITE,
+                opcode::WRITE_FILEMARKS,
+                opcode::ERASE,
+                opcode::FORMAT_MEDIUM,
+                opcode::SET_CAPACITY,
+            ]
+            .contains(operation),
             [] => false,
         };
-        let moves = writes || matches!(block, [opcode::READ | opcode::SPACE | opcode::SEARCH, ..]);
+        let moves = writes
+            || matches!(
+                block,
+                [opcode::READ | opcode::SPACE | opcode::SPACE_16 | opcode::SEARCH, ..]
+            );
         *self = match (*self, block) {
             (Self::Unknown, [opcode::INQUIRY, ..]) => Self::Introduced,
             (Self::Unknown, _) if moves => Self::Lost,
@@ -51,7 +59,7 @@ impl Bearings {
             None => matches!(
                 block,
                 [opcode::REWIND | opcode::LOCATE_10 | opcode::LOCATE_16 | opcode::LOAD_UNLOAD, ..]
-                    | [opcode::SPACE, space::END_OF_DATA, ..]
+                    | [opcode::SPACE | opcode::SPACE_16, space::END_OF_DATA, ..]
             ),
             // Linux finds the end by spacing over filemarks until it runs into it.
             Some(sense) => sense.code == Code::END_OF_DATA,

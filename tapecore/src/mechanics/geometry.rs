@@ -37,11 +37,28 @@ impl Layout {
     /// Partitions of at least these native sizes, where None takes the rest. Each gets an even
     /// number of wraps, so that all begin at the same end. None if they do not fit.
     pub fn dividing(media: &Media, sizes: &[Option<u64>]) -> Option<Self> {
+        Self(vec![media.wraps]).redivided(media, sizes)
+    }
+
+    /// One partition with at least this share of the tape, and room to be divided in two.
+    pub fn shortened(media: &Media, share: f64) -> Self {
+        const LEAST_WRAPS: u16 = 2 + GUARD_WRAPS + 2;
+        let pairs = (f64::from(media.wraps / 2) * share).ceil() as u16;
+        Self(vec![(2 * pairs).clamp(LEAST_WRAPS, media.wraps)])
+    }
+
+    /// One partition, on as much of the tape as this layout takes.
+    pub fn undivided(&self) -> Self {
+        Self(vec![self.span() as u16])
+    }
+
+    /// As [`Layout::dividing`], on as much of the tape as this layout takes.
+    pub fn redivided(&self, media: &Media, sizes: &[Option<u64>]) -> Option<Self> {
         let pair_bytes = media.native_bytes / u64::from(media.wraps / 2);
         let wraps_for = |bytes: u64| u16::try_from(bytes.div_ceil(pair_bytes).max(1) * 2).ok();
         let mut wraps =
             sizes.iter().map(|size| size.map_or(Some(0), wraps_for)).collect::<Option<Vec<_>>>()?;
-        let spare = u64::from(media.wraps).checked_sub(Self(wraps.clone()).span())?;
+        let spare = self.span().checked_sub(Self(wraps.clone()).span())?;
         let rest = sizes.iter().position(Option::is_none).unwrap_or(sizes.len().checked_sub(1)?);
         wraps[rest] += spare as u16;
         Some(Self(wraps)).filter(|layout| layout.fits(media))
@@ -69,7 +86,7 @@ impl Layout {
     }
 
     /// Wraps taken, guards included.
-    fn span(&self) -> u64 {
+    pub fn span(&self) -> u64 {
         let with_guards: u64 =
             self.0.iter().map(|&wraps| u64::from(wraps) + u64::from(GUARD_WRAPS)).sum();
         with_guards.saturating_sub(GUARD_WRAPS.into())

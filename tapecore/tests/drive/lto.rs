@@ -268,3 +268,57 @@ fn a_channel_that_dies_after_the_writing_is_made_good_by_c2() {
         assert!(read_back(Tape::open(Drive::with(shelf.cartridge(), options)).unwrap()) >= 80);
     }
 }
+
+#[test]
+fn set_capacity_erases_the_tape_and_later_formats_keep_to_its_share() {
+    let shelf = Shelf::new("lto5", 1_500_000_000_000, Rewritable);
+    run(
+        &mut shelf.drive(),
+        "
+        0a 00 000001 00 : 07
+        0b 00 00 7fff 00 => 5/3B/0C
+        01 00 000000 00
+        0b 00 00 7fff 00
+        00 00 000000 00 => 6/2A/01
+        08 00 000001 00 => 8/00/05
+        1a 08 11 00 ff 00 => good | ........ 11 0a 01 00 3c 03 09 00 02ee 0000   # 750 GB
+        15 10 0000 10 00 : 00001000 11 0a 01 01 3c 03 09 00 0001 ffff
+        04 00 01 0000 00
+    ",
+    );
+    run(
+        &mut shelf.drive(),
+        "
+        1a 08 11 00 ff 00 => good | ........ 11 0a 01 01 3c 03 09 00 0025 02a3   # 2 and 36 wraps
+        04 00 00 0000 00
+        4d 00 71 0000 0003 000c 00 => good | 31 00 .... 0003 40 04 000ae...
+        0b 00 00 ffff 00
+        00 00 000000 00 => 6/2A/01
+        1a 08 11 00 ff 00 => good | ........ 11 0a 01 00 3c 03 09 00 05dc 0000
+    ",
+    );
+    let worm = Shelf::new("lto5", 64 << 20, Worm);
+    worm.append(&[vec![7]]);
+    run(&mut worm.drive(), "0b 00 00 ffff 00 => 7/30/0C");
+}
+
+#[test]
+fn space_16_takes_counts_of_64_bits() {
+    run(
+        &mut Shelf::small().drive(),
+        "
+        0a 00 000001 00 : 01
+        0a 00 000001 00 : 02
+        10 00 000001 00
+        0a 00 000001 00 : 03
+        91 01 0000 ffffffffffffffff 0000 0000
+        91 00 0000 ffffffffffffffff 0000 0000
+        08 00 000001 00 => good | 02
+        91 01 0000 7fffffffffffffff 0000 0000 => 8/00/05
+        91 01 0000 8000000000000000 0000 0000 => 0/00/04
+        91 00 0000 0000000001000000 0000 0000 => 0/00/01 16777214
+        91 03 0000 0000000000000000 0000 0000
+        34 00 00000000000000 00 => good | 00 00 0000 00000004 *
+    ",
+    );
+}

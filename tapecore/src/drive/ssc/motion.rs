@@ -41,6 +41,16 @@ impl Drive {
         Ok(())
     }
 
+    pub(super) fn space_16(&mut self, command: &mut Command<'_>) -> Outcome {
+        /// More than any tape holds, and small enough to add to a position.
+        const MAX_COUNT: i64 = 1 << 62;
+        let has_parameters = command.number(12..14) != 0;
+        if has_parameters {
+            return Err(INVALID_FIELD);
+        }
+        self.space_by(command.byte(1) & 0x0f, command.signed(4..12).clamp(-MAX_COUNT, MAX_COUNT))
+    }
+
     pub(super) fn locate_16(&mut self, command: &mut Command<'_>) -> Outcome {
         let (partition, target) =
             (command.bit(1, 1).then(|| command.byte(3)), command.number(4..12));

@@ -56,6 +56,8 @@ static ALL: &[Operation] = &[
     operation(opcode::READ_BLOCK_LIMITS, "00000000", Needs::Drive, Drive::read_block_limits),
     operation(opcode::READ, "03ffffff", Needs::Motion, Drive::read),
     operation(opcode::WRITE, "01ffffff", Needs::Motion, Drive::write),
+    operation(opcode::SET_CAPACITY, "0100ffff", Needs::Motion, Drive::set_capacity)
+        .only_if(|drive| drive.model.can_set_capacity()),
     operation(opcode::WRITE_FILEMARKS, "01ffffff", Needs::Motion, Drive::write_filemarks),
     operation(opcode::SPACE, "0fffffff", Needs::Motion, Drive::space),
     operation(opcode::INQUIRY, "01ffffff", Needs::Nothing, Drive::inquiry),
@@ -83,6 +85,7 @@ static ALL: &[Operation] = &[
         .only_if(|drive| drive.model.has_configuration_extension()),
     operation(opcode::READ_ATTRIBUTE, "1f000000ff00ffffffffffffff00", Needs::Tape, Drive::read_attribute),
     operation(opcode::WRITE_ATTRIBUTE, "01000000ff00ff0000ffffffff00", Needs::Tape, Drive::write_attribute),
+    operation(opcode::SPACE_16, "0f0000ffffffffffffffff000000", Needs::Motion, Drive::space_16),
     operation(opcode::LOCATE_16, "3b00ffffffffffffffffff000000", Needs::Motion, Drive::locate_16),
     operation(opcode::REPORT_LUNS, "0000000000ffffffff00", Needs::Nothing, Drive::report_luns),
     operation(opcode::MAINTENANCE_IN, "9fffffffffffffffff07", Needs::Tape, Drive::receive_access_order)

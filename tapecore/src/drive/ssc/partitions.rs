@@ -1,4 +1,4 @@
-//! Dividing a tape: the medium partition mode page, and FORMAT MEDIUM.
+//! Dividing a tape: the medium partition mode page, FORMAT MEDIUM and SET CAPACITY.
 
 use bytes::BufMut;
 
@@ -6,7 +6,7 @@ use super::Settings;
 use crate::drive::mode_page::ModePage;
 use crate::drive::{Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome};
 use crate::mechanics::Layout;
-use crate::scsi::{self, mode};
+use crate::scsi::{self, Code, mode};
 
 /// Partition sizes are reported in units of 10^9 bytes.
 const GIGABYTES: u8 = 9;
@@ -25,7 +25,7 @@ impl Drive {
         let geometry = &self.cartridge.geometry;
         let format_type = command.byte(2) & 0x0f;
         let layout = match format_type {
-            DEFAULT_FORMAT => Layout::whole(geometry.media),
+            DEFAULT_FORMAT => geometry.layout.undivided(),
             PARTITION | DEFAULT_FORMAT_THEN_PARTITION => {
                 self.ssc.layout.clone().unwrap_or_else(|| geometry.layout.clone())
             }
@@ -37,6 +37,16 @@ impl Drive {
         if calibrates {
             self.mechanism.spend(CALIBRATION_SECONDS);
         }
+        Ok(())
+    }
+
+    /// Erases the tape, and leaves one partition with a share of it. Later formats keep to that
+    /// share. A real drive uses less of the tape's length, and this one uses fewer wraps.
+    pub(super) fn set_capacity(&mut self, command: &mut Command<'_>) -> Outcome {
+        let share = command.number(3..5) as f64 / f64::from(u16::MAX);
+        self.repartition(Layout::shortened(self.cartridge.geometry.media, share))?;
+        self.ssc.layout = None;
+        self.initiators.notify_all(Code::MODE_CHANGED);
         Ok(())
     }
 
@@ -83,6 +93,8 @@ impl Drive {
     /// Sizes are shares of the native capacity, so a scale model is divided like a full tape.
     pub(super) fn layout_from(&self, page: &[u8]) -> Outcome<Layout> {
         let (media, partitions) = (self.cartridge.geometry.media, usize::from(page[3]) + 1);
+        let layout = &self.cartridge.geometry.layout;
+        let usable_bytes = media.native_bytes * layout.span() / u64::from(media.wraps);
         let exponent = match page[4] & mode::SIZES_IN_UNITS {
             mode::SIZES_IN_UNITS => page[6] & 0x0f,
             units => 3 * (units >> 3),
@@ -96,7 +108,7 @@ impl Drive {
         {
             mode::FIXED_PARTITIONS => vec![None, Some(1)],
             mode::SELECTED_COUNT => (1..partitions)
-                .map(|_| Some(media.native_bytes / partitions as u64))
+                .map(|_| Some(usable_bytes / partitions as u64))
                 .chain([None])
                 .collect(),
             mode::INITIATOR_DEFINED if page.len() >= 8 + 2 * partitions => {
@@ -107,6 +119,6 @@ impl Drive {
         if !self.is_ready() || sizes.len() > self.max_partitions().into() {
             return Err(INVALID_PARAMETER);
         }
-        Layout::dividing(media, &sizes).ok_or(INVALID_PARAMETER)
+        layout.redivided(media, &sizes).ok_or(INVALID_PARAMETER)
     }
 }
