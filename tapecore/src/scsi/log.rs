@@ -10,6 +10,8 @@ pub const SUPPORTED_PAGES: u8 = 0x00;
 pub const WRITE_ERRORS: u8 = 0x02;
 /// Read error counters.
 pub const READ_ERRORS: u8 = 0x03;
+/// What the cartridge is, and what has been done to it.
+pub const VOLUME_STATISTICS: u8 = 0x17;
 /// Ratios and totals.
 pub const DATA_COMPRESSION: u8 = 0x1b;
 /// The same, where older drives have it.
@@ -21,6 +23,9 @@ pub const TAPE_ALERT: u8 = 0x2e;
 pub const TAPE_CAPACITY: u8 = 0x31;
 /// Figures that only the emulator has. Its parameters are in [`emulator`].
 pub const EMULATOR: u8 = 0x39;
+
+/// As a subpage: the list of a page's subpages, or with page 0 of every page's.
+pub const SUPPORTED_SUBPAGES: u8 = 0xff;
 
 /// Parameters of the error counter pages.
 pub mod errors {
@@ -69,7 +74,7 @@ pub mod emulator {
 }
 
 /// The control byte of a counter that the drive keeps and does not save.
-const COUNTER_CONTROL: u8 = 0x40;
+pub(crate) const COUNTER_CONTROL: u8 = 0x40;
 
 /// A page of `(parameter, value)` counters, each `width` bytes and stopping at its largest value.
 pub(crate) fn encode_counters(page: u8, width: usize, counters: &[(u16, u64)]) -> Vec<u8> {

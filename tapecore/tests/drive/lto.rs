@@ -4,7 +4,7 @@ use tapecore::CartridgeType::{Rewritable, Worm};
 use tapecore::{Block, Drive, DriveOptions, Found, Partition, Tape};
 
 use crate::script::{ascii, run};
-use crate::{Shelf, ask, hex, noise};
+use crate::{Shelf, ask, hex, noise, tell};
 
 fn ultrium_960() -> (Shelf, Drive) {
     let shelf = Shelf::new("lto3", 400_000_000_000, Rewritable);
@@ -321,4 +321,32 @@ fn space_16_takes_counts_of_64_bits() {
         34 00 00000000000000 00 => good | 00 00 0000 00000004 *
     ",
     );
+}
+
+#[test]
+fn volume_statistics_give_each_partition_s_room_and_subpages_are_listed() {
+    let shelf = Shelf::new("lto5", 80_000_000, Rewritable);
+    let mut drive = shelf.drive();
+    run(
+        &mut drive,
+        "
+        15 10 0000 10 00 : 00001000 11 0a 01 01 3c 03 09 00 0001 ffff
+        04 00 01 0000 00
+        2b 02 00 00000000 00 01 00
+    ",
+    );
+    assert_eq!(tell(&mut drive, &hex("0a 00 a00000 00"), &noise(1, 0xa0_0000)), None);
+    run(&mut drive, "
+        10 00 000000 00
+        4d 00 57 00 00 0202 0018 00 => good | 17 00 003c 0202 43 10 07000000 00000001 07000001 0000004b
+        4d 00 57 00 00 0203 0018 00 => good | 17 00 0028 0203 43 10 07000000 00000000 07000001 0000000a
+        4d 00 57 00 00 0204 0018 00 => good | 17 00 0014 0204 43 10 07000000 00000001 07000001 00000041
+        4d 00 57 00 00 000e 000c 00 => good | 17 00 .... 000e 40 04 0000000a
+        4d 00 40 ff 00 0000 00ff 00 => good | 40 ff 0024 0000 00ff 0200 02ff 0300 03ff 1700 17ff *
+        4d 00 57 ff 00 0000 00ff 00 => good | 57 ff 0004 1700 17ff
+        4d 00 57 01 00 0000 00ff 00 => 5/24/00
+        1b 00 0000 00 00
+        4d 00 57 00 00 0000 00ff 00 => good | 17 00 0005 0000 40 01 00
+    ");
+    run(&mut ultrium_960().1, "4d 00 57 00 00 0000 00ff 00 => 5/24/00");
 }

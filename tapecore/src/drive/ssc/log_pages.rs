@@ -7,14 +7,15 @@ use crate::scsi::TapeAlert;
 use crate::scsi::log::{self, errors};
 
 /// The last value of the page control field that does not ask for defaults.
-const CURRENT_CUMULATIVE: u8 = 1;
+pub(super) const CURRENT_CUMULATIVE: u8 = 1;
 /// A TapeAlert flag with its header.
 const ALERT_BYTES: usize = 5;
 
-const PAGES: [u8; 8] = [
+const PAGES: [u8; 9] = [
     log::SUPPORTED_PAGES,
     log::WRITE_ERRORS,
     log::READ_ERRORS,
+    log::VOLUME_STATISTICS,
     log::DATA_COMPRESSION,
     log::TAPE_ALERT,
     log::TAPE_CAPACITY,
@@ -27,7 +28,12 @@ impl Drive {
         let (page, saves, subpage) = (command.byte(2) & 0x3f, command.bit(1, 0), command.byte(3));
         let counters = &self.counters.log;
         let (width, mut values) = match page {
-            _ if saves || subpage != 0 => return Err(INVALID_FIELD),
+            _ if saves || !self.log_pages().contains(&page) => return Err(INVALID_FIELD),
+            _ if subpage == log::SUPPORTED_SUBPAGES => {
+                return command.respond(&self.subpage_list(page), 7..9);
+            }
+            _ if subpage != 0 => return Err(INVALID_FIELD),
+            log::VOLUME_STATISTICS => return self.volume_statistics(command),
             log::SUPPORTED_PAGES => {
                 return command.respond(&log::encode_page(page, &self.log_pages()), 7..9);
             }
@@ -95,8 +101,24 @@ impl Drive {
 
     /// The pages that this drive has, in order.
     fn log_pages(&self) -> Vec<u8> {
-        let has = |page: &u8| *page != log::EMULATOR || !self.quirks.hardware;
+        let has = |page: &u8| match *page {
+            log::VOLUME_STATISTICS => self.model.has_volume_statistics(),
+            log::EMULATOR => !self.quirks.hardware,
+            _ => true,
+        };
         PAGES.into_iter().filter(has).collect()
+    }
+
+    /// Pairs of page and subpage. Each page has only subpage 0, and this list.
+    fn subpage_list(&self, wanted: u8) -> Vec<u8> {
+        const SUBPAGE_FORMAT: u8 = 0x40;
+        let mut pages = self.log_pages();
+        pages.retain(|&page| wanted == log::SUPPORTED_PAGES || page == wanted);
+        let pairs: Vec<u8> =
+            pages.into_iter().flat_map(|page| [page, 0, page, log::SUPPORTED_SUBPAGES]).collect();
+        let mut list = log::encode_page(SUBPAGE_FORMAT | wanted, &pairs);
+        list[1] = log::SUPPORTED_SUBPAGES;
+        list
     }
 
     /// The counters can be reset, all together, but not set.

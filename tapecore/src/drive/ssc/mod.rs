@@ -14,6 +14,7 @@ mod places;
 mod reservations;
 mod search;
 mod transfer;
+mod volume_statistics;
 mod wraps;
 
 pub use access_order::AccessOrder;

@@ -1,0 +1,104 @@
+//! Log page 17h, Volume Statistics: the room in each partition, and what this load has done.
+//!
+//! A cartridge keeps no history, so the parameters for its whole life are left out.
+
+use bytes::BufMut;
+
+use super::log_pages::CURRENT_CUMULATIVE;
+use crate::drive::capacity::Limit;
+use crate::drive::{Command, Drive, INVALID_FIELD, Outcome};
+use crate::scsi::log;
+
+const PAGE_VALID: u16 = 0x0000;
+const UNRECOVERED_WRITE_ERRORS: u16 = 0x000c;
+const UNRECOVERED_READ_ERRORS: u16 = 0x000d;
+const MEGABYTES_WRITTEN: u16 = 0x000e;
+const MEGABYTES_READ: u16 = 0x000f;
+const TOTAL_CAPACITY: u16 = 0x0016;
+const TOTAL_USED: u16 = 0x0017;
+const SERIAL_NUMBER: u16 = 0x0040;
+const WRITE_PROTECTED: u16 = 0x0080;
+const WORM: u16 = 0x0081;
+const PARTITION_CAPACITY: u16 = 0x0202;
+const PARTITION_USED: u16 = 0x0203;
+/// Unlike the other capacities, this one counts only as far as early warning.
+const PARTITION_REMAINING: u16 = 0x0204;
+
+/// A parameter's control byte, for text and for a list of records.
+const TEXT_CONTROL: u8 = 0x41;
+const LIST_CONTROL: u8 = 0x43;
+
+const MEGABYTE: u64 = 1_000_000;
+
+struct Parameter {
+    code: u16,
+    control: u8,
+    value: Vec<u8>,
+}
+
+impl Parameter {
+    fn counter(code: u16, width: usize, value: u64) -> Self {
+        let mut bytes = Vec::new();
+        bytes.put_uint(value.min(u64::MAX >> (64 - 8 * width)), width);
+        Self { code, control: log::COUNTER_CONTROL, value: bytes }
+    }
+
+    /// A record for each partition: its length, the partition's number and a size in MB.
+    fn by_partition(code: u16, sizes_in_bytes: &[u64]) -> Self {
+        let mut value = Vec::new();
+        for (partition, bytes) in (0..).zip(sizes_in_bytes) {
+            value.put_slice(&[7, 0]);
+            value.put_u16(partition);
+            value.put_u32((bytes / MEGABYTE) as u32);
+        }
+        Self { code, control: LIST_CONTROL, value }
+    }
+}
+
+impl Drive {
+    pub(super) fn volume_statistics(&mut self, command: &mut Command<'_>) -> Outcome {
+        let is_valid = self.is_ready() && command.byte(2) >> 6 <= CURRENT_CUMULATIVE;
+        let mut parameters = vec![Parameter::counter(PAGE_VALID, 1, is_valid.into())];
+        if is_valid {
+            parameters.extend(self.volume_parameters()?);
+        }
+        parameters.retain(|parameter| u64::from(parameter.code) >= command.number(5..7));
+        if parameters.is_empty() {
+            return Err(INVALID_FIELD);
+        }
+        let mut body = Vec::new();
+        for Parameter { code, control, value } in parameters {
+            body.put_u16(code);
+            body.put_slice(&[control, value.len() as u8]);
+            body.extend(value);
+        }
+        command.respond(&log::encode_page(log::VOLUME_STATISTICS, &body), 7..9)
+    }
+
+    fn volume_parameters(&mut self) -> Outcome<Vec<Parameter>> {
+        let (mut capacities, mut used, mut remaining) = (Vec::new(), Vec::new(), Vec::new());
+        for partition in 0..self.cartridge.geometry.layout.partitions() {
+            let (left, total) = self.capacity(partition, Limit::PhysicalEnd)?;
+            capacities.push(total);
+            used.push(total.saturating_sub(left));
+            remaining.push(self.capacity(partition, Limit::EarlyWarning)?.0);
+        }
+        let mut serial = format!("{:32}", self.cartridge.serial()).into_bytes();
+        self.quirks.repad(&mut serial);
+        let counters = &self.counters.log;
+        Ok(vec![
+            Parameter::counter(UNRECOVERED_WRITE_ERRORS, 2, counters.write_failures),
+            Parameter::counter(UNRECOVERED_READ_ERRORS, 2, self.uncorrected(|_, _| true)),
+            Parameter::counter(MEGABYTES_WRITTEN, 4, counters.written.stored_bytes / MEGABYTE),
+            Parameter::counter(MEGABYTES_READ, 4, counters.read.stored_bytes / MEGABYTE),
+            Parameter::counter(TOTAL_CAPACITY, 4, capacities.iter().sum::<u64>() / MEGABYTE),
+            Parameter::counter(TOTAL_USED, 4, used.iter().sum::<u64>() / MEGABYTE),
+            Parameter { code: SERIAL_NUMBER, control: TEXT_CONTROL, value: serial },
+            Parameter::counter(WRITE_PROTECTED, 1, self.protection().is_some().into()),
+            Parameter::counter(WORM, 1, self.cartridge.is_worm().into()),
+            Parameter::by_partition(PARTITION_CAPACITY, &capacities),
+            Parameter::by_partition(PARTITION_USED, &used),
+            Parameter::by_partition(PARTITION_REMAINING, &remaining),
+        ])
+    }
+}
