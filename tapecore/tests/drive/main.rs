@@ -4,6 +4,7 @@ mod accelerator;
 mod access_order;
 mod cartridge;
 mod corners;
+mod diagnostics;
 mod generations;
 mod hardware;
 mod iscsi;

@@ -13,6 +13,7 @@ mod partitions;
 mod places;
 mod reservations;
 mod search;
+mod supported_operations;
 mod transfer;
 mod volume_statistics;
 mod wraps;

@@ -1,5 +1,6 @@
 //! The table of commands: which drives have each, what it needs, and what runs it.
 
+use super::reservations;
 use crate::drive::{Command, Drive, Handler, INVALID_FIELD, INVALID_OPCODE, Outcome};
 use crate::scsi::opcode::{self, maintenance};
 
@@ -21,6 +22,7 @@ pub struct Operation {
     /// For the commands that share an operation code.
     pub service_action: Option<u8>,
     /// In hex, a one for each bit that has a meaning, from byte 1 to the one before the control byte.
+    /// A service action's bits are left out.
     pub usage: &'static str,
     pub needs: Needs,
     pub handler: Handler,
@@ -44,6 +46,20 @@ impl Operation {
 
 const fn operation(code: u8, usage: &'static str, needs: Needs, handler: Handler) -> Operation {
     Operation { code, service_action: None, usage, needs, handler, is_offered: |_| true }
+}
+
+const fn persistent_reserve_in(action: u8) -> Operation {
+    let handler = Drive::persistent_reserve_in;
+    operation(opcode::PERSISTENT_RESERVE_IN, "000000000000ffff", Needs::Drive, handler)
+        .for_action(action)
+        .only_if(|drive| drive.model.has_persistent_reservations())
+}
+
+const fn persistent_reserve_out(action: u8) -> Operation {
+    let handler = Drive::persistent_reserve_out;
+    operation(opcode::PERSISTENT_RESERVE_OUT, "00ff0000ffffffff", Needs::Drive, handler)
+        .for_action(action)
+        .only_if(|drive| drive.model.has_persistent_reservations())
 }
 
 /// In order of operation code.
@@ -77,10 +93,17 @@ static ALL: &[Operation] = &[
     operation(opcode::RESERVE_10, "0000000000000000", Needs::Drive, Drive::reserve),
     operation(opcode::RELEASE_10, "0000000000000000", Needs::Drive, Drive::reserve),
     operation(opcode::MODE_SENSE_10, "08ffff000000ffff", Needs::Drive, Drive::mode_sense),
-    operation(opcode::PERSISTENT_RESERVE_IN, "1f0000000000ffff", Needs::Drive, Drive::persistent_reserve_in)
-        .only_if(|drive| drive.model.has_persistent_reservations()),
-    operation(opcode::PERSISTENT_RESERVE_OUT, "1fff0000ffffffff", Needs::Drive, Drive::persistent_reserve_out)
-        .only_if(|drive| drive.model.has_persistent_reservations()),
+    persistent_reserve_in(reservations::READ_KEYS),
+    persistent_reserve_in(reservations::READ_RESERVATION),
+    persistent_reserve_in(reservations::REPORT_CAPABILITIES),
+    persistent_reserve_in(reservations::READ_FULL_STATUS),
+    persistent_reserve_out(reservations::REGISTER),
+    persistent_reserve_out(reservations::RESERVE),
+    persistent_reserve_out(reservations::RELEASE),
+    persistent_reserve_out(reservations::CLEAR),
+    persistent_reserve_out(reservations::PREEMPT),
+    persistent_reserve_out(reservations::PREEMPT_AND_ABORT),
+    persistent_reserve_out(reservations::REGISTER_IGNORING_KEY),
     operation(opcode::ALLOW_OVERWRITE, "000fffffffffffffffffff000000", Needs::Tape, Drive::allow_overwrite)
         .only_if(|drive| drive.model.has_configuration_extension()),
     operation(opcode::READ_ATTRIBUTE, "1f000000ff00ffffffffffffff00", Needs::Tape, Drive::read_attribute),
@@ -88,13 +111,15 @@ static ALL: &[Operation] = &[
     operation(opcode::SPACE_16, "0f0000ffffffffffffffff000000", Needs::Motion, Drive::space_16),
     operation(opcode::LOCATE_16, "3b00ffffffffffffffffff000000", Needs::Motion, Drive::locate_16),
     operation(opcode::REPORT_LUNS, "0000000000ffffffff00", Needs::Nothing, Drive::report_luns),
-    operation(opcode::MAINTENANCE_IN, "9fffffffffffffffff07", Needs::Tape, Drive::receive_access_order)
+    operation(opcode::MAINTENANCE_IN, "0087ffffffffffffff00", Needs::Drive, Drive::report_supported_operations)
+        .for_action(maintenance::REPORT_SUPPORTED_OPERATION_CODES),
+    operation(opcode::MAINTENANCE_IN, "80ffffffffffffffff07", Needs::Tape, Drive::receive_access_order)
         .for_action(maintenance::ACCESS_ORDER)
         .only_if(Drive::offers_access_order),
-    operation(opcode::MAINTENANCE_IN, "1fff03ffffffffffff00", Needs::Tape, Drive::read_end_of_wrap_position)
+    operation(opcode::MAINTENANCE_IN, "00ff03ffffffffffff00", Needs::Tape, Drive::read_end_of_wrap_position)
         .for_action(maintenance::VENDOR_SPECIFIC)
         .only_if(|drive| drive.model.reports_wrap_positions() && !drive.quirks.no_wrap_positions),
-    operation(opcode::MAINTENANCE_OUT, "1f07070000ffffffff00", Needs::Tape, Drive::generate_access_order)
+    operation(opcode::MAINTENANCE_OUT, "0007070000ffffffff00", Needs::Tape, Drive::generate_access_order)
         .for_action(maintenance::ACCESS_ORDER)
         .only_if(Drive::offers_access_order),
     operation(opcode::SEARCH, "00ffffff180000ffff00", Needs::Motion, Drive::search)

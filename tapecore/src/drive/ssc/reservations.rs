@@ -16,19 +16,19 @@ const MAX_REGISTRATIONS: usize = 32;
 const PARAMETER_BYTES: usize = 24;
 
 /// The service actions of PERSISTENT RESERVE IN.
-const READ_KEYS: u8 = 0;
-const READ_RESERVATION: u8 = 1;
-const REPORT_CAPABILITIES: u8 = 2;
-const READ_FULL_STATUS: u8 = 3;
+pub const READ_KEYS: u8 = 0;
+pub const READ_RESERVATION: u8 = 1;
+pub const REPORT_CAPABILITIES: u8 = 2;
+pub const READ_FULL_STATUS: u8 = 3;
 
 /// The service actions of PERSISTENT RESERVE OUT.
-const REGISTER: u8 = 0;
-const RESERVE: u8 = 1;
-const RELEASE: u8 = 2;
-const CLEAR: u8 = 3;
-const PREEMPT: u8 = 4;
-const PREEMPT_AND_ABORT: u8 = 5;
-const REGISTER_IGNORING_KEY: u8 = 6;
+pub const REGISTER: u8 = 0;
+pub const RESERVE: u8 = 1;
+pub const RELEASE: u8 = 2;
+pub const CLEAR: u8 = 3;
+pub const PREEMPT: u8 = 4;
+pub const PREEMPT_AND_ABORT: u8 = 5;
+pub const REGISTER_IGNORING_KEY: u8 = 6;
 
 /// Who may use the drive under a persistent reservation, numbered as its type.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -152,9 +152,6 @@ impl Drive {
 
     pub(super) fn persistent_reserve_out(&mut self, command: &mut Command<'_>) -> Outcome {
         let action = command.byte(1) & 0x1f;
-        if action > REGISTER_IGNORING_KEY {
-            return Err(INVALID_FIELD);
-        }
         if command.number(5..9) != PARAMETER_BYTES as u64 {
             return Err(CUT_SHORT);
         }
