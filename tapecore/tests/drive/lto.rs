@@ -4,7 +4,7 @@ use tapecore::CartridgeType::{Rewritable, Worm};
 use tapecore::{Block, Drive, DriveOptions, Found, Partition, Tape};
 
 use crate::script::{ascii, run};
-use crate::{Shelf, ask, hex, noise};
+use crate::{Shelf, ask, hex, noise, tell};
 
 fn ultrium_960() -> (Shelf, Drive) {
     let shelf = Shelf::new("lto3", 400_000_000_000, Rewritable);
@@ -267,4 +267,86 @@ fn a_channel_that_dies_after_the_writing_is_made_good_by_c2() {
         options.flaws.dead_channel = Some(channel);
         assert!(read_back(Tape::open(Drive::with(shelf.cartridge(), options)).unwrap()) >= 80);
     }
+}
+
+#[test]
+fn set_capacity_erases_the_tape_and_later_formats_keep_to_its_share() {
+    let shelf = Shelf::new("lto5", 1_500_000_000_000, Rewritable);
+    run(
+        &mut shelf.drive(),
+        "
+        0a 00 000001 00 : 07
+        0b 00 00 7fff 00 => 5/3B/0C
+        01 00 000000 00
+        0b 00 00 7fff 00
+        00 00 000000 00 => 6/2A/01
+        08 00 000001 00 => 8/00/05
+        1a 08 11 00 ff 00 => good | ........ 11 0a 01 00 3c 03 09 00 02ee 0000   # 750 GB
+        15 10 0000 10 00 : 00001000 11 0a 01 01 3c 03 09 00 0001 ffff
+        04 00 01 0000 00
+    ",
+    );
+    run(
+        &mut shelf.drive(),
+        "
+        1a 08 11 00 ff 00 => good | ........ 11 0a 01 01 3c 03 09 00 0025 02a3   # 2 and 36 wraps
+        04 00 00 0000 00
+        4d 00 71 0000 0003 000c 00 => good | 31 00 .... 0003 40 04 000ae...
+        0b 00 00 ffff 00
+        00 00 000000 00 => 6/2A/01
+        1a 08 11 00 ff 00 => good | ........ 11 0a 01 00 3c 03 09 00 05dc 0000
+    ",
+    );
+    let worm = Shelf::new("lto5", 64 << 20, Worm);
+    worm.append(&[vec![7]]);
+    run(&mut worm.drive(), "0b 00 00 ffff 00 => 7/30/0C");
+}
+
+#[test]
+fn space_16_takes_counts_of_64_bits() {
+    run(
+        &mut Shelf::small().drive(),
+        "
+        0a 00 000001 00 : 01
+        0a 00 000001 00 : 02
+        10 00 000001 00
+        0a 00 000001 00 : 03
+        91 01 0000 ffffffffffffffff 0000 0000
+        91 00 0000 ffffffffffffffff 0000 0000
+        08 00 000001 00 => good | 02
+        91 01 0000 7fffffffffffffff 0000 0000 => 8/00/05
+        91 01 0000 8000000000000000 0000 0000 => 0/00/04
+        91 00 0000 0000000001000000 0000 0000 => 0/00/01 16777214
+        91 03 0000 0000000000000000 0000 0000
+        34 00 00000000000000 00 => good | 00 00 0000 00000004 *
+    ",
+    );
+}
+
+#[test]
+fn volume_statistics_give_each_partition_s_room_and_subpages_are_listed() {
+    let shelf = Shelf::new("lto5", 80_000_000, Rewritable);
+    let mut drive = shelf.drive();
+    run(
+        &mut drive,
+        "
+        15 10 0000 10 00 : 00001000 11 0a 01 01 3c 03 09 00 0001 ffff
+        04 00 01 0000 00
+        2b 02 00 00000000 00 01 00
+    ",
+    );
+    assert_eq!(tell(&mut drive, &hex("0a 00 a00000 00"), &noise(1, 0xa0_0000)), None);
+    run(&mut drive, "
+        10 00 000000 00
+        4d 00 57 00 00 0202 0018 00 => good | 17 00 003c 0202 43 10 07000000 00000001 07000001 0000004b
+        4d 00 57 00 00 0203 0018 00 => good | 17 00 0028 0203 43 10 07000000 00000000 07000001 0000000a
+        4d 00 57 00 00 0204 0018 00 => good | 17 00 0014 0204 43 10 07000000 00000001 07000001 00000041
+        4d 00 57 00 00 000e 000c 00 => good | 17 00 .... 000e 40 04 0000000a
+        4d 00 40 ff 00 0000 00ff 00 => good | 40 ff 0024 0000 00ff 0200 02ff 0300 03ff 1700 17ff *
+        4d 00 57 ff 00 0000 00ff 00 => good | 57 ff 0004 1700 17ff
+        4d 00 57 01 00 0000 00ff 00 => 5/24/00
+        1b 00 0000 00 00
+        4d 00 57 00 00 0000 00ff 00 => good | 17 00 0005 0000 40 01 00
+    ");
+    run(&mut ultrium_960().1, "4d 00 57 00 00 0000 00ff 00 => 5/24/00");
 }

@@ -13,7 +13,9 @@ mod partitions;
 mod places;
 mod reservations;
 mod search;
+mod supported_operations;
 mod transfer;
+mod volume_statistics;
 mod wraps;
 
 pub use access_order::AccessOrder;
