@@ -7,13 +7,12 @@ use bytes::BufMut;
 use super::{Block, Partition, Tape, TapeError};
 use crate::device::Transfer;
 use crate::scsi;
+use crate::scsi::opcode::maintenance::ACCESS_ORDER;
+use crate::scsi::opcode::{MAINTENANCE_IN, MAINTENANCE_OUT};
 
 const ACTION: &str = "asking for the best order of reading";
 
-pub(super) const MAINTENANCE_IN: u8 = 0xa3;
-const MAINTENANCE_OUT: u8 = 0xa4;
-/// The service action of both: one generates the order, and the other receives it.
-const ACCESS_ORDER: u8 = 0x1d;
+/// A flag of the command that receives, and the process that the one that generates is asked for.
 const LIMITS: u8 = 0x80;
 const REORDER: u8 = 2;
 

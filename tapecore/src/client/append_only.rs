@@ -7,14 +7,11 @@ use bytes::BufMut;
 
 use super::{Tape, TapeError};
 use crate::device::Transfer;
-use crate::scsi::{self, SenseKey, mode};
+use crate::scsi::{self, SenseKey, mode, opcode};
 
-const ALLOW_OVERWRITE: u8 = 0x82;
+/// What ALLOW OVERWRITE can permit.
 const AT_POSITION: u8 = 1;
 const BY_FORMAT: u8 = 2;
-
-/// The subpage of the Device Configuration page.
-const EXTENSION: u8 = 0x01;
 
 /// What other software may have set in the Device Configuration Extension page.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -33,11 +30,13 @@ impl Tape {
     }
 
     pub(super) fn read_write_modes(&mut self) -> Result<(), TapeError> {
-        const APPEND_ONLY: u8 = 1;
+        const WRITE_MODE: u8 = 0xf0;
         const MEGABYTE: u64 = 1_000_000;
-        if let Some(page) = self.mode_subpage(mode::DEVICE_CONFIGURATION, EXTENSION)? {
+        if let Some(page) =
+            self.mode_subpage(mode::DEVICE_CONFIGURATION, mode::CONFIGURATION_EXTENSION)?
+        {
             self.write_modes = WriteModes {
-                append_only: page[5] >> 4 == APPEND_ONLY,
+                append_only: page[5] & WRITE_MODE == mode::APPEND_ONLY,
                 programmable_warning_bytes: scsi::number(&page[6..8]) * MEGABYTE,
             };
         }
@@ -59,7 +58,7 @@ impl Tape {
     }
 
     fn send_allowance(&mut self, kind: u8, partition: u8, block: u64) -> Result<(), TapeError> {
-        let mut command = vec![ALLOW_OVERWRITE, 0, kind, partition];
+        let mut command = vec![opcode::ALLOW_OVERWRITE, 0, kind, partition];
         command.put_u64(block);
         command.put_u32(0);
         match self.run("allowing an overwrite in append-only mode", &command, Transfer::None) {

@@ -48,6 +48,7 @@ pub struct Tape {
     device: Box<dyn Device>,
     /// A QIC-157 drive: it has fixed records and few commands, and insists on REQUEST SENSE.
     minimal: bool,
+    identity: String,
     maker: Maker,
     addressing: Addressing,
     max_record_bytes: usize,
@@ -109,6 +110,11 @@ const MOVE_THE_TAPE: [u8; 9] = [
 type Answer = (Option<Sense>, usize);
 
 impl Tape {
+    /// The drive's maker, model and firmware revision.
+    pub fn identity(&self) -> &str {
+        &self.identity
+    }
+
     /// The longest record that the drive takes, and the adapter can carry.
     pub fn max_record_bytes(&self) -> usize {
         self.max_record_bytes

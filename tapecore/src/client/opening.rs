@@ -50,6 +50,7 @@ impl Tape {
             transfer_bytes: device.max_transfer_bytes().min(LONGEST_TRANSFER_BYTES),
             device: Box::new(device),
             minimal: true,
+            identity: String::new(),
             maker: Maker::Other,
             addressing: Addressing::Short,
             max_record_bytes: runs::MAX_BYTES,
@@ -110,8 +111,10 @@ impl Tape {
         if data[0] != SEQUENTIAL_ACCESS_DEVICE {
             return Err(TapeError::NotTape);
         }
+        let fields = [8..16, 16..32, 32..36].map(|field| scsi::trim_padding(&data[field]));
+        self.identity = fields.join(&b' ').escape_ascii().to_string();
         self.maker = match scsi::trim_padding(&data[8..16]) {
-            _ if data[32..].starts_with(b"EMU") => Maker::Emulator,
+            _ if data[32..35].eq_ignore_ascii_case(b"EMU") => Maker::Emulator,
             b"STK" => Maker::StorageTek,
             b"HP" | b"HPE" => Maker::Hp,
             _ => Maker::Other,

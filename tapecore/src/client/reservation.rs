@@ -7,17 +7,20 @@ use bytes::BufMut;
 
 use super::{Tape, TapeError};
 use crate::device::{Completion, Transfer};
+use crate::scsi::opcode::{PERSISTENT_RESERVE_IN, PERSISTENT_RESERVE_OUT};
 use crate::scsi::{self, SenseKey};
 
 const ACTION: &str = "reserving the drive";
 
-const PERSISTENT_RESERVE_IN: u8 = 0x5e;
+/// A service action of PERSISTENT RESERVE IN.
 const READ_RESERVATION: u8 = 1;
 
-const PERSISTENT_RESERVE_OUT: u8 = 0x5f;
+/// Those of PERSISTENT RESERVE OUT.
 const RESERVE: u8 = 1;
 const RELEASE: u8 = 2;
 const REGISTER_IGNORING_OLD_KEY: u8 = 6;
+
+/// The type of reservation.
 const EXCLUSIVE_ACCESS: u8 = 3;
 
 /// The first bytes of the keys that LTFS makes, which say what the rest is.

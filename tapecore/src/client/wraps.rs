@@ -8,11 +8,12 @@ use std::ops::Range;
 
 use bytes::BufMut;
 
-use super::access_order::MAINTENANCE_IN;
 use super::{Block, Partition, Tape, TapeError};
 use crate::mechanics::{Direction, Place};
 use crate::media::Media;
 use crate::scsi;
+use crate::scsi::opcode::MAINTENANCE_IN;
+use crate::scsi::opcode::maintenance::{READ_END_OF_WRAP_POSITION, VENDOR_SPECIFIC};
 
 const HEADER_BYTES: usize = 4;
 const DESCRIPTOR_BYTES: usize = 12;
@@ -82,12 +83,11 @@ impl Tape {
     /// Asks where each wrap ends, with READ END OF WRAP POSITION. The tape does not move. None if the
     /// drive cannot say, or less than a wrap is recorded.
     pub fn wrap_map(&mut self) -> Result<Option<WrapMap>, TapeError> {
-        const VENDOR_SPECIFIC: u8 = 0x1f;
-        const END_OF_WRAP: u8 = 0x45;
         const ALL_WRAPS: u8 = 0x02;
         const MOST_WRAPS: usize = 2048;
         let room = HEADER_BYTES + MOST_WRAPS * DESCRIPTOR_BYTES;
-        let mut command = vec![MAINTENANCE_IN, VENDOR_SPECIFIC, END_OF_WRAP, ALL_WRAPS, 0, 0];
+        let mut command =
+            vec![MAINTENANCE_IN, VENDOR_SPECIFIC, READ_END_OF_WRAP_POSITION, ALL_WRAPS, 0, 0];
         command.put_u32(room as u32);
         command.put_u16(0);
         let reply = self.fetch_advice("asking where the wraps end", &command, room)?;

@@ -254,7 +254,8 @@ fn without_the_log_page_capacity_and_worm_come_from_cartridge_memory() {
     let shelf = Shelf::new("lto9", 1 << 30, CartridgeType::Worm);
     let logless: Quirk = |drive, command, data| lacking(&[opcode::LOG_SENSE], drive, command, data);
     let mut tape = Tape::open(Quirky(shelf.drive(), logless)).unwrap();
-    assert!((1000 << 20..1 << 30).contains(&tape.capacity(Partition(0)).unwrap().remaining_bytes));
+    let room = tape.capacity(Partition(0)).unwrap().remaining_with_zone();
+    assert!((1000 << 20..1 << 30).contains(&room));
     let medium = tape.medium().unwrap();
     assert_eq!((medium.cartridge_type, medium.max_partitions), (CartridgeType::Worm, 1));
 }

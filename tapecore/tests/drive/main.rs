@@ -8,6 +8,7 @@ mod diagnostics;
 mod generations;
 mod hardware;
 mod iscsi;
+mod left_behind;
 mod lto;
 mod model;
 mod modes;
