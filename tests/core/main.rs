@@ -6,6 +6,7 @@ mod failures;
 mod full;
 mod ltfs;
 mod operations;
+mod scattered;
 mod streaming;
 
 use std::sync::Arc;
