@@ -19,6 +19,7 @@ mod restore;
 mod run;
 mod safety;
 mod search;
+mod selftest;
 mod walks;
 mod worm;
 

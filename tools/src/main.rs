@@ -21,6 +21,7 @@ mod plan;
 mod records;
 mod restore;
 mod selection;
+mod selftest;
 mod size;
 mod stock;
 mod text_file;

@@ -67,6 +67,8 @@ pub enum Command {
     Serve(serve::Serve),
     /// Send raw SCSI commands to the drive
     Drive(drive::Drive),
+    /// Try what tapefs assumes of a real drive, on a scratch tape, and write a report
+    Selftest(crate::selftest::Selftest),
     /// Work out how a drive will perform, with no cartridge
     #[command(subcommand)]
     Plan(crate::plan::Plan),
@@ -91,6 +93,7 @@ impl Command {
             Self::Manifest(command) => return command.run(output),
             Self::Catalog(command) => return command.run(output),
             Self::Map(command) => return command.run(output),
+            Self::Selftest(command) => return command.run(output),
             Self::Completions(command) => command.run(output),
             Self::Man => documents::man(output),
             Self::Plan(command) => command.run(output),

@@ -1,0 +1,146 @@
+//! The report's trace: every SCSI command, with its answer and its time, but no record's contents.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{self, Write};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use tapecore::scsi::{Sense, opcode};
+use tapecore::{Completion, Device, Transfer};
+
+/// The commands whose data describes the drive. Any other's may be the user's, and is left out.
+const SHOWN_WITH_DATA: [u8; 8] = [
+    opcode::INQUIRY,
+    opcode::READ_BLOCK_LIMITS,
+    opcode::MODE_SENSE_6,
+    opcode::MODE_SELECT_6,
+    opcode::LOG_SENSE,
+    opcode::READ_POSITION,
+    opcode::REPORT_DENSITY_SUPPORT,
+    opcode::MAINTENANCE_IN,
+];
+const MOST_DATA_BYTES: usize = 512;
+
+/// While streaming, so many commands of each kind and ending are listed, and the rest only counted.
+const LISTED_IN_BRIEF: u64 = 3;
+
+/// The report's file. Each line is written at once, so that a hang leaves what led up to it.
+#[derive(Clone)]
+pub struct Trace(Arc<Mutex<State>>);
+
+struct State {
+    file: File,
+    /// The first failure to write. It must not pass for a failure of the drive.
+    failure: Option<io::Error>,
+    /// While brief: the count and time of commands, by operation code and ending.
+    tallies: Option<BTreeMap<(u8, String), (u64, Duration)>>,
+}
+
+impl Trace {
+    pub fn new(file: File) -> Self {
+        Self(Arc::new(Mutex::new(State { file, failure: None, tallies: None })))
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn line(&self, text: impl Display) {
+        let mut state = self.state();
+        if let Err(error) = state.file.write_all(format!("{text}\n").as_bytes()) {
+            state.failure.get_or_insert(error);
+        }
+    }
+
+    /// Runs `work`, whose commands are too many to list, and gives their counts and mean times.
+    pub fn in_brief<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.state().tallies = Some(BTreeMap::new());
+        let result = work();
+        let tallies = self.state().tallies.take().unwrap_or_default();
+        for ((operation, ending), (count, time)) in tallies {
+            let mean = time.as_secs_f64() * 1e3 / count as f64;
+            self.line(format_args!("{count} of {operation:02x}h, {mean:.3} ms each: {ending}"));
+        }
+        result
+    }
+
+    /// Says whether the whole report was written.
+    pub fn finish(self) -> io::Result<()> {
+        let mut state = self.state();
+        state.failure.take().map_or_else(|| state.file.sync_all(), Err)
+    }
+
+    /// `device`, with its commands traced here.
+    pub fn watch(&self, device: Box<dyn Device>) -> impl Device + use<> {
+        Traced { device, trace: self.clone() }
+    }
+
+    /// Counts a command, and says whether it is to be listed too.
+    fn count(&self, operation: u8, ending: &str, time: Duration) -> bool {
+        let mut state = self.state();
+        let Some(tallies) = &mut state.tallies else { return true };
+        let (count, total) = tallies.entry((operation, ending.to_owned())).or_default();
+        *count += 1;
+        *total += time;
+        *count <= LISTED_IN_BRIEF
+    }
+}
+
+struct Traced {
+    device: Box<dyn Device>,
+    trace: Trace,
+}
+
+impl Device for Traced {
+    fn execute(&mut self, command: &[u8], mut data: Transfer<'_>) -> io::Result<Completion> {
+        let lent = match &mut data {
+            Transfer::None => Transfer::None,
+            Transfer::In(buffer) => Transfer::In(buffer),
+            Transfer::Out(bytes) => Transfer::Out(bytes),
+        };
+        let start = Instant::now();
+        let result = self.device.execute(command, lent);
+        let time = start.elapsed();
+        let ending = ending_of(&result);
+        if !self.trace.count(command[0], &ending, time) {
+            return result;
+        }
+        let received = result.as_ref().map_or(0, |completion| completion.received);
+        let (direction, bytes) = match &data {
+            Transfer::None => ("", &[][..]),
+            Transfer::In(buffer) => ("in", &buffer[..received.min(buffer.len())]),
+            Transfer::Out(bytes) => ("out", *bytes),
+        };
+        let mut line = format!("{:11.3} ms  {}", time.as_secs_f64() * 1e3, hex::encode(command));
+        if !bytes.is_empty() {
+            line += &format!("  {direction} {}", bytes.len());
+        }
+        line += &format!("  {ending}");
+        if let Some(completion) = result.as_ref().ok().filter(|it| !it.sense.is_empty()) {
+            line += &format!("\n{:16}sense {}", "", hex::encode(&completion.sense));
+        }
+        if SHOWN_WITH_DATA.contains(&command[0]) && !bytes.is_empty() {
+            let shown = &bytes[..bytes.len().min(MOST_DATA_BYTES)];
+            line += &format!("\n{:16}data {}", "", hex::encode(shown));
+        }
+        self.trace.line(line);
+        result
+    }
+
+    fn max_transfer_bytes(&self) -> usize {
+        self.device.max_transfer_bytes()
+    }
+}
+
+fn ending_of(result: &io::Result<Completion>) -> String {
+    match result {
+        Ok(completion) if completion.status == Completion::GOOD => "good".into(),
+        Ok(completion) => match Sense::parse(&completion.sense) {
+            Some(sense) => sense.to_string(),
+            None => format!("status {:02X}h", completion.status),
+        },
+        Err(error) => error.to_string(),
+    }
+}
