@@ -74,7 +74,12 @@ struct Counted {
 impl Tape {
     /// The room in partition 0 or 1. Asking does not flush the drive.
     pub fn capacity(&mut self, partition: Partition) -> Result<Capacity, TapeError> {
-        let counted = self.counted_room(partition)?;
+        let mut counted = self.counted_room(partition)?;
+        // Near the end, an estimate of what has been written since is too rough.
+        if self.logbook.unlogged_bytes() > counted.remaining_bytes / 16 {
+            self.logbook.forget_pages();
+            counted = self.counted_room(partition)?;
+        }
         let left = counted.remaining_bytes.saturating_sub(self.logbook.unlogged_bytes());
         let expected_zone = self.expected_zone_bytes(counted.total_bytes);
         // Only a write draws the warning, so until there is one the estimate has to serve.
