@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tapecore::Statistics;
-use tapefs_index::{Generation, Tree, Volume};
+use tapefs_index::{Format, Generation, Reason, Tree, Volume};
 
+use crate::disk::DiskGauge;
 use crate::state::{Phase, Shared, State};
 use crate::streamer::{CacheFile, Streamer};
 use crate::{Error, Result, Space, committer};
@@ -47,11 +48,14 @@ pub struct Status {
     pub space: Space,
     /// Since the cartridge was loaded.
     pub drive: Statistics,
+    /// Whether a file of the cartridge itself has been copied into the volume since it was opened.
+    pub holds_own_cartridge: bool,
 }
 
 /// An open volume. Dropping it without [`Filesystem::close`] is a crash: it commits nothing.
 pub struct Filesystem {
     pub(crate) shared: Arc<Shared>,
+    pub(crate) disk: Arc<DiskGauge>,
     threads: Mutex<Option<Threads>>,
 }
 
@@ -64,7 +68,11 @@ impl Filesystem {
     /// Serves `tree`, which was loaded from `volume`. Unless read-only, it must be the newest
     /// generation, and the volume resumed.
     pub fn new(mut volume: Volume, tree: Tree, options: &Options) -> Result<Self> {
-        let streamer = Arc::new(Streamer::new(&mut volume, options.cache.clone())?);
+        let read_only =
+            options.read_only || volume.medium().write_protected || volume.kind() == Format::Ltfs;
+        let options = &Options { read_only, ..options.clone() };
+        let disk = Arc::new(DiskGauge::new(volume.tape().backing_disk(), !read_only));
+        let streamer = Arc::new(Streamer::new(&mut volume, options.cache.clone(), disk.clone())?);
         let shared =
             Arc::new(Shared::new(State::new(&mut volume, tree, streamer.clone(), options)?));
         let for_committer = shared.clone();
@@ -72,11 +80,12 @@ impl Filesystem {
             streamer: spawn("streamer", move || streamer.run(volume)),
             committer: spawn("committer", move || committer::run(&for_committer)),
         };
-        Ok(Self { shared, threads: Mutex::new(Some(threads)) })
+        Ok(Self { shared, disk, threads: Mutex::new(Some(threads)) })
     }
 
     /// Answers at once, whatever the tape is doing.
     pub fn status(&self) -> Status {
+        self.disk.measure_if_doubtful();
         let state = self.shared.lock();
         let failure = state.streamer.failure();
         Status {
@@ -86,16 +95,22 @@ impl Filesystem {
             failure,
             space: state.space(),
             drive: state.streamer.statistics(),
+            holds_own_cartridge: state.holds_own_cartridge,
         }
     }
 
     /// Calls `done` once every change so far is on tape. Calls that overlap share a commit.
     pub fn sync_then(&self, done: impl FnOnce(Result<()>) + Send + 'static) {
+        self.commit_then(Reason::Sync, done);
+    }
+
+    fn commit_then(&self, reason: Reason, done: impl FnOnce(Result<()>) + Send + 'static) {
         let mut state = self.shared.lock();
         if state.phase == Phase::Closed {
             drop(state);
             return done(Err(Error::Closed));
         }
+        state.commits.requested_reason = reason;
         state.commits.waiting.push(Box::new(done));
         self.shared.committer.notify_one();
     }
@@ -103,6 +118,12 @@ impl Filesystem {
     /// Waits until every change so far is on tape.
     pub fn sync(&self) -> Result<()> {
         wait(|done| self.sync_then(done))
+    }
+
+    /// As [`Filesystem::sync`], but the history calls it an unmount. If this fails, the files that
+    /// were not committed can still be read, which they cannot after a failed close.
+    pub fn sync_for_unmount(&self) -> Result<()> {
+        wait(|done| self.commit_then(Reason::Unmount, done))
     }
 
     /// Commits, writes the index partition and lets go of the cartridge. Later calls fail.

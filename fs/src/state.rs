@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use tapecore::Partition;
 use tapefs_index::{Format, InodeNumber, Packer, Tree, Volume};
 
 use crate::committer::Commits;
@@ -43,6 +44,13 @@ pub struct State {
     pub streamer: Arc<Streamer>,
     /// What an LTFS index may take of the index partition.
     pub index_room_bytes: u64,
+    /// What LTFS calls partitions 0 and 1.
+    pub ltfs_letters: [char; 2],
+    /// Whether a name is found in any of its Unicode spellings, as LTFS finds it. That is only for
+    /// another LTFS's volume: on ours, two spellings are two files.
+    pub finds_equivalent_names: bool,
+    /// See [`Status::holds_own_cartridge`](crate::Status::holds_own_cartridge).
+    pub holds_own_cartridge: bool,
 }
 
 impl State {
@@ -52,14 +60,15 @@ impl State {
         streamer: Arc<Streamer>,
         options: &Options,
     ) -> Result<Self> {
-        let read_only =
-            options.read_only || volume.medium().write_protected || volume.kind() == Format::Ltfs;
-        if !read_only {
+        if !options.read_only {
             tree.track_ltfs_bytes()?;
         }
         Ok(Self {
-            index_room_bytes: volume.index_room()?.unwrap_or(0),
-            phase: if read_only { Phase::ReadOnly } else { Phase::Writable },
+            index_room_bytes: volume.ltfs_index_room()?,
+            ltfs_letters: [0, 1].map(|number| volume.ltfs_letter(Partition(number))),
+            finds_equivalent_names: volume.kind() == Format::Ltfs,
+            holds_own_cartridge: false,
+            phase: if options.read_only { Phase::ReadOnly } else { Phase::Writable },
             packer: volume.packer(),
             writers: Writers::default(),
             holds: HashMap::new(),
@@ -72,14 +81,14 @@ impl State {
         })
     }
 
-    /// Whether a change may be made. Once it may, it is sure of its room on tape.
+    /// Whether a change may be made. Once it may, it is sure of its room on tape and on disk.
     pub fn admit(&self, need: Need) -> Result<()> {
         match (self.phase, self.streamer.failure()) {
             (Phase::Closed, _) => Err(Error::Closed),
             // Whoever is writing data learns the cause.
             (_, Some(failure)) if need == Need::Data => Err(failure),
             (Phase::ReadOnly, _) | (_, Some(_)) => Err(Error::ReadOnly),
-            _ if self.room_for(need) == 0 => Err(Error::Full),
+            _ if self.room_for(need) == 0 || self.room_in_commit() == 0 => Err(Error::Full),
             _ => Ok(()),
         }
     }
@@ -123,6 +132,7 @@ impl Filesystem {
         need: Need,
         change: impl FnOnce(&mut State) -> Result<T>,
     ) -> Result<T> {
+        self.disk.measure_if_doubtful();
         let mut state = self.shared.lock();
         state.admit(need)?;
         let result = change(&mut state);

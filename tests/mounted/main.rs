@@ -12,6 +12,7 @@ mod fixture;
 mod ltfs;
 mod physics;
 mod posix;
+mod reader;
 mod recipes;
 mod recorder;
 mod reference;
@@ -20,6 +21,7 @@ mod run;
 mod safety;
 mod search;
 mod selftest;
+mod typed;
 mod walks;
 mod worm;
 

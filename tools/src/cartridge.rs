@@ -33,6 +33,8 @@ pub struct Shell {
     pub serial: String,
     pub capacity_bytes: u64,
     pub is_worm: bool,
+    /// Why its drive will write nothing to it, if that is so and it is in one.
+    pub write_refusal: Option<String>,
 }
 
 impl Shell {
@@ -43,16 +45,19 @@ impl Shell {
             serial: cartridge.serial(),
             capacity_bytes: specification.capacity_bytes,
             is_worm: specification.cartridge_type == CartridgeType::Worm,
+            write_refusal: None,
         }
     }
 
     fn inside(tape: &mut Tape) -> Result<Self> {
+        let medium = tape.medium()?;
         let serial = tape.attribute(Partition(0), attribute::SERIAL_NUMBER)?.unwrap_or_default();
         Ok(Self {
             specification: tape.media()?.map(Specification::new),
             serial: printable(serial.trim_ascii()),
             capacity_bytes: tape.total_bytes()?,
-            is_worm: tape.medium()?.cartridge_type == CartridgeType::Worm,
+            is_worm: medium.cartridge_type == CartridgeType::Worm,
+            write_refusal: medium.write_protected.then(|| "it is write-protected".to_owned()),
         })
     }
 
@@ -98,7 +103,9 @@ impl Cart {
     /// Puts the cartridge in its drive, which must take it.
     pub fn insert(&self, cartridge: Cartridge) -> Result<(Tape, Shell)> {
         let (specification, shell) = (cartridge.specification(), Shell::of(&cartridge));
-        Tape::open(self.drive.load(cartridge)?).map(|tape| (tape, shell)).map_err(|error| {
+        let drive = self.drive.load(cartridge)?;
+        let shell = Shell { write_refusal: drive.write_refusal(), ..shell };
+        Tape::open(drive).map(|tape| (tape, shell)).map_err(|error| {
             let worm =
                 if specification.cartridge_type == CartridgeType::Worm { " WORM" } else { "" };
             anyhow!(
@@ -119,20 +126,33 @@ impl Cart {
     }
 
     /// Loads the newest generation, or the one `at` a moment, and says what was met on the way.
+    /// The result keeps the losses that bear on what was asked for.
     pub fn load(&self, volume: &mut Volume, at: Option<Moment>) -> Result<Loaded> {
         let path = &self.path;
-        let mut loaded = volume.load().map_err(|error| explain_volume(path, error))?;
+        let loaded = volume.load().map_err(|error| explain_volume(path, error))?;
         tell(path, &loaded.findings, volume.is_worm());
-        if let Some(moment) = at {
-            let history = || volume.history(&loaded.tree);
-            let generation =
-                moment.generation_in(history).with_context(|| path.display().to_string())?;
-            loaded = volume
-                .load_generation(&loaded.tree, generation)
-                .map_err(|error| explain_volume(path, error))?;
-            tell(path, &loaded.findings, volume.is_worm());
+        let Some(moment) = at else { return Ok(loaded) };
+        let mut history = Vec::new();
+        if let Moment::Time(_) = moment {
+            history = volume.history(&loaded.tree).map_err(|error| explain_volume(path, error))?;
         }
-        Ok(loaded)
+        let generation = moment
+            .generation_in(|| Ok(history.clone()))
+            .with_context(|| path.display().to_string())?;
+        // A time that falls after this generation may belong to the next, if that is lost.
+        let next = history.iter().find(|(known, _)| *known > generation);
+        let may_be_later = !history.is_empty() && next.is_none_or(|(_, landmark)| landmark.lost);
+        let losses: Vec<_> = match may_be_later {
+            true => loaded.losses().cloned().collect(),
+            false => loaded.losses_in(generation).cloned().collect(),
+        };
+        let mut earlier = volume
+            .load_generation(&loaded.tree, generation)
+            .map_err(|error| explain_volume(path, error))?;
+        earlier.findings.retain(|finding| !losses.contains(finding));
+        tell(path, &earlier.findings, volume.is_worm());
+        earlier.findings.extend(losses);
+        Ok(earlier)
     }
 
     /// The usual way in, for a command that only reads.
@@ -203,7 +223,8 @@ pub fn explain_volume(path: &Path, error: tapefs_index::Error) -> Error {
     }
 }
 
-fn tell(path: &Path, findings: &[Finding], worm: bool) {
+/// Says what a load has met.
+pub fn tell(path: &Path, findings: &[Finding], worm: bool) {
     const MOST: usize = 10;
     let shown = path.display();
     for finding in findings.iter().take(MOST) {

@@ -18,6 +18,8 @@ mod number;
 mod output;
 mod pattern;
 mod plan;
+mod private;
+mod problems;
 mod records;
 mod restore;
 mod selection;
@@ -26,7 +28,6 @@ mod size;
 mod stock;
 mod text_file;
 
-use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -58,7 +59,8 @@ struct Arguments {
 }
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse_from(fstab::translate(std::env::args_os().collect()));
+    let words = fstab::translate(std::env::args_os().collect());
+    let arguments = Arguments::parse_from(words.unwrap_or_else(|usage| usage.exit()));
     let mut output = Output::new(arguments.json);
     let result = arguments.command.run(&mut output);
     let flushed = output.flush();
@@ -66,14 +68,6 @@ fn main() -> ExitCode {
         Ok(code) => code,
         Err(error) => match error.downcast::<clap::Error>() {
             Ok(usage) => usage.exit(),
-            // The reader has had enough, as `head` does.
-            Err(error)
-                if error
-                    .downcast_ref::<output::Unwritable>()
-                    .is_some_and(|error| error.0.kind() == ErrorKind::BrokenPipe) =>
-            {
-                ExitCode::SUCCESS
-            }
             Err(error) => {
                 output::note(format_args!("{error:#}"));
                 ExitCode::FAILURE

@@ -66,6 +66,15 @@ impl Stock {
         let folder = cartridge::lock(path)?;
         match Cartridge::open(folder.clone()) {
             Err(CartridgeError::Empty) => Cartridge::create(folder, self.specification(None)?),
+            // Its making was cut short before the memory was written.
+            Ok(cartridge)
+                if cartridge.is_blank()
+                    && cartridge.has_lost_memory()
+                    && !cartridge.is_write_protected() =>
+            {
+                let specification = cartridge.specification();
+                cartridge.replace(specification)
+            }
             opened => opened,
         }
         .map_err(|error| explain(path, error))
@@ -82,11 +91,14 @@ impl Stock {
         if !cartridge.is_blank() {
             require_leave_to_erase(cart, existing.cartridge_type, force)?;
         }
+        if let Some(cause) = cartridge.write_obstacle() {
+            bail!("{shown} cannot be written: {cause}");
+        }
         ensure!(
             !cartridge.is_write_protected(),
             "{shown} is write-protected; run `tapefs protect {shown} off` first"
         );
-        match cartridge.is_blank() && wanted == existing && !cartridge.has_lost_memory() {
+        match cartridge.is_blank() && wanted == existing {
             true => Ok(cartridge),
             false => cartridge.replace(wanted).map_err(|error| explain(path, error)),
         }

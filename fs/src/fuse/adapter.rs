@@ -17,6 +17,7 @@ use tapefs_index::{Content, InodeNumber, Name};
 use super::convert::{self, errno, file_attr, number};
 use super::handles::{self, Handles};
 use super::vigil::Vigil;
+use crate::filesystem::spawn;
 use crate::{AttributeChanges, Attributes, Creation, Error, Filesystem, Listing, Result};
 
 /// Nothing changes a volume behind the kernel's back, so what it has cached stays true.
@@ -82,6 +83,26 @@ impl Adapter {
             }
             Err(error) => reply.error(errno(error)),
         }
+    }
+
+    /// Pages that were changed through `mmap` arrive as writes at some later time, and would undo a
+    /// modification time that is set now. So the kernel is made to hand them over first. That takes
+    /// another thread, since this one must answer the writes.
+    fn set_attributes(&self, node: INodeNo, changes: AttributeChanges, reply: ReplyAttr) {
+        // During a truncation the kernel holds writes back, and the time that it sets is the present.
+        let needs_pages = changes.modified.is_some()
+            && changes.size.is_none()
+            && self.handles.lock().may_have_dirty_pages(number(node));
+        if !needs_pages {
+            return reply_attributes(self.filesystem.set_attributes(number(node), &changes), reply);
+        }
+        let filesystem = self.filesystem.clone();
+        let notifier = self.notifier.clone();
+        spawn("set-time", move || {
+            // A page that cannot be written is reported to whoever closes or syncs the file.
+            drop(notifier.wait().inval_inode(node, 0, 0));
+            reply_attributes(filesystem.set_attributes(number(node), &changes), reply);
+        });
     }
 
     /// The kernel leaves this to us for a direct write, and would go on believing the old mode.
@@ -192,7 +213,7 @@ impl fuser::Filesystem for Adapter {
             modified: modified.map(convert::timestamp),
             through_handle: handle.map(handles::access_of) == Some(crate::Access::Write),
         };
-        reply_attributes(self.filesystem.set_attributes(number(node), &changes), reply);
+        self.set_attributes(node, changes, reply);
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
@@ -230,7 +251,10 @@ impl fuser::Filesystem for Adapter {
         &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
         _: bool, owner: Owner, reply: ReplyCreate,
     ) {
-        let made = self.make((parent, Some(name)), convert::content(mode, 0), (mode, umask), owner);
+        let is_open = |number| self.handles.lock().is_open(number);
+        let allowed = self.filesystem.refuse_futile_temporary(number(parent), name.as_bytes(), is_open);
+        let content = allowed.and(convert::content(mode, 0));
+        let made = self.make((parent, Some(name)), content, (mode, umask), owner);
         self.reply_created(made, flags, reply);
     }
 
@@ -288,7 +312,7 @@ impl fuser::Filesystem for Adapter {
 
     fn write(
         &self, _: &Request, node: INodeNo, _: FileHandle, offset: u64, bytes: &[u8],
-        flags: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+        flags: WriteFlags, open_flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
             && let Err(error) = self.drop_set_id_bits(node)
@@ -297,9 +321,14 @@ impl fuser::Filesystem for Adapter {
         }
         // Writing back a mapped page, the kernel takes any count for the whole.
         let least = if flags.contains(WriteFlags::FUSE_WRITE_CACHE) { bytes.len() } else { 0 };
-        self.filesystem.write_then(number(node), offset, bytes, move |result| match result {
-            Ok(count) if count < least => reply.error(errno(Error::Full)),
-            result => reply_written(result.map(|count| count as u64), reply),
+        // The kernel follows a synchronous write with an fsync only if it went through its cache.
+        let to_sync = (open_flags.0 & libc::O_DSYNC != 0).then(|| self.filesystem.clone());
+        self.filesystem.write_then(number(node), offset, bytes, move |result| match (result, to_sync) {
+            (Ok(count), _) if count < least => reply.error(errno(Error::Full)),
+            (Ok(count), Some(filesystem)) => filesystem.sync_then(move |synced| {
+                reply_written(synced.map(|()| count as u64), reply)
+            }),
+            (result, _) => reply_written(result.map(|count| count as u64), reply),
         });
     }
 
@@ -308,10 +337,10 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn release(
-        &self, _: &Request, node: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>,
-        _: bool, reply: ReplyEmpty,
+        &self, _: &Request, node: INodeNo, handle: FileHandle, flags: OpenFlags,
+        _: Option<LockOwner>, _: bool, reply: ReplyEmpty,
     ) {
-        self.handles.lock().release(number(node));
+        self.handles.lock().release(number(node), flags);
         reply_empty(self.filesystem.release(number(node), handles::access_of(handle)), reply);
     }
 
@@ -362,6 +391,9 @@ impl fuser::Filesystem for Adapter {
         &self, request: &Request, node: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32,
         reply: ReplyEmpty,
     ) {
+        if Filesystem::is_sync_request(name.as_bytes()) {
+            return self.filesystem.sync_then(|result| reply_empty(result, reply));
+        }
         let mut result = convert::xattr_mode(flags)
             .and_then(|mode| self.filesystem.set_xattr(number(node), name.as_bytes(), value, mode));
         if name == "system.posix_acl_access" {

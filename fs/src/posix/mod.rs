@@ -2,9 +2,11 @@
 
 mod acl;
 mod attributes;
+mod computed;
 mod listing;
 mod namespace;
 mod rename;
+mod temporaries;
 mod worm;
 mod xattr;
 

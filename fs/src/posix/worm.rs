@@ -1,12 +1,13 @@
 //! The rules of a WORM volume: what a mount has made it may finish, and the rest is sealed.
 //!
-//! They are as strict as lets `rsync -a` succeed. On a rewritable volume everything passes.
+//! They are as strict as lets `rsync -a` and `tar -x` succeed. On a rewritable volume everything passes.
 
 use std::collections::HashSet;
 
 use tapecore::CartridgeType;
 use tapefs_index::{Inode, InodeNumber, Name, Tree};
 
+use super::temporaries::is_temporary;
 use crate::{AttributeChanges, Error, Result};
 
 type Entry = (InodeNumber, Name);
@@ -28,6 +29,10 @@ impl Worm {
         let used = tree.next_inode().0 > InodeNumber::ROOT.0 + 1;
         let first_new = if enforced && used { tree.next_inode() } else { InodeNumber::ROOT };
         Self { enforced, first_new, new_links: HashSet::new(), temporaries: HashSet::new() }
+    }
+
+    pub fn is_enforced(&self) -> bool {
+        self.enforced
     }
 
     pub fn is_sealed(&self, number: InodeNumber) -> bool {
@@ -69,42 +74,47 @@ impl Worm {
         }
     }
 
-    /// Allows and notes the removal of a name.
-    pub fn remove(&mut self, directory: InodeNumber, name: &Name) -> Result<()> {
+    /// Whether a file may lose a name that is not temporary. `tar` holds a link's place with an empty
+    /// file, and `zip` its archive's, and an empty file of this mount records nothing yet.
+    pub fn is_replaceable(&self, number: InodeNumber, inode: &Inode) -> bool {
+        !self.enforced || !self.is_sealed(number) && inode.file().is_some_and(|file| file.size == 0)
+    }
+
+    /// Allows and notes the removal of one of an inode's names.
+    pub fn remove(
+        &mut self,
+        directory: InodeNumber,
+        name: &Name,
+        number: InodeNumber,
+        inode: &Inode,
+    ) -> Result<()> {
         let entry = (directory, name.clone());
-        allow(!self.enforced || self.temporaries.remove(&entry))?;
+        let was_temporary = self.temporaries.remove(&entry);
+        allow(was_temporary || self.is_replaceable(number, inode))?;
         self.new_links.remove(&entry);
         Ok(())
     }
 
-    /// Allows and notes a rename. A file does not become temporary by being given such a name.
+    /// Allows and notes a rename, given what has the new name now. A file does not become temporary
+    /// by being given such a name.
     pub fn rename(
         &mut self,
         number: InodeNumber,
         from: &Entry,
         to: &Entry,
-        replaces: bool,
+        taken: Option<&(InodeNumber, Inode)>,
     ) -> Result<()> {
-        allow(!(self.enforced && replaces))?;
+        allow(taken.is_none_or(|(other, inode)| self.is_replaceable(*other, inode)))?;
         if self.is_sealed(number) {
             allow(self.new_links.remove(from))?;
             self.new_links.insert(to.clone());
         }
         self.temporaries.remove(from);
+        self.temporaries.remove(to);
         Ok(())
     }
 }
 
 fn allow(allowed: bool) -> Result<()> {
     if allowed { Ok(()) } else { Err(Error::Sealed) }
-}
-
-/// `.NAME.XXXXXX` for a file, and `.NAME.` and a number for anything else.
-fn is_temporary(name: &[u8]) -> bool {
-    let Some(dot) = name.iter().rposition(|&byte| byte == b'.').filter(|&dot| dot > 0) else {
-        return false;
-    };
-    let ending = &name[dot + 1..];
-    let random = ending.len() == 6 && ending.iter().all(u8::is_ascii_alphanumeric);
-    name[0] == b'.' && (random || !ending.is_empty() && ending.iter().all(u8::is_ascii_digit))
 }

@@ -8,12 +8,15 @@ mod head;
 mod increment;
 mod label;
 mod names;
+mod oddities;
 mod reading;
 mod size;
 #[cfg(test)]
 mod tests;
 mod time;
+mod utf8;
 mod writing;
+mod xattrs;
 mod xml;
 
 pub(crate) use contents::Contents;
@@ -23,6 +26,7 @@ pub(crate) use label::{StandardLabel, label_xml, volume_record};
 pub(crate) use reading::{read_head, read_increment, read_index};
 pub use size::Growth;
 pub(crate) use writing::{INDEX_END, write_index};
+pub(crate) use xml::MAX_DOCUMENT_BYTES;
 
 /// The version of the standard that is written.
 pub(crate) const VERSION: &str = "2.4.0";

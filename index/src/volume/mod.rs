@@ -25,13 +25,13 @@ pub use copy::Copied;
 pub use finding::Finding;
 pub use format::FormatOptions;
 pub use load::Loaded;
-pub use ltfs::Format;
+pub use ltfs::{Format, HashReport, LtfsHashes};
 pub use route::{Leg, Order, Route};
 pub use search::Matches;
 pub use sweep::{Event, Verdict};
 pub use verify::Verification;
 
-use crate::{Error, Label, Object, Packer, Reason, Result, Tree};
+use crate::{Digest, Error, Label, Object, Packer, Reason, Result, Tree};
 use ltfs::Interchange;
 
 /// A tape whose label has been read.
@@ -114,6 +114,14 @@ impl Volume {
         Ok(self.tape.capacity(self.label.data_partition)?)
     }
 
+    /// What the disk under an emulated cartridge still takes, with its reserve and after a flush in
+    /// each partition. On a real drive there is no such limit.
+    fn disk_room(&self) -> u64 {
+        self.tape.backing_disk().and_then(|disk| disk.room()).map_or(u64::MAX, |room| {
+            (room.free_bytes + room.reserve_bytes).saturating_sub(2 * room.flush_bytes)
+        })
+    }
+
     /// About how many bytes a pass over the data partition reads.
     pub fn recorded_bytes(&mut self) -> Result<u64> {
         Ok(self.capacity()?.recorded_bytes())
@@ -183,9 +191,23 @@ impl Volume {
 
     /// Commits `tree`'s changes and waits for them. A snapshot follows if one is due.
     pub fn commit(&mut self, tree: &mut Tree, reason: Reason) -> Result<()> {
+        self.commit_after(tree, reason, |_, _| Ok(()))
+    }
+
+    /// As [`Volume::commit`]. `prepare` is given the commit's digest just before it is written.
+    fn commit_after(
+        &mut self,
+        tree: &mut Tree,
+        reason: Reason,
+        prepare: impl FnOnce(&mut Self, Digest) -> Result<()>,
+    ) -> Result<()> {
         let mut draft = tree.draft()?;
         let due = draft.snapshot.take().is_some();
-        self.append_all(&tree.seal_commit(draft.encode(), reason, self.end))?;
+        let (generation, body) = draft.encode();
+        body.require_readable()?;
+        let objects = tree.seal_commit((generation, body), reason, self.end);
+        prepare(self, tree.head())?;
+        self.append_all(&objects)?;
         if due { self.append_snapshot(tree) } else { Ok(()) }
     }
 
@@ -195,14 +217,11 @@ impl Volume {
             return Ok(());
         }
         let (body, capacity) = (tree.snapshot(), self.capacity()?);
-        let kept = if self.label.ltfs {
-            self.ltfs_tape_bytes(tree)?.saturating_add(capacity.flush_bytes)
-        } else {
-            0
-        };
-        if !body.fits_in(
-            capacity.remaining_bytes.saturating_sub(capacity.flush_bytes).saturating_sub(kept),
-        ) {
+        let ltfs_bytes = self.ltfs_tape_bytes(tree)?;
+        let flushes = if self.label.ltfs { 2 } else { 1 };
+        let on_tape = capacity.remaining_bytes.saturating_sub(flushes * capacity.flush_bytes);
+        let on_disk = self.disk_room().saturating_sub(ltfs_bytes);
+        if !body.fits_in(on_tape.min(on_disk).saturating_sub(ltfs_bytes)) {
             return Ok(());
         }
         self.append_all(&tree.seal_snapshot(body, self.end))

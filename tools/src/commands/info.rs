@@ -1,5 +1,7 @@
 //! `tapefs info`.
 
+use std::process::ExitCode;
+
 use anyhow::Result;
 use serde::Serialize;
 use tapecore::{Partition, Tape};
@@ -9,6 +11,7 @@ use tapefs_index::{Error, Format, Generation, Volume};
 use crate::cartridge::{Cart, explain_volume};
 use crate::moment;
 use crate::output::{Output, Written, counted};
+use crate::problems::Problems;
 use crate::size::{show, show_room};
 
 #[derive(clap::Args)]
@@ -24,12 +27,15 @@ struct Description {
     capacity_bytes: u64,
     worm: bool,
     write_protected: bool,
+    /// Why: the tab is only one of the causes.
+    write_refusal: Option<String>,
     partitions: Vec<PartitionRoom>,
     /// Absent on a tape that is blank or holds something else.
     #[serde(flatten)]
     volume: Option<VolumeDescription>,
     blank: bool,
     alerts: Vec<String>,
+    problems: Problems,
 }
 
 #[derive(Serialize)]
@@ -60,7 +66,7 @@ struct VolumeDescription {
 }
 
 impl Info {
-    pub fn run(self, output: &mut Output) -> Result<()> {
+    pub fn run(self, output: &mut Output) -> Result<ExitCode> {
         let path = &self.cartridge.path;
         let (mut tape, shell) = self.cartridge.tape()?;
         let mut description = Description {
@@ -69,10 +75,12 @@ impl Info {
             capacity_bytes: shell.capacity_bytes,
             worm: shell.is_worm,
             write_protected: tape.medium()?.write_protected,
+            write_refusal: shell.write_refusal,
             partitions: partitions(&mut tape)?,
             volume: None,
             blank: false,
             alerts: tape.alerts()?.iter().map(ToString::to_string).collect(),
+            problems: Problems::default(),
         };
         match Volume::open(tape).and_then(|volume| description.add(volume)) {
             Ok(()) => {}
@@ -80,7 +88,8 @@ impl Info {
             Err(error @ Error::Foreign) => description.alerts.push(error.to_string()),
             Err(error) => return Err(explain_volume(path, error)),
         }
-        Ok(output.report(&description, |output| description.print(output))?)
+        output.report(&description, |output| description.print(output))?;
+        Ok(description.problems.status(true))
     }
 }
 
@@ -111,6 +120,7 @@ impl Description {
                 .inspect(|partition| self.partitions[usize::from(partition.0)].role = Some(role));
         }
         self.alerts = loaded.findings.iter().map(ToString::to_string).collect();
+        self.problems = Problems::of(&loaded);
         self.volume = Some(VolumeDescription {
             volume: label.id,
             format: volume.kind(),
@@ -132,11 +142,7 @@ impl Description {
     }
 
     fn print(&self, output: &mut Output) -> Written {
-        let traits = [
-            (self.worm, ", WORM"),
-            (self.write_protected, ", write-protected"),
-            (self.blank, ", blank"),
-        ];
+        let traits = [(self.worm, ", WORM"), (self.blank, ", blank")];
         let traits: String =
             traits.into_iter().filter_map(|(holds, word)| holds.then_some(word)).collect();
         output.field(
@@ -144,6 +150,9 @@ impl Description {
             format_args!("{}, {}{traits}", self.media, show_room(self.capacity_bytes)),
         )?;
         output.field("Serial", &self.serial)?;
+        if let Some(cause) = &self.write_refusal {
+            output.field("Read-only", cause)?;
+        }
         for PartitionRoom { number, role, total_bytes, used_bytes, .. } in &self.partitions {
             let role = role.map_or(String::new(), |role| format!("{role}, "));
             output.field(

@@ -4,10 +4,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 
-use crate::daemon::control::{self, Report, Request};
+use crate::daemon::client;
+use crate::daemon::control::{Report, Request};
 use crate::mount_table::{self, IfBusy, Mount};
 use crate::output::Output;
-use crate::{device, size};
+use crate::{daemon, device, size};
 
 #[derive(clap::Args)]
 pub struct Directory {
@@ -36,7 +37,7 @@ impl Unmount {
                 mount.directory.display()
             );
         }
-        let Some(report) = control::call(&mount, Request::Unmount)? else {
+        let Some(report) = client::call(&mount, Request::Unmount)? else {
             mount.unmount(IfBusy::Detach)?;
             bail!(
                 "the daemon of {shown} had died, so its last changes may not be on tape; the mount \
@@ -44,6 +45,7 @@ impl Unmount {
                 mount.source
             );
         };
+        report.tell_warnings();
         let source = Path::new(&mount.source);
         if self.eject && device::is_device(source) {
             let ejected = device::tape(source).and_then(|tape| Ok(tape.eject()?));
@@ -94,15 +96,22 @@ impl Directory {
             drive.raw_bit_error_rate.iter().try_for_each(|rate| {
                 output.field("Raw errors", format_args!("{rate:.1e} of the bits read"))
             })?;
-            report.failure.iter().try_for_each(|failure| output.field("Failure", failure))
+            report.problems.iter().try_for_each(|problem| output.field("Problem", problem))?;
+            if let Some(failure) = &report.failure {
+                output.field("Failure", failure)?;
+                output.field("Advice", daemon::rescue_advice(report.directory.as_ref()))?;
+            }
+            Ok(())
         })?)
     }
 
     fn call(&self, request: Request) -> Result<Report> {
         let mount = Mount::named_by(&self.directory)?;
         let directory = mount.directory.display();
-        control::call(&mount, request)?.with_context(|| {
+        let report = client::call(&mount, request)?.with_context(|| {
             format!("{directory} is a dead mount: its daemon has gone; run `tapefs unmount {directory}`, then mount again")
-        })
+        })?;
+        report.tell_warnings();
+        Ok(report)
     }
 }

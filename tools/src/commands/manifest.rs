@@ -11,9 +11,10 @@ use serde_json::json;
 use sha2::Digest;
 use tapefs_index::{Event, InodeNumber, Route, Tree, Verdict, Volume, zeros};
 
-use super::status;
 use crate::cartridge::Cart;
 use crate::output::{self, Output, Written, note, printable, text_of};
+use crate::private;
+use crate::problems::Problems;
 use crate::selection::{Selection, Wanted};
 
 #[derive(clap::Args)]
@@ -130,17 +131,19 @@ impl Manifest {
             }
         }
         let drive = volume.tape().statistics()?;
+        let problems = Problems::of(&loaded);
         let report = json!({
             "generation": tree.generation(),
             "algorithm": algorithm,
             "files": rows,
             "damaged": damaged,
             "missing": selection.missing.iter().map(|path| text_of(path)).collect::<Vec<_>>(),
+            "problems": problems,
             "tape_seconds": drive.tape_seconds,
             "bytes_read": drive.bytes_read,
         });
         output.report(&report, |_| Ok(()))?;
-        Ok(status(damaged.is_empty() && selection.missing.is_empty()))
+        Ok(problems.status(damaged.is_empty() && selection.missing.is_empty()))
     }
 }
 
@@ -173,7 +176,7 @@ fn digests(
 
     // A file that is out of order on tape is put together on disk, so that the tape never turns back.
     let spool = (!jumbled.is_empty())
-        .then(tempfile::tempdir)
+        .then(private::temporary_folder)
         .transpose()
         .context("cannot make a temporary folder; set TMPDIR")?;
     let spooled = |number: InodeNumber| {

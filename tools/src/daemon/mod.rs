@@ -1,8 +1,10 @@
 //! The process behind a mount: it serves until something ends the mount, then closes the volume.
 
+pub mod client;
 pub mod control;
 pub mod detach;
 pub mod preflight;
+mod self_backup;
 
 use std::fs::{self, File};
 use std::io;
@@ -16,11 +18,13 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
-use tapefs_fs::{Filesystem, MountOptions, Session};
+use tapefs_fs::{Filesystem, MountOptions, Session, Status};
 use tapefs_index::Generation;
 
 use crate::mount_table::{IfBusy, Mount};
+use crate::problems::Problems;
 use control::{Caller, Report, Request};
+use self_backup::SelfBackupWatch;
 
 /// A copy of the mount elsewhere can keep the session alive after it is unmounted here. The volume
 /// is closed without it after this long.
@@ -38,15 +42,20 @@ enum Event {
 struct Daemon {
     filesystem: Arc<Filesystem>,
     mount: Mount,
+    problems: Problems,
+    self_backup: SelfBackupWatch,
     /// As it was mounted. A filesystem that is closing refuses changes too.
     read_only: bool,
     closing: AtomicBool,
+    /// Whether a command has said that a write failed, and that files can still be copied out.
+    has_told_of_failure: AtomicBool,
     events: Sender<Event>,
 }
 
 /// Mounts, calls `ready`, and returns when the volume is closed.
 pub fn serve(
     filesystem: Filesystem,
+    problems: Problems,
     source: &str,
     directory: &Path,
     options: MountOptions,
@@ -60,9 +69,17 @@ pub fn serve(
     let mount = Mount::at(directory)?.context("the new mount is not in the mount table")?;
 
     let (events, inbox) = channel();
-    let read_only = filesystem.status().read_only;
-    let daemon =
-        Arc::new(Daemon { filesystem, mount, read_only, closing: AtomicBool::new(false), events });
+    let Status { read_only, generation, .. } = filesystem.status();
+    let daemon = Arc::new(Daemon {
+        filesystem,
+        mount,
+        problems,
+        self_backup: SelfBackupWatch::start(Path::new(source), generation),
+        read_only,
+        closing: AtomicBool::new(false),
+        has_told_of_failure: AtomicBool::new(false),
+        events,
+    });
     daemon.spawn(move |daemon| daemon.send(Event::SessionEnded(session.serve())));
     daemon.spawn(move |daemon| signals.forever().for_each(|_| daemon.send(Event::Detach(None))));
     daemon.spawn(move |daemon| {
@@ -78,6 +95,9 @@ pub fn serve(
     let (caller, ended) = daemon.wait_for_end(&inbox);
     daemon.closing.store(true, Ordering::SeqCst);
     let closed = daemon.close();
+    if caller.is_none() {
+        daemon.report().warnings.iter().for_each(detach::log);
+    }
     let late = inbox
         .try_iter()
         .filter_map(|event| if let Event::Unmount(caller) = event { Some(caller) } else { None });
@@ -85,6 +105,15 @@ pub fn serve(
         caller.reply(closed.as_ref().map(|&generation| Report { generation, ..daemon.report() }));
     }
     closed.and(announced).and(ended.context("the connection to the kernel failed"))
+}
+
+/// What to tell the user of a mount on which a write has failed.
+pub fn rescue_advice(directory: &Path) -> String {
+    let directory = directory.display();
+    format!(
+        "the uncommitted files can still be copied out of {directory}, which stays mounted \
+         read-only until you run `tapefs unmount {directory}`"
+    )
 }
 
 impl Daemon {
@@ -168,18 +197,31 @@ impl Daemon {
         )
     }
 
+    /// Commits while the mount is still there, so that a failure leaves a way to the files.
+    fn commit(&self, sync: impl FnOnce(&Filesystem) -> tapefs_fs::Result<()>) -> Result<()> {
+        self.write_back()?;
+        sync(&self.filesystem).map_err(|error| {
+            self.has_told_of_failure.store(true, Ordering::SeqCst);
+            anyhow!("{}; {}", self.write_failure(error), rescue_advice(&self.mount.directory))
+        })
+    }
+
     fn answer(&self, mut caller: Caller) {
-        let result = caller.request().and_then(|request| match request {
-            Request::Sync => {
-                self.write_back()?;
+        let result = caller.request().and_then(|request| {
+            match request {
                 // The second waits out any snapshot after the first, so the drive is left idle.
-                let synced = self.filesystem.sync().and_then(|()| self.filesystem.sync());
-                synced.map(|()| request).map_err(|error| self.write_failure(error))
+                Request::Sync => {
+                    self.commit(|filesystem| filesystem.sync().and(filesystem.sync()))?
+                }
+                Request::Unmount if !self.has_told_of_failure.load(Ordering::SeqCst) => {
+                    self.commit(Filesystem::sync_for_unmount)?
+                }
+                _ => {}
             }
-            _ => Ok(request),
+            Ok(request)
         });
         match result {
-            Ok(Request::Unmount) => self.send(Event::Unmount(caller)),
+            Ok(Request::Unmount | Request::Finish) => self.send(Event::Unmount(caller)),
             Ok(Request::Detach) => self.send(Event::Detach(Some(caller))),
             result => caller.reply(result.as_ref().map(|_| self.report())),
         }
@@ -188,6 +230,7 @@ impl Daemon {
     fn report(&self) -> Report {
         let status = self.filesystem.status();
         Report {
+            warnings: self.self_backup.warning(&status).into_iter().collect(),
             cartridge: self.mount.source.clone(),
             directory: self.mount.directory.to_string_lossy().into_owned(),
             device: self.mount.device.clone(),
@@ -200,6 +243,7 @@ impl Daemon {
             total_bytes: status.space.total_bytes,
             free_bytes: status.space.free_bytes,
             drive: status.drive,
+            problems: self.problems.clone(),
         }
     }
 }

@@ -17,6 +17,8 @@ use rustix::fs::{
 use rustix::io::Errno;
 use tapefs_index::Content;
 
+use crate::private;
+
 /// Opens a node itself, whatever its type and permissions.
 const NODE: OFlags = OFlags::PATH.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
@@ -37,7 +39,9 @@ pub struct Spot {
 
 impl Destination {
     pub fn open(path: &Path, cartridge: &Path) -> io::Result<Self> {
-        fs::create_dir_all(path)?;
+        // The folders above it are the user's, and are not made private.
+        path.parent().map_or(Ok(()), fs::create_dir_all)?;
+        private::make_folders(path)?;
         if path.canonicalize()?.starts_with(cartridge.canonicalize()?) {
             return Err(io::Error::other("it is in the cartridge itself"));
         }
@@ -49,15 +53,14 @@ impl Destination {
         })
     }
 
-    /// Opens a folder, and makes it if `make`. Returns whether it is new too.
-    pub fn folder(&mut self, path: &[u8], make: bool) -> io::Result<(OwnedFd, bool)> {
+    /// Opens a folder, and makes it if `make`.
+    pub fn folder(&mut self, path: &[u8], make: bool) -> io::Result<OwnedFd> {
         let spot = self.spot(path)?;
         // Nobody else may come in until it has its own permissions.
-        let new = match make.then(|| mkdirat(&spot.folder, &spot.name, Mode::RWXU)) {
-            None | Some(Err(Errno::EXIST)) => false,
-            Some(made) => made.map(|()| true)?,
-        };
-        Ok((self.enter(&spot)?, new))
+        match make.then(|| mkdirat(&spot.folder, &spot.name, Mode::RWXU)) {
+            None | Some(Ok(()) | Err(Errno::EXIST)) => self.enter(&spot),
+            Some(Err(error)) => Err(error.into()),
+        }
     }
 
     fn enter(&self, Spot { folder, name }: &Spot) -> io::Result<OwnedFd> {

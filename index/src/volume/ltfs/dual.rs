@@ -73,7 +73,13 @@ impl Volume {
         let capacity = self.capacity()?;
         let in_data = self.ltfs.log_end.is_some()
             || tape_bytes <= capacity.remaining_bytes.saturating_sub(capacity.flush_bytes);
-        Ok(!self.label.ltfs || in_data && Some(tape_bytes) <= self.index_room()?)
+        let on_disk = tape_bytes <= self.disk_room() / 2;
+        Ok(!self.label.ltfs || in_data && on_disk && tape_bytes <= self.ltfs_index_room()?)
+    }
+
+    /// The most that an LTFS index may take: what the index partition holds, and a load would read.
+    pub fn ltfs_index_room(&mut self) -> Result<u64> {
+        Ok(self.index_room()?.unwrap_or(0).min(ltfs::MAX_DOCUMENT_BYTES))
     }
 
     /// Ends the data partition with an index of `tree`, unless it ends with one already.
@@ -90,6 +96,7 @@ impl Volume {
                 last.head.generation.next().max(tree.generation())
             }),
             time: SystemTime::now().into(),
+            has_exact_time: true,
             location: Position { partition: self.label.data_partition, block: log_end + 1 },
             previous: last.and_then(|last| {
                 last.closing.map_or(last.head.previous, |_| Some(last.head.location))

@@ -1,14 +1,24 @@
 //! Copying a volume's live files to another, in tape order.
 
+mod target;
+#[cfg(test)]
+mod tests;
+mod unverified;
+
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
 use tapecore::Block;
 
-use super::Volume;
 use super::route::Route;
 use super::sweep::{Event, Verdict};
-use crate::{Content, Digest, Error, File, Inode, InodeNumber, Packer, Reason, Result, Tree};
+use super::{LtfsHashes, Volume};
+use crate::{Body, Digest, Error, InodeNumber, Reason, Result, Tree};
+use target::Target;
+use unverified::Note;
+
+/// The other half of a commit is left for the names, which all go in the last.
+const COMMIT_BYTES: u64 = Body::MAX_CHANGED_BYTES / 2;
 
 /// What was copied, and what the copy must read back as.
 #[derive(Debug)]
@@ -20,6 +30,8 @@ pub struct Copied {
     pub bytes: u64,
     /// Every path of every file that could not be read, and was left out.
     pub damaged: Vec<Vec<u8>>,
+    /// The paths of those that were copied, but do not match an `ltfs.hash.` attribute.
+    pub mismatched: Vec<Vec<u8>>,
     blocks: Range<Block>,
     /// Of those blocks together, since not every file has one.
     digest: Digest,
@@ -27,84 +39,21 @@ pub struct Copied {
     head: Digest,
 }
 
-/// The volume that is being written.
-struct Target<'a> {
-    volume: &'a mut Volume,
-    tree: Tree,
-    /// What each of the source's inodes is here.
-    numbers: HashMap<InodeNumber, InodeNumber>,
-    packer: Packer,
-    hasher: blake3::Hasher,
-}
-
-impl Target<'_> {
-    /// Inodes keep their order, which is the order of listings.
-    fn add_inodes(&mut self, source: &Tree) -> Result<()> {
-        let rows = || source.inodes.scan(InodeNumber::ROOT, |_| true);
-        for (row, new) in rows().zip(InodeNumber::ROOT.0..) {
-            self.numbers.insert(row?.0, InodeNumber(new));
-        }
-        for row in rows() {
-            let (old, inode) = row?;
-            let content = match inode.content {
-                Content::Directory(parent) => Content::Directory(self.number(parent)?),
-                Content::File(old) => {
-                    let mut file = File::default();
-                    (file.size, file.digest) = (old.size, old.digest);
-                    Content::File(file)
-                }
-                other => other,
-            };
-            let (new, inode) = (self.number(old)?, Inode { content, ..inode });
-            match new {
-                InodeNumber::ROOT => self.tree.put_inode(new, inode)?,
-                _ => drop(self.tree.add_inode(inode)?),
-            }
-            for name in source.xattr_names(old)? {
-                self.tree.set_xattr(new, &name, source.xattr(old, &name)?.as_deref())?;
-            }
-        }
-        Ok(())
-    }
-
-    fn number(&self, old: InodeNumber) -> Result<InodeNumber> {
-        self.numbers
-            .get(&old)
-            .copied()
-            .ok_or_else(|| Error::Malformed(format!("inode {old} is missing")))
-    }
-
-    fn add_entries(&mut self, source: &Tree, left_out: &HashSet<InodeNumber>) -> Result<()> {
-        for row in source.entries.scan((InodeNumber::ROOT, crate::Name::least()), |_| true) {
-            let ((directory, name), old) = row?;
-            if !left_out.contains(&old) {
-                self.tree.set_entry(self.number(directory)?, &name, Some(self.number(old)?))?;
-            }
-        }
-        for &old in left_out {
-            let (new, inode) = (self.number(old)?, self.tree.inode(self.number(old)?)?);
-            self.tree.put_inode(new, Inode { links: 0, ..inode })?;
-            self.tree.set_orphan(new, true)?;
-            self.tree.reap(new)?;
-        }
-        Ok(())
-    }
-
-    fn write_ready(&mut self) -> Result<()> {
-        self.packer.take_ready().iter().try_for_each(|(block, object)| {
-            if let crate::Object::Record(record) = object {
-                self.hasher.update(record);
-            }
-            self.volume.append(*block, object)
-        })
-    }
-}
-
 impl Volume {
-    /// Copies `tree`'s files to `target`, which has just been formatted, and closes that. They are
-    /// one commit, so a copy that is cut short is an empty volume. `progress` is told the bytes read.
+    /// Copies `tree`'s files to `target`, which has just been formatted, and closes that. A copy that
+    /// is cut short is an empty volume. `progress` is told the bytes read.
     pub fn copy_to(
         &mut self,
+        tree: &Tree,
+        target: &mut Volume,
+        progress: impl FnMut(u64),
+    ) -> Result<Copied> {
+        self.copy_in_commits_of(COMMIT_BYTES, tree, target, progress)
+    }
+
+    fn copy_in_commits_of(
+        &mut self,
+        commit_bytes: u64,
         tree: &Tree,
         target: &mut Volume,
         mut progress: impl FnMut(u64),
@@ -114,22 +63,21 @@ impl Volume {
             return Err(Error::Invalid("the volume to copy to is not empty"));
         }
         target.resume(&mut loaded)?;
-        let (start, packer) = (target.end, target.packer());
-        let mut target = Target {
-            volume: target,
-            tree: loaded.tree,
-            numbers: HashMap::new(),
-            packer,
-            hasher: Default::default(),
-        };
+        let start = target.end;
+        let mut target = Target::new(target, loaded.tree, commit_bytes);
         target.add_inodes(tree)?;
 
         let (mut bytes, mut left_out, mut placed) = (0, HashSet::new(), HashMap::new());
         // What each file that has not ended has added.
         let mut begun = HashMap::<InodeNumber, u64>::new();
+        let mut hashes = LtfsHashes::new(self, tree);
         self.sweep(tree, &Route::new(tree, tree.files()?)?, |event| {
+            hashes.see(event)?;
             match event {
-                Event::Block(..) => placed.clear(),
+                Event::Block(..) => {
+                    placed.clear();
+                    target.commit_ahead_if_due()?;
+                }
                 Event::Piece(old, offset, piece) => {
                     progress(piece.len() as u64);
                     let new = target.number(old)?;
@@ -151,22 +99,32 @@ impl Volume {
             }
             Ok(())
         })?;
+        let mismatched = hashes.finish(self)?.mismatched;
+        target.add_names(tree, &left_out)?;
         let end = target.packer.close();
         target.write_ready()?;
-        target.add_entries(tree, &left_out)?;
         let ltfs_bytes = target.volume.ltfs_tape_bytes(&target.tree)?;
         if !target.volume.has_room_for_ltfs(ltfs_bytes)? {
             return Err(Error::Invalid("there is no room for an LTFS index of them"));
         }
-        target.volume.commit(&mut target.tree, Reason::Unmount)?;
+        let digest = target.hasher.finalize().into();
+        target.volume.commit_after(&mut target.tree, Reason::Unmount, |volume, head| {
+            // A rerun could not tell of a mismatch, and so must copy again.
+            if !mismatched.is_empty() {
+                return Ok(());
+            }
+            let note = Note { source_head: tree.head(), head, blocks: (start, end), digest, bytes };
+            volume.note_unverified_copy(&note)
+        })?;
         target.volume.close(&mut target.tree)?;
 
         let (files, damaged) = tree.damaged_paths(|number| left_out.contains(&number))?;
-        let (digest, head) = (target.hasher.finalize().into(), target.tree.head());
+        let head = target.tree.head();
         Ok(Copied {
             files: files - left_out.len() as u64,
             bytes,
             damaged,
+            mismatched,
             blocks: start..end,
             digest,
             head,

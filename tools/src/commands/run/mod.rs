@@ -1,9 +1,10 @@
 //! `tapefs run`: a mount that lasts as long as one command.
 
+mod placeholder;
+
 use std::env;
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::fs;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::Path;
 use std::process::{Command, ExitCode};
@@ -17,8 +18,10 @@ use signal_hook::iterator::SignalsInfo;
 use signal_hook::iterator::exfiltrator::WithRawSiginfo;
 
 use super::mount::Mounting;
+use super::usage;
 use crate::cartridge::Cart;
-use crate::daemon::control::{self, Report, Request};
+use crate::daemon::client::{self, Unresponsive};
+use crate::daemon::control::{Report, Request};
 use crate::daemon::detach;
 use crate::mount_table::{IfBusy, Mount};
 use crate::output::{Output, note};
@@ -38,6 +41,9 @@ pub struct Run {
     cartridge: Cart,
     #[command(flatten)]
     mounting: Mounting,
+    /// Leave every {} as it is; the command finds the mount point in $TAPEFS_MOUNT
+    #[arg(long)]
+    no_substitution: bool,
     /// The command and its arguments, in which {} is the mount point
     #[arg(last = true, required = true, value_name = "COMMAND")]
     command: Vec<OsString>,
@@ -51,6 +57,15 @@ impl Run {
             let served = self.mounting.serve_detached(&self.cartridge, directory.as_ref());
             drop(fs::remove_dir(directory));
             return served.map(|()| ExitCode::SUCCESS);
+        }
+        if let Some(program) =
+            placeholder::other_user(&self.command).filter(|_| !self.no_substitution)
+        {
+            return Err(usage(format_args!(
+                "the {{}} that is meant for {program} would be replaced by the mount point, so that it \
+                 would act on the whole volume; add --no-substitution, and name the mount point as \
+                 \"${MOUNT_VARIABLE}\" inside `sh -c '...'`"
+            )));
         }
         let mut signals = Signals::new(
             FORWARDED.into_iter().filter(|&signal| !is_ignored(signal)).chain([SIGCHLD]),
@@ -75,10 +90,12 @@ impl Run {
         }
         let ended = self.supervise(directory, signals);
         let code = ended.inspect_err(|error| note(format_args!("{error:#}"))).unwrap_or(1);
-        let mut json = serde_json::to_value(self.unmount(directory)?)?;
+        let report = self.unmount(directory)?;
+        report.tell_warnings();
+        let mut json = serde_json::to_value(&report)?;
         json["exit_status"] = code.into();
         output.report(&json, |_| Ok(()))?;
-        Ok(code.into())
+        Ok(if code == 0 { report.problems.status(true) } else { code.into() })
     }
 
     /// Runs the command and passes signals on to it. Returns its status as a shell would give it.
@@ -86,7 +103,12 @@ impl Run {
         if let Some(signal) = signals.pending().find(|signal| signal.si_signo != SIGCHLD) {
             return Ok(128 + signal.si_signo as u8);
         }
-        let words: Vec<_> = self.command.iter().map(|word| substitute(word, directory)).collect();
+        let words = match self.no_substitution {
+            true => self.command.clone(),
+            false => {
+                self.command.iter().map(|word| placeholder::substitute(word, directory)).collect()
+            }
+        };
         let mut command = Command::new(&words[0]);
         // SAFETY: the closure makes one system call, and allocates nothing.
         unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::TERM))?)) };
@@ -124,7 +146,7 @@ impl Run {
             );
         };
         for _ in 0..LINGER.0 {
-            match control::call(&mount, Request::Unmount) {
+            match client::call(&mount, Request::Finish) {
                 Ok(Some(report)) => return Ok(report),
                 Ok(None) => {
                     mount.unmount(IfBusy::Detach)?;
@@ -132,11 +154,13 @@ impl Run {
                         "the daemon of {shown} died, so the last changes may not be on tape; the next mount recovers what was committed"
                     );
                 }
-                Err(error) if Mount::at(directory)?.is_none() => return Err(error),
+                Err(error) if error.is::<Unresponsive>() || Mount::at(directory)?.is_none() => {
+                    return Err(error);
+                }
                 Err(_) => sleep(LINGER.1),
             }
         }
-        control::call(&mount, Request::Detach)?;
+        client::call(&mount, Request::Detach)?;
         bail!(
             "something that the command started was still using {shown}, and has been cut off; what it had written is on tape"
         )
@@ -151,13 +175,4 @@ fn is_ignored(signal: i32) -> bool {
         libc::sigaction(signal, std::ptr::null(), &mut action) == 0
             && action.sa_sigaction == libc::SIG_IGN
     }
-}
-
-fn substitute(word: &OsStr, directory: &Path) -> OsString {
-    let (mut rest, mut result) = (word.as_bytes(), Vec::new());
-    while let Some(at) = rest.windows(2).position(|pair| pair == b"{}") {
-        result.extend([&rest[..at], directory.as_os_str().as_bytes()].concat());
-        rest = &rest[at + 2..];
-    }
-    OsString::from_vec([&result, rest].concat())
 }
