@@ -110,6 +110,7 @@ pub struct Drive {
     reservations: ssc::Reservations,
     /// The last that a host had the drive work out.
     access_order: Option<ssc::AccessOrder>,
+    diagnostics: ssc::Diagnostics,
     ssc: ssc::Settings,
     qic157: qic157::Settings,
 }
@@ -149,6 +150,7 @@ impl Drive {
             initiators: ssc::Initiators::default(),
             reservations: ssc::Reservations::default(),
             access_order: None,
+            diagnostics: ssc::Diagnostics::default(),
             ssc: ssc::Settings::at_start(model, options.quirks),
             qic157: qic157::Settings::default(),
         }

@@ -1,6 +1,7 @@
 //! The commands by which a host learns what a drive can do, and what is wrong with it.
 
 use tapecore::CartridgeType::Rewritable;
+use tapecore::{Drive, DriveOptions};
 
 use crate::quirks::quirky;
 use crate::script::run;
@@ -40,4 +41,43 @@ fn one_command_is_described_by_the_bits_that_it_uses() {
         a3 0c 01 5f 0000 000000ff 00 00 => 5/24/00
         a3 0c 02 08 0000 000000ff 00 00 => 5/24/00
     ");
+}
+
+fn dump(drive: &mut Drive) -> String {
+    let length = number(&ask(drive, &hex("3c 03 01 000000 000004 00")).0);
+    let mut text = ask(drive, &hex("3c 02 01 000000 000010 00")).0;
+    text.extend(ask(drive, &hex("3c 02 01 000010 00ffff 00")).0);
+    assert_eq!(text.len() as u64, length);
+    String::from_utf8(text).unwrap()
+}
+
+#[test]
+fn a_dump_has_the_last_commands_and_is_taken_on_request_or_at_an_error() {
+    let shelf = Shelf::small();
+    let mut drive = quirky(&shelf, |quirks| quirks.no_memory = true);
+    run(
+        &mut drive,
+        "
+        3c 03 01 000000 000004 00 => good | 00 000000
+        0a 00 000004 00 : feedface
+        1d 10 00 0008 00 : 80 00 0004 0161 0000 => 5/26/00
+        1d 10 00 0008 00 : 80 00 0004 0160 0000
+        3c 02 02 000000 000010 00 => 5/24/00
+        3c 02 01 00ffff 000010 00 => 5/24/00
+    ",
+    );
+    let forced = dump(&mut drive);
+    assert!(forced.contains("partition 0, block 1\n") && forced.contains("0a0000000400: good"));
+    assert!(!forced.contains("feedface"));
+    run(&mut drive, "8c 00 000000 00 00 00 0000 000000ff 0000 => 3/04/10");
+    assert!(dump(&mut drive).ends_with("(3/04/10)\n"));
+}
+
+#[test]
+fn the_self_test_finds_a_dead_channel() {
+    let shelf = Shelf::small();
+    run(&mut shelf.drive(), "1d 04 00 0000 00 \n 1d 20 00 0000 00 => 5/24/00");
+    let mut options = DriveOptions::default();
+    options.flaws.dead_channel = Some(3);
+    run(&mut Drive::with(shelf.cartridge(), options), "1d 04 00 0000 00 => 4/3E/03");
 }

@@ -3,6 +3,7 @@
 mod access_order;
 mod append_only;
 mod attributes;
+mod diagnostics;
 mod initiators;
 mod inquiry;
 mod log_pages;
@@ -20,6 +21,7 @@ mod wraps;
 
 pub use access_order::AccessOrder;
 pub use append_only::Overwrite;
+pub use diagnostics::Diagnostics;
 pub use initiators::Initiators;
 pub use reservations::Reservations;
 
@@ -82,6 +84,7 @@ impl Drive {
             sense.end_of_medium = self.data_ends_past(Limit::EarlyWarning) == Ok(true);
         }
         self.held_sense = outcome.err();
+        self.trace(command, outcome);
         outcome
     }
 
