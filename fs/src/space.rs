@@ -87,6 +87,15 @@ fn kept_back(capacity: tapecore::Capacity, need: Need) -> u64 {
         + if need == Need::Metadata { 0 } else { headroom }
 }
 
+/// Early warning stops only file data. `df` shows what is expected to fit before it, but where it
+/// comes is an estimate, so data goes on until it does.
+fn usable_on_tape(capacity: tapecore::Capacity, need: Need) -> u64 {
+    if need == Need::Data && capacity.past_early_warning {
+        return 0;
+    }
+    capacity.remaining_with_zone().saturating_sub(kept_back(capacity, need))
+}
+
 /// On the disk, the reserve is what is kept back, and it is the headroom too.
 fn usable_on(disk: tapecore::DiskRoom, need: Need) -> u64 {
     let for_commits = RESERVED_FLUSHES * disk.flush_bytes + CHANGE_BYTES;
@@ -139,7 +148,7 @@ impl State {
         let (gauges, data_bytes) = self.outstanding();
         let index_bytes = self.tree.changed_bytes() + self.commits.encoding_bytes;
         let promised = at_worst(data_bytes + index_bytes) + LTFS_COPIES * ltfs_bytes;
-        let on_tape = gauges.tape.remaining_bytes.saturating_sub(kept_back(gauges.tape, need));
+        let on_tape = usable_on_tape(gauges.tape, need);
         let on_disk = gauges.disk.map_or(u64::MAX, |disk| usable_on(disk, need));
         let room = on_tape.min(on_disk).saturating_sub(promised);
         room - room / 9

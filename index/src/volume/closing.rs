@@ -35,9 +35,10 @@ impl Volume {
         }
         // An older snapshot may be of the same generation, and yet not know where the data now ends.
         let vouched = if snapshot.is_some() { tree.head() } else { Digest::default() };
-        let fits = self.has_room_for_ltfs(ltfs_bytes)?;
-        let standard =
-            (self.label.ltfs && fits).then(|| self.append_ltfs_index(tree)).transpose()?;
+        let mut standard = None;
+        if self.label.ltfs && self.has_room_for_ltfs(ltfs_bytes)? {
+            standard = self.try_ltfs_index(tree)?;
+        }
         self.appending = false;
         if let Some(partition) = self.label.index_partition {
             let end = self.write_index_partition(partition, tree, snapshot)?;
@@ -46,7 +47,7 @@ impl Volume {
                 None => self.tape.flush()?,
             }
         }
-        if !fits {
+        if self.label.ltfs && standard.is_none() {
             return Err(Error::NoRoomForLtfs);
         }
         self.write_closing_note(vouched)?;
@@ -58,7 +59,8 @@ impl Volume {
     pub fn index_room(&mut self) -> Result<Option<u64>> {
         let Some(partition) = self.label.index_partition else { return Ok(None) };
         let capacity = self.tape.capacity(partition)?;
-        let room = if self.is_worm() { capacity.remaining_bytes } else { capacity.total_bytes };
+        let overwritable = if self.is_worm() { 0 } else { capacity.total_bytes };
+        let room = capacity.remaining_with_zone().max(overwritable);
         Ok(Some(room.saturating_sub(capacity.flush_bytes)))
     }
 

@@ -219,7 +219,7 @@ impl Volume {
         let (body, capacity) = (tree.snapshot(), self.capacity()?);
         let ltfs_bytes = self.ltfs_tape_bytes(tree)?;
         let flushes = if self.label.ltfs { 2 } else { 1 };
-        let on_tape = capacity.remaining_bytes.saturating_sub(flushes * capacity.flush_bytes);
+        let on_tape = capacity.remaining_with_zone().saturating_sub(flushes * capacity.flush_bytes);
         let on_disk = self.disk_room().saturating_sub(ltfs_bytes);
         if !body.fits_in(on_tape.min(on_disk).saturating_sub(ltfs_bytes)) {
             return Ok(());

@@ -125,9 +125,13 @@ impl Copy {
             .map_or(1.0, |(host, stored)| stored as f64 / host.max(1) as f64);
         let mut target = self.target(new, original, source, (live_bytes, ratio))?;
         let bar = output::progress("Copying", live_bytes);
-        source.copy_to(tree, &mut target, |bytes| bar.inc(bytes)).with_context(|| {
-            format!("cannot copy to {}, which is left without the files", new.path.display())
-        })
+        let shown = new.path.display();
+        match source.copy_to(tree, &mut target, |bytes| bar.inc(bytes)) {
+            Err(error @ tapefs_index::Error::NoRoomForLtfs) => bail!("{shown}: {error}"),
+            result => result.with_context(|| {
+                format!("cannot copy to {shown}, which is left without the files")
+            }),
+        }
     }
 
     /// An empty volume with room for `live_bytes` that compress to `ratio` of that.

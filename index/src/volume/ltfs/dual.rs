@@ -2,13 +2,14 @@
 
 use std::time::SystemTime;
 
+use tapecore::scsi::SenseKey;
 use tapecore::scsi::attribute::{self, Attribute};
-use tapecore::{Block, Partition, Position};
+use tapecore::{Block, Partition, Position, TapeError};
 
 use super::indexes::{Indexes, Located, are_consistent};
 use crate::ltfs::{self, Head, IndexKind};
 use crate::volume::Volume;
-use crate::{Object, Result, Tree};
+use crate::{Error, Object, Result, Tree};
 
 /// Attributes in cartridge memory that the standard asks for.
 const APPLICATION_VENDOR: u16 = 0x0800;
@@ -69,12 +70,11 @@ impl Volume {
         Ok(bytes.saturating_add(bytes / 8))
     }
 
+    /// The data partition is not asked: an index compresses well and may go past early warning, so
+    /// only trying tells whether it fits there.
     pub(in crate::volume) fn has_room_for_ltfs(&mut self, tape_bytes: u64) -> Result<bool> {
-        let capacity = self.capacity()?;
-        let in_data = self.ltfs.log_end.is_some()
-            || tape_bytes <= capacity.remaining_bytes.saturating_sub(capacity.flush_bytes);
         let on_disk = tape_bytes <= self.disk_room() / 2;
-        Ok(!self.label.ltfs || in_data && on_disk && tape_bytes <= self.ltfs_index_room()?)
+        Ok(!self.label.ltfs || on_disk && tape_bytes <= self.ltfs_index_room()?)
     }
 
     /// The most that an LTFS index may take: what the index partition holds, and a load would read.
@@ -82,8 +82,21 @@ impl Volume {
         Ok(self.index_room()?.unwrap_or(0).min(ltfs::MAX_DOCUMENT_BYTES))
     }
 
+    /// As [`Volume::append_ltfs_index`], but None if the tape ends first.
+    pub(in crate::volume) fn try_ltfs_index(&mut self, tree: &Tree) -> Result<Option<Head>> {
+        match self.append_ltfs_index(tree) {
+            Err(Error::Tape(TapeError::Drive { sense, .. }))
+                if sense.key == SenseKey::VOLUME_OVERFLOW =>
+            {
+                self.end = self.tape.locate_end(self.label.data_partition)?;
+                Ok(None)
+            }
+            result => result.map(Some),
+        }
+    }
+
     /// Ends the data partition with an index of `tree`, unless it ends with one already.
-    pub(in crate::volume) fn append_ltfs_index(&mut self, tree: &Tree) -> Result<Head> {
+    fn append_ltfs_index(&mut self, tree: &Tree) -> Result<Head> {
         if let Some(last) = self.ltfs.last.filter(|_| self.ltfs.log_end.is_some()) {
             return Ok(last.head);
         }
