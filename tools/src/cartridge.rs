@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Error, Result, anyhow, ensure};
-use tapecore::scsi::{TapeAlert, attribute};
+use tapecore::scsi::{TapeAlert, attribute, trim_padding};
 use tapecore::{
     Cartridge, CartridgeError, CartridgeType, Device, Folder, Partition, Specification, Tape,
 };
@@ -54,7 +54,7 @@ impl Shell {
         let serial = tape.attribute(Partition(0), attribute::SERIAL_NUMBER)?.unwrap_or_default();
         Ok(Self {
             specification: tape.media()?.map(Specification::new),
-            serial: printable(serial.trim_ascii()),
+            serial: printable(trim_padding(&serial)),
             capacity_bytes: tape.total_bytes()?,
             is_worm: medium.cartridge_type == CartridgeType::Worm,
             write_refusal: medium.write_protected.then(|| "it is write-protected".to_owned()),

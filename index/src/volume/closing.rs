@@ -1,11 +1,8 @@
 //! Closing a volume: the snapshot in the index partition, and the note in cartridge memory that
 //! says the tape has not changed since.
 
-use std::io::ErrorKind;
-
-use tapecore::scsi::SenseKey;
 use tapecore::scsi::attribute::{self, Attribute};
-use tapecore::{Block, Partition, Position, TapeError};
+use tapecore::{Block, Partition, Position};
 
 use super::{Format, Volume, write_object};
 use crate::log::Kind;
@@ -105,30 +102,25 @@ impl Volume {
     }
 
     fn write_closing_note(&mut self, vouched: Digest) -> Result<()> {
-        let Some(prefix) = self.closing_note_prefix()? else { return Ok(()) };
-        let mut attributes =
-            vec![Attribute::binary(CLOSING_NOTE, [&prefix[..], &vouched.0].concat())];
+        // A drive refuses a whole list for one attribute, and may have no room for a vendor's.
         if !self.label.barcode.is_empty() {
-            attributes.push(Attribute::ascii(
-                attribute::BARCODE,
-                &self.label.barcode,
-                Label::BARCODE_BYTES,
-            ));
+            let barcode =
+                Attribute::ascii(attribute::BARCODE, &self.label.barcode, Label::BARCODE_BYTES);
+            self.remember(Partition(0), &[barcode])?;
         }
-        self.remember(Partition(0), &attributes)
+        let Some(prefix) = self.closing_note_prefix()? else { return Ok(()) };
+        let note = Attribute::binary(CLOSING_NOTE, [&prefix[..], &vouched.0].concat());
+        self.remember(Partition(0), &[note])
     }
 
-    /// Cartridge memory only saves time, and some paths to a drive cannot write to it.
+    /// Cartridge memory only saves time, so a failure to write it is passed over.
     pub(super) fn remember(
         &mut self,
         partition: Partition,
         attributes: &[Attribute],
     ) -> Result<()> {
-        match self.tape.set_attributes(partition, attributes) {
-            Err(TapeError::Transport { source, .. }) if source.kind() == ErrorKind::Other => Ok(()),
-            Err(TapeError::Drive { sense, .. }) if sense.key == SenseKey::ILLEGAL_REQUEST => Ok(()),
-            result => Ok(result?),
-        }
+        self.tape.try_set_attributes(partition, attributes)?;
+        Ok(())
     }
 
     /// The newest commit's digest, if the volume was closed and the tape has not changed since.

@@ -166,7 +166,7 @@ impl Import {
                 .filter_map(|identifier| self.attribute(partition, identifier));
             let attributes: Vec<_> = found.filter_map(carry).collect();
             if !attributes.is_empty() {
-                tape.set_attributes(partition, &attributes)?;
+                tape.try_set_attributes(partition, &attributes)?;
             }
         }
         Ok(())
