@@ -29,7 +29,7 @@ pub fn find(tape: &mut Tape, medium: Medium) -> Result<(Label, Interchange)> {
         {
             return Ok((label, Interchange::dual()));
         }
-        blank &= tape.locate_end(partition)? == Block(0);
+        blank &= tape.locate_end(partition)? == Block(0) && !tape.has_unmarked_end();
         if let Some(entry) =
             entries::newest_header(tape, partition)?.0.filter(|entry| !entry.header.label.ltfs)
         {

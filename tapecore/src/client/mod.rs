@@ -65,8 +65,6 @@ pub struct Tape {
     unmarked_end: Option<Position>,
     /// Where the tape was when the drive first gave early warning, for each partition that has had it.
     warnings: Vec<Position>,
-    /// See [`Tape::last_damage`].
-    last_damage: Option<Sense>,
     removal_prevented: bool,
     /// The key of the persistent reservation, while it is held.
     reservation_key: Option<u64>,
@@ -123,11 +121,6 @@ impl Tape {
     /// See [`Device::backing_disk`].
     pub fn backing_disk(&self) -> Option<BackingDisk> {
         self.device.backing_disk()
-    }
-
-    /// What the drive said when it last met a part of the tape that it could not read.
-    pub fn last_damage(&self) -> Option<Sense> {
-        self.last_damage
     }
 
     /// Runs a command whose sense the caller will interpret. It is sent again only if the drive
@@ -191,7 +184,6 @@ impl Tape {
         if sense.is_some_and(may_raise_alert) {
             self.alerts.expect_news();
         }
-        self.last_damage = sense.filter(|sense| sense.is_damage()).or(self.last_damage);
         Ok((sense.and_then(worth_hearing), completion.received))
     }
 

@@ -60,7 +60,6 @@ impl Tape {
             disturbance: None,
             unmarked_end: None,
             warnings: Vec::new(),
-            last_damage: None,
             removal_prevented: false,
             reservation_key: None,
             logbook: Default::default(),
