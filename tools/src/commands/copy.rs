@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
-use tapecore::{CartridgeType, Specification};
+use tapecore::{Capacity, CartridgeType, Specification};
 use tapefs_index::{Copied, Finding, Format, Loaded, Tree, Volume};
 
 use super::format::Choices;
@@ -118,11 +118,9 @@ impl Copy {
         tree: &Tree,
         new: &Cart,
     ) -> Result<Copied> {
-        let live_bytes = tree.usage()?.live_bytes;
-        let ratio = source
-            .capacity()?
-            .compression
-            .map_or(1.0, |(host, stored)| stored as f64 / host.max(1) as f64);
+        let usage = tree.usage()?;
+        let live_bytes = usage.live_bytes;
+        let ratio = tape_per_byte(source.capacity()?, live_bytes + usage.dead_bytes);
         let mut target = self.target(new, original, source, (live_bytes, ratio))?;
         let bar = output::progress("Copying", live_bytes);
         let shown = new.path.display();
@@ -143,7 +141,7 @@ impl Copy {
         (live_bytes, ratio): (u64, f64),
     ) -> Result<Volume> {
         let shown = new.path.display();
-        let (tape, shell) =
+        let (mut tape, shell) =
             if new.is_device() { Some(new.tape()?) } else { new.tape().ok() }.unzip();
         let existing = shell.as_ref().and_then(|shell| shell.specification);
         let (room_bytes, media, unchanged) = match &shell {
@@ -160,6 +158,10 @@ impl Copy {
                 (wanted.data_bytes(), Some(wanted.media), existing == Some(wanted))
             }
         };
+        let divides = match &mut tape {
+            Some(tape) if new.is_device() => tape.medium()?.max_partitions > 1,
+            _ => media.is_some_and(stock::divides),
+        };
         let unused = tape.and_then(|tape| Volume::open(tape).ok()).and_then(|mut volume| {
             let loaded = volume.load().ok()?;
             // A volume that only seems empty, because its log is damaged, is not to be erased unasked.
@@ -169,7 +171,10 @@ impl Copy {
         });
         let model = unused.as_ref().unwrap_or(source).label();
         self.choices.inherit(model, unused.is_some());
-        self.choices.ltfs |= model.ltfs && media.is_some_and(stock::divides);
+        self.choices.ltfs |= model.ltfs && divides;
+        if model.ltfs && !self.choices.ltfs {
+            note(format_args!("{shown} cannot be partitioned, so the copy will not be LTFS"));
+        }
         let compresses = self.choices.compresses() && media.is_none_or(|media| media.compresses());
         let needed = (live_bytes as f64 * if compresses { ratio } else { 1.0 }) as u64;
         if needed > room_bytes {
@@ -192,4 +197,11 @@ impl Copy {
             }
         }
     }
+}
+
+/// The tape that a byte of file data takes, by what all `data_bytes` on the source have used of it.
+/// Flushes and indexes are in that figure too, and a copy leaves most of them behind.
+fn tape_per_byte(source: Capacity, data_bytes: u64) -> f64 {
+    let used_bytes = source.compression.map_or(source.used_bytes(), |(_, stored)| stored);
+    (used_bytes as f64 / data_bytes.max(1) as f64).min(1.0)
 }
