@@ -64,7 +64,7 @@ fn positioning_seconds(
 fn costs_a_fifth_of_block_order(media: &str, means: &str, mut quirks: Quirks) {
     quirks.no_report_place = true;
     let (disk, files) = full_tape(media);
-    for seed in 0..3 {
+    for seed in 0..5 {
         let chosen = fastrand::Rng::with_seed(seed).choose_multiple(files.iter().copied(), 100);
         let best = positioning_seconds(&disk, &chosen, Order::Best, quirks);
         let by_block = positioning_seconds(&disk, &chosen, Order::Block, quirks);

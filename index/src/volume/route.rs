@@ -177,12 +177,7 @@ impl Volume {
         };
         let here = self.tape.position()?;
         let head = map.place_of(media, here.partition, here.block).unwrap_or_default();
-        let place = |leg: &Leg| {
-            let (partition, blocks) = self.segment_of(leg);
-            let start = map.place_of(media, partition, blocks.start)?;
-            let end = map.place_of(media, partition, blocks.end)?;
-            Some((leg.clone(), [start, end]))
-        };
+        let place = |leg: &Leg| Some((leg.clone(), map.stretch_of(media, &self.segment_of(leg))?));
         let placed: Option<Vec<_>> = legs.iter().map(place).collect();
         Ok(placed.map(|placed| quickest_order(Motion::new(media), head, placed)))
     }

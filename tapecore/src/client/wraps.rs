@@ -8,8 +8,8 @@ use std::ops::Range;
 
 use bytes::BufMut;
 
-use super::{Block, Partition, Tape, TapeError};
-use crate::mechanics::{Direction, Place};
+use super::{Block, Partition, Segment, Tape, TapeError};
+use crate::mechanics::{Direction, Place, Stretch};
 use crate::media::Media;
 use crate::scsi;
 use crate::scsi::opcode::MAINTENANCE_IN;
@@ -17,6 +17,10 @@ use crate::scsi::opcode::maintenance::{READ_END_OF_WRAP_POSITION, VENDOR_SPECIFI
 
 const HEADER_BYTES: usize = 4;
 const DESCRIPTOR_BYTES: usize = 12;
+
+/// A read is taken to run on for one part in so many of a wrap. The places are estimates, and a block
+/// that seems just ahead of the head but is just behind it costs two reversals.
+const MARGIN_DIVISOR: u64 = 50;
 
 /// The blocks on each recorded wrap of a tape.
 #[derive(Clone, Debug)]
@@ -76,6 +80,14 @@ impl WrapMap {
             Direction::Forward => forward,
             Direction::Reverse => Place { metres: media.metres - forward.metres, ..forward },
         })
+    }
+
+    /// About where a read of a segment starts, and where it leaves the head at the latest.
+    pub fn stretch_of(&self, media: &Media, (partition, blocks): &Segment) -> Option<Stretch> {
+        let margin = self.mean_blocks / MARGIN_DIVISOR;
+        let start = self.place_of(media, *partition, blocks.start)?;
+        let end = self.place_of(media, *partition, blocks.end + margin)?;
+        Some([start, end])
     }
 }
 
