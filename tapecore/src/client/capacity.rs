@@ -88,7 +88,7 @@ impl Tape {
         let remaining_bytes =
             if past_early_warning { 0 } else { left.saturating_sub(expected_zone) };
         let zone_bytes = match counted.remaining_bytes {
-            0 if self.maker != Maker::Emulator => counted.total_bytes / UNCOUNTED_ZONE_DIVISOR,
+            0 if !self.counts_exactly() => counted.total_bytes / UNCOUNTED_ZONE_DIVISOR,
             _ => left - remaining_bytes,
         };
         let exact = self.counters(log::EMULATOR)?;
@@ -133,9 +133,14 @@ impl Tape {
         Ok(())
     }
 
+    /// The emulator counts its room up to early warning, and so does Travan.
+    fn counts_exactly(&self) -> bool {
+        self.maker == Maker::Emulator || self.minimal
+    }
+
     /// How much of what the drive counts lies beyond its first warning.
     fn expected_zone_bytes(&self, total_bytes: u64) -> u64 {
-        let is_estimate = self.maker != Maker::Emulator && total_bytes != Capacity::UNKNOWN_BYTES;
+        let is_estimate = !self.counts_exactly() && total_bytes != Capacity::UNKNOWN_BYTES;
         let counted_in = if is_estimate { total_bytes / ZONE_DIVISOR } else { 0 };
         counted_in + self.write_modes.programmable_warning_bytes
     }

@@ -5,7 +5,7 @@ use bytes::BufMut;
 use super::{Partition, Tape, TapeError};
 use crate::device::Transfer;
 use crate::scsi::attribute::{self, Attribute};
-use crate::scsi::opcode;
+use crate::scsi::{Code, opcode};
 
 impl Tape {
     /// A partition's attribute. None if it is not set, or the memory cannot be read.
@@ -45,7 +45,10 @@ impl Tape {
         partition: Partition,
         attributes: &[Attribute],
     ) -> Result<bool, TapeError> {
+        // The command may flush the drive first, and the emulator keeps its memory on disk.
+        let is_of_tape = |code: Code| code == Code::WRITE_ERROR || code.concerns_backing_files();
         match self.set_attributes(partition, attributes) {
+            Err(error) if error.sense().is_some_and(|sense| is_of_tape(sense.code)) => Err(error),
             Err(error) if self.is_survivable(&error) => Ok(false),
             result => result.map(|()| true),
         }

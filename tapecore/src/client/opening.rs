@@ -78,14 +78,14 @@ impl Tape {
         let is_remote =
             self.maker != Maker::Emulator || self.device.max_transfer_bytes() != usize::MAX;
         self.wait_until_ready()?;
-        if is_remote {
-            self.reserve()?;
-        }
         let command = [opcode::READ_BLOCK_LIMITS, 0, 0, 0, 0, 0];
         if self.fetch_if_known(ACTION, &command, 6, 6)?.is_none() {
             return Ok(());
         }
         self.minimal = false;
+        if is_remote {
+            self.reserve()?;
+        }
         // Some drives count a record's CRC in their limit, so it is read with protection off.
         self.stop_protection()?;
         let limits = self.fetch(ACTION, &command, 6, 6)?;

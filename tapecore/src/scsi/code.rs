@@ -276,7 +276,7 @@ impl Code {
 
     /// Whether it is one of the emulator's own codes, which are about the cartridge's files on
     /// disk and say nothing of the tape.
-    pub(super) fn concerns_backing_files(self) -> bool {
+    pub(crate) fn concerns_backing_files(self) -> bool {
         [
             Self::BACKING_DISK_FULL,
             Self::BACKING_FILE_GONE,

@@ -165,8 +165,11 @@ impl Import {
             let found = attribute::STANDARD_HOST_RANGE
                 .filter_map(|identifier| self.attribute(partition, identifier));
             let attributes: Vec<_> = found.filter_map(carry).collect();
-            if !attributes.is_empty() {
-                tape.try_set_attributes(partition, &attributes)?;
+            if !attributes.is_empty() && !tape.try_set_attributes(partition, &attributes)? {
+                output::note(format_args!(
+                    "cartridge memory cannot be written, so partition {} has only its records",
+                    partition.0
+                ));
             }
         }
         Ok(())
