@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tapecore::Statistics;
+use tapecore::scsi::TapeAlert;
 use tapefs_index::{Format, Generation, Reason, Tree, Volume};
 
 use crate::disk::DiskGauge;
@@ -48,6 +49,8 @@ pub struct Status {
     pub space: Space,
     /// Since the cartridge was loaded.
     pub drive: Statistics,
+    /// Every alert that the drive has raised since then.
+    pub alerts: Vec<TapeAlert>,
     /// Whether a file of the cartridge itself has been copied into the volume since it was opened.
     pub holds_own_cartridge: bool,
 }
@@ -95,6 +98,7 @@ impl Filesystem {
             failure,
             space: state.space(),
             drive: state.streamer.statistics(),
+            alerts: state.streamer.alerts(),
             holds_own_cartridge: state.holds_own_cartridge,
         }
     }

@@ -71,6 +71,9 @@ pub enum Error {
     /// Part of the log is lost, and that has not been accepted.
     #[error("part of the tape is lost")]
     NeedsRepair,
+    /// The drive has raised TapeAlert flag 04h.
+    #[error("the cartridge is failing, so nothing is written to it")]
+    Failing,
     /// The caller asked for what the format cannot hold.
     #[error("{0}")]
     Invalid(&'static str),

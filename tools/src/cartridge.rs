@@ -14,7 +14,7 @@ use tapefs_index::{Finding, Loaded, Volume};
 use crate::drive_choices::DriveChoices;
 use crate::moment::Moment;
 use crate::output::{note, printable};
-use crate::{device, holders, mount_table};
+use crate::{alerts, device, holders, mount_table};
 
 /// A cartridge as a command is given it, and the drive to put it in.
 #[derive(clap::Args)]
@@ -229,11 +229,14 @@ pub fn tell(path: &Path, findings: &[Finding], worm: bool) {
     let shown = path.display();
     for finding in findings.iter().take(MOST) {
         match finding {
+            // A real drive's alerts are logged as they are read.
+            Finding::Alert(_) if device::is_device(path) => {}
             Finding::Alert(TapeAlert::MEMORY_FAILURE) if !worm => {
                 note(format_args!(
                     "{shown}: {finding}; the tape is read-only until `tapefs check --repair {shown}`"
                 ));
             }
+            Finding::Alert(alert) => note(format_args!("{shown}: {}", alerts::describe(*alert))),
             _ => note(format_args!("{shown}: {finding}")),
         }
     }

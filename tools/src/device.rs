@@ -8,8 +8,8 @@ use anyhow::{Result, anyhow};
 use tapecore::{Device, SgDevice, Tape, TapeError};
 
 use crate::daemon::detach::log;
-use crate::holders;
 use crate::mount_table::absolute;
+use crate::{alerts, holders};
 
 /// A name that is missing from `/dev` counts too, so that no folder is made there.
 pub fn is_device(path: &Path) -> bool {
@@ -42,12 +42,17 @@ pub fn tape(path: &Path) -> Result<Tape> {
     take(open(path)?, path)
 }
 
-/// The same, for a device that is already open. The user is told what each long wait is for.
+/// The same, for a device that is already open. The user is told of its alerts, and what each
+/// long wait is for.
 pub fn take(device: impl Device + 'static, path: &Path) -> Result<Tape> {
     let shown = path.display();
     let name = shown.to_string();
     let ready = Tape::open_telling(device, move |wait| log(format_args!("{name}: {wait}")))
-        .and_then(|mut tape| tape.prevent_removal().map(|()| tape));
+        .and_then(|mut tape| {
+            alerts::log_all(&mut tape, path);
+            tape.prevent_removal()?;
+            Ok(tape)
+        });
     ready.map_err(|error| match error {
         TapeError::Reserved { .. } => anyhow!(
             "{shown}: {error}; if that host has crashed, run tapefs there, or clear the \

@@ -1,5 +1,6 @@
 //! The `tapefs` command.
 
+mod alerts;
 mod cartridge;
 mod catalog;
 mod commands;

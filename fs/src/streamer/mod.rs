@@ -13,6 +13,7 @@ mod read_ahead;
 use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use tapecore::scsi::TapeAlert;
 use tapecore::{Block, Capacity, DiskRoom, Statistics};
 use tapefs_index::{Object, Volume};
 
@@ -54,11 +55,9 @@ impl Streamer {
         let prefetch =
             Prefetch::new(cache.map(|cache| DiskCache::new(cache, volume.label().block_bytes)));
         let (capacity, statistics) = measure(volume)?;
-        Ok(Self {
-            queue: Mutex::new(Queue::new(volume.end(), capacity, statistics, prefetch)),
-            work: Condvar::new(),
-            disk,
-        })
+        let mut queue = Queue::new(volume.end(), capacity, statistics, prefetch);
+        queue.alerts = volume.tape().alerts_seen();
+        Ok(Self { queue: Mutex::new(queue), work: Condvar::new(), disk })
     }
 
     pub fn gauges(&self) -> Gauges {
@@ -68,6 +67,10 @@ impl Streamer {
 
     pub fn statistics(&self) -> Statistics {
         self.queue.lock().statistics
+    }
+
+    pub fn alerts(&self) -> Vec<TapeAlert> {
+        self.queue.lock().alerts.clone()
     }
 
     pub fn failure(&self) -> Option<Error> {
@@ -177,6 +180,7 @@ impl Streamer {
 }
 
 fn measure(volume: &mut Volume) -> tapefs_index::Result<(Capacity, Statistics)> {
+    volume.tape().poll_alerts()?;
     Ok((volume.capacity()?, volume.tape().statistics()?))
 }
 
@@ -194,8 +198,13 @@ fn write(queue: &mut MutexGuard<'_, Queue>, volume: &mut Volume, disk: &DiskGaug
     };
     match &outcome {
         Ok(measured) => queue.note_written(&jobs, *measured),
-        Err(error) => queue.note_failure(error.clone()),
+        Err(error) => {
+            queue.note_failure(error.clone());
+            // The failure is what is reported, whether or not the drive says more.
+            drop(MutexGuard::unlocked(queue, || volume.tape().poll_alerts()));
+        }
     }
+    queue.alerts = volume.tape().alerts_seen();
     MutexGuard::unlocked(queue, || {
         for job in jobs {
             if let Job::Flush(done) = job {
@@ -206,8 +215,12 @@ fn write(queue: &mut MutexGuard<'_, Queue>, volume: &mut Volume, disk: &DiskGaug
 }
 
 fn read(queue: &mut MutexGuard<'_, Queue>, volume: &mut Volume, block: Block) {
-    let (record, statistics) =
-        MutexGuard::unlocked(queue, || (volume.read_block(block), volume.tape().statistics()));
+    let (record, statistics) = MutexGuard::unlocked(queue, || {
+        let record = volume.read_block(block);
+        drop(volume.tape().poll_alerts());
+        (record, volume.tape().statistics())
+    });
+    queue.alerts = volume.tape().alerts_seen();
     queue.statistics = statistics.unwrap_or(queue.statistics);
     let record = record.map(|record| Arc::new(record.unwrap_or_default())).map_err(Error::from);
     if queue.prefetch.note_read(block)

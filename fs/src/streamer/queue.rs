@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 
+use tapecore::scsi::TapeAlert;
 use tapecore::{Block, Capacity, Statistics};
 use tapefs_index::Object;
 
@@ -64,6 +65,7 @@ pub struct Queue {
     end: Block,
     pub capacity: Capacity,
     pub statistics: Statistics,
+    pub alerts: Vec<TapeAlert>,
     pub failure: Option<Error>,
     pub stopping: bool,
 }
@@ -87,6 +89,7 @@ impl Queue {
             end,
             capacity,
             statistics,
+            alerts: Vec::new(),
             failure: None,
             stopping: false,
         }

@@ -37,6 +37,9 @@ impl Volume {
         if self.kind() == Format::Ltfs {
             return Err(Error::ReadOnlyLtfs);
         }
+        if self.is_failing() {
+            return Err(Error::Failing);
+        }
         self.closed = false;
         if self.unfinished_tail || checked.needs_commit() {
             self.commit(&mut checked.tree, Reason::Repair)?;

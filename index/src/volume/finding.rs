@@ -87,6 +87,9 @@ pub enum Finding {
     /// A later index was finished, or may have been, and cannot be read. A crash is not this.
     #[error("an LTFS index after generation {0} cannot be read; the changes that it made are lost")]
     LtfsIndexPassedOver(Generation),
+    /// An emulated cartridge's files are not as its drive left them.
+    #[error("part of the recorded tape is missing or is another cartridge's")]
+    FilesDamaged,
 }
 
 impl Finding {
@@ -120,7 +123,7 @@ impl Finding {
             Self::DamagedAfter(_)
                 | Self::LtfsIndexPassedOver(_)
                 | Self::CommitsUnseenByLtfs(_)
-                | Self::Alert(TapeAlert::MEDIA)
+                | Self::FilesDamaged
         )
     }
 
@@ -139,7 +142,7 @@ impl Finding {
     pub(super) fn needs_commit(&self) -> bool {
         matches!(
             self,
-            Self::Alert(TapeAlert::MEDIA)
+            Self::FilesDamaged
                 | Self::CutShort(_)
                 | Self::GenerationLost(_)
                 | Self::DamagedAfter(_)

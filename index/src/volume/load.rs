@@ -70,6 +70,9 @@ impl Volume {
         if self.kind() == Format::Ltfs {
             return Err(Error::ReadOnlyLtfs);
         }
+        if self.is_failing() {
+            return Err(Error::Failing);
+        }
         if self.tape.has_unmarked_end() {
             return Err(TapeError::Unterminated.into());
         }
@@ -135,12 +138,16 @@ impl Volume {
     /// The alerts that describe the cartridge, as opposed to a single failed command.
     pub(super) fn state_alerts(&mut self) -> Result<impl Iterator<Item = Finding> + use<>> {
         let of_state = [TapeAlert::MEDIA, TapeAlert::MEMORY_FAILURE, TapeAlert::WORM_INTEGRITY];
-        Ok(self
-            .tape
-            .alerts()?
-            .into_iter()
-            .filter(move |alert| of_state.contains(alert))
-            .map(Finding::Alert))
+        self.tape.alerts()?;
+        let damaged_files = self.tape.has_damaged_files()?.then_some(Finding::FilesDamaged);
+        let alerts = self.tape.alerts_seen().into_iter();
+        let alerts = alerts.filter(move |alert| of_state.contains(alert)).map(Finding::Alert);
+        Ok(damaged_files.into_iter().chain(alerts))
+    }
+
+    /// Whether the drive has said that the cartridge is failing. Nothing is then resumed or repaired.
+    pub fn is_failing(&self) -> bool {
+        self.tape.alerts_seen().contains(&TapeAlert::MEDIA)
     }
 
     /// The newest snapshot in the index partition, however old that is.
@@ -244,8 +251,7 @@ impl Loaded {
     /// The drive does not say which partition is cut short. With the index partition damaged the
     /// log has been replayed to its end, so a cut there has a finding of its own.
     fn is_only_the_index_partition(&self, finding: &Finding) -> bool {
-        *finding == Finding::Alert(TapeAlert::MEDIA)
-            && self.findings.contains(&Finding::IndexPartitionDamaged)
+        *finding == Finding::FilesDamaged && self.findings.contains(&Finding::IndexPartitionDamaged)
     }
 
     fn checked(self) -> Result<Self> {

@@ -46,7 +46,11 @@ impl Tape {
             .filter(|&(flag, value)| (1..=64).contains(&flag) && value & 1 != 0)
             .map(|(flag, _)| TapeAlert(flag as u8))
             .collect();
-        self.alerts.keep(&raised);
+        // The emulator has no other flag for damaged files, but its cartridge is not failing.
+        let is_stand_in = raised.contains(&TapeAlert::MEDIA) && self.has_damaged_files()?;
+        let mut kept = raised.clone();
+        kept.retain(|&alert| alert != TapeAlert::MEDIA || !is_stand_in);
+        self.alerts.keep(&kept);
         self.alerts.last_read = Some(Instant::now());
         Ok(raised)
     }
@@ -65,8 +69,16 @@ impl Tape {
         Ok(self.alerts_seen())
     }
 
-    /// Has `listener` told of each alert that is read from now on, and was not seen before.
+    /// Whether an emulated cartridge's files are cut short, or mixed with another cartridge's.
+    pub fn has_damaged_files(&mut self) -> Result<bool, TapeError> {
+        Ok(self.counters(log::EMULATOR)?.get(&log::emulator::FILES_DAMAGED) == Some(&1))
+    }
+
+    /// Has `listener` told once of each alert: of those seen so far now, and of others as they are read.
     pub fn on_alert(&mut self, listener: impl Fn(TapeAlert) + Send + 'static) {
+        for &alert in &self.alerts.seen {
+            listener(alert);
+        }
         self.alerts.listener = Some(Box::new(listener));
     }
 

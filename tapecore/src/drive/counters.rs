@@ -3,6 +3,7 @@
 use super::capacity::Limit;
 use super::{Drive, INVALID_FIELD, Outcome};
 use crate::cartridge::Cartridge;
+use crate::scsi::TapeAlert;
 use crate::scsi::log::emulator;
 
 /// Record bytes as the host has them and as the tape does.
@@ -100,6 +101,7 @@ impl Drive {
             (emulator::FLUSH_BYTES, geometry.record_bytes(geometry.usable_bytes())),
             (emulator::CORRECTED, self.all_corrected()),
             (emulator::UNCORRECTED, self.uncorrected(|_, _| true)),
+            (emulator::FILES_DAMAGED, self.cartridge_faults().contains(&TapeAlert::MEDIA).into()),
             (emulator::REWRITES, self.counters.log.rewrites),
         ]);
         figures.sort_unstable();

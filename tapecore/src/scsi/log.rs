@@ -63,6 +63,8 @@ pub mod emulator {
     pub const CHANNEL_BITS: u16 = 0xf009;
     /// Those that it got wrong.
     pub const RAW_BIT_ERRORS: u16 = 0xf00a;
+    /// 1 if the cartridge's files are cut short, or hold data sets of another cartridge.
+    pub const FILES_DAMAGED: u16 = 0xf00b;
     /// Plus a partition's number: its bytes before early warning.
     pub const MAXIMUM_BYTES: u16 = 0xf010;
     /// Plus a partition's number: how many of those are left.

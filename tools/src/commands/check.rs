@@ -12,7 +12,7 @@ use tapefs_index::{Finding, Format, Generation, Loaded, Volume};
 use super::{status, usage};
 use crate::cartridge::{Cart, Shell, explain, explain_volume};
 use crate::output::{self, Output, Written, counted, printable, text_of};
-use crate::{problems, size};
+use crate::{alerts, problems, size};
 
 #[derive(clap::Args)]
 pub struct Check {
@@ -74,7 +74,11 @@ impl Check {
     /// Why the drive would take no repair.
     fn refusal(&self, volume: &Volume, shell: &Shell, checked: &Loaded) -> Option<String> {
         let has = |alert| checked.findings.contains(&Finding::Alert(alert));
-        if volume.is_worm() && (has(TapeAlert::MEMORY_FAILURE) || has(TapeAlert::WORM_INTEGRITY)) {
+        if volume.is_failing() {
+            Some(format!("a failing cartridge is not repaired; {}", alerts::COPY_ADVICE))
+        } else if volume.is_worm()
+            && (has(TapeAlert::MEMORY_FAILURE) || has(TapeAlert::WORM_INTEGRITY))
+        {
             Some("no drive writes to a WORM cartridge in this state; `tapefs copy` moves its files to a new one".into())
         } else {
             let cause = shell.write_refusal.as_ref().filter(|_| self.repair)?;
@@ -127,6 +131,8 @@ impl Check {
         }
         report.finish(&mut volume, &checked)?;
         match advice {
+            // Reading may have shown that only now.
+            _ if volume.is_failing() && !self.repair => {}
             Some(refusal) if self.repair => report.problems.push(refusal),
             advice => report.notes.extend(advice),
         }
@@ -186,7 +192,9 @@ impl Report {
                     .into(),
             );
         }
-        if let Some(rate) = self.raw_bit_error_rate {
+        if volume.is_failing() {
+            self.notes.push(format!("the cartridge is failing; {}", alerts::COPY_ADVICE));
+        } else if let Some(rate) = self.raw_bit_error_rate {
             self.notes
                 .push(format!("the simulated read channel's raw bit error rate was {rate:.1e}"));
         } else if self.corrected + self.unreadable_blocks > 0 {

@@ -6,13 +6,13 @@ use anyhow::Result;
 use serde::Serialize;
 use tapecore::{Partition, Tape};
 use tapefs_fs::Space;
-use tapefs_index::{Error, Format, Generation, Volume};
+use tapefs_index::{Error, Finding, Format, Generation, Volume};
 
 use crate::cartridge::{Cart, explain_volume};
-use crate::moment;
 use crate::output::{Output, Written, counted};
 use crate::problems::Problems;
 use crate::size::{show, show_room};
+use crate::{alerts, moment};
 
 #[derive(clap::Args)]
 pub struct Info {
@@ -79,7 +79,7 @@ impl Info {
             partitions: partitions(&mut tape)?,
             volume: None,
             blank: false,
-            alerts: tape.alerts()?.iter().map(ToString::to_string).collect(),
+            alerts: tape.poll_alerts()?.into_iter().map(alerts::describe).collect(),
             problems: Problems::default(),
         };
         match Volume::open(tape).and_then(|volume| description.add(volume)) {
@@ -96,7 +96,7 @@ impl Info {
 fn partitions(tape: &mut Tape) -> Result<Vec<PartitionRoom>> {
     let describe = |tape: &mut Tape, number| {
         let capacity = tape.capacity(Partition(number))?;
-        let used_bytes = capacity.total_bytes.saturating_sub(capacity.remaining_bytes);
+        let used_bytes = capacity.used_bytes();
         Ok(PartitionRoom {
             number,
             role: None,
@@ -119,7 +119,9 @@ impl Description {
             partition
                 .inspect(|partition| self.partitions[usize::from(partition.0)].role = Some(role));
         }
-        self.alerts = loaded.findings.iter().map(ToString::to_string).collect();
+        let findings = loaded.findings.iter().filter(|found| !matches!(found, Finding::Alert(_)));
+        self.alerts = findings.map(ToString::to_string).collect();
+        self.alerts.extend(volume.tape().alerts_seen().into_iter().map(alerts::describe));
         self.problems = Problems::of(&loaded);
         self.volume = Some(VolumeDescription {
             volume: label.id,

@@ -96,6 +96,7 @@ impl Directory {
             drive.raw_bit_error_rate.iter().try_for_each(|rate| {
                 output.field("Raw errors", format_args!("{rate:.1e} of the bits read"))
             })?;
+            report.alerts.iter().try_for_each(|alert| output.field("Alert", alert))?;
             report.problems.iter().try_for_each(|problem| output.field("Problem", problem))?;
             if let Some(failure) = &report.failure {
                 output.field("Failure", failure)?;

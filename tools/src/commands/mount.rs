@@ -12,6 +12,7 @@ use tapefs_fs::{CacheFile, Filesystem, MountOptions, Options, Space};
 use tapefs_index::Volume;
 
 use super::format::Choices;
+use crate::alerts;
 use crate::cartridge::{self, Cart, Shell};
 use crate::daemon::control::Report;
 use crate::daemon::{self, detach, preflight};
@@ -139,6 +140,9 @@ impl Mounting {
                 note(format_args!("{shown}: mounting read-only: {cause}"));
                 options.read_only = true;
             }
+        }
+        if !cart.is_device() {
+            alerts::log_all(volume.tape(), &cart.path);
         }
         let problems = Problems::of(&loaded);
         let disk = volume.tape().backing_disk();

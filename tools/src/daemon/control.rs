@@ -57,6 +57,9 @@ pub struct Report {
     pub problems: Problems,
     #[serde(default)]
     pub warnings: Vec<String>,
+    /// The drive's, since the cartridge was loaded.
+    #[serde(default)]
+    pub alerts: Vec<String>,
 }
 
 impl Report {

@@ -21,6 +21,7 @@ use signal_hook::iterator::Signals;
 use tapefs_fs::{Filesystem, MountOptions, Session, Status};
 use tapefs_index::Generation;
 
+use crate::alerts;
 use crate::mount_table::{IfBusy, Mount};
 use crate::problems::Problems;
 use control::{Caller, Report, Request};
@@ -244,6 +245,7 @@ impl Daemon {
             free_bytes: status.space.free_bytes,
             drive: status.drive,
             problems: self.problems.clone(),
+            alerts: status.alerts.into_iter().map(alerts::describe).collect(),
         }
     }
 }
