@@ -4,6 +4,7 @@ mod crashes;
 mod damage;
 mod failures;
 mod full;
+mod hardware;
 mod ltfs;
 mod operations;
 mod scattered;

@@ -9,6 +9,7 @@ mod daemon;
 mod devices;
 mod drives;
 mod fixture;
+mod hardware;
 mod ltfs;
 mod physics;
 mod posix;
