@@ -2,6 +2,7 @@
 
 mod applications;
 mod archive;
+mod backing_disk;
 mod catalog;
 mod commands;
 mod copies;
@@ -10,9 +11,13 @@ mod devices;
 mod drives;
 mod fixture;
 mod hardware;
+mod interruptions;
+mod losses;
 mod ltfs;
+mod ltfs_fields;
 mod physics;
 mod posix;
+mod privacy;
 mod reader;
 mod recipes;
 mod recorder;
@@ -25,6 +30,7 @@ mod selftest;
 mod typed;
 mod walks;
 mod worm;
+mod worm_tools;
 
 use tapefs_tests::scene::Scene;
 
