@@ -46,3 +46,24 @@ fn a_mount_survives_defects_and_a_dead_channel_and_counts_them() {
     assert!(scene.drive("corrected") > 50.0);
     scene.says("tapefs unmount m; tapefs ls --dead-channel 32 t.tape", 2, "channels 0 to 31");
 }
+
+#[test]
+fn quirks_reach_the_drive_and_one_that_it_cannot_have_is_refused() {
+    let scene = Scene::default();
+    scene.sh("tapefs format --blank t.tape");
+    let send = |commands: &str, flags: &str| {
+        scene.sh(&format!("printf '{commands}' | tapefs drive {flags} t.tape"))
+    };
+    let place_and_memory = r"c6010000000000000000 0000\n8c000000000000000000 000000000000";
+    let refused = send(place_and_memory, "--quirk no-report-place --quirk NO-MEMORY");
+    assert!(refused.contains("(5/20/00)") && refused.contains("(3/04/10)"), "{refused}");
+    assert!(!send(place_and_memory, "").contains("check condition"));
+    let overwrite = r"0a0000000100:21\n010000000000\n0a0000000100:21";
+    assert!(send(overwrite, "--quirk hardware,append-only").ends_with("(7/5A/02)"));
+
+    scene.says("tapefs info --quirk sleepy t.tape", 2, "nul-padding");
+    scene.says("tapefs info --quirk read-error=4/44/00 t.tape", 2, "read-error=30/01");
+    scene.says("tapefs info --quirk programmable-warning=70000 t.tape", 2, "65535");
+    scene.sh("tapefs format --media lto4 old.tape");
+    scene.says("tapefs info --quirk append-only old.tape", 2, "lto4 drive has no append-only");
+}

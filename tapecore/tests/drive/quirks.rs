@@ -101,7 +101,7 @@ fn the_emulator_s_own_page_still_counts_to_early_warning() {
     let mut drive = shelf.drive();
     let standard = number(&ask(&mut drive, &hex("4d 00 71 0000 0001 000c 00")).0[8..]);
     let own = number(&ask(&mut drive, &hex("4d 00 79 0000 f020 0010 00")).0[8..]);
-    assert!((300..340).contains(&(standard - (own >> 20))), "{standard} MiB and {own} bytes");
+    assert!((590..600).contains(&(standard - (own >> 20))), "{standard} MiB and {own} bytes");
 }
 
 #[test]
