@@ -14,6 +14,8 @@ pub struct Command<'a> {
     length: usize,
     data: Transfer<'a>,
     sent: usize,
+    /// See [`Command::wanted_bytes`].
+    wanted: Option<usize>,
     conflicts: bool,
 }
 
@@ -22,7 +24,7 @@ impl<'a> Command<'a> {
         let mut block = [0; LONGEST_BLOCK_BYTES];
         let kept = bytes.len().min(LONGEST_BLOCK_BYTES);
         block[..kept].copy_from_slice(&bytes[..kept]);
-        Self { block, length: bytes.len(), data, sent: 0, conflicts: false }
+        Self { block, length: bytes.len(), data, sent: 0, wanted: None, conflicts: false }
     }
 
     /// Of the block as it was sent.
@@ -49,12 +51,13 @@ impl<'a> Command<'a> {
     }
 
     /// The bytes from the host, as many as `length_field` says.
-    pub fn receive(&self, length_field: Range<usize>) -> Outcome<&'a [u8]> {
+    pub fn receive(&mut self, length_field: Range<usize>) -> Outcome<&'a [u8]> {
         self.take(self.number(length_field) as usize)
     }
 
     /// So many bytes from the host.
-    pub fn take(&self, count: usize) -> Outcome<&'a [u8]> {
+    pub fn take(&mut self, count: usize) -> Outcome<&'a [u8]> {
+        self.wanted = Some(count);
         let offered = if let Transfer::Out(bytes) = self.data { bytes } else { &[] };
         offered.get(..count).ok_or(CUT_SHORT)
     }
@@ -85,6 +88,7 @@ impl<'a> Command<'a> {
         let count = room.len().min(bytes.len());
         room[..count].copy_from_slice(&bytes[..count]);
         self.sent += count;
+        *self.wanted.get_or_insert(0) += bytes.len();
     }
 
     /// The unused part of the host's buffer. What is put there counts after [`Command::advance`].
@@ -94,6 +98,7 @@ impl<'a> Command<'a> {
 
     pub fn advance(&mut self, count: usize) {
         self.sent += count;
+        *self.wanted.get_or_insert(0) += count;
     }
 
     /// Ends the command with the status RESERVATION CONFLICT, which has no sense data.
@@ -104,6 +109,12 @@ impl<'a> Command<'a> {
 
     pub fn conflicts(&self) -> bool {
         self.conflicts
+    }
+
+    /// How many bytes would have moved, either way, had the host's buffer been long enough. None if
+    /// the command did not get as far as its data.
+    pub fn wanted_bytes(&self) -> Option<usize> {
+        self.wanted
     }
 
     pub fn sent(&self) -> usize {

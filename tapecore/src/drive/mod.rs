@@ -165,6 +165,17 @@ impl Drive {
         command: &[u8],
         data: Transfer<'_>,
     ) -> Completion {
+        self.execute_measured(initiator, command, data).0
+    }
+
+    /// Also gives the bytes that the command wanted to move, which a transport compares with the
+    /// length that the host expected.
+    pub(crate) fn execute_measured(
+        &mut self,
+        initiator: &str,
+        command: &[u8],
+        data: Transfer<'_>,
+    ) -> (Completion, Option<usize>) {
         if initiator != self.initiators.current() {
             self.held_sense = None;
         }
@@ -190,7 +201,25 @@ impl Drive {
             Ok(()) => (Completion::GOOD, Vec::new()),
             Err(sense) => (Completion::CHECK_CONDITION, self.sense_bytes(sense)),
         };
-        Completion { status, sense, received: command.sent() }
+        (Completion { status, sense, received: command.sent() }, command.wanted_bytes())
+    }
+
+    /// Makes what is in the buffer durable, whoever has reserved the drive.
+    pub(crate) fn flush_buffer(&mut self) -> Result<(), Sense> {
+        self.put_filemarks(0, true)
+    }
+
+    /// Ends what lasts only while `initiator` is connected. A persistent reservation stays.
+    pub(crate) fn disconnect(&mut self, initiator: &str) {
+        self.initiators.forget(initiator);
+        self.reservations.release_for(initiator);
+    }
+
+    /// A reset by `initiator`, which ends those things for every host, and tells the others.
+    pub(crate) fn reset_by(&mut self, initiator: &str) {
+        self.initiators.switch_to(initiator);
+        self.initiators.reset();
+        self.reservations.reset();
     }
 
     fn takes_cartridge(&self) -> bool {

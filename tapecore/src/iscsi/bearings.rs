@@ -4,29 +4,23 @@
 //! the tape to be where it left it, and it is now at the beginning, where a write erases all of it.
 //! A unit attention is not enough: Linux 6.1 carries on after one, and writes a filemark on close.
 
+use crate::device::Completion;
 use crate::scsi::opcode::{self, space};
 use crate::scsi::{Code, Sense};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Bearings {
-    /// Nothing has moved the tape, or shown what kind of host this is.
+    /// Nothing has moved the tape.
     Unknown,
-    /// This session has asked what the drive is, as a host does that is new to it.
-    Introduced,
     /// The host went on as if it knew.
     Lost,
     Known,
 }
 
 impl Bearings {
-    pub fn begin_session(&mut self) {
-        if *self == Self::Introduced {
-            *self = Self::Unknown;
-        }
-    }
-
-    /// Whether the command in `block` may run.
-    pub fn admit(&mut self, block: &[u8]) -> bool {
+    /// Whether the command in `block` may run. A session that `has_inquired` what the drive is comes
+    /// from a host that is new to it, and so assumes nothing.
+    pub fn admit(&mut self, block: &[u8], has_inquired: bool) -> bool {
         let writes = match block {
             [opcode::WRITE_FILEMARKS, _, 0, 0, 0, ..] => false,
             [operation, ..] => [
@@ -44,18 +38,16 @@ impl Bearings {
                 block,
                 [opcode::READ | opcode::SPACE | opcode::SPACE_16 | opcode::SEARCH, ..]
             );
-        *self = match (*self, block) {
-            (Self::Unknown, [opcode::INQUIRY, ..]) => Self::Introduced,
-            (Self::Unknown, _) if moves => Self::Lost,
-            (Self::Introduced, _) if moves => Self::Known,
-            (same, _) => same,
-        };
+        if *self == Self::Unknown && moves {
+            *self = if has_inquired { Self::Known } else { Self::Lost };
+        }
         !(writes && *self == Self::Lost)
     }
 
     /// Takes note of how a command ended.
-    pub fn follow(&mut self, block: &[u8], sense: Option<Sense>) {
-        let is_certain = match sense {
+    pub fn follow(&mut self, block: &[u8], completion: &Completion) {
+        let is_certain = match Sense::parse(&completion.sense) {
+            None if completion.status != Completion::GOOD => false,
             None => matches!(
                 block,
                 [opcode::REWIND | opcode::LOCATE_10 | opcode::LOCATE_16 | opcode::LOAD_UNLOAD, ..]

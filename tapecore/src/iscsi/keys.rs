@@ -2,6 +2,15 @@
 
 use super::pdu::{Digests, LOGIN_SEGMENT_BYTES, SEGMENT_BYTES};
 
+/// Of one request, however many PDUs carry it.
+pub const MAX_TEXT_BYTES: usize = 64 << 10;
+
+const NOT_UNDERSTOOD: &str = "NotUnderstood";
+const REJECT: &str = "Reject";
+
+/// The value of `iSCSIProtocolLevel` that stands for RFC 7143.
+const PROTOCOL_LEVEL: usize = 1;
+
 #[derive(Default)]
 pub struct Keys(pub Vec<(String, String)>);
 
@@ -86,10 +95,26 @@ impl Terms {
             "ImmediateData" | "DefaultTime2Wait" => Some(value.into()),
             "InitialR2T" | "DataPDUInOrder" | "DataSequenceInOrder" => Some("Yes".into()),
             "IFMarker" | "OFMarker" => Some("No".into()),
+            "IFMarkInt" | "OFMarkInt" => None,
+            "TaskReporting" => value.split(',').find(|way| *way == "RFC3720").map(str::to_owned),
+            "iSCSIProtocolLevel" => number(value)
+                .filter(|&level| level <= 31)
+                .map(|level| level.min(PROTOCOL_LEVEL).to_string()),
             "MaxConnections" | "MaxOutstandingR2T" => Some("1".into()),
             "ErrorRecoveryLevel" | "DefaultTime2Retain" => Some("0".into()),
-            _ => Some("NotUnderstood".into()),
+            _ => Some(NOT_UNDERSTOOD.into()),
         };
-        Some(answer.unwrap_or("Reject".into()))
+        Some(answer.unwrap_or(REJECT.into()))
+    }
+
+    /// The same after login, when only the initiator's alias and the length of its PDUs may change.
+    pub fn renegotiate(&mut self, key: &str, value: &str) -> Option<String> {
+        let mut changed = *self;
+        let answer = changed.negotiate(key, value);
+        if ["MaxRecvDataSegmentLength", "InitiatorAlias"].contains(&key) {
+            *self = changed;
+            return answer;
+        }
+        answer.filter(|answer| answer == NOT_UNDERSTOOD).or(Some(REJECT.into()))
     }
 }

@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
 use super::chap::Challenge;
-use super::keys::{Keys, Terms};
+use super::keys::{Keys, MAX_TEXT_BYTES, Terms};
 use super::pdu::{self, CONTINUE, Digests, Header, Pdu, field, kind};
 use super::session::{Session, WINDOW};
 use super::unit::Lease;
@@ -13,7 +13,7 @@ use super::{Target, violation};
 
 /// For the whole of a login, so that a stranger cannot keep a connection.
 const PATIENCE: Duration = Duration::from_secs(15);
-const MAX_TEXT_BYTES: usize = 64 << 10;
+const MAX_NAME_BYTES: usize = 223;
 
 /// In the flags, with the current stage in bits 2 and 3 and the next in 0 and 1.
 const TRANSIT: u8 = 0x80;
@@ -148,8 +148,9 @@ impl Login<'_> {
         }
         if next == FULL_FEATURE_PHASE && self.wants_drive() {
             let name = self.introduced("InitiatorName").unwrap_or_default();
-            let identity = [name.as_bytes(), &header.0[8..14]].concat();
-            self.lease = Some(self.target.unit.lease(identity, self.stream).ok_or(IN_USE)?);
+            // SCSI's name for the initiator's port: its own name, and its number for the session.
+            let port = format!("{name},i,0x{}", hex::encode(&header.0[8..14]));
+            self.lease = Some(self.target.unit.lease(port, self.stream).ok_or(IN_USE)?);
         }
         Ok(TRANSIT | stage << 2 | next)
     }
@@ -161,6 +162,7 @@ impl Login<'_> {
             _ if least_version != 0 => Err(UNSUPPORTED_VERSION),
             _ if session_handle != [0, 0] => Err(NO_SUCH_SESSION),
             None | Some("") => Err(NAMELESS),
+            Some(name) if name.len() > MAX_NAME_BYTES => Err(MUDDLED),
             _ if !self.wants_drive() => Ok(()),
             _ if !self.introduced("TargetName").is_some_and(ours) => Err(NO_SUCH_TARGET),
             _ => {

@@ -2,8 +2,9 @@
 //! within one.
 //!
 //! `login` takes a connection as far as a session, `session` serves that, and `unit` is the drive
-//! as one session after another holds it.
+//! as its sessions hold it.
 
+mod backend;
 mod bearings;
 mod chap;
 mod keys;
@@ -24,6 +25,7 @@ use rustix::net::sockopt;
 pub use chap::Chap;
 
 use crate::device::Device;
+use backend::Backend;
 use unit::Unit;
 
 const MAX_CONNECTIONS: usize = 16;
@@ -61,7 +63,7 @@ impl Target {
             listener: TcpListener::bind(address)?,
             name: name.to_owned(),
             chap,
-            unit: Unit::new(Box::new(device)),
+            unit: Unit::new(Backend::new(device)),
             connections: AtomicUsize::new(0),
         }))
     }
@@ -70,6 +72,13 @@ impl Target {
     /// until that host rewinds, locates or goes to the end. For a tape that is not blank.
     pub fn guard_contents(&self) {
         self.unit.guard_contents();
+    }
+
+    /// Lets several sessions have the drive at once, where otherwise a second login is refused. Only
+    /// a reservation then keeps one host from moving the tape under another. Reservations tell
+    /// hosts apart only if the device is a [`Drive`](crate::Drive).
+    pub fn share(&self) {
+        self.unit.share();
     }
 
     /// Where it listens, with the port that was chosen if that was given as 0.
@@ -99,7 +108,7 @@ impl Target {
         }
     }
 
-    /// Ends any session, flushes the drive and lets go of it. An error means that something which
+    /// Ends every session, flushes the drive and lets go of it. An error means that something which
     /// was written is not on tape.
     pub fn close(&self) -> io::Result<()> {
         let closed = self.unit.close();

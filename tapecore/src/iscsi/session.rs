@@ -10,8 +10,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::keys::{Keys, Terms};
-use super::pdu::{self, FINAL, Header, NO_TAG, Pdu, field, kind};
+use super::backend::Executed;
+use super::keys::{Keys, MAX_TEXT_BYTES, Terms};
+use super::pdu::{self, CONTINUE, Digests, FINAL, Header, NO_TAG, Pdu, field, kind};
 use super::unit::{self, Lease};
 use super::{Target, violation};
 use crate::device::{Completion, Transfer};
@@ -30,6 +31,7 @@ const READS: u8 = 0x40;
 const WRITES: u8 = 0x20;
 /// In its response's.
 const UNDERFLOW: u8 = 0x02;
+const OVERFLOW: u8 = 0x04;
 
 /// What a login has settled.
 pub struct Session<'a> {
@@ -50,7 +52,9 @@ struct Numbers {
 
 struct Connection<'a> {
     stream: &'a TcpStream,
-    terms: Terms,
+    /// A text request can change them.
+    terms: Mutex<Terms>,
+    digests: Digests,
     numbers: Mutex<Numbers>,
     /// Whether data has been asked for, and has not all come.
     soliciting: AtomicBool,
@@ -70,8 +74,13 @@ pub fn serve(
         expected_command: command_number,
         command_limit: command_number.wrapping_add(WINDOW),
     };
-    let connection =
-        Connection { stream, terms, numbers: numbers.into(), soliciting: false.into() };
+    let connection = Connection {
+        stream,
+        terms: terms.into(),
+        digests: terms.digests,
+        numbers: numbers.into(),
+        soliciting: false.into(),
+    };
     let ((task_sender, tasks), (data_sender, data)) =
         (sync_channel(2 * WINDOW as usize), sync_channel(4));
     let (worked, read) = thread::scope(|scope| {
@@ -81,13 +90,13 @@ pub fn serve(
         _ = stream.shutdown(Shutdown::Both);
         (worked, reader.join().expect("the reader does not panic"))
     });
-    lease.map_or(Ok(()), |lease| lease.reset()).and(read).and(worked)
+    lease.map_or(Ok(()), Lease::end).and(read).and(worked)
 }
 
 impl Connection<'_> {
     fn read(&self, tasks: SyncSender<Pdu>, data: SyncSender<Pdu>) -> io::Result<()> {
         let mut stream = BufReader::new(self.stream);
-        while let Some(pdu) = Pdu::receive(&mut stream, pdu::SEGMENT_BYTES, self.terms.digests)? {
+        while let Some(pdu) = Pdu::receive(&mut stream, pdu::SEGMENT_BYTES, self.digests)? {
             let header = pdu.header;
             if header.kind() == kind::DATA_OUT {
                 if !self.soliciting.fetch_and(header.flags() & FINAL == 0, Ordering::SeqCst) {
@@ -120,7 +129,7 @@ impl Connection<'_> {
         if header.get(field::TASK_TAG) == NO_TAG {
             return Ok(());
         }
-        let echo = &data[..data.len().min(self.terms.segment_bytes)];
+        let echo = &data[..data.len().min(self.terms.lock().segment_bytes)];
         self.finish(header, header.response(FINAL).with(field::TRANSFER_TAG, NO_TAG), echo)
     }
 
@@ -146,7 +155,7 @@ impl Connection<'_> {
             )
             .with(field::EXPECTED_COMMAND, numbers.expected_command)
             .with(field::MAX_COMMAND, numbers.command_limit.wrapping_sub(1))
-            .send(data, self.terms.digests, self.stream)
+            .send(data, self.digests, self.stream)
     }
 }
 
@@ -161,6 +170,7 @@ struct Worker<'a> {
 impl Worker<'_> {
     fn run(self, tasks: Receiver<Pdu>) -> io::Result<()> {
         const NOT_SUPPORTED: u8 = 0x05;
+        let mut unfinished_text = Vec::new();
         for Pdu { header, data } in tasks {
             let response = header.response(FINAL);
             let (response, data) = match (header.kind(), self.lease) {
@@ -169,7 +179,8 @@ impl Worker<'_> {
                     (response.with_bytes(2, &[manage(lease, header.flags() & !FINAL)?]), Vec::new())
                 }
                 (kind::TEXT_REQUEST, _) => {
-                    (response.with(field::TRANSFER_TAG, NO_TAG), self.discover(&data)?)
+                    unfinished_text.extend(data);
+                    self.answer_text(&header, &mut unfinished_text)?
                 }
                 (kind::LOGOUT_REQUEST, lease) => {
                     lease.map_or(Ok(()), Lease::flush)?;
@@ -185,16 +196,38 @@ impl Worker<'_> {
         Ok(())
     }
 
-    fn discover(&self, text: &[u8]) -> io::Result<Vec<u8>> {
-        let (keys, mut reply) = (Keys::parse(text), Keys::default());
-        if keys
-            .get("SendTargets")
-            .is_some_and(|name| ["All", "", &self.target.name].contains(&name))
-        {
+    /// Answers a text request once all of `text` has come. Until the initiator says that it has no
+    /// more to negotiate, the response invites another request.
+    fn answer_text(&self, header: &Header, text: &mut Vec<u8>) -> io::Result<(Header, Vec<u8>)> {
+        if text.len() > MAX_TEXT_BYTES {
+            return Err(violation("a text request is too long"));
+        }
+        let invitation = header.response(0).with(field::TRANSFER_TAG, 0);
+        if header.flags() & CONTINUE != 0 {
+            return Ok((invitation, Vec::new()));
+        }
+        let mut reply = Keys::default();
+        for (key, value) in Keys::parse(&std::mem::take(text)).0 {
+            if key == "SendTargets" {
+                self.list_targets(&value, &mut reply)?;
+            } else if let Some(answer) = self.connection.terms.lock().renegotiate(&key, &value) {
+                reply.add(&key, answer);
+            }
+        }
+        let reply = reply.to_bytes();
+        if reply.len() > self.connection.terms.lock().segment_bytes {
+            return Err(violation("the answer to a text request does not fit in a PDU"));
+        }
+        let last = header.response(FINAL).with(field::TRANSFER_TAG, NO_TAG);
+        Ok((if header.flags() & FINAL == 0 { invitation } else { last }, reply))
+    }
+
+    fn list_targets(&self, wanted: &str, reply: &mut Keys) -> io::Result<()> {
+        if ["All", "", &self.target.name].contains(&wanted) {
             reply.add("TargetName", &self.target.name);
             reply.add("TargetAddress", format_args!("{},1", self.connection.stream.local_addr()?));
         }
-        Ok(reply.to_bytes())
+        Ok(())
     }
 
     /// Moves a command's data and runs it, and returns its response. The drive sees nothing of a
@@ -209,16 +242,16 @@ impl Worker<'_> {
         let execute = |data: Transfer<'_>| {
             lease.execute(&header.0[pdu::UNIT], &header.0[32..], data, self.log)
         };
-        let (completion, moved, data_pdus) = match header.flags() & (READS | WRITES) {
+        let (executed, moved, data_pdus) = match header.flags() & (READS | WRITES) {
             _ if data.len() > expected => {
                 return Err(violation("a command has more data than it says"));
             }
             0 => (execute(Transfer::None)?, 0, 0),
             READS if expected <= MAX_TRANSFER_BYTES => {
                 data = vec![0; expected];
-                let completion = execute(Transfer::In(&mut data))?;
-                data.truncate(completion.received);
-                (completion, data.len(), self.deliver(header, &data)?)
+                let executed = execute(Transfer::In(&mut data))?;
+                data.truncate(executed.completion.received);
+                (executed, data.len(), self.deliver(header, &data)?)
             }
             WRITES if expected <= MAX_TRANSFER_BYTES => {
                 let data_pdus = self.solicit(header, &mut data, expected)?;
@@ -226,19 +259,20 @@ impl Worker<'_> {
             }
             _ => (unit::too_long(), 0, 0),
         };
-        let Completion { status, sense, .. } = completion;
+        let Executed { completion: Completion { status, sense, .. }, wanted_bytes } = executed;
+        let (residual_flag, residual) = residual(expected, moved, wanted_bytes);
         let response = header
-            .response(FINAL | if moved < expected { UNDERFLOW } else { 0 })
+            .response(FINAL | residual_flag)
             .with_bytes(3, &[status])
             .with(field::DATA_NUMBER, data_pdus)
-            .with(field::RESIDUAL, (expected - moved) as u32);
+            .with(field::RESIDUAL, residual);
         let length = (sense.len() as u16).to_be_bytes();
         Ok((response, if sense.is_empty() { sense } else { [&length[..], &sense].concat() }))
     }
 
     /// Sends data in, and counts the PDUs.
     fn deliver(&self, command: &Header, data: &[u8]) -> io::Result<u32> {
-        let (terms, mut offset, mut count) = (self.connection.terms, 0, 0);
+        let (terms, mut offset, mut count) = (*self.connection.terms.lock(), 0, 0);
         for burst in data.chunks(terms.burst_bytes) {
             let end = offset + burst.len();
             for segment in burst.chunks(terms.segment_bytes) {
@@ -258,7 +292,7 @@ impl Worker<'_> {
     fn solicit(&self, command: &Header, data: &mut Vec<u8>, expected: usize) -> io::Result<u32> {
         let mut count = 0;
         while data.len() < expected {
-            let end = expected.min(data.len() + self.connection.terms.burst_bytes);
+            let end = expected.min(data.len() + self.connection.terms.lock().burst_bytes);
             let request = command
                 .answer(kind::READY_TO_TRANSFER, FINAL)
                 .with_bytes(pdu::UNIT.start, &command.0[pdu::UNIT])
@@ -288,6 +322,20 @@ impl Worker<'_> {
             count += 1;
         }
         Ok(count)
+    }
+}
+
+/// The flag and count by which a response says that the command had more data than the initiator
+/// expected, or less.
+fn residual(expected: usize, moved: usize, wanted: Option<usize>) -> (u8, u32) {
+    let wanted = wanted.unwrap_or(moved);
+    let used = wanted.min(moved);
+    if wanted > expected {
+        (OVERFLOW, u32::try_from(wanted - expected).unwrap_or(u32::MAX))
+    } else if used < expected {
+        (UNDERFLOW, (expected - used) as u32)
+    } else {
+        (0, 0)
     }
 }
 

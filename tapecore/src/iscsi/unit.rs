@@ -1,14 +1,18 @@
-//! The drive as a target's logical unit: held by one session at a time, and flushed between them.
+//! The drive as a target's logical unit: which sessions have it, and what each is told first.
 
+use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::io;
 use std::net::{Shutdown, TcpStream};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
+use super::backend::{Backend, Executed};
 use super::bearings::Bearings;
-use crate::device::{Completion, Device, Transfer};
-use crate::scsi::{Code, Sense, SenseKey, opcode};
+use crate::device::{Completion, Transfer};
+use crate::scsi::{self, Code, Sense, SenseKey, opcode};
 
 /// How long a newcomer waits, in case the holder is just leaving.
 const GRACE: Duration = Duration::from_secs(2);
@@ -18,48 +22,73 @@ const RESET: Sense = Sense::new(SenseKey::UNIT_ATTENTION, Code::RESET);
 pub struct Unit {
     /// None once the target is closed.
     drive: Mutex<Option<Drive>>,
-    /// The session's name, and its connection.
-    holder: Mutex<Option<(Vec<u8>, TcpStream)>>,
+    /// The connection of each session that has the drive, by the name of its initiator port.
+    sessions: Mutex<BTreeMap<String, TcpStream>>,
     released: Condvar,
+    /// Whether there may be more than one.
+    is_shared: AtomicBool,
 }
 
 struct Drive {
-    device: Box<dyn Device>,
-    /// Tells a session that it cannot know where the tape is, before it writes anything.
-    attention: Option<Sense>,
+    backend: Backend,
     bearings: Bearings,
 }
 
-/// The use of the drive.
-pub struct Lease<'a>(&'a Unit);
+/// One session's use of the drive.
+pub struct Lease<'a> {
+    unit: &'a Unit,
+    initiator: String,
+    /// Tells the session that it cannot know where the tape is, before it writes anything.
+    attention: Cell<Option<Sense>>,
+    /// Whether it has asked what the drive is, as a host does that is new to it.
+    has_inquired: Cell<bool>,
+}
 
 impl Unit {
-    pub fn new(device: Box<dyn Device>) -> Self {
-        let drive = Mutex::new(Some(Drive { device, attention: None, bearings: Bearings::Known }));
-        Self { drive, holder: Mutex::new(None), released: Condvar::new() }
+    pub fn new(backend: Backend) -> Self {
+        Self {
+            drive: Mutex::new(Some(Drive { backend, bearings: Bearings::Known })),
+            sessions: Mutex::default(),
+            released: Condvar::new(),
+            is_shared: AtomicBool::new(false),
+        }
     }
 
     pub fn guard_contents(&self) {
-        self.drive.lock().iter_mut().for_each(|drive| drive.bearings = Bearings::Unknown);
+        if let Some(drive) = &mut *self.drive.lock() {
+            drive.bearings = Bearings::Unknown;
+        }
     }
 
-    /// None if another session has it. One of the same name has lost its connection, whether or
-    /// not that is known here yet, and is ended.
-    pub fn lease(&self, session: Vec<u8>, stream: &TcpStream) -> Option<Lease<'_>> {
-        let mut holder = self.holder.lock();
-        if let Some((_, old)) = holder.as_ref().filter(|(name, _)| *name == session) {
+    pub fn share(&self) {
+        self.is_shared.store(true, Ordering::SeqCst);
+    }
+
+    /// None if another session is in the way. One of the same name has lost its connection, whether
+    /// or not that is known here yet, and is ended.
+    pub fn lease(&self, initiator: String, stream: &TcpStream) -> Option<Lease<'_>> {
+        let mut sessions = self.sessions.lock();
+        if let Some(old) = sessions.get(&initiator) {
             _ = old.shutdown(Shutdown::Both);
         }
-        self.released.wait_while_for(&mut holder, |holder| holder.is_some(), GRACE);
-        if holder.is_some() {
+        let is_taken = |sessions: &mut BTreeMap<String, TcpStream>| {
+            if self.is_shared.load(Ordering::SeqCst) {
+                sessions.contains_key(&initiator)
+            } else {
+                !sessions.is_empty()
+            }
+        };
+        self.released.wait_while_for(&mut sessions, is_taken, GRACE);
+        if is_taken(&mut sessions) || self.is_closed() {
             return None;
         }
-        let mut drive = self.drive.lock();
-        let Drive { attention, bearings, .. } = drive.as_mut()?;
-        *attention = Some(RESET);
-        bearings.begin_session();
-        *holder = Some((session, stream.try_clone().ok()?));
-        Some(Lease(self))
+        sessions.insert(initiator.clone(), stream.try_clone().ok()?);
+        Some(Lease {
+            unit: self,
+            initiator,
+            attention: Cell::new(Some(RESET)),
+            has_inquired: Cell::new(false),
+        })
     }
 
     pub fn is_closed(&self) -> bool {
@@ -67,8 +96,10 @@ impl Unit {
     }
 
     pub fn close(&self) -> io::Result<()> {
-        self.holder.lock().iter().for_each(|(_, stream)| _ = stream.shutdown(Shutdown::Both));
-        self.drive.lock().take().map_or(Ok(()), |mut drive| drive.device.settle())
+        for stream in self.sessions.lock().values() {
+            _ = stream.shutdown(Shutdown::Both);
+        }
+        self.drive.lock().take().map_or(Ok(()), |mut drive| drive.backend.flush())
     }
 }
 
@@ -80,77 +111,85 @@ impl Lease<'_> {
         block: &[u8],
         data: Transfer<'_>,
         log: &dyn Fn(&str),
-    ) -> io::Result<Completion> {
+    ) -> io::Result<Executed> {
         const NO_UNIT_HERE: [u8; 36] = *b"\x7f\0\x05\x02\x1f\0\0\0                            ";
         const ONLY_UNIT_0: [u8; 16] = [0, 0, 0, 8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
-        let mut drive = self.0.drive.lock();
+        let mut drive = self.unit.drive.lock();
         let drive = drive.as_mut().ok_or_else(|| io::Error::other("the target has closed"))?;
         let operation = block[0];
         match (operation, unit == [0; 8]) {
-            (opcode::REPORT_LUNS, _) => return Ok(reply(&ONLY_UNIT_0, data)),
-            (opcode::INQUIRY, false) => return Ok(reply(&NO_UNIT_HERE, data)),
+            (opcode::REPORT_LUNS, _) => return Ok(reply(&ONLY_UNIT_0, &block[6..10], data)),
+            (opcode::INQUIRY, false) => return Ok(reply(&NO_UNIT_HERE, &block[3..5], data)),
             (_, false) => return Ok(check(Sense::illegal(Code::NO_SUCH_UNIT))),
-            (opcode::INQUIRY, true) => {}
-            _ => match drive.attention.take() {
+            (opcode::INQUIRY, true) => self.has_inquired.set(true),
+            _ => match self.attention.take() {
                 Some(sense) if operation == opcode::REQUEST_SENSE => {
-                    return Ok(reply(&sense.to_bytes(), data));
+                    return Ok(reply(&sense.to_bytes(), &block[4..5], data));
                 }
                 Some(sense) => return Ok(check(sense)),
                 None => {}
             },
         }
-        if !drive.bearings.admit(block) {
+        if !drive.bearings.admit(block, self.has_inquired.get()) {
             log(
                 "refused a write: the tape was rewound when this target started, and the host may not know; run `mt eod` or `mt rewind`",
             );
             return Ok(check(Sense::illegal(Code::COMMAND_SEQUENCE)));
         }
         let length = [6, 10, 10, 16, 16, 12, 12, 12][usize::from(operation >> 5)];
-        let completion = drive.device.execute(&block[..length], data)?;
-        if completion.status == Completion::CHECK_CONDITION {
-            // The sense goes back with the status, so the drive need not keep it.
-            drive.device.execute(&[opcode::REQUEST_SENSE, 0, 0, 0, 0, 0], Transfer::None)?;
-        }
-        drive.bearings.follow(block, Sense::parse(&completion.sense));
-        Ok(completion)
+        let executed = drive.backend.execute(&self.initiator, &block[..length], data)?;
+        drive.bearings.follow(block, &executed.completion);
+        Ok(executed)
     }
 
     pub fn flush(&self) -> io::Result<()> {
-        self.0.drive.lock().as_mut().map_or(Ok(()), |drive| drive.device.settle())
+        self.with_backend(Backend::flush)
     }
 
-    /// Flushes, and undoes the session's hold on the cartridge. The tape stays where it is.
+    /// Flushes, and undoes every session's hold on the cartridge. The tape stays where it is.
     pub fn reset(&self) -> io::Result<()> {
         let flushed = self.flush();
-        if let Some(drive) = &mut *self.0.drive.lock() {
-            for operation in [opcode::PREVENT_ALLOW_REMOVAL, opcode::REQUEST_SENSE] {
-                drive.device.execute(&[operation, 0, 0, 0, 0, 0], Transfer::None)?;
-            }
-            drive.attention = Some(RESET);
-        }
+        self.with_backend(|backend| backend.reset(&self.initiator))?;
+        self.attention.set(Some(RESET));
         flushed
+    }
+
+    /// Flushes, and undoes this session's hold.
+    pub fn end(self) -> io::Result<()> {
+        let flushed = self.flush();
+        self.with_backend(|backend| backend.disconnect(&self.initiator))?;
+        flushed
+    }
+
+    fn with_backend(&self, work: impl FnOnce(&mut Backend) -> io::Result<()>) -> io::Result<()> {
+        self.unit.drive.lock().as_mut().map_or(Ok(()), |drive| work(&mut drive.backend))
     }
 }
 
 impl Drop for Lease<'_> {
     fn drop(&mut self) {
-        *self.0.holder.lock() = None;
-        self.0.released.notify_all();
+        self.unit.sessions.lock().remove(&self.initiator);
+        self.unit.released.notify_all();
     }
 }
 
 /// The answer to a command that would move more than a target does at once.
-pub fn too_long() -> Completion {
+pub fn too_long() -> Executed {
     check(Sense::illegal(Code::INVALID_FIELD_IN_COMMAND))
 }
 
-fn check(sense: Sense) -> Completion {
-    Completion { status: Completion::CHECK_CONDITION, sense: sense.to_bytes(), received: 0 }
+fn check(sense: Sense) -> Executed {
+    let completion =
+        Completion { status: Completion::CHECK_CONDITION, sense: sense.to_bytes(), received: 0 };
+    Executed { completion, wanted_bytes: None }
 }
 
-fn reply(bytes: &[u8], data: Transfer<'_>) -> Completion {
+/// Answers with `bytes`, cut to the length in `allocation_field`.
+fn reply(bytes: &[u8], allocation_field: &[u8], data: Transfer<'_>) -> Executed {
+    let wanted = bytes.len().min(scsi::number(allocation_field) as usize);
     let room = if let Transfer::In(buffer) = data { buffer } else { &mut [] };
-    let received = bytes.len().min(room.len());
+    let received = wanted.min(room.len());
     room[..received].copy_from_slice(&bytes[..received]);
-    Completion { status: Completion::GOOD, sense: Vec::new(), received }
+    let completion = Completion { status: Completion::GOOD, sense: Vec::new(), received };
+    Executed { completion, wanted_bytes: Some(wanted) }
 }

@@ -117,6 +117,33 @@ impl Initiator {
         ([header[36], header[37]], String::from_utf8(data).unwrap())
     }
 
+    /// Sends a text request, and returns the response's flags and keys.
+    fn text(&mut self, flags: u8, keys: &str) -> (u8, String) {
+        self.send([0x44, flags], &[], &[], keys.replace(' ', "\0").as_bytes());
+        let (header, data) = self.receive().unwrap();
+        (header[1], String::from_utf8(data).unwrap().replace('\0', " "))
+    }
+
+    /// Runs a command, and returns the length of each Data-In, the response's flags and its residual.
+    fn measure(&mut self, block: &str, out: &[u8], room: usize) -> (Vec<usize>, u8, usize) {
+        let flags = 0x80 | if room > 0 { 0x40 } else { 0 } | if out.is_empty() { 0 } else { 0x20 };
+        self.send([1, flags], &[(20, room + out.len())], &hex(block), out);
+        self.number += 1;
+        let mut segments = Vec::new();
+        loop {
+            match self.receive().unwrap() {
+                (header, data) if header[0] == 0x25 => segments.push(data.len()),
+                (header, _) => return (segments, header[1] & 0x7f, field(&header, 44)),
+            }
+        }
+    }
+
+    /// PERSISTENT RESERVE OUT, with the type Exclusive Access.
+    fn reserve_out(&mut self, action: u8, own_key: u64, action_key: u64) -> String {
+        let keys = [own_key, action_key, 0].map(u64::to_be_bytes).concat();
+        self.run(&format!("5f {action:02x} 03 0000 00000018 00"), &keys, 0).1
+    }
+
     /// Returns what came in, and the sense.
     fn run(&mut self, block: &str, out: &[u8], room: usize) -> (Vec<u8>, String) {
         let flags = 0x80 | if room > 0 { 0x40 } else { 0 } | if out.is_empty() { 0 } else { 0x20 };
@@ -142,6 +169,7 @@ impl Initiator {
                         );
                     }
                 }
+                0x21 if header[3] == 0x18 => return (received, "conflict".into()),
                 0x21 if field(&header, 44) == room - received.len() => {
                     return (received, brief(data.get(2..).and_then(Sense::parse)));
                 }
@@ -304,4 +332,105 @@ fn chap_lets_in_only_who_knows_the_secret() {
         let response = ::hex::encode(Md5::digest(known));
         assert_eq!(initiator.login(0x83, &format!("CHAP_N={user} CHAP_R=0x{response}")).0, status);
     }
+}
+
+#[test]
+fn a_response_says_by_how_much_a_command_had_more_or_less_data_than_was_expected() {
+    const UNDERFLOW: u8 = 0x02;
+    const OVERFLOW: u8 = 0x04;
+    let shelf = Shelf::small();
+    shelf.append(&[vec![7; 100]]);
+    let served = Served::new(&shelf, None);
+    let mut initiator = served.session("one");
+    for (block, out, room, expected) in [
+        ("12 00 00 0024 00", 0, 36, (vec![36], 0, 0)),
+        ("12 00 00 0024 00", 0, 10, (vec![10], OVERFLOW, 26)),
+        ("12 00 00 0024 00", 0, 0, (vec![], OVERFLOW, 36)),
+        ("12 00 00 000a 00", 0, 36, (vec![10], UNDERFLOW, 26)),
+        ("a0 00 00 000000 00000010 00 00", 0, 8, (vec![8], OVERFLOW, 8)),
+        ("08 00 000064 00", 0, 60, (vec![60], OVERFLOW, 40)),
+        ("0a 00 000010 00", 4, 0, (vec![], OVERFLOW, 12)),
+        ("0a 00 000004 00", 16, 0, (vec![], UNDERFLOW, 12)),
+    ] {
+        assert_eq!(initiator.measure(block, &vec![1; out], room), expected, "{block}");
+    }
+}
+
+#[test]
+fn the_keys_of_rfc_7143_get_its_answers() {
+    let shelf = Shelf::small();
+    let served = Served::new(&shelf, None);
+    for (offer, answer) in [
+        ("TaskReporting=FastAbort,RFC3720", "TaskReporting=RFC3720"),
+        ("TaskReporting=ResponseFence", "TaskReporting=Reject"),
+        ("iSCSIProtocolLevel=2", "iSCSIProtocolLevel=1"),
+        ("iSCSIProtocolLevel=0", "iSCSIProtocolLevel=0"),
+        ("iSCSIProtocolLevel=32", "iSCSIProtocolLevel=Reject"),
+        ("OFMarkInt=2048~8192", "OFMarkInt=Reject"),
+        ("IFMarkInt=2048", "IFMarkInt=Reject"),
+    ] {
+        let keys =
+            served.connect().login(TO_FULL_FEATURE, &format!("{} {offer}", introduction("one"))).1;
+        assert!(keys.split('\0').any(|pair| pair == answer), "{offer}: {keys:?}");
+    }
+}
+
+#[test]
+fn the_length_of_a_pdu_can_change_after_login_and_nothing_else_can() {
+    let shelf = Shelf::small();
+    shelf.append(&[vec![7; 3000], vec![8; 3000]]);
+    let served = Served::new(&shelf, None);
+    let mut initiator = served.session("one");
+    assert_eq!(initiator.measure("08 00 000bb8 00", &[], 3000).0, [3000]);
+    assert_eq!(initiator.text(0x40, "MaxRecvDataSegm"), (0, String::new()));
+    assert_eq!(
+        initiator.text(0x80, "entLength=1024 HeaderDigest=None X-other=1 "),
+        (0x80, "HeaderDigest=Reject X-other=NotUnderstood ".to_owned())
+    );
+    assert_eq!(initiator.measure("08 00 000bb8 00", &[], 3000).0, [1024, 1024, 952]);
+}
+
+#[test]
+fn a_persistent_reservation_outlasts_its_session_whose_writes_are_flushed() {
+    let shelf = Shelf::small();
+    let served = Served::new(&shelf, None);
+    let mut first = served.session("one");
+    assert_eq!([first.reserve_out(6, 0, 1), first.reserve_out(1, 1, 0)], ["good"; 2]);
+    first.run("0a 00 000004 00", b"kept", 0);
+    drop(first);
+
+    let mut second = served.session("two");
+    assert_eq!(second.run("01 00 000000 00", &[], 0).1, "conflict");
+    let status = second.run("5e 03 0000000000 00ff 00", &[], 255).0;
+    assert!(status[36..].starts_with(b"one,i,0x000000000000\0"));
+    assert_eq!([second.reserve_out(6, 0, 2), second.reserve_out(4, 2, 1)], ["good"; 2]);
+    let position = second.run("34 00 00000000000000 00", &[], 20).0;
+    assert_eq!([field(&position, 4), field(&position, 8)], [1, 1]);
+    drop(second);
+
+    let mut first = served.session("one");
+    assert_eq!([(); 2].map(|()| first.run("01 00 000000 00", &[], 0).1), ["6/2A/05", "conflict"]);
+}
+
+#[test]
+fn sessions_that_share_a_drive_are_kept_apart_by_reserve_until_a_reset_or_a_logout() {
+    const REWIND: &str = "01 00 000000 00";
+    const RESERVE: &str = "16 00 000000 00";
+    let shelf = Shelf::small();
+    let served = Served::new(&shelf, None);
+    served.0.share();
+    let (mut first, mut second) = (served.session("one"), served.session("two"));
+    assert_eq!(first.run(RESERVE, &[], 0).1, "good");
+    assert_eq!(second.run(REWIND, &[], 0).1, "conflict");
+
+    second.send([0x42, 0x85], &[], &[], &[]);
+    assert_eq!(second.receive().unwrap().0[2], 0);
+    for session in [&mut first, &mut second] {
+        assert_eq!([(); 2].map(|()| session.run(REWIND, &[], 0).1), ["6/29/00", "good"]);
+    }
+
+    assert_eq!(first.run(RESERVE, &[], 0).1, "good");
+    // A new login under its name waits until the old session has ended.
+    let _again = served.session("one");
+    assert_eq!(second.run(REWIND, &[], 0).1, "good");
 }

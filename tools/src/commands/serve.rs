@@ -37,6 +37,9 @@ pub struct Serve {
     /// The name that goes with that secret
     #[arg(long, value_name = "NAME", default_value = "tapefs", requires = "chap_secret_file")]
     chap_user: String,
+    /// Let several hosts log in at once. Only their reservations then keep them apart
+    #[arg(long)]
+    shared: bool,
 }
 
 fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
@@ -75,6 +78,9 @@ impl Serve {
             .with_context(|| format!("cannot listen on {listen}; choose another --listen"))?;
         if !is_blank {
             target.guard_contents();
+        }
+        if self.shared {
+            target.share();
         }
         let address = target.address()?;
         let url = format!("iscsi://{address}/{name}/0");

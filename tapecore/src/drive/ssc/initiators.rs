@@ -43,6 +43,14 @@ impl Initiators {
         }
     }
 
+    /// The current initiator has reset the drive.
+    pub fn reset(&mut self) {
+        for initiator in self.by_name.values_mut() {
+            initiator.prevents_removal = false;
+        }
+        self.notify_others(Code::RESET);
+    }
+
     /// The current initiator's oldest unit attention, which is then cleared.
     pub fn take_attention(&mut self) -> Option<Sense> {
         let code = self.by_name.get_mut(&self.current)?.attentions.pop_front()?;

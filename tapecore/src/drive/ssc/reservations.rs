@@ -89,6 +89,11 @@ impl Reservations {
         self.reserved_by.take_if(|name| name == initiator);
     }
 
+    /// Ends a RESERVE, whoever sent it.
+    pub fn reset(&mut self) {
+        self.reserved_by = None;
+    }
+
     /// The reservation's key and type, if there is one.
     fn describe_reservation(&self) -> Vec<u8> {
         let Some(held) = &self.persistent else { return Vec::new() };

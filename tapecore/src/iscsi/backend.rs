@@ -1,0 +1,81 @@
+//! The device behind a target. The emulator tells one initiator from another and says how much data
+//! a command wanted to move. Any other device sees all initiators as one.
+
+use std::any::Any;
+use std::io;
+
+use crate::device::{Completion, Device, Transfer};
+use crate::drive::Drive;
+use crate::scsi::opcode;
+
+const DISCARD_SENSE: [u8; 6] = [opcode::REQUEST_SENSE, 0, 0, 0, 0, 0];
+const ALLOW_REMOVAL: [u8; 6] = [opcode::PREVENT_ALLOW_REMOVAL, 0, 0, 0, 0, 0];
+
+pub struct Executed {
+    pub completion: Completion,
+    /// What would have moved had the initiator expected enough, if that is known.
+    pub wanted_bytes: Option<usize>,
+}
+
+pub enum Backend {
+    Emulated(Box<Drive>),
+    Other(Box<dyn Device>),
+}
+
+impl Backend {
+    pub fn new<D: Device + 'static>(device: D) -> Self {
+        let device: Box<dyn Any> = Box::new(device);
+        match device.downcast::<Drive>() {
+            Ok(drive) => Self::Emulated(drive),
+            Err(device) => Self::Other(device.downcast::<D>().expect("it was boxed as that type")),
+        }
+    }
+
+    pub fn execute(
+        &mut self,
+        initiator: &str,
+        block: &[u8],
+        data: Transfer<'_>,
+    ) -> io::Result<Executed> {
+        let executed = self.send(initiator, block, data)?;
+        if executed.completion.status == Completion::CHECK_CONDITION {
+            // The sense goes back with the status, so the drive need not keep it.
+            self.send(initiator, &DISCARD_SENSE, Transfer::None)?;
+        }
+        Ok(executed)
+    }
+
+    fn send(&mut self, initiator: &str, block: &[u8], data: Transfer<'_>) -> io::Result<Executed> {
+        let (completion, wanted_bytes) = match self {
+            Self::Emulated(drive) => drive.execute_measured(initiator, block, data),
+            Self::Other(device) => (device.execute(block, data)?, None),
+        };
+        Ok(Executed { completion, wanted_bytes })
+    }
+
+    /// An error means that something which was written is not on tape.
+    pub fn flush(&mut self) -> io::Result<()> {
+        match self {
+            Self::Emulated(drive) => drive.flush_buffer().map_err(|sense| {
+                io::Error::other(format!("the last writes are not on tape: {sense}"))
+            }),
+            Self::Other(device) => device.settle(),
+        }
+    }
+
+    /// Undoes the hold that `initiator` had on the drive and its cartridge.
+    pub fn disconnect(&mut self, initiator: &str) -> io::Result<()> {
+        match self {
+            Self::Emulated(drive) => drive.disconnect(initiator),
+            Self::Other(_) => drop(self.execute(initiator, &ALLOW_REMOVAL, Transfer::None)?),
+        }
+        Ok(())
+    }
+
+    /// Undoes every initiator's hold.
+    pub fn reset(&mut self, initiator: &str) -> io::Result<()> {
+        let Self::Emulated(drive) = self else { return self.disconnect(initiator) };
+        drive.reset_by(initiator);
+        Ok(())
+    }
+}
