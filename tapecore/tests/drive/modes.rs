@@ -38,6 +38,7 @@ fn block_protection_that_was_left_on_adds_a_crc_until_it_is_turned_off() {
         &format!(
             "
         1a 08 0a f0 ff 00 => good | ........ 4af0 001c 02 04 c0 *
+        05 00 000000 00 => good | 00 ffffff 0001   # the CRC cannot raise the limit past 24 bits
         08 02 000020 00 => good | 313233343536373839 839206e3
         0a 00 000005 00 : 0102030405 => 4/10/01
         {off}

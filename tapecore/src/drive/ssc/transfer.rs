@@ -9,7 +9,9 @@ use crate::scsi::{Code, Sense, SenseKey};
 impl Drive {
     /// The longest record that the host can send or ask for, any CRC included.
     pub(super) fn max_transfer_bytes(&self) -> usize {
-        self.model.max_record_bytes + self.ssc.protection.map_or(0, |_| CRC_BYTES)
+        const MAX_LENGTH_FIELD: usize = 0xff_ffff;
+        let crc_bytes = self.ssc.protection.map_or(0, |_| CRC_BYTES);
+        (self.model.max_record_bytes + crc_bytes).min(MAX_LENGTH_FIELD)
     }
 
     /// The length of each record, if the command's FIXED bit is set.
