@@ -53,6 +53,9 @@ pub struct Status {
     pub alerts: Vec<TapeAlert>,
     /// Whether a file of the cartridge itself has been copied into the volume since it was opened.
     pub holds_own_cartridge: bool,
+    /// What programs stored through `mmap`, and was refused when the kernel came to write it.
+    /// A store cannot fail, so such a program may never have heard.
+    pub lost_mapped_bytes: u64,
 }
 
 /// An open volume. Dropping it without [`Filesystem::close`] is a crash: it commits nothing.
@@ -100,6 +103,7 @@ impl Filesystem {
             drive: state.streamer.statistics(),
             alerts: state.streamer.alerts(),
             holds_own_cartridge: state.holds_own_cartridge,
+            lost_mapped_bytes: state.lost_mapped_bytes,
         }
     }
 

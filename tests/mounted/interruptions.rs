@@ -78,6 +78,20 @@ fn a_copy_that_is_run_again_ends_as_an_uninterrupted_one() {
 }
 
 #[test]
+fn a_copy_that_is_run_again_with_other_flags_is_not_taken_for_what_they_ask() {
+    let scene = with_files("");
+    // The first kill that leaves the files there comes before they are read back.
+    scene.sh("for count in {1..100}; do
+            rm -rf new.tape; strace -f -o /dev/null -e inject=fdatasync:signal=KILL:when=$count tapefs copy t.tape new.tape || true
+            test -z \"$(tapefs ls new.tape)\" || break
+        done");
+    for flags in ["--worm", "--label Other", "--media lto8", "--ltfs"] {
+        scene.says(&format!("tapefs copy {flags} t.tape new.tape"), 1, "has been used");
+    }
+    scene.sh("tapefs copy t.tape new.tape");
+}
+
+#[test]
 fn an_export_or_an_import_that_is_run_again_ends_as_an_uninterrupted_one() {
     let scene = with_files("--ltfs");
     scene.sh("tapefs export t.tape whole");
@@ -112,6 +126,7 @@ fn no_command_hangs_on_a_daemon_that_is_stopped() {
             ("status m", resume.as_str()),
             ("sync m/file", &resume),
             ("unmount t.tape", &resume),
+            ("unmount bin/../m/", &resume),
             ("ls t.tape", "is mounted on"),
             ("mount --create other.tape m", "already mounted"),
         ] {
@@ -121,8 +136,17 @@ fn no_command_hangs_on_a_daemon_that_is_stopped() {
             });
         }
     });
+    // One that only writes files there waits, as any program does, but says what for.
+    let mut restore = scene
+        .command("tapefs format new.tape; exec tapefs restore new.tape m/out 2> said")
+        .spawn()
+        .unwrap();
+    eventually("restore says that it waits", || {
+        scene.attempt("grep 'does not answer' said").status.success()
+    });
     kill_process(daemon, Signal::CONT).unwrap();
-    assert_eq!(scene.sh("tapefs unmount m; tapefs ls t.tape"), "file");
+    assert!(restore.wait().unwrap().success());
+    assert_eq!(scene.sh("tapefs unmount m; tapefs ls t.tape"), "file\nout");
 }
 
 #[test]

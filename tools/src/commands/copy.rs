@@ -67,10 +67,14 @@ impl Copy {
         problems.add_mismatches(&copied.mismatched);
 
         let (mut target, loaded) = new.read(None)?;
-        let dropped = source.lost_to_ltfs_by_copy(&tree, target.kind())?;
+        let mut dropped = source.lost_to_ltfs_by_copy(&tree, target.kind())?;
         for what in &dropped {
             note(format_args!("{shown}: not carried over: {what}"));
         }
+        // The load has told of these already.
+        let is_change =
+            |finding: &&Finding| matches!(finding, Finding::OddLtfsField(_) | Finding::Adjusted(_));
+        dropped.extend(findings.iter().filter(is_change).map(Finding::to_string));
         let bar = output::progress("Verifying", copied.bytes);
         ensure!(
             copied.verify(&mut target, &loaded.tree, |bytes| bar.inc(bytes))?,
@@ -105,7 +109,8 @@ impl Copy {
     /// The copy of `tree` on `new`, if an earlier run wrote it all and was cut short after that.
     fn finish_earlier_copy(&self, new: &Cart, tree: &Tree) -> Result<Option<Copied>> {
         let existing = (!self.force).then(|| new.volume().ok()).flatten();
-        let Some((mut volume, _)) = existing else { return Ok(None) };
+        let as_asked = existing.filter(|(volume, shell)| self.choices.allow(shell, volume.label()));
+        let Some((mut volume, _)) = as_asked else { return Ok(None) };
         let Ok(loaded) = volume.load() else { return Ok(None) };
         let finished = volume.finish_copy_of(tree, loaded);
         finished.with_context(|| format!("cannot finish the copy on {}", new.path.display()))
