@@ -225,9 +225,13 @@ fn barcode(tape: &mut Tape) -> Result<Verdict> {
     })
 }
 
-fn vendor_attribute(tape: &mut Tape) -> Result<Verdict> {
+fn keeps_vendor_attribute(tape: &mut Tape) -> Result<bool> {
     const UNUSED_VENDOR_ATTRIBUTE: u16 = 0x1475;
-    Ok(match keeps(tape, Attribute::binary(UNUSED_VENDOR_ATTRIBUTE, [0x5a; 52]))? {
+    keeps(tape, Attribute::binary(UNUSED_VENDOR_ATTRIBUTE, [0x5a; 52]))
+}
+
+fn vendor_attribute(tape: &mut Tape) -> Result<Verdict> {
+    Ok(match keeps_vendor_attribute(tape)? {
         true => Holds("it reads back".into()),
         false => Absent("each mount goes to the end of the data partition"),
     })
@@ -235,6 +239,9 @@ fn vendor_attribute(tape: &mut Tape) -> Result<Verdict> {
 
 /// A closed volume is trusted for as long as the reference stays the same.
 fn change_reference(tape: &mut Tape) -> Result<Verdict> {
+    if !keeps_vendor_attribute(tape)? {
+        return Ok(Absent("it is not relied on where a vendor's attribute is not kept"));
+    }
     let read = |tape: &mut Tape| tape.attribute(FIRST, attribute::VOLUME_CHANGE_REFERENCE);
     write_layout(tape)?;
     tape.flush()?;
