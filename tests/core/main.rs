@@ -5,8 +5,10 @@ mod damage;
 mod digests;
 mod failures;
 mod full;
+mod hardware;
 mod ltfs;
 mod operations;
+mod scattered;
 mod streaming;
 
 use std::sync::Arc;

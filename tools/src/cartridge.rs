@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Error, Result, anyhow, ensure};
-use tapecore::scsi::{TapeAlert, attribute};
+use tapecore::scsi::{TapeAlert, attribute, trim_padding};
 use tapecore::{
     Cartridge, CartridgeError, CartridgeType, Device, Folder, Partition, Specification, Tape,
 };
@@ -14,7 +14,7 @@ use tapefs_index::{Finding, Loaded, Volume};
 use crate::drive_choices::DriveChoices;
 use crate::moment::Moment;
 use crate::output::{note, printable};
-use crate::{device, holders, mount_table};
+use crate::{alerts, device, holders, mount_table};
 
 /// A cartridge as a command is given it, and the drive to put it in.
 #[derive(clap::Args)]
@@ -54,7 +54,7 @@ impl Shell {
         let serial = tape.attribute(Partition(0), attribute::SERIAL_NUMBER)?.unwrap_or_default();
         Ok(Self {
             specification: tape.media()?.map(Specification::new),
-            serial: printable(serial.trim_ascii()),
+            serial: printable(trim_padding(&serial)),
             capacity_bytes: tape.total_bytes()?,
             is_worm: medium.cartridge_type == CartridgeType::Worm,
             write_refusal: medium.write_protected.then(|| "it is write-protected".to_owned()),
@@ -229,11 +229,14 @@ pub fn tell(path: &Path, findings: &[Finding], worm: bool) {
     let shown = path.display();
     for finding in findings.iter().take(MOST) {
         match finding {
+            // A real drive's alerts are logged as they are read.
+            Finding::Alert(_) if device::is_device(path) => {}
             Finding::Alert(TapeAlert::MEMORY_FAILURE) if !worm => {
                 note(format_args!(
                     "{shown}: {finding}; the tape is read-only until `tapefs check --repair {shown}`"
                 ));
             }
+            Finding::Alert(alert) => note(format_args!("{shown}: {}", alerts::describe(*alert))),
             _ => note(format_args!("{shown}: {finding}")),
         }
     }

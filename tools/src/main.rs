@@ -1,11 +1,13 @@
 //! The `tapefs` command.
 
+mod alerts;
 mod cartridge;
 mod catalog;
 mod commands;
 mod daemon;
 mod device;
 mod drive_choices;
+mod drive_quirks;
 mod fstab;
 mod hex;
 mod holders;
@@ -22,6 +24,7 @@ mod problems;
 mod records;
 mod restore;
 mod selection;
+mod selftest;
 mod size;
 mod stock;
 mod text_file;

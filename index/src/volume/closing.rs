@@ -1,11 +1,8 @@
 //! Closing a volume: the snapshot in the index partition, and the note in cartridge memory that
 //! says the tape has not changed since.
 
-use std::io::ErrorKind;
-
-use tapecore::scsi::SenseKey;
 use tapecore::scsi::attribute::{self, Attribute};
-use tapecore::{Block, Partition, Position, TapeError};
+use tapecore::{Block, Partition, Position};
 
 use super::{Format, Volume, write_object};
 use crate::log::Kind;
@@ -35,9 +32,10 @@ impl Volume {
         }
         // An older snapshot may be of the same generation, and yet not know where the data now ends.
         let vouched = if snapshot.is_some() { tree.head() } else { Digest::default() };
-        let fits = self.has_room_for_ltfs(ltfs_bytes)?;
-        let standard =
-            (self.label.ltfs && fits).then(|| self.append_ltfs_index(tree)).transpose()?;
+        let mut standard = None;
+        if self.label.ltfs && self.has_room_for_ltfs(ltfs_bytes)? {
+            standard = self.try_ltfs_index(tree)?;
+        }
         self.appending = false;
         if let Some(partition) = self.label.index_partition {
             let end = self.write_index_partition(partition, tree, snapshot)?;
@@ -46,7 +44,7 @@ impl Volume {
                 None => self.tape.flush()?,
             }
         }
-        if !fits {
+        if self.label.ltfs && standard.is_none() {
             return Err(Error::NoRoomForLtfs);
         }
         self.write_closing_note(vouched)?;
@@ -58,7 +56,8 @@ impl Volume {
     pub fn index_room(&mut self) -> Result<Option<u64>> {
         let Some(partition) = self.label.index_partition else { return Ok(None) };
         let capacity = self.tape.capacity(partition)?;
-        let room = if self.is_worm() { capacity.remaining_bytes } else { capacity.total_bytes };
+        let overwritable = if self.is_worm() { 0 } else { capacity.total_bytes };
+        let room = capacity.remaining_with_zone().max(overwritable);
         Ok(Some(room.saturating_sub(capacity.flush_bytes)))
     }
 
@@ -103,30 +102,25 @@ impl Volume {
     }
 
     fn write_closing_note(&mut self, vouched: Digest) -> Result<()> {
-        let Some(prefix) = self.closing_note_prefix()? else { return Ok(()) };
-        let mut attributes =
-            vec![Attribute::binary(CLOSING_NOTE, [&prefix[..], &vouched.0].concat())];
+        // A drive refuses a whole list for one attribute, and may have no room for a vendor's.
         if !self.label.barcode.is_empty() {
-            attributes.push(Attribute::ascii(
-                attribute::BARCODE,
-                &self.label.barcode,
-                Label::BARCODE_BYTES,
-            ));
+            let barcode =
+                Attribute::ascii(attribute::BARCODE, &self.label.barcode, Label::BARCODE_BYTES);
+            self.remember(Partition(0), &[barcode])?;
         }
-        self.remember(Partition(0), &attributes)
+        let Some(prefix) = self.closing_note_prefix()? else { return Ok(()) };
+        let note = Attribute::binary(CLOSING_NOTE, [&prefix[..], &vouched.0].concat());
+        self.remember(Partition(0), &[note])
     }
 
-    /// Cartridge memory only saves time, and some paths to a drive cannot write to it.
+    /// Cartridge memory only saves time, so a failure to write it is passed over.
     pub(super) fn remember(
         &mut self,
         partition: Partition,
         attributes: &[Attribute],
     ) -> Result<()> {
-        match self.tape.set_attributes(partition, attributes) {
-            Err(TapeError::Transport { source, .. }) if source.kind() == ErrorKind::Other => Ok(()),
-            Err(TapeError::Drive { sense, .. }) if sense.key == SenseKey::ILLEGAL_REQUEST => Ok(()),
-            result => Ok(result?),
-        }
+        self.tape.try_set_attributes(partition, attributes)?;
+        Ok(())
     }
 
     /// The newest commit's digest, if the volume was closed and the tape has not changed since.

@@ -31,16 +31,26 @@ impl Tape {
         const MOST_BYTES: usize = 32 << 10;
         let command = attribute_command(opcode::READ_ATTRIBUTE, partition, first, MOST_BYTES);
         match self.fetch_if_known("reading cartridge memory", &command, 0, MOST_BYTES) {
-            Err(error)
-                if error.sense().is_some_and(|sense| {
-                    [Code::MEMORY_READ_ERROR, Code::MEMORY_NOT_ACCESSIBLE].contains(&sense.code)
-                }) =>
-            {
-                Ok(Vec::new())
-            }
+            Err(error) if error.sense().is_some() && self.is_survivable(&error) => Ok(Vec::new()),
             result => Ok(attribute::parse(attribute::reply(&result?.unwrap_or_default()))
                 .flatten()
                 .collect()),
+        }
+    }
+
+    /// As [`Tape::set_attributes`], for what can be done without. False if the drive has no cartridge
+    /// memory, or the write failed in a way that says nothing of the tape.
+    pub fn try_set_attributes(
+        &mut self,
+        partition: Partition,
+        attributes: &[Attribute],
+    ) -> Result<bool, TapeError> {
+        // The command may flush the drive first, and the emulator keeps its memory on disk.
+        let is_of_tape = |code: Code| code == Code::WRITE_ERROR || code.concerns_backing_files();
+        match self.set_attributes(partition, attributes) {
+            Err(error) if error.sense().is_some_and(|sense| is_of_tape(sense.code)) => Err(error),
+            Err(error) if self.is_survivable(&error) => Ok(false),
+            result => result.map(|()| true),
         }
     }
 

@@ -10,16 +10,22 @@ pub const SUPPORTED_PAGES: u8 = 0x00;
 pub const WRITE_ERRORS: u8 = 0x02;
 /// Read error counters.
 pub const READ_ERRORS: u8 = 0x03;
+/// What the cartridge is, and what has been done to it.
+pub const VOLUME_STATISTICS: u8 = 0x17;
 /// Ratios and totals.
 pub const DATA_COMPRESSION: u8 = 0x1b;
 /// The same, where older drives have it.
 pub const VENDOR_COMPRESSION: u8 = 0x32;
 /// One flag a parameter.
 pub const TAPE_ALERT: u8 = 0x2e;
-/// Remaining and maximum capacity of the first two partitions, in MiB.
+/// Remaining and maximum capacity of the first two partitions, in MiB. Except on Travan it
+/// counts to the physical end, so some remains at early warning.
 pub const TAPE_CAPACITY: u8 = 0x31;
 /// Figures that only the emulator has. Its parameters are in [`emulator`].
 pub const EMULATOR: u8 = 0x39;
+
+/// As a subpage: the list of a page's subpages, or with page 0 of every page's.
+pub const SUPPORTED_SUBPAGES: u8 = 0xff;
 
 /// Parameters of the error counter pages.
 pub mod errors {
@@ -57,6 +63,8 @@ pub mod emulator {
     pub const CHANNEL_BITS: u16 = 0xf009;
     /// Those that it got wrong.
     pub const RAW_BIT_ERRORS: u16 = 0xf00a;
+    /// 1 if the cartridge's files are cut short, or hold data sets of another cartridge.
+    pub const FILES_DAMAGED: u16 = 0xf00b;
     /// Plus a partition's number: its bytes before early warning.
     pub const MAXIMUM_BYTES: u16 = 0xf010;
     /// Plus a partition's number: how many of those are left.
@@ -68,7 +76,7 @@ pub mod emulator {
 }
 
 /// The control byte of a counter that the drive keeps and does not save.
-const COUNTER_CONTROL: u8 = 0x40;
+pub(crate) const COUNTER_CONTROL: u8 = 0x40;
 
 /// A page of `(parameter, value)` counters, each `width` bytes and stopping at its largest value.
 pub(crate) fn encode_counters(page: u8, width: usize, counters: &[(u16, u64)]) -> Vec<u8> {

@@ -1,14 +1,25 @@
 //! The words of SCSI that the drive and its client share.
 
 pub mod attribute;
+mod code;
 pub mod log;
 pub mod mode;
+mod named;
 pub mod opcode;
 mod sense;
 mod tape_alert;
 
-pub use sense::{Code, Sense, SenseKey};
+pub use code::Code;
+pub use sense::{Sense, SenseKey};
 pub use tape_alert::TapeAlert;
+
+/// A text field without its padding, which should be spaces but on some drives is NULs.
+pub fn trim_padding(mut field: &[u8]) -> &[u8] {
+    while let [rest @ .., b' ' | 0] | [b' ' | 0, rest @ ..] = field {
+        field = rest;
+    }
+    field
+}
 
 /// The big-endian number in a field of up to eight bytes.
 pub(crate) fn number(field: &[u8]) -> u64 {

@@ -22,6 +22,7 @@ use tapecore::scsi::Code;
 use tapefs_fs::{Filesystem, MountOptions, Session, Status};
 use tapefs_index::Generation;
 
+use crate::alerts;
 use crate::mount_table::{IfBusy, Mount};
 use crate::problems::Problems;
 use crate::size;
@@ -267,6 +268,7 @@ impl Daemon {
             free_bytes: status.space.free_bytes,
             drive: status.drive,
             problems: self.problems.clone(),
+            alerts: status.alerts.into_iter().map(alerts::describe).collect(),
         }
     }
 }

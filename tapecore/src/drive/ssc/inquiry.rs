@@ -1,4 +1,4 @@
-//! The commands by which a drive describes itself, and a host claims it.
+//! The commands by which a drive describes itself.
 
 use bytes::BufMut;
 
@@ -6,7 +6,11 @@ use crate::drive::{Command, Drive, INVALID_FIELD, Outcome};
 use crate::media::Media;
 
 const SPC_3: u8 = 0x05;
+/// A client knows the emulator by a revision that begins `EMU`, in either case.
 const REVISION: &str = "EMU1";
+/// The reference LTFS refuses an LTO-8 drive whose revision sorts before `HB81`, and lower case
+/// sorts after it.
+const LTO_8_REVISION: &str = "emu1";
 const SERIAL: &str = "TAPEFS0001";
 
 /// Vital product data.
@@ -19,8 +23,14 @@ pub(super) const TAPE_WIDTH: u16 = 127;
 
 impl Drive {
     pub(super) fn inquiry(&mut self, command: &mut Command<'_>) -> Outcome {
-        let (standard, page) = (self.identification(SPC_3, REVISION), command.byte(2));
-        let serial = self.serial.map_or(SERIAL.into(), |number| format!("TF{number:08X}"));
+        let revision = match self.model.name {
+            _ if self.quirks.hardware => self.model.revision,
+            "lto8" => LTO_8_REVISION,
+            _ => REVISION,
+        };
+        let standard = self.identification(SPC_3, revision);
+        let page = command.byte(2);
+        let serial = self.serial_number();
         let body = match (command.bit(1, 0), page) {
             (false, 0) => return command.respond(&standard, 3..5),
             (true, SUPPORTED_PAGES) => {
@@ -37,12 +47,11 @@ impl Drive {
         command.respond(&[&[standard[0], page, 0, body.len() as u8], &body[..]].concat(), 3..5)
     }
 
-    /// RESERVE and RELEASE. A drive has one initiator, so there is nobody to keep out.
-    pub(super) fn reserve(&mut self, command: &mut Command<'_>) -> Outcome {
-        const FOR_A_THIRD_PARTY_OR_AN_EXTENT: u8 = 0x11;
-        match command.byte(1) & FOR_A_THIRD_PARTY_OR_AN_EXTENT {
-            0 => Ok(()),
-            _ => Err(INVALID_FIELD),
+    fn serial_number(&self) -> String {
+        match (self.serial, self.quirks.hardware) {
+            (number, true) => format!("{:010}", number.unwrap_or(1)),
+            (Some(number), false) => format!("TF{number:08X}"),
+            (None, false) => SERIAL.to_owned(),
         }
     }
 
@@ -94,7 +103,8 @@ impl Drive {
         descriptor.put_u16(TAPE_WIDTH);
         descriptor.put_u16(media.wraps * media.channels);
         descriptor.put_u32((capacity_bytes / 1_000_000) as u32);
-        let (organization, name, description) = match media.name.strip_prefix("lto") {
+        let generation = media.name.strip_prefix("lto").or((media.name == "m8").then_some("m8"));
+        let (organization, name, description) = match generation.map(str::to_uppercase) {
             Some(generation) => {
                 let channels = media.channels;
                 (

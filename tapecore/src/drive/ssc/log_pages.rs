@@ -1,21 +1,21 @@
 //! LOG SENSE and LOG SELECT.
 
-use std::collections::BTreeSet;
-
+use crate::drive::capacity::Limit;
 use crate::drive::counters::Traffic;
 use crate::drive::{Command, Drive, INVALID_FIELD, Outcome};
 use crate::scsi::TapeAlert;
 use crate::scsi::log::{self, errors};
 
 /// The last value of the page control field that does not ask for defaults.
-const CURRENT_CUMULATIVE: u8 = 1;
+pub(super) const CURRENT_CUMULATIVE: u8 = 1;
 /// A TapeAlert flag with its header.
 const ALERT_BYTES: usize = 5;
 
-const PAGES: [u8; 8] = [
+const PAGES: [u8; 9] = [
     log::SUPPORTED_PAGES,
     log::WRITE_ERRORS,
     log::READ_ERRORS,
+    log::VOLUME_STATISTICS,
     log::DATA_COMPRESSION,
     log::TAPE_ALERT,
     log::TAPE_CAPACITY,
@@ -28,8 +28,15 @@ impl Drive {
         let (page, saves, subpage) = (command.byte(2) & 0x3f, command.bit(1, 0), command.byte(3));
         let counters = &self.counters.log;
         let (width, mut values) = match page {
-            _ if saves || subpage != 0 => return Err(INVALID_FIELD),
-            log::SUPPORTED_PAGES => return command.respond(&log::encode_page(page, &PAGES), 7..9),
+            _ if saves || !self.log_pages().contains(&page) => return Err(INVALID_FIELD),
+            _ if subpage == log::SUPPORTED_SUBPAGES => {
+                return command.respond(&self.subpage_list(page), 7..9);
+            }
+            _ if subpage != 0 => return Err(INVALID_FIELD),
+            log::VOLUME_STATISTICS => return self.volume_statistics(command),
+            log::SUPPORTED_PAGES => {
+                return command.respond(&log::encode_page(page, &self.log_pages()), 7..9);
+            }
             log::WRITE_ERRORS => (
                 8,
                 error_counters(
@@ -62,7 +69,10 @@ impl Drive {
             }
             log::TAPE_CAPACITY => {
                 let (first, second) = match self.is_ready() {
-                    true => (self.capacity(0)?, self.capacity(1)?),
+                    true => (
+                        self.capacity(0, Limit::PhysicalEnd)?,
+                        self.capacity(1, Limit::PhysicalEnd)?,
+                    ),
                     false => Default::default(),
                 };
                 (
@@ -84,9 +94,31 @@ impl Drive {
             // Only the flags that reached the host are cleared: it may be asking the page's length.
             let first = command.number(5..7).max(1);
             let delivered = first..first + (command.sent().saturating_sub(4) / ALERT_BYTES) as u64;
-            self.alerts.retain(|alert| !delivered.contains(&alert.0.into()));
+            self.clear_alerts(delivered);
         }
         Ok(())
+    }
+
+    /// The pages that this drive has, in order.
+    fn log_pages(&self) -> Vec<u8> {
+        let has = |page: &u8| match *page {
+            log::VOLUME_STATISTICS => self.model.has_volume_statistics(),
+            log::EMULATOR => !self.quirks.hardware,
+            _ => true,
+        };
+        PAGES.into_iter().filter(has).collect()
+    }
+
+    /// Pairs of page and subpage. Each page has only subpage 0, and this list.
+    fn subpage_list(&self, wanted: u8) -> Vec<u8> {
+        const SUBPAGE_FORMAT: u8 = 0x40;
+        let mut pages = self.log_pages();
+        pages.retain(|&page| wanted == log::SUPPORTED_PAGES || page == wanted);
+        let pairs: Vec<u8> =
+            pages.into_iter().flat_map(|page| [page, 0, page, log::SUPPORTED_SUBPAGES]).collect();
+        let mut list = log::encode_page(SUBPAGE_FORMAT | wanted, &pairs);
+        list[1] = log::SUPPORTED_SUBPAGES;
+        list
     }
 
     /// The counters can be reset, all together, but not set.
@@ -98,21 +130,6 @@ impl Drive {
             self.reset_counters();
         }
         Ok(())
-    }
-
-    /// Events since they were last read, and the state of the cartridge for as long as it lasts.
-    pub(super) fn raised_alerts(&self) -> BTreeSet<TapeAlert> {
-        let cartridge = &self.cartridge;
-        let states = [
-            (TapeAlert::MEDIA, cartridge.condition.cut_short != 0 || cartridge.image.foreign),
-            (TapeAlert::MEMORY_FAILURE, cartridge.has_lost_memory()),
-            (TapeAlert::WORM_INTEGRITY, cartridge.is_tampered()),
-        ];
-        states
-            .into_iter()
-            .filter_map(|(alert, holds)| holds.then_some(alert))
-            .chain(self.alerts.iter().copied())
-            .collect()
     }
 }
 

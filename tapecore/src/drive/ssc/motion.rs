@@ -4,7 +4,7 @@ use bytes::BufMut;
 
 use crate::drive::{Command, Drive, INVALID_FIELD, Outcome};
 use crate::scsi::opcode::{position, space};
-use crate::scsi::{Code, Sense, SenseKey};
+use crate::scsi::{Code, Sense};
 
 /// Flags in the first byte of READ POSITION's data.
 const BYTES_IN_BUFFER_UNKNOWN: u8 = 0x10;
@@ -13,10 +13,11 @@ const POSITION_OVERFLOW: u8 = 0x02;
 
 impl Drive {
     pub(super) fn prevent_removal(&mut self, command: &mut Command<'_>) -> Outcome {
-        self.ssc.removal_prevented = match command.byte(4) & 0x03 {
+        let prevents = match command.byte(4) & 0x03 {
             prevent @ (0 | 1) => prevent == 1,
             _ => return Err(INVALID_FIELD),
         };
+        self.initiators.set_prevents_removal(prevents);
         Ok(())
     }
 
@@ -26,15 +27,28 @@ impl Drive {
         if load && to_end || hold {
             return Err(INVALID_FIELD);
         }
-        if !load && self.ssc.removal_prevented {
+        if !load && self.initiators.any_prevents_removal() {
             return Err(Sense::illegal(Code::REMOVAL_PREVENTED));
         }
         let arrives = load && !self.loaded;
         self.set_loaded(load, retension)?;
         self.ssc.layout.take_if(|_| !load);
-        self.ssc.attention =
-            arrives.then_some(Sense::new(SenseKey::UNIT_ATTENTION, Code::MEDIUM_CHANGED));
+        self.permitted_overwrite = None;
+        self.access_order.take_if(|_| !load);
+        if arrives {
+            self.initiators.notify_all(Code::MEDIUM_CHANGED);
+        }
         Ok(())
+    }
+
+    pub(super) fn space_16(&mut self, command: &mut Command<'_>) -> Outcome {
+        /// More than any tape holds, and small enough to add to a position.
+        const MAX_COUNT: i64 = 1 << 62;
+        let has_parameters = command.number(12..14) != 0;
+        if has_parameters {
+            return Err(INVALID_FIELD);
+        }
+        self.space_by(command.byte(1) & 0x0f, command.signed(4..12).clamp(-MAX_COUNT, MAX_COUNT))
     }
 
     pub(super) fn locate_16(&mut self, command: &mut Command<'_>) -> Outcome {
