@@ -109,7 +109,7 @@ fn edr_takes_named_devices_and_those_given_by_flags() {
         rounded(&scene.json("plan edr --device LTO-9 --object-size 100000")["edr_mb_s"]),
         "246.91"
     );
-    assert_eq!(scene.json("plan edr")["devices"].as_array().unwrap().len(), 25);
+    assert_eq!(scene.json("plan edr")["devices"].as_array().unwrap().len(), 28);
     assert_eq!(
         scene.json("plan edr --device F --ingest-rate 20 --groups 30 --disk-buffer 3000")["collocation"]
             ["drives"],
