@@ -25,6 +25,12 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+#[cfg(not(target_pointer_width = "64"))]
+compile_error!(
+    "tapecore needs a 64-bit target: positions are u64 and the code converts them to usize, \
+     so on a 32-bit target a write past 4 GiB would loop for ever"
+);
+
 pub mod ata;
 mod cartridge;
 pub mod channel;
