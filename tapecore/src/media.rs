@@ -3,8 +3,6 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::channel::Code;
-
 /// One kind of cartridge, and how the drive that is made for it moves it.
 #[derive(Debug, PartialEq)]
 #[non_exhaustive]
@@ -42,7 +40,7 @@ pub struct Media {
     /// Whether it is made as WORM too.
     pub has_worm: bool,
     pub(crate) recording: Recording,
-    pub(crate) code: Code,
+    pub(crate) rll_code: RllCode,
     pub(crate) density_code: u8,
     pub(crate) medium_type: u8,
 }
@@ -62,6 +60,15 @@ pub(crate) enum Recording {
     DataSets(usize),
     /// QIC frames, on a tape that always has a data partition and a directory track.
     Frames,
+}
+
+/// The run-length limited (RLL) code that a medium is recorded with. The read channel implements it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum RllCode {
+    /// (0,13/11) at rate 16/17: at most 13 zeros in a row, and 11 among every second bit.
+    ZeroThirteenEleven,
+    /// (1,7) at rate 2/3: from one to seven zeros between ones.
+    OneSeven,
 }
 
 const LTO_1_DENSITY: u8 = 0x40;
@@ -94,7 +101,11 @@ const fn half_inch(
         max_partitions,
         has_worm,
         recording: Recording::DataSets(if max_partitions == 1 { 216 } else { 324 }),
-        code: if density_code == LTO_1_DENSITY { Code::OneSeven } else { Code::ZeroThirteenEleven },
+        rll_code: if density_code == LTO_1_DENSITY {
+            RllCode::OneSeven
+        } else {
+            RllCode::ZeroThirteenEleven
+        },
         density_code,
         medium_type,
     }
@@ -118,7 +129,7 @@ const TRAVAN_5: Media = Media {
     max_partitions: 2,
     has_worm: false,
     recording: Recording::Frames,
-    code: Code::OneSeven,
+    rll_code: RllCode::OneSeven,
     density_code: 0x47,
     medium_type: 0xb7,
 };

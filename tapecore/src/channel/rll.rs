@@ -3,14 +3,7 @@
 
 use std::sync::LazyLock;
 
-/// A code, and the precoder that goes with it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Code {
-    /// (0,13/11) at rate 16/17: at most 13 zeros in a row, and 11 among every second bit.
-    ZeroThirteenEleven,
-    /// (1,7) at rate 2/3: from one to seven zeros between ones.
-    OneSeven,
-}
+use crate::media::RllCode;
 
 const WORD_BITS: usize = 17;
 const PIVOT: u32 = 1 << 8;
@@ -61,7 +54,7 @@ static TABLES: LazyLock<(Vec<u32>, Vec<u16>)> = LazyLock::new(|| {
 /// two that vary: those get the first word, and the second is all zeros.
 const TRIPLES: [u32; 4] = [0b101, 0b100, 0b001, 0b010];
 
-impl Code {
+impl RllCode {
     /// `bytes` are an even number.
     pub fn encode(self, bytes: &[u8]) -> Vec<u8> {
         let mut bits = Vec::with_capacity(bytes.len() * 12);
@@ -115,7 +108,7 @@ impl Code {
         cells
     }
 
-    /// Undoes [`Code::precode`].
+    /// Undoes [`RllCode::precode`].
     pub fn postcode(self, cells: &[u8]) -> Vec<u8> {
         cells
             .iter()
@@ -144,12 +137,13 @@ mod tests {
 
     #[test]
     fn both_codes_round_trip_within_their_limits() {
-        for (code, limits) in [(Code::ZeroThirteenEleven, (0, 13)), (Code::OneSeven, (1, 7))] {
+        for (code, limits) in [(RllCode::ZeroThirteenEleven, (0, 13)), (RllCode::OneSeven, (1, 7))]
+        {
             let bits = code.encode(&data());
             assert_eq!(zero_runs(&bits), limits);
             assert!(code.decode(&code.postcode(&code.precode(&bits))) == data());
         }
-        let bits = Code::ZeroThirteenEleven.encode(&data());
+        let bits = RllCode::ZeroThirteenEleven.encode(&data());
         for first in [0, 1] {
             assert_eq!(
                 zero_runs(&bits[first..].iter().copied().step_by(2).collect::<Vec<_>>()).1,

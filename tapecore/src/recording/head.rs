@@ -2,8 +2,8 @@
 
 use super::Address;
 use super::data_set::Shape;
-use crate::channel::{Channel, Code};
-use crate::media::Media;
+use crate::channel::Channel;
+use crate::media::{Media, RllCode};
 
 /// Flaws to give an emulated drive. Defects and dead channels apply only to half-inch media.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -23,19 +23,19 @@ pub struct Flaws {
 #[derive(Clone, Copy, Debug)]
 pub struct Head {
     channels: u16,
-    code: Code,
+    code: RllCode,
     pub flaws: Flaws,
 }
 
 impl Head {
     pub const FLAWLESS: Self = Self {
         channels: 1,
-        code: Code::ZeroThirteenEleven,
+        code: RllCode::ZeroThirteenEleven,
         flaws: Flaws { seed: 0, defect_rate: 0.0, dead_channel: None, channel: None },
     };
 
     pub fn new(media: &Media, flaws: Flaws) -> Self {
-        Self { channels: media.channels, code: media.code, flaws }
+        Self { channels: media.channels, code: media.rll_code, flaws }
     }
 
     /// Passes each burst of a data set through the read channel, if there is one. Returns how many

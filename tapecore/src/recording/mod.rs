@@ -5,6 +5,7 @@
 mod aligned;
 pub mod data_set;
 pub(crate) mod dsit;
+mod error_rate;
 pub(crate) mod form;
 pub(crate) mod frame;
 pub(crate) mod head;
