@@ -91,13 +91,13 @@ impl Drive {
     /// `exact_below` is replaced by the truth, at the price of waiting for compression.
     pub(super) fn room_within(&mut self, data_sets: u32, exact_below: i64) -> Outcome<i64> {
         if self
-            .recorder
-            .as_ref()
+            .write_state
+            .recorder()
             .is_some_and(|recorder| recorder.room_within(data_sets) < exact_below)
         {
             self.record(|recorder| recorder.compress_down_to(0))?;
         }
-        Ok(match &self.recorder {
+        Ok(match self.write_state.recorder() {
             Some(recorder) => recorder.room_within(data_sets),
             None => self.cartridge.room_within(self.partition, data_sets),
         })

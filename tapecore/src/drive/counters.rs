@@ -77,7 +77,7 @@ impl Drive {
         let mut figures = Vec::new();
         for partition in 0..self.cartridge.geometry.layout.partitions() {
             let (remaining, total) = self.capacity(partition, Limit::EarlyWarning)?;
-            let tally = match &self.recorder {
+            let tally = match self.write_state.recorder() {
                 Some(recorder) if partition == self.partition => recorder.tally(),
                 _ => self.cartridge.end(partition).tally,
             };

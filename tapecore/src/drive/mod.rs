@@ -18,6 +18,7 @@ mod recorder;
 mod spooler;
 mod ssc;
 mod workers;
+mod write_state;
 mod writing;
 
 use std::io;
@@ -39,6 +40,7 @@ use counters::Counters;
 use model::Dialect;
 use player::Player;
 use recorder::Recorder;
+use write_state::WriteState;
 
 /// GOOD, or CHECK CONDITION with its sense.
 type Outcome<T = ()> = Result<T, Sense>;
@@ -79,9 +81,8 @@ pub enum Timing {
 /// A tape drive with a cartridge in it. Dropping it is a power cut: whatever is still in its
 /// buffer is lost.
 pub struct Drive {
-    /// Present from a write until the tape next moves otherwise. It comes first so that its
-    /// thread has ended before the cartridge's lock is let go.
-    recorder: Option<Recorder>,
+    /// Declared first, so that the recorder's thread ends before the cartridge is unlocked.
+    write_state: WriteState,
     player: Player,
     cartridge: Cartridge,
     backing_disk: BackingDisk,
@@ -100,8 +101,6 @@ pub struct Drive {
     in_programmable_zone: bool,
     /// In append-only mode, by ALLOW OVERWRITE.
     permitted_overwrite: Option<ssc::Overwrite>,
-    /// After a failed write nothing more is written: what the image then holds is unknown.
-    write_failure: Option<Sense>,
     /// Of the last command, for REQUEST SENSE.
     held_sense: Option<Sense>,
     alerts: Alerts,
@@ -128,7 +127,7 @@ impl Drive {
         let mut mechanism = Mechanism::new(&cartridge.geometry);
         mechanism.load(&cartridge.geometry);
         Self {
-            recorder: None,
+            write_state: WriteState::default(),
             player: Player::new(),
             counters: Counters::new(&cartridge),
             backing_disk: BackingDisk::of(&cartridge),
@@ -144,7 +143,6 @@ impl Drive {
             object: 0,
             in_programmable_zone: false,
             permitted_overwrite: None,
-            write_failure: None,
             held_sense: None,
             alerts: Alerts::default(),
             initiators: ssc::Initiators::default(),
@@ -190,7 +188,7 @@ impl Drive {
             Dialect::Qic157 => self.execute_qic157(&mut command),
         };
         self.backing_disk
-            .set_buffered_bytes(self.recorder.as_ref().map_or(0, Recorder::buffered_bytes));
+            .set_buffered_bytes(self.write_state.recorder().map_or(0, Recorder::buffered_bytes));
         if let Some(started) = started {
             let due = started + Duration::from_secs_f64(self.mechanism.take_owed_seconds());
             std::thread::sleep(due.saturating_duration_since(Instant::now()));

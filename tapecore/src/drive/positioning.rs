@@ -92,7 +92,7 @@ impl Drive {
         if !self.data_ends_past(limit)? {
             return Ok(false);
         }
-        if self.recorder.is_some() || self.object == self.end().objects {
+        if self.write_state.recorder().is_some() || self.object == self.end().objects {
             return Ok(true);
         }
         let data_set = self.data_set_of(self.partition, self.object)?;
@@ -146,7 +146,7 @@ impl Drive {
     /// How many filemarks precede the position. Inside a gap, only bounds are known.
     pub(super) fn filemarks_before(&mut self) -> Outcome<RangeInclusive<u64>> {
         let object = self.object;
-        let exactly = match &self.recorder {
+        let exactly = match self.write_state.recorder() {
             Some(recorder) => recorder.filemarks(),
             None if object == 0 => 0,
             None if object >= self.end().objects => self.end().filemarks,

@@ -24,7 +24,7 @@ impl Drive {
         }
         if flush {
             // A flush must never report success for what an earlier failure dropped.
-            self.write_failure.map_or(Ok(()), Err)?;
+            self.write_state.require_no_failure()?;
             self.flush_for_host()?;
         }
         if count == 0 { Ok(()) } else { self.warn_if_near_end(0) }
@@ -121,7 +121,7 @@ impl Drive {
             self.alerts.raise([TapeAlert::WRITE_PROTECT]);
             return Err(sense);
         }
-        self.write_failure.map_or(Ok(()), Err)
+        self.write_state.require_no_failure()
     }
 
     fn refuse_overwrite(&mut self) -> Sense {
@@ -130,7 +130,7 @@ impl Drive {
     }
 
     pub(super) fn write_object(&mut self, kind: Kind, record: &[u8], residue: i64) -> Outcome {
-        if self.recorder.is_none() {
+        if self.write_state.recorder().is_none() {
             self.start_recording()?;
         }
         let needed = frame_bound(record.len()) as i64;
@@ -161,7 +161,8 @@ impl Drive {
             cut.map_or(Ok(()), |end| self.cartridge.cut_to(self.partition, end))?;
             Recorder::start(&self.cartridge, self.head, self.partition)
         });
-        self.recorder = Some(started.map_err(|error| self.fail(&error))?);
+        let recorder = started.map_err(|error| self.fail(&error))?;
+        self.write_state.start(recorder);
         Ok(())
     }
 
@@ -199,7 +200,7 @@ impl Drive {
 
     /// Runs `step` on the recorder, if there is one, and moves the tape by what it emitted.
     pub(super) fn record(&mut self, step: impl FnOnce(&mut Recorder) -> io::Result<()>) -> Outcome {
-        let Some(recorder) = &mut self.recorder else { return Ok(()) };
+        let Some(recorder) = self.write_state.recorder_mut() else { return Ok(()) };
         let (from, before) = (recorder.data_sets(), recorder.tally());
         let result = step(recorder);
         let counters = &mut self.counters.log;
@@ -232,7 +233,7 @@ impl Drive {
     /// Flushes, and closes the buffer, as any other movement of the tape requires.
     pub(super) fn finish_writing(&mut self) -> Outcome {
         self.flush()?;
-        self.recorder = None;
+        self.write_state.finish();
         Ok(())
     }
 
@@ -252,7 +253,9 @@ impl Drive {
             }
             _ => Code::WRITE_ERROR,
         };
-        let was_recording = self.recorder.take().is_some();
+        let sense = Sense::new(SenseKey::MEDIUM_ERROR, code);
+        let was_recording = self.write_state.recorder().is_some();
+        self.write_state.fail(sense);
         self.counters.log.write_failures += 1;
         let lost = self.object.saturating_sub(self.cartridge.end(self.partition).tally.objects);
         self.object -= lost;
@@ -261,8 +264,6 @@ impl Drive {
             _ = self.cartridge.expose_unflushed(self.partition);
         }
         self.alerts.raise([TapeAlert::HARD_ERROR, TapeAlert::WRITE_FAILURE]);
-        self.write_failure
-            .insert(Sense::new(SenseKey::MEDIUM_ERROR, code))
-            .with_residue(lost as i64)
+        sense.with_residue(lost as i64)
     }
 }
