@@ -99,18 +99,11 @@ pub struct Drive {
     object: u64,
     /// Whether the last write ended past the programmable early warning.
     in_programmable_zone: bool,
-    /// In append-only mode, by ALLOW OVERWRITE.
-    permitted_overwrite: Option<ssc::Overwrite>,
     /// Of the last command, for REQUEST SENSE.
     held_sense: Option<Sense>,
     alerts: Alerts,
     counters: Counters,
-    initiators: ssc::Initiators,
-    reservations: ssc::Reservations,
-    /// The last that a host had the drive work out.
-    access_order: Option<ssc::AccessOrder>,
-    diagnostics: ssc::Diagnostics,
-    ssc: ssc::Settings,
+    ssc: ssc::State,
     qic157: qic157::Settings,
 }
 
@@ -142,14 +135,9 @@ impl Drive {
             partition: 0,
             object: 0,
             in_programmable_zone: false,
-            permitted_overwrite: None,
             held_sense: None,
             alerts: Alerts::default(),
-            initiators: ssc::Initiators::default(),
-            reservations: ssc::Reservations::default(),
-            access_order: None,
-            diagnostics: ssc::Diagnostics::default(),
-            ssc: ssc::Settings::at_start(model, options.quirks),
+            ssc: ssc::State::new(model, options.quirks),
             qic157: qic157::Settings::default(),
         }
     }
@@ -174,10 +162,10 @@ impl Drive {
         command: &[u8],
         data: Transfer<'_>,
     ) -> (Completion, Option<usize>) {
-        if initiator != self.initiators.current() {
+        if initiator != self.ssc.current_initiator() {
             self.held_sense = None;
         }
-        self.initiators.switch_to(initiator);
+        self.ssc.switch_to(initiator);
         let mut command = Command::new(command, data);
         let started = self.free_since.map(|free_since| {
             self.mechanism.idle(free_since.elapsed().as_secs_f64());
@@ -209,15 +197,12 @@ impl Drive {
 
     /// Ends what lasts only while `initiator` is connected. A persistent reservation stays.
     pub(crate) fn disconnect(&mut self, initiator: &str) {
-        self.initiators.forget(initiator);
-        self.reservations.release_for(initiator);
+        self.ssc.disconnect(initiator);
     }
 
     /// A reset by `initiator`, which ends those things for every host, and tells the others.
     pub(crate) fn reset_by(&mut self, initiator: &str) {
-        self.initiators.switch_to(initiator);
-        self.initiators.reset();
-        self.reservations.reset();
+        self.ssc.reset_by(initiator);
     }
 
     fn takes_cartridge(&self) -> bool {

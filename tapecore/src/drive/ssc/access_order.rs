@@ -32,7 +32,7 @@ impl Drive {
     }
 
     pub(super) fn generate_access_order(&mut self, command: &mut Command<'_>) -> Outcome {
-        self.access_order = None;
+        self.ssc.access_order = None;
         let process = command.byte(2) & 0x07;
         let segment_type = command.byte(3) & 0x07;
         if ![ESTIMATE, REORDER_AND_ESTIMATE].contains(&process) || segment_type != 0 {
@@ -61,7 +61,7 @@ impl Drive {
             descriptors.put_slice(&segments[index][5..]);
             head = end;
         }
-        self.access_order = Some(AccessOrder { process, descriptors });
+        self.ssc.access_order = Some(AccessOrder { process, descriptors });
         Ok(())
     }
 
@@ -97,7 +97,7 @@ impl Drive {
         if command.bit(1, 7) {
             data.put_u16(MAX_SEGMENTS as u16);
             data.put_u16(DESCRIPTOR_BYTES as u16);
-        } else if let Some(order) = &self.access_order {
+        } else if let Some(order) = &self.ssc.access_order {
             let offset = command.number(2..6) as usize;
             let descriptors = order.descriptors.get(offset..).ok_or(INVALID_FIELD)?;
             data.put_slice(&[order.process, VALID, 0, 0]);

@@ -14,12 +14,12 @@ pub enum Overwrite {
 
 impl Drive {
     pub(super) fn allow_overwrite(&mut self, command: &mut Command<'_>) -> Outcome {
-        self.permitted_overwrite = None;
-        if !self.ssc.append_only {
+        self.ssc.permitted_overwrite = None;
+        if !self.ssc.settings.append_only {
             return Err(Sense::illegal(Code::ILLEGAL_OUTSIDE_APPEND_ONLY));
         }
         let is_here = command.byte(3) == self.partition && command.number(4..12) == self.object;
-        self.permitted_overwrite = match command.byte(2) & 0x0f {
+        self.ssc.permitted_overwrite = match command.byte(2) & 0x0f {
             0 => None,
             1 if is_here => Some(Overwrite::Here),
             1 => return Err(Sense::illegal(Code::POSITIONING_ERROR)),
@@ -31,7 +31,7 @@ impl Drive {
 
     /// Must come before anything recorded is destroyed.
     pub(in crate::drive) fn require_permission(&mut self, overwrite: Overwrite) -> Outcome {
-        if !self.ssc.append_only || self.permitted_overwrite == Some(overwrite) {
+        if !self.ssc.settings.append_only || self.ssc.permitted_overwrite == Some(overwrite) {
             return Ok(());
         }
         self.alerts.raise([TapeAlert::WRITE_PROTECT]);
@@ -41,7 +41,7 @@ impl Drive {
     /// With a tape loaded, the mode can be entered only at the beginning of a partition, and cannot
     /// be left.
     pub(super) fn check_write_mode_change(&self, append_only: bool) -> Outcome {
-        if append_only == self.ssc.append_only || !self.is_ready() {
+        if append_only == self.ssc.settings.append_only || !self.is_ready() {
             Ok(())
         } else if !append_only {
             Err(INVALID_PARAMETER)

@@ -39,7 +39,7 @@ pub struct Diagnostics {
 impl Drive {
     /// Notes how a command ended.
     pub(super) fn trace(&mut self, command: &Command<'_>, outcome: Outcome) {
-        let trace = &mut self.diagnostics.trace;
+        let trace = &mut self.ssc.diagnostics.trace;
         if trace.len() == TRACED_COMMANDS {
             trace.pop_front();
         }
@@ -62,7 +62,7 @@ impl Drive {
             format!("position: partition {}, block {}", self.partition, self.object),
         ];
         lines.extend(self.raised_alerts().iter().map(|alert| format!("alert: {alert}")));
-        for traced in &self.diagnostics.trace {
+        for traced in &self.ssc.diagnostics.trace {
             let ending = match traced.outcome {
                 Err(sense) => sense.to_string(),
                 Ok(()) if traced.conflicted => "reservation conflict".to_owned(),
@@ -70,7 +70,7 @@ impl Drive {
             };
             lines.push(format!("{}: {ending}", hex::encode(&traced.block[..traced.length])));
         }
-        self.diagnostics.dump = lines.join("\n") + "\n";
+        self.ssc.diagnostics.dump = lines.join("\n") + "\n";
     }
 
     pub(super) fn send_diagnostic(&mut self, command: &mut Command<'_>) -> Outcome {
@@ -113,7 +113,7 @@ impl Drive {
 
     /// Gives the dump's length, or the dump from an offset on. No other buffer exists.
     pub(super) fn read_buffer(&mut self, command: &mut Command<'_>) -> Outcome {
-        let dump = (command.byte(2) == DUMP_BUFFER).then_some(self.diagnostics.dump.as_bytes());
+        let dump = (command.byte(2) == DUMP_BUFFER).then_some(self.ssc.diagnostics.dump.as_bytes());
         match command.byte(1) {
             DESCRIPTOR => {
                 command.respond(&(dump.map_or(0, <[u8]>::len) as u32).to_be_bytes(), 6..9)

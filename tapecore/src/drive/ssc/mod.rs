@@ -19,22 +19,74 @@ mod transfer;
 mod volume_statistics;
 mod wraps;
 
-pub use access_order::AccessOrder;
 pub use append_only::Overwrite;
-pub use diagnostics::Diagnostics;
-pub use initiators::Initiators;
-pub use reservations::Reservations;
 
 use super::capacity::Limit;
 use super::{Command, Drive, INVALID_FIELD, Model, NO_SENSE, Outcome, Quirks};
 use crate::codec::block_protection::Method;
 use crate::mechanics::Layout;
 use crate::scsi::{Code, Sense};
+use access_order::AccessOrder;
+use diagnostics::Diagnostics;
+use initiators::Initiators;
 use operations::Needs;
+use reservations::Reservations;
+
+/// What only a drive with SCSI stream commands keeps. The engine reaches it through these methods.
+#[derive(Default)]
+pub struct State {
+    settings: Settings,
+    initiators: Initiators,
+    reservations: Reservations,
+    /// What the last ALLOW OVERWRITE permitted, in append-only mode.
+    permitted_overwrite: Option<Overwrite>,
+    /// The result of the last GENERATE RECOMMENDED ACCESS ORDER.
+    access_order: Option<AccessOrder>,
+    diagnostics: Diagnostics,
+}
+
+impl State {
+    pub fn new(model: &Model, quirks: Quirks) -> Self {
+        Self { settings: Settings::at_start(model, quirks), ..Self::default() }
+    }
+
+    /// The sender of the running command, or else of the last one.
+    pub fn current_initiator(&self) -> &str {
+        self.initiators.current()
+    }
+
+    /// Makes `initiator` the sender of the commands that follow.
+    pub fn switch_to(&mut self, initiator: &str) {
+        self.initiators.switch_to(initiator);
+    }
+
+    /// See [`Drive::disconnect`].
+    pub fn disconnect(&mut self, initiator: &str) {
+        self.initiators.forget(initiator);
+        self.reservations.release_for(initiator);
+    }
+
+    /// See [`Drive::reset_by`].
+    pub fn reset_by(&mut self, initiator: &str) {
+        self.initiators.switch_to(initiator);
+        self.initiators.reset();
+        self.reservations.reset();
+    }
+
+    /// How far before early warning the programmable early warning comes. Zero if it is off.
+    pub fn programmable_warning_bytes(&self) -> u64 {
+        u64::from(self.settings.programmable_warning_megabytes) * 1_000_000
+    }
+
+    /// The CRC that READ appends to each record, if any.
+    pub fn protection_on_read(&self) -> Option<Method> {
+        self.settings.protection.filter(|_| self.settings.protects_reads)
+    }
+}
 
 /// What MODE SELECT and its like have set.
 #[derive(Clone, Default, PartialEq)]
-pub struct Settings {
+struct Settings {
     /// Of a fixed-length record; zero for none.
     block_bytes: usize,
     /// Every write is flushed before it returns.
@@ -54,7 +106,7 @@ pub struct Settings {
 
 impl Settings {
     /// The defaults, but for what the quirks say that other software has left set.
-    pub fn at_start(model: &Model, quirks: Quirks) -> Self {
+    fn at_start(model: &Model, quirks: Quirks) -> Self {
         let mut settings = Self::default();
         if quirks.block_protection && model.has_block_protection() {
             settings.protection = model.protection_methods().last().copied();
@@ -66,14 +118,6 @@ impl Settings {
             settings.programmable_warning_megabytes = quirks.programmable_warning_megabytes;
         }
         settings
-    }
-
-    pub fn programmable_warning_bytes(&self) -> u64 {
-        u64::from(self.programmable_warning_megabytes) * 1_000_000
-    }
-
-    pub fn protection_on_read(&self) -> Option<Method> {
-        self.protection.filter(|_| self.protects_reads)
     }
 }
 
@@ -98,9 +142,9 @@ impl Drive {
             return Err(INVALID_FIELD);
         }
         if operation.needs != Needs::Nothing {
-            self.initiators.take_attention().map_or(Ok(()), Err)?;
+            self.ssc.initiators.take_attention().map_or(Ok(()), Err)?;
         }
-        if self.reservations.forbids(self.initiators.current(), command) {
+        if self.ssc.reservations.forbids(self.ssc.initiators.current(), command) {
             return command.conflict();
         }
         if matches!(operation.needs, Needs::Tape | Needs::Motion) {
@@ -108,7 +152,7 @@ impl Drive {
         }
         let outcome = (operation.handler)(self, command);
         if operation.needs == Needs::Motion {
-            self.permitted_overwrite = None;
+            self.ssc.permitted_overwrite = None;
         }
         outcome
     }
@@ -120,7 +164,7 @@ impl Drive {
         }
         let sense = self
             .held_sense
-            .or_else(|| self.initiators.take_attention())
+            .or_else(|| self.ssc.initiators.take_attention())
             .or_else(|| self.require_ready().err());
         command.respond(&self.sense_bytes(sense.unwrap_or(NO_SENSE)), 4..5)
     }

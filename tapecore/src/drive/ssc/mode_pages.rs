@@ -17,7 +17,7 @@ impl Drive {
     pub(super) fn mode_sense(&mut self, command: &mut Command<'_>) -> Outcome {
         let (control, code) = (command.byte(2) >> 6, command.byte(2) & 0x3f);
         let pages = match control {
-            mode::CURRENT | mode::CHANGEABLE => self.pages(&self.ssc),
+            mode::CURRENT | mode::CHANGEABLE => self.pages(&self.ssc.settings),
             mode::DEFAULT => self.pages(&Settings::default()),
             _ => return Err(Sense::illegal(Code::SAVING_NOT_SUPPORTED)),
         };
@@ -25,15 +25,15 @@ impl Drive {
         let mut body = Vec::new();
         if !command.bit(1, 3) {
             body.put_slice(&[media.density_code, 0, 0, 0]);
-            body.put_u32(self.ssc.block_bytes as u32);
+            body.put_u32(self.ssc.settings.block_bytes as u32);
         }
         let descriptor_bytes = body.len() as u8;
         for page in mode_page::wanted(pages, code, command.byte(3))? {
             body.extend(if control == mode::CHANGEABLE { page.mask() } else { page.bytes });
         }
         let medium = self.medium_type();
-        let device =
-            self.write_protect_bit() | if self.ssc.unbuffered { 0 } else { mode::BUFFERED };
+        let device = self.write_protect_bit()
+            | if self.ssc.settings.unbuffered { 0 } else { mode::BUFFERED };
         let length = body.len() as u8;
         match command.byte(0) {
             opcode::MODE_SENSE_6 => command.respond(
@@ -78,21 +78,22 @@ impl Drive {
         if device & !mode::WRITE_PROTECT & !mode::BUFFERED != 0 {
             return Err(INVALID_PARAMETER);
         }
-        let mut settings = Settings { unbuffered: device & BUFFER_MODE == 0, ..self.ssc.clone() };
+        let mut settings =
+            Settings { unbuffered: device & BUFFER_MODE == 0, ..self.ssc.settings.clone() };
         if !descriptor.is_empty() {
             settings.block_bytes = self.block_length_from(descriptor)?;
         }
-        for page in mode_page::selected(pages, &self.pages(&self.ssc))? {
+        for page in mode_page::selected(pages, &self.pages(&self.ssc.settings))? {
             self.select(&mut settings, page)?;
         }
         let crc_bytes = settings.protection.map_or(0, |_| CRC_BYTES);
         if settings.block_bytes > self.model.max_record_bytes + crc_bytes {
             return Err(INVALID_PARAMETER);
         }
-        if settings != self.ssc {
-            self.initiators.notify_others(Code::MODE_CHANGED);
+        if settings != self.ssc.settings {
+            self.ssc.initiators.notify_others(Code::MODE_CHANGED);
         }
-        self.ssc = settings;
+        self.ssc.settings = settings;
         Ok(())
     }
 
@@ -144,10 +145,10 @@ impl Drive {
             mode::DEVICE_CONFIGURATION => {
                 settings.write_delay = [page[6], page[7]];
                 // Two pages hold this setting, and one that only repeats it must not undo the other.
-                settings.uncompressed ^= (page[14] == 0) != self.ssc.uncompressed
-                    && settings.uncompressed == self.ssc.uncompressed;
+                settings.uncompressed ^= (page[14] == 0) != self.ssc.settings.uncompressed
+                    && settings.uncompressed == self.ssc.settings.uncompressed;
             }
-            mode::MEDIUM_PARTITION if page != self.partition_page(&self.ssc).bytes => {
+            mode::MEDIUM_PARTITION if page != self.partition_page(&self.ssc.settings).bytes => {
                 settings.layout = Some(self.layout_from(page)?)
             }
             _ => {}

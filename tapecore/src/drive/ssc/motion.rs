@@ -17,7 +17,7 @@ impl Drive {
             prevent @ (0 | 1) => prevent == 1,
             _ => return Err(INVALID_FIELD),
         };
-        self.initiators.set_prevents_removal(prevents);
+        self.ssc.initiators.set_prevents_removal(prevents);
         Ok(())
     }
 
@@ -27,16 +27,16 @@ impl Drive {
         if load && to_end || hold {
             return Err(INVALID_FIELD);
         }
-        if !load && self.initiators.any_prevents_removal() {
+        if !load && self.ssc.initiators.any_prevents_removal() {
             return Err(Sense::illegal(Code::REMOVAL_PREVENTED));
         }
         let arrives = load && !self.loaded;
         self.set_loaded(load, retension)?;
-        self.ssc.layout.take_if(|_| !load);
-        self.permitted_overwrite = None;
-        self.access_order.take_if(|_| !load);
+        self.ssc.settings.layout.take_if(|_| !load);
+        self.ssc.permitted_overwrite = None;
+        self.ssc.access_order.take_if(|_| !load);
         if arrives {
-            self.initiators.notify_all(Code::MEDIUM_CHANGED);
+            self.ssc.initiators.notify_all(Code::MEDIUM_CHANGED);
         }
         Ok(())
     }

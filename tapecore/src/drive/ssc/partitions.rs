@@ -27,13 +27,13 @@ impl Drive {
         let layout = match format_type {
             DEFAULT_FORMAT => geometry.layout.undivided(),
             PARTITION | DEFAULT_FORMAT_THEN_PARTITION => {
-                self.ssc.layout.clone().unwrap_or_else(|| geometry.layout.clone())
+                self.ssc.settings.layout.clone().unwrap_or_else(|| geometry.layout.clone())
             }
             _ => return Err(INVALID_FIELD),
         };
         let calibrates = format_type != PARTITION && geometry.media.name == "lto9";
         self.repartition(layout)?;
-        self.ssc.layout = None;
+        self.ssc.settings.layout = None;
         if calibrates {
             self.mechanism.spend(CALIBRATION_SECONDS);
         }
@@ -45,8 +45,8 @@ impl Drive {
     pub(super) fn set_capacity(&mut self, command: &mut Command<'_>) -> Outcome {
         let share = command.number(3..5) as f64 / f64::from(u16::MAX);
         self.repartition(Layout::shortened(self.cartridge.geometry.media, share))?;
-        self.ssc.layout = None;
-        self.initiators.notify_all(Code::MODE_CHANGED);
+        self.ssc.settings.layout = None;
+        self.ssc.initiators.notify_all(Code::MODE_CHANGED);
         Ok(())
     }
 

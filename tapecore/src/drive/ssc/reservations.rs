@@ -129,11 +129,11 @@ impl Drive {
         if command.byte(1) & FOR_A_THIRD_PARTY_OR_AN_EXTENT != 0 {
             return Err(INVALID_FIELD);
         }
-        let initiator = self.initiators.current();
+        let initiator = self.ssc.initiators.current();
         if matches!(command.byte(0), opcode::RESERVE_6 | opcode::RESERVE_10) {
-            self.reservations.reserved_by = Some(initiator.to_owned());
+            self.ssc.reservations.reserved_by = Some(initiator.to_owned());
         } else {
-            self.reservations.release_for(initiator);
+            self.ssc.reservations.release_for(initiator);
         }
         Ok(())
     }
@@ -141,7 +141,7 @@ impl Drive {
     pub(super) fn persistent_reserve_in(&mut self, command: &mut Command<'_>) -> Outcome {
         /// No optional feature, and a mask with the two types of [`Access`].
         const CAPABILITIES: [u8; 8] = [0, 8, 0, 0x80, 1 << 3 | 1 << 6, 0, 0, 0];
-        let reservations = &self.reservations;
+        let reservations = &self.ssc.reservations;
         let body = match command.byte(1) & 0x1f {
             READ_KEYS => reservations.keys.values().flat_map(|key| key.to_be_bytes()).collect(),
             READ_RESERVATION => reservations.describe_reservation(),
@@ -164,7 +164,8 @@ impl Drive {
         let claimed_key = scsi::number(&parameters[..8]);
         let action_key = scsi::number(&parameters[8..16]);
         // An initiator that has not registered has the key zero.
-        let own_key = self.reservations.keys.get(self.initiators.current()).copied().unwrap_or(0);
+        let own_key =
+            self.ssc.reservations.keys.get(self.ssc.initiators.current()).copied().unwrap_or(0);
         let registers = matches!(action, REGISTER | REGISTER_IGNORING_KEY);
         let is_entitled = action == REGISTER_IGNORING_KEY
             || claimed_key == own_key && (registers || own_key != 0);
@@ -177,8 +178,8 @@ impl Drive {
             RELEASE => self.release_reservation(command),
             CLEAR => {
                 self.notify_other_registrants(Code::RESERVATION_PREEMPTED);
-                let generation = self.reservations.generation.wrapping_add(1);
-                self.reservations = Reservations { generation, ..Reservations::default() };
+                let generation = self.ssc.reservations.generation.wrapping_add(1);
+                self.ssc.reservations = Reservations { generation, ..Reservations::default() };
                 Ok(())
             }
             PREEMPT | PREEMPT_AND_ABORT => self.preempt(command, action_key),
@@ -188,8 +189,8 @@ impl Drive {
 
     /// The key zero ends the registration, and any reservation that goes with it.
     fn register(&mut self, key: u64) -> Outcome {
-        let initiator = self.initiators.current().to_owned();
-        let keys = &mut self.reservations.keys;
+        let initiator = self.ssc.initiators.current().to_owned();
+        let keys = &mut self.ssc.reservations.keys;
         if key == 0 {
             keys.remove(&initiator);
             self.end_own_reservation();
@@ -198,25 +199,25 @@ impl Drive {
         } else {
             return Err(Sense::illegal(Code::REGISTRATIONS_FULL));
         }
-        self.reservations.generation = self.reservations.generation.wrapping_add(1);
+        self.ssc.reservations.generation = self.ssc.reservations.generation.wrapping_add(1);
         Ok(())
     }
 
     fn take_reservation(&mut self, command: &mut Command<'_>) -> Outcome {
         let access = requested_access(command)?;
-        let holder = self.initiators.current().to_owned();
-        match &self.reservations.persistent {
+        let holder = self.ssc.initiators.current().to_owned();
+        match &self.ssc.reservations.persistent {
             Some(held) if held.holder != holder || held.access != access => command.conflict(),
             _ => {
-                self.reservations.persistent = Some(Reservation { holder, access });
+                self.ssc.reservations.persistent = Some(Reservation { holder, access });
                 Ok(())
             }
         }
     }
 
     fn release_reservation(&mut self, command: &Command<'_>) -> Outcome {
-        if let Some(held) = &self.reservations.persistent
-            && held.holder == self.initiators.current()
+        if let Some(held) = &self.ssc.reservations.persistent
+            && held.holder == self.ssc.initiators.current()
             && requested_access(command) != Ok(held.access)
         {
             return Err(Sense::illegal(Code::INVALID_RELEASE));
@@ -226,8 +227,8 @@ impl Drive {
     }
 
     fn end_own_reservation(&mut self) {
-        let initiator = self.initiators.current();
-        let ended = self.reservations.persistent.take_if(|held| held.holder == initiator);
+        let initiator = self.ssc.initiators.current();
+        let ended = self.ssc.reservations.persistent.take_if(|held| held.holder == initiator);
         if ended.is_some_and(|ended| ended.access == Access::Registrants) {
             self.notify_other_registrants(Code::RESERVATION_RELEASED);
         }
@@ -239,8 +240,8 @@ impl Drive {
         if victim_key == 0 {
             return Err(INVALID_PARAMETER);
         }
-        let initiator = self.initiators.current().to_owned();
-        let Reservations { keys, persistent, generation, .. } = &mut self.reservations;
+        let initiator = self.ssc.initiators.current().to_owned();
+        let Reservations { keys, persistent, generation, .. } = &mut self.ssc.reservations;
         if !keys.values().any(|&key| key == victim_key) {
             return command.conflict();
         }
@@ -253,10 +254,10 @@ impl Drive {
         keys.retain(|name, key| {
             let is_victim = *key == victim_key && *name != initiator;
             if is_victim {
-                self.initiators.notify(name, Code::REGISTRATION_PREEMPTED);
+                self.ssc.initiators.notify(name, Code::REGISTRATION_PREEMPTED);
             }
             if is_victim && command.byte(1) & 0x1f == PREEMPT_AND_ABORT {
-                self.initiators.allow_removal_for(name);
+                self.ssc.initiators.allow_removal_for(name);
             }
             !is_victim
         });
@@ -268,9 +269,9 @@ impl Drive {
     }
 
     fn notify_other_registrants(&mut self, code: Code) {
-        for name in self.reservations.keys.keys() {
-            if name != self.initiators.current() {
-                self.initiators.notify(name, code);
+        for name in self.ssc.reservations.keys.keys() {
+            if name != self.ssc.initiators.current() {
+                self.ssc.initiators.notify(name, code);
             }
         }
     }

@@ -21,7 +21,7 @@ impl Drive {
         self.finish_writing()?;
         let mut record = Vec::new();
         loop {
-            match self.read_record(self.ssc.protection, &mut [], &mut record) {
+            match self.read_record(self.ssc.settings.protection, &mut [], &mut record) {
                 Err(FILEMARK) if flags & STOP_ON_FILEMARK == 0 => continue,
                 result => record.truncate(result?),
             }

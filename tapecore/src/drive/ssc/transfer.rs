@@ -10,13 +10,13 @@ impl Drive {
     /// The longest record that the host can send or ask for, any CRC included.
     pub(super) fn max_transfer_bytes(&self) -> usize {
         const MAX_LENGTH_FIELD: usize = 0xff_ffff;
-        let crc_bytes = self.ssc.protection.map_or(0, |_| CRC_BYTES);
+        let crc_bytes = self.ssc.settings.protection.map_or(0, |_| CRC_BYTES);
         (self.model.max_record_bytes + crc_bytes).min(MAX_LENGTH_FIELD)
     }
 
     /// The length of each record, if the command's FIXED bit is set.
     fn fixed_length(&self, command: &Command<'_>) -> Outcome<Option<usize>> {
-        match (command.bit(1, 0), self.ssc.block_bytes) {
+        match (command.bit(1, 0), self.ssc.settings.block_bytes) {
             (true, 0) => Err(INVALID_FIELD),
             (fixed, length) => Ok(fixed.then_some(length)),
         }
@@ -38,7 +38,7 @@ impl Drive {
                 .send_record(command, count as usize)
                 .map_err(|sense| sense.with_residue(wanted))? as i64;
         // SILI hides a short record always, and a long one only while no fixed length is set.
-        let hidden = suppress_length && (residue > 0 || self.ssc.block_bytes == 0);
+        let hidden = suppress_length && (residue > 0 || self.ssc.settings.block_bytes == 0);
         if residue == 0 || hidden { Ok(()) } else { Err(INCORRECT_LENGTH.with_residue(residue)) }
     }
 
@@ -53,7 +53,7 @@ impl Drive {
         if bytes.is_empty() {
             return Ok(());
         }
-        let kind = if self.ssc.uncompressed { Kind::Plain } else { Kind::Sldc };
+        let kind = if self.ssc.settings.uncompressed { Kind::Plain } else { Kind::Sldc };
         for (index, record) in bytes.chunks(length).enumerate() {
             let residue = (count - index) as i64;
             self.write_object(
@@ -62,7 +62,7 @@ impl Drive {
                 residue,
             )?;
         }
-        if self.ssc.unbuffered {
+        if self.ssc.settings.unbuffered {
             self.flush_for_host()?;
         }
         self.warn_if_near_end(length)
@@ -70,7 +70,9 @@ impl Drive {
 
     /// A record less its CRC, if it must carry one.
     fn validated<'a>(&self, record: &'a [u8]) -> Outcome<&'a [u8]> {
-        let Some(method) = self.ssc.protection.filter(|_| self.ssc.protects_writes) else {
+        let Some(method) =
+            self.ssc.settings.protection.filter(|_| self.ssc.settings.protects_writes)
+        else {
             return Some(record)
                 .filter(|record| record.len() <= self.model.max_record_bytes)
                 .ok_or(INVALID_FIELD);
@@ -87,7 +89,7 @@ impl Drive {
         if setmarks {
             return Err(INVALID_FIELD);
         }
-        self.put_filemarks(command.number(2..5), !immediate || self.ssc.unbuffered)
+        self.put_filemarks(command.number(2..5), !immediate || self.ssc.settings.unbuffered)
     }
 
     pub(super) fn erase(&mut self, command: &mut Command<'_>) -> Outcome {
