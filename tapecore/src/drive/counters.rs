@@ -44,30 +44,12 @@ impl Counters {
 impl Drive {
     pub(super) fn reset_counters(&mut self) {
         self.counters.log = Resettable::default();
-        self.player.flaws.clear();
+        self.read_errors.reset();
     }
 
-    /// Rows or blocks corrected in the data sets that are `counted`, by partition and number.
-    pub(super) fn corrected(&self, counted: impl Fn(u8, u32) -> bool) -> u64 {
-        self.player
-            .flaws
-            .iter()
-            .filter(|(key, _)| counted(key.0, key.1))
-            .filter_map(|(_, rows)| *rows)
-            .sum()
-    }
-
-    /// Those of them that were beyond correction.
-    pub(super) fn uncorrected(&self, counted: impl Fn(u8, u32) -> bool) -> u64 {
-        self.player
-            .flaws
-            .iter()
-            .filter(|(key, rows)| rows.is_none() && counted(key.0, key.1))
-            .count() as u64
-    }
-
+    /// Every correction since the counters were reset, including those made at load.
     pub(super) fn all_corrected(&self) -> u64 {
-        self.corrected(|_, _| true) + self.counters.log.corrected_at_load
+        self.read_errors.corrected(|_, _| true) + self.counters.log.corrected_at_load
     }
 
     pub(super) fn emulator_figures(&mut self) -> Outcome<Vec<(u16, u64)>> {
@@ -94,13 +76,13 @@ impl Drive {
             (emulator::MICROSECONDS, (counts.seconds * 1e6) as u64),
             (emulator::LOCATES, counts.locates),
             (emulator::REPOSITIONS, counts.repositions),
-            (emulator::CHANNEL_BITS, self.player.channel_bits),
-            (emulator::RAW_BIT_ERRORS, self.player.raw_bit_errors),
+            (emulator::CHANNEL_BITS, self.read_errors.channel_bits()),
+            (emulator::RAW_BIT_ERRORS, self.read_errors.raw_bit_errors()),
             (emulator::BYTES_WRITTEN, self.counters.bytes_written),
             (emulator::BYTES_READ, self.counters.bytes_read),
             (emulator::FLUSH_BYTES, geometry.record_bytes(geometry.usable_bytes())),
             (emulator::CORRECTED, self.all_corrected()),
-            (emulator::UNCORRECTED, self.uncorrected(|_, _| true)),
+            (emulator::UNCORRECTED, self.read_errors.uncorrected(|_, _| true)),
             (emulator::FILES_DAMAGED, self.cartridge_faults().contains(&TapeAlert::MEDIA).into()),
             (emulator::REWRITES, self.counters.log.rewrites),
         ]);

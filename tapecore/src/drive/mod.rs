@@ -7,13 +7,16 @@ mod alerts;
 mod capacity;
 mod command;
 mod counters;
+mod held_sense;
 mod mode_page;
 mod model;
 mod player;
 mod positioning;
 mod qic157;
 mod quirks;
+mod read_errors;
 mod reading;
+mod real_time;
 mod recorder;
 mod spooler;
 mod ssc;
@@ -22,7 +25,6 @@ mod write_state;
 mod writing;
 
 use std::io;
-use std::time::{Duration, Instant};
 
 pub use model::Model;
 pub use quirks::Quirks;
@@ -37,8 +39,11 @@ use crate::scsi::{Code, Sense, SenseKey, TapeAlert};
 use alerts::Alerts;
 use command::Command;
 use counters::Counters;
+use held_sense::HeldSense;
 use model::Dialect;
 use player::Player;
+use read_errors::ReadErrors;
+use real_time::RealTimeClock;
 use recorder::Recorder;
 use write_state::WriteState;
 
@@ -91,16 +96,16 @@ pub struct Drive {
     quirks: Quirks,
     head: Head,
     mechanism: Mechanism,
-    /// With real timing, when the last command was due to end.
-    free_since: Option<Instant>,
+    /// Present only with [`Timing::Real`].
+    clock: Option<RealTimeClock>,
     loaded: bool,
     partition: u8,
     /// The number of the next record or filemark.
     object: u64,
     /// Whether the last write ended past the programmable early warning.
     in_programmable_zone: bool,
-    /// Of the last command, for REQUEST SENSE.
-    held_sense: Option<Sense>,
+    held_sense: HeldSense,
+    read_errors: ReadErrors,
     alerts: Alerts,
     counters: Counters,
     ssc: ssc::State,
@@ -130,12 +135,13 @@ impl Drive {
             serial: options.serial,
             head: Head::new(media, options.flaws),
             mechanism,
-            free_since: (options.timing == Timing::Real).then(Instant::now),
+            clock: (options.timing == Timing::Real).then(RealTimeClock::new),
             loaded: true,
             partition: 0,
             object: 0,
             in_programmable_zone: false,
-            held_sense: None,
+            held_sense: HeldSense::default(),
+            read_errors: ReadErrors::default(),
             alerts: Alerts::default(),
             ssc: ssc::State::new(model, options.quirks),
             qic157: qic157::Settings::default(),
@@ -163,24 +169,21 @@ impl Drive {
         data: Transfer<'_>,
     ) -> (Completion, Option<usize>) {
         if initiator != self.ssc.current_initiator() {
-            self.held_sense = None;
+            self.held_sense.clear();
         }
         self.ssc.switch_to(initiator);
         let mut command = Command::new(command, data);
-        let started = self.free_since.map(|free_since| {
-            self.mechanism.idle(free_since.elapsed().as_secs_f64());
-            Instant::now()
-        });
+        if let Some(clock) = &mut self.clock {
+            clock.start_command(&mut self.mechanism);
+        }
         let outcome = match self.model.dialect {
             Dialect::Ssc => self.execute_ssc(&mut command),
             Dialect::Qic157 => self.execute_qic157(&mut command),
         };
         self.backing_disk
             .set_buffered_bytes(self.write_state.recorder().map_or(0, Recorder::buffered_bytes));
-        if let Some(started) = started {
-            let due = started + Duration::from_secs_f64(self.mechanism.take_owed_seconds());
-            std::thread::sleep(due.saturating_duration_since(Instant::now()));
-            self.free_since = Some(due);
+        if let Some(clock) = &mut self.clock {
+            clock.finish_command(&mut self.mechanism);
         }
         let (status, sense) = match outcome {
             Ok(()) if command.conflicts() => (Completion::RESERVATION_CONFLICT, Vec::new()),

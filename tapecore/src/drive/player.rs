@@ -8,6 +8,7 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::Mutex;
 
+use super::read_errors::ReadErrors;
 use super::workers::Pending;
 use crate::cartridge::image::Known;
 use crate::cartridge::{Cartridge, Store};
@@ -22,6 +23,8 @@ const BUFFERED_DATA_SETS: NonZeroUsize = NonZeroUsize::new(8).unwrap();
 const READ_AHEAD_DATA_SETS: usize = 4;
 /// How much of a data set's records a worker decompresses before they are asked for.
 const RESTORED_BYTES: usize = 8 << 20;
+/// Limits the memory that counting the data sets of one gap can take.
+const MAX_COUNTED_GAP_DATA_SETS: usize = 1024;
 
 /// A partition, and a data set in it.
 type Key = (u8, u32);
@@ -115,12 +118,6 @@ pub struct Player {
     last_read: Option<Key>,
     /// Where the last search ended, and the tally at which the next data set takes over.
     current: Option<(Arc<Contents>, Tally)>,
-    /// Corrected rows in each flawed data set, or None if it is beyond correction. Reading one
-    /// again does not count it again.
-    pub flaws: HashMap<Key, Option<u64>>,
-    /// What has come through the read channel, and how much of that was wrong.
-    pub channel_bits: u64,
-    pub raw_bit_errors: u64,
 }
 
 impl Player {
@@ -130,9 +127,6 @@ impl Player {
             ahead: VecDeque::new(),
             last_read: None,
             current: None,
-            flaws: HashMap::new(),
-            channel_bits: 0,
-            raw_bit_errors: 0,
         }
     }
 
@@ -154,6 +148,7 @@ impl Drop for Player {
 /// The parts of a drive that reading one partition needs.
 pub struct Playback<'a> {
     pub player: &'a mut Player,
+    pub errors: &'a mut ReadErrors,
     pub cartridge: &'a mut Cartridge,
     pub mechanism: &'a mut Mechanism,
     pub head: Head,
@@ -192,9 +187,9 @@ impl Playback<'_> {
             }
             start = contents.frames.last().map_or(start, |last| last.header.added_to(last.before));
         }
-        self.player
-            .flaws
-            .extend((after..next_number).take(1024).map(|number| ((self.partition, number), None)));
+        for number in (after..next_number).take(MAX_COUNTED_GAP_DATA_SETS) {
+            self.errors.note_uncorrectable(self.partition, number);
+        }
         Ok(Spot::Gap { start, end: next_tally })
     }
 
@@ -245,11 +240,12 @@ impl Playback<'_> {
         let (decoded, contents) =
             started.unwrap_or_else(|| Contents::read(known, &*self.cartridge.store, &self.head))?;
         self.cartridge.image.foreign |= decoded.foreign;
-        self.player.channel_bits += decoded.channel_bits;
-        self.player.raw_bit_errors += decoded.raw_bit_errors;
+        self.errors.note_channel_bits(decoded.channel_bits, decoded.raw_bit_errors);
         let contents = contents.map(Arc::new);
-        if contents.is_none() || decoded.corrected_rows > 0 {
-            self.player.flaws.insert(key, contents.as_ref().map(|_| decoded.corrected_rows));
+        if contents.is_none() {
+            self.errors.note_uncorrectable(self.partition, known.number());
+        } else if decoded.corrected_rows > 0 {
+            self.errors.note_corrected(self.partition, known.number(), decoded.corrected_rows);
         }
         self.player.buffer.put(key, contents.clone());
         Ok(contents)

@@ -96,6 +96,7 @@ impl Drive {
     fn playback(&mut self) -> Playback<'_> {
         Playback {
             player: &mut self.player,
+            errors: &mut self.read_errors,
             cartridge: &mut self.cartridge,
             mechanism: &mut self.mechanism,
             head: self.head,

@@ -55,14 +55,16 @@ impl Drive {
                 self.cartridge.geometry.place(partition, frame).wrap % 2 == parity
             }
         };
-        let mut counters =
-            vec![(CORRECTIONS, self.all_corrected()), (RETRIES, self.uncorrected(|_, _| true))];
-        counters.extend(
-            [0, 1].map(|parity| (CORRECTIONS_ON_EVEN_TRACKS + parity, self.corrected(on(parity)))),
-        );
-        counters.extend(
-            [0, 1].map(|parity| (RETRIES_ON_EVEN_TRACKS + parity, self.uncorrected(on(parity)))),
-        );
+        let mut counters = vec![
+            (CORRECTIONS, self.all_corrected()),
+            (RETRIES, self.read_errors.uncorrected(|_, _| true)),
+        ];
+        counters.extend([0, 1].map(|parity| {
+            (CORRECTIONS_ON_EVEN_TRACKS + parity, self.read_errors.corrected(on(parity)))
+        }));
+        counters.extend([0, 1].map(|parity| {
+            (RETRIES_ON_EVEN_TRACKS + parity, self.read_errors.uncorrected(on(parity)))
+        }));
         counters
     }
 }

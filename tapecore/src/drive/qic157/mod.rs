@@ -21,18 +21,11 @@ pub struct Settings {
     /// Bytes 6 to 12 of the Tape Parameters page, which the drive keeps but does not use.
     floppy_geometry: [u8; 7],
     revision: String,
-    /// Whether the held sense has already aborted a command, which it does only once.
-    aborted: bool,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self {
-            speed: 0,
-            floppy_geometry: [0, 0, 0, 0, 0x80, 0, 0],
-            revision: "1.00".into(),
-            aborted: false,
-        }
+        Self { speed: 0, floppy_geometry: [0, 0, 0, 0, 0x80, 0, 0], revision: "1.00".into() }
     }
 }
 
@@ -63,34 +56,36 @@ fn command_for(operation: u8) -> Option<(bool, Handler)> {
 impl Drive {
     /// A shorter block counts as padded with zeros, as a host adapter would send it.
     pub(super) fn execute_qic157(&mut self, packet: &mut Command<'_>) -> Outcome {
-        let outcome = match (packet.byte(0), self.held_sense) {
+        let outcome = match packet.byte(0) {
             _ if !(1..=PACKET_BYTES).contains(&packet.length()) => Err(INVALID_OPCODE),
-            (opcode::INQUIRY, _) => {
+            opcode::INQUIRY => {
                 let mut data = self.identification(SCSI_2, &self.qic157.revision);
                 // The manual gives 32 as the length of the 31 bytes that follow.
                 data[4] = 32;
                 return packet.respond(&data, 4..5);
             }
-            (opcode::REQUEST_SENSE, held) => {
-                packet.respond(&self.sense_bytes(held.unwrap_or(NO_SENSE)), 4..5)
+            opcode::REQUEST_SENSE => {
+                let sense = self.held_sense.get().unwrap_or(NO_SENSE);
+                packet.respond(&self.sense_bytes(sense), 4..5)
             }
-            // A check that the host did not ask about aborts the next command, as a deferred error.
-            (_, Some(unheard)) if !self.qic157.aborted => {
-                (self.held_sense, self.qic157.aborted) =
-                    (Some(Sense { deferred: true, ..unheard }), true);
-                return Err(Sense { deferred: true, ..unheard });
-            }
-            (operation, _) => {
-                command_for(operation).ok_or(INVALID_OPCODE).and_then(|(needs_tape, handler)| {
-                    if needs_tape {
-                        self.require_ready()?;
-                    }
-                    handler(self, packet)
-                })
+            _ => {
+                // Sense data that the host did not fetch aborts the next command.
+                if let Some(deferred) = self.held_sense.defer_once() {
+                    return Err(deferred);
+                }
+                self.dispatch_packet(packet)
             }
         };
-        (self.held_sense, self.qic157.aborted) = (outcome.err(), false);
+        self.held_sense.set(outcome);
         outcome
+    }
+
+    fn dispatch_packet(&mut self, packet: &mut Command<'_>) -> Outcome {
+        let (needs_tape, handler) = command_for(packet.byte(0)).ok_or(INVALID_OPCODE)?;
+        if needs_tape {
+            self.require_ready()?;
+        }
+        handler(self, packet)
     }
 
     fn packet_read(&mut self, packet: &mut Command<'_>) -> Outcome {

@@ -52,7 +52,7 @@ impl Drive {
                     0,
                     self.all_corrected(),
                     counters.read,
-                    self.uncorrected(|_, _| true),
+                    self.read_errors.uncorrected(|_, _| true),
                 ),
             ),
             log::DATA_COMPRESSION | log::VENDOR_COMPRESSION => {

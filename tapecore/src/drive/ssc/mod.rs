@@ -127,7 +127,7 @@ impl Drive {
         if let Err(sense @ Sense { code: Code::END_OF_DATA, .. }) = &mut outcome {
             sense.end_of_medium = self.data_ends_past(Limit::EarlyWarning) == Ok(true);
         }
-        self.held_sense = outcome.err();
+        self.held_sense.set(outcome);
         self.trace(command, outcome);
         outcome
     }
@@ -164,6 +164,7 @@ impl Drive {
         }
         let sense = self
             .held_sense
+            .get()
             .or_else(|| self.ssc.initiators.take_attention())
             .or_else(|| self.require_ready().err());
         command.respond(&self.sense_bytes(sense.unwrap_or(NO_SENSE)), 4..5)

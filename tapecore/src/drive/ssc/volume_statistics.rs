@@ -88,7 +88,11 @@ impl Drive {
         let counters = &self.counters.log;
         Ok(vec![
             Parameter::counter(UNRECOVERED_WRITE_ERRORS, 2, counters.write_failures),
-            Parameter::counter(UNRECOVERED_READ_ERRORS, 2, self.uncorrected(|_, _| true)),
+            Parameter::counter(
+                UNRECOVERED_READ_ERRORS,
+                2,
+                self.read_errors.uncorrected(|_, _| true),
+            ),
             Parameter::counter(MEGABYTES_WRITTEN, 4, counters.written.stored_bytes / MEGABYTE),
             Parameter::counter(MEGABYTES_READ, 4, counters.read.stored_bytes / MEGABYTE),
             Parameter::counter(TOTAL_CAPACITY, 4, capacities.iter().sum::<u64>() / MEGABYTE),
