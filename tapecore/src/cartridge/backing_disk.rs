@@ -8,6 +8,8 @@
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
+use tracing::debug;
+
 use super::{Cartridge, DiskSpace, Store, envelope};
 use crate::recording::row;
 
@@ -71,7 +73,14 @@ impl BackingDisk {
         self.measure(|store| {
             let space = top_up(store)?;
             let is_small = space.reserved_bytes < AMPLE_RESERVE_BYTES;
-            self.0.reserve_is_small.store(is_small, Ordering::SeqCst);
+            let was_small = self.0.reserve_is_small.swap(is_small, Ordering::SeqCst);
+            if is_small != was_small {
+                debug!(
+                    reserved_bytes = space.reserved_bytes,
+                    drains_every_write = is_small,
+                    "changed the drive's buffering to suit the disk reserve"
+                );
+            }
             Some(space)
         })
     }

@@ -5,6 +5,7 @@
 use std::sync::Arc;
 
 use serde_bytes::ByteBuf;
+use tracing::{debug, info};
 
 use super::fid::Fid;
 use super::identity::Identity;
@@ -101,16 +102,38 @@ impl Cartridge {
         for (partition, end) in (0..).zip(&mut memory.ends) {
             let limit = geometry.data_sets(partition);
             condition.cut_short |= u8::from(image.is_cut_short(partition, end)?) << partition;
-            *end = match condition.memory_lost {
-                true => image.find_end(partition, limit)?,
-                false if image.goes_beyond(partition, end)? => {
-                    image.extend(partition, *end, limit, tail)?
-                }
-                false => *end,
-            };
+            let recorded = *end;
+            if condition.memory_lost {
+                *end = image.find_end(partition, limit)?;
+                info!(
+                    partition,
+                    blocks = end.tally.objects,
+                    "cartridge memory is lost; found the end of data on the tape"
+                );
+            } else if image.goes_beyond(partition, end)? {
+                *end = image.extend(partition, recorded, limit, tail)?;
+            }
+            if !condition.memory_lost && *end != recorded {
+                info!(
+                    partition,
+                    flushed_blocks = recorded.tally.objects,
+                    blocks = end.tally.objects,
+                    "recovered blocks past the end of data in cartridge memory"
+                );
+            }
+            debug!(partition, blocks = end.tally.objects, data_sets = end.data_sets, "end of data");
         }
         let longest_file_bytes = segment::longest_file_bytes(&geometry);
         let write_obstacle = store.write_obstacle(&files_to_change(&names), longest_file_bytes);
+        let tab_is_set = names.iter().any(|name| name == TAB_FILE);
+        debug!(
+            serial = format_args!("{:016X}", memory.identity.serial),
+            media = specification.media.name,
+            tab_is_set,
+            write_obstacle = write_obstacle.as_deref(),
+            findings = ?condition,
+            "opened the cartridge"
+        );
         Ok(Self {
             store,
             specification,
@@ -118,7 +141,7 @@ impl Cartridge {
             memory,
             image,
             condition,
-            tab_is_set: names.iter().any(|name| name == TAB_FILE),
+            tab_is_set,
             write_obstacle,
             unsettled,
             reference_exposed: true,

@@ -23,6 +23,8 @@ mod store;
 use std::io;
 use std::sync::Arc;
 
+use tracing::{debug, info};
+
 pub use backing_disk::{BackingDisk, DiskRoom};
 pub use error::CartridgeError;
 pub use folder::Folder;
@@ -152,6 +154,7 @@ impl Cartridge {
         if self.memory.initialized || !self.is_blank() {
             self.save_fid()?;
         }
+        info!(findings = ?self.condition, "rewrote cartridge memory, the servo track and the FID");
         self.condition = Condition { cut_short: self.condition.cut_short, ..Condition::default() };
         Ok(())
     }
@@ -215,6 +218,7 @@ impl Cartridge {
         if !has_leftovers {
             return Ok(());
         }
+        info!("removing what an interrupted write left past the end of data");
         // They may be the work of a drive that is still running, and must hear of this first.
         self.memory.save_both(&*self.store)?;
         for partition in 0..self.memory.layout.partitions() {
@@ -268,6 +272,12 @@ impl Cartridge {
 
     /// Discards everything after `end`.
     pub(crate) fn cut_to(&mut self, partition: u8, mut end: End) -> io::Result<()> {
+        debug!(
+            partition,
+            from_blocks = self.end(partition).tally.objects,
+            to_blocks = end.tally.objects,
+            "moving the end of data back"
+        );
         end.passes.overwrites = self.end(partition).passes.overwrites.wrapping_add(1);
         self.memory.ends[usize::from(partition)] = end;
         self.memory.save_both(&*self.store)?;

@@ -10,6 +10,7 @@ use std::os::unix::fs::MetadataExt;
 use rustix::fs::{self, FallocateFlags, OFlags};
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
+use tracing::debug;
 
 use super::{DiskSpace, permissions};
 
@@ -54,6 +55,7 @@ impl Reserve {
         // Going beyond this limit would end the process with a signal.
         let limit_bytes = getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX);
         let Some(file) = self.file.as_ref().filter(|_| bytes <= limit_bytes) else {
+            debug!(bytes, "cannot allocate a disk reserve here; keeping a margin instead");
             self.bytes = bytes;
             return bytes;
         };
@@ -66,11 +68,15 @@ impl Reserve {
                 Err(Errno::INTR) => {}
                 Err(Errno::NOSPC | Errno::DQUOT) if step_bytes <= LEAST_STEP_BYTES => break,
                 Err(Errno::NOSPC | Errno::DQUOT) => step_bytes /= 2,
-                Err(_) => self.bytes = bytes,
+                Err(error) => {
+                    debug!(bytes, %error, "fallocate failed; keeping a margin instead");
+                    self.bytes = bytes;
+                }
             }
         }
         // This also drops whatever a refused step had allocated.
         _ = file.set_len(self.bytes);
+        debug!(wanted_bytes = bytes, bytes = self.bytes, "resized the disk reserve");
         self.bytes
     }
 
@@ -79,6 +85,7 @@ impl Reserve {
         let allocated_bytes = self.allocated_bytes();
         let Some(file) = self.file.as_ref().filter(|_| allocated_bytes > 0) else { return false };
         self.bytes = allocated_bytes.saturating_sub(bytes);
+        debug!(left_bytes = self.bytes, "the disk is full; releasing part of the reserve");
         file.set_len(self.bytes).is_ok()
     }
 }

@@ -10,6 +10,7 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use tracing::debug;
 
 use super::{Store, envelope, memory, segment};
 
@@ -61,10 +62,14 @@ impl SoleWriter {
                 found if found == Some(Stamp::default()) => {
                     return Err(io::Error::new(ErrorKind::NotFound, "its memory was removed"));
                 }
-                _ => return Err(io::Error::other(OtherWriter)),
+                _ => {
+                    debug!("another writer has changed cartridge memory");
+                    return Err(io::Error::other(OtherWriter));
+                }
             }
         }
         if expected.tails.is_some() && expected.tails != Some(tails(&*self.inner)?) {
+            debug!("another writer has changed the segment files");
             return Err(io::Error::other(OtherWriter));
         }
         expected.tails = None;

@@ -26,6 +26,8 @@ mod writing;
 
 use std::io;
 
+use tracing::debug;
+
 pub use model::Model;
 pub use quirks::Quirks;
 
@@ -122,6 +124,13 @@ impl Drive {
     pub fn with(cartridge: Cartridge, options: DriveOptions) -> Self {
         let media = cartridge.geometry.media;
         let model = options.model.unwrap_or_else(|| Model::for_media(media));
+        debug!(
+            model = model.name,
+            media = media.name,
+            can_read = model.reads(media),
+            can_write = model.writes(media),
+            "loading the emulated drive"
+        );
         let mut mechanism = Mechanism::new(&cartridge.geometry);
         mechanism.load(&cartridge.geometry);
         Self {

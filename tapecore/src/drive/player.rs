@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use lru::LruCache;
 use parking_lot::Mutex;
+use tracing::debug;
 
 use super::read_errors::ReadErrors;
 use super::workers::Pending;
@@ -243,8 +244,15 @@ impl Playback<'_> {
         self.errors.note_channel_bits(decoded.channel_bits, decoded.raw_bit_errors);
         let contents = contents.map(Arc::new);
         if contents.is_none() {
+            debug!(partition = self.partition, data_set = known.number(), "uncorrectable data set");
             self.errors.note_uncorrectable(self.partition, known.number());
         } else if decoded.corrected_rows > 0 {
+            debug!(
+                partition = self.partition,
+                data_set = known.number(),
+                rows = decoded.corrected_rows,
+                "corrected a data set"
+            );
             self.errors.note_corrected(self.partition, known.number(), decoded.corrected_rows);
         }
         self.player.buffer.put(key, contents.clone());

@@ -2,6 +2,8 @@
 
 use std::io;
 
+use tracing::debug;
+
 use super::player::{Playback, Spot};
 use super::{Command, Drive, NO_SENSE, Outcome};
 use crate::codec::block_protection::{CRC_BYTES, Method};
@@ -106,6 +108,7 @@ impl Drive {
 }
 
 /// Not a medium error: the tape may be fine, and nothing should be given up for lost.
-pub(super) fn image_failure(_: io::Error) -> Sense {
+pub(super) fn image_failure(error: io::Error) -> Sense {
+    debug!(%error, "cannot read the cartridge's files");
     Sense::new(SenseKey::HARDWARE_ERROR, Code::BACKING_DISK_UNREADABLE)
 }

@@ -2,6 +2,8 @@
 
 use std::io::{self, ErrorKind};
 
+use tracing::debug;
+
 use super::player::Spot;
 use super::recorder::{Recorder, frame_bound};
 use super::ssc::Overwrite;
@@ -259,9 +261,9 @@ impl Drive {
         self.counters.log.write_failures += 1;
         let lost = self.object.saturating_sub(self.cartridge.end(self.partition).tally.objects);
         self.object -= lost;
-        if was_recording {
-            // If the image cannot be searched either, only what is durable can be read.
-            _ = self.cartridge.expose_unflushed(self.partition);
+        debug!(%error, %sense, partition = self.partition, lost_blocks = lost, "a write failed; the drive will write nothing more");
+        if was_recording && let Err(error) = self.cartridge.expose_unflushed(self.partition) {
+            debug!(%error, "cannot search the image either; only flushed blocks can be read");
         }
         self.alerts.raise([TapeAlert::HARD_ERROR, TapeAlert::WRITE_FAILURE]);
         sense.with_residue(lost as i64)
