@@ -1,4 +1,5 @@
-//! The codes that a byte passes through on its way to tape. Pure functions: no I/O, no state.
+//! The codes that data passes through on its way to tape: compression, error correction, checksums
+//! and the randomizer. All are pure functions, with no I/O and no state.
 
 pub(crate) mod block_protection;
 pub(crate) mod galois;

@@ -1,6 +1,8 @@
-//! The randomizer: breaks up long runs of equal bits, which a read head could not clock.
+//! The randomizer breaks up long runs of equal bits, from which a read head could not recover its
+//! clock. It XORs the data with a fixed pseudo-random sequence.
 
-/// The first `N` bytes from the shift register x^15 + x^14 + 1, started with one bit set.
+/// The first `N` bytes from the linear feedback shift register x^15 + x^14 + 1, started with one
+/// bit set.
 pub const fn sequence<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     let mut register: u16 = 1 << 14;
@@ -14,7 +16,7 @@ pub const fn sequence<const N: usize>() -> [u8; N] {
     bytes
 }
 
-/// Mixes `sequence` into `bytes`. Doing it again takes it out.
+/// XORs `sequence` into `bytes`. Applying it again restores them.
 pub fn apply(bytes: &mut [u8], sequence: &[u8]) {
     for (byte, mask) in bytes.iter_mut().zip(sequence) {
         *byte ^= mask;

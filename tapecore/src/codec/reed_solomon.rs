@@ -2,10 +2,16 @@
 //!
 //! The generator's roots are alpha^0 to alpha^(PARITY - 1). A codeword is its data and then its
 //! parity, highest coefficient first.
+//!
+//! Encoding divides the data by the generator polynomial; the remainder is the parity. Decoding has
+//! two cases. An erasure is a bad symbol whose index is known, and [`erasure_weights`] rebuilds it
+//! as a weighted sum of the good symbols. An error is a bad symbol whose index is unknown. The
+//! decoder evaluates the codeword at the generator's roots (the syndromes), finds the indexes from
+//! those by Berlekamp-Massey, and then treats them as erasures.
 
 use super::galois::{self, Factor, Vector, alpha, inverse, multiply};
 
-/// A code with `PARITY` check symbols. It corrects that many erasures, or half as many errors.
+/// A code with `PARITY` parity symbols. It corrects that many erasures, or half as many errors.
 pub struct ReedSolomon<const PARITY: usize> {
     generator: [Factor; PARITY],
 }
@@ -32,13 +38,13 @@ impl<const PARITY: usize> ReedSolomon<PARITY> {
         Self { generator }
     }
 
-    /// The check symbols for a codeword in each lane of `data`.
+    /// The parity symbols of one codeword for each lane of `data`.
     pub fn parity<'a>(&self, data: impl Iterator<Item = &'a Vector>) -> [Vector; PARITY] {
         galois::remainder(data, &self.generator)
     }
 
-    /// Corrects errors at unknown places. False if there are visibly too many; far too many can
-    /// also decode to another codeword, so callers check the result against a CRC.
+    /// Corrects errors at unknown indexes. Returns false if there are too many. A badly damaged
+    /// codeword can also decode to a different one, so callers check the result against a CRC.
     pub fn correct(&self, codeword: &mut [u8]) -> bool {
         let syndromes: [u8; PARITY] = std::array::from_fn(|root| evaluate(codeword, alpha(root)));
         if syndromes == [0; PARITY] {
@@ -47,45 +53,48 @@ impl<const PARITY: usize> ReedSolomon<PARITY> {
         let polynomial = error_locator(&syndromes);
         let length = codeword.len();
         let errors: Vec<usize> = (0..length)
-            .filter(|&place| evaluate(&polynomial, locator(length, place)) == 0)
+            .filter(|&index| evaluate(&polynomial, locator(length, index)) == 0)
             .collect();
         if errors.len() != polynomial.len() - 1 || errors.len() > PARITY / 2 {
             return false;
         }
-        for &place in &errors {
-            codeword[place] = erasure_weights(length, &errors, place)
+        for &index in &errors {
+            codeword[index] = erasure_weights(length, &errors, index)
                 .fold(0, |sum, (other, weight)| sum ^ multiply(codeword[other], weight));
         }
         true
     }
 }
 
-/// How to rebuild the symbol at `wanted`, one of the `erased` places in a codeword of `length`:
+/// How to rebuild the symbol at `wanted`, one of the `erased` indexes in a codeword of `length`:
 /// it is the sum of each surviving symbol times its weight. No more may be erased than the code
-/// has check symbols.
+/// has parity symbols.
 ///
-/// The checks say that the sum of symbol times p(locator) is zero for every polynomial p of low
-/// degree. The weights are the Lagrange polynomial that is 1 at `wanted` and 0 at the other erasures.
+/// In a codeword, the sum of symbol times p(locator) is zero for every polynomial p whose degree is
+/// below the number of parity symbols. The weights are the values of the Lagrange polynomial that
+/// is 1 at `wanted` and 0 at the other erasures.
 pub fn erasure_weights(
     length: usize,
     erased: &[usize],
     wanted: usize,
 ) -> impl Iterator<Item = (usize, u8)> {
-    let vanishing = move |place: usize| {
+    let vanishing = move |index: usize| {
         erased.iter().filter(|&&other| other != wanted).fold(1, |product, &other| {
-            multiply(product, locator(length, place) ^ locator(length, other))
+            multiply(product, locator(length, index) ^ locator(length, other))
         })
     };
     let scale = inverse(vanishing(wanted));
     (0..length)
-        .filter(|place| !erased.contains(place))
-        .map(move |place| (place, multiply(vanishing(place), scale)))
+        .filter(|index| !erased.contains(index))
+        .map(move |index| (index, multiply(vanishing(index), scale)))
 }
 
-fn locator(length: usize, place: usize) -> u8 {
-    alpha(length - 1 - place)
+/// The field element that stands for the symbol at `index`.
+fn locator(length: usize, index: usize) -> u8 {
+    alpha(length - 1 - index)
 }
 
+/// Evaluates a polynomial, highest coefficient first, by Horner's rule.
 fn evaluate(polynomial: &[u8], at: u8) -> u8 {
     polynomial.iter().fold(0, |sum, coefficient| multiply(sum, at) ^ coefficient)
 }
@@ -95,7 +104,9 @@ fn error_locator(syndromes: &[u8]) -> Vec<u8> {
     let mut current = vec![0; syndromes.len() + 1];
     current[0] = 1;
     let mut fallback = current.clone();
-    let (mut degree, mut shift, mut fallback_discrepancy) = (0, 1, 1);
+    let mut fallback_discrepancy = 1;
+    let mut degree = 0;
+    let mut shift = 1;
     for step in 0..syndromes.len() {
         let discrepancy =
             (0..=degree).fold(0, |sum, term| sum ^ multiply(current[term], syndromes[step - term]));
@@ -105,8 +116,10 @@ fn error_locator(syndromes: &[u8]) -> Vec<u8> {
             *term ^= multiply(scale, correction);
         }
         if discrepancy != 0 && 2 * degree <= step {
-            (degree, shift) = (step + 1 - degree, 1);
-            (fallback, fallback_discrepancy) = (before, discrepancy);
+            degree = step + 1 - degree;
+            shift = 1;
+            fallback = before;
+            fallback_discrepancy = discrepancy;
         } else {
             shift += 1;
         }
@@ -134,8 +147,8 @@ mod tests {
             let mut random = fastrand::Rng::with_seed(seed);
             let original = codeword(&mut random);
             let mut received = original.clone();
-            for place in random.choose_multiple(0..original.len(), seed as usize % 6) {
-                received[place] ^= random.u8(1..);
+            for index in random.choose_multiple(0..original.len(), seed as usize % 6) {
+                received[index] ^= random.u8(1..);
             }
             assert!(CODE.correct(&mut received), "seed {seed}");
             assert_eq!(received, original, "seed {seed}");
@@ -150,7 +163,7 @@ mod tests {
             let erased = random.choose_multiple(0..original.len(), 1 + seed as usize % 10);
             for &wanted in &erased {
                 let rebuilt = erasure_weights(original.len(), &erased, wanted)
-                    .fold(0, |sum, (place, weight)| sum ^ multiply(original[place], weight));
+                    .fold(0, |sum, (index, weight)| sum ^ multiply(original[index], weight));
                 assert_eq!(rebuilt, original[wanted], "seed {seed}");
             }
         }

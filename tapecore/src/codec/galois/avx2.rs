@@ -1,4 +1,4 @@
-//! The kernels in AVX2: a byte shuffle looks up 32 nibble products at once.
+//! The AVX2 kernels, in which one byte shuffle looks up the products of 32 nibbles.
 
 use std::arch::x86_64::{
     __m256i, _mm256_and_si256, _mm256_set1_epi8, _mm256_setzero_si256, _mm256_shuffle_epi8,

@@ -1,6 +1,9 @@
-//! Arithmetic in GF(2^8), a byte at a time and a vector at a time.
+//! Arithmetic in the finite field GF(2^8), on single bytes and on vectors of bytes.
 //!
-//! Each vector kernel picks its AVX2 or its plain form at run time.
+//! Addition is XOR. Single bytes are multiplied with tables of logarithms. A vector is multiplied
+//! by a constant with two tables of 16 products, one for each nibble, because a SIMD byte shuffle
+//! does such a lookup in one instruction. Each vector kernel picks its AVX2 or its plain form at
+//! run time.
 
 #[cfg(target_arch = "x86_64")]
 mod avx2;
@@ -14,11 +17,13 @@ pub type Vector = [u8; LANES];
 
 /// x^8 + x^4 + x^3 + x^2 + 1.
 const FIELD_POLYNOMIAL: u16 = 0x11d;
+/// The number of elements other than zero.
 const ORDER: usize = 255;
 
 const POWERS: [u8; ORDER] = {
     let mut powers = [0; ORDER];
-    let (mut exponent, mut value) = (0, 1u16);
+    let mut exponent = 0;
+    let mut value = 1u16;
     while exponent < ORDER {
         powers[exponent] = value as u8;
         value <<= 1;

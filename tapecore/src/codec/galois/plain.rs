@@ -1,4 +1,4 @@
-//! The kernels for any processor, and the reference that the vector ones are tested against.
+//! The portable kernels, which are also the reference that the AVX2 kernels are tested against.
 
 use super::{Factor, LANES, Vector};
 

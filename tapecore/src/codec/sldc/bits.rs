@@ -17,35 +17,40 @@ fn last_word(bytes: &[u8], offset: usize) -> u64 {
     u64::from_be_bytes(word)
 }
 
-/// The bits from `position` on, at the top of a word. At least 57 of them are real.
+/// The bits from bit `position` on, in the high bits of a word. At least 57 of them are valid.
 #[inline(always)]
 pub fn peek(bytes: &[u8], position: usize) -> u64 {
     word_at(bytes, position / 8) << (position % 8)
 }
 
-/// How many bytes [`shift`] moves: about as many as random data has between one FF and the next.
+/// The number of bytes that [`shift`] moves. It is the mean distance between FFh bytes in random
+/// data.
 pub const RUN_BYTES: usize = 256;
 
-/// The run of bytes that starts `bits` into `source`, from 0 to 8. It compiles to vector shifts.
+/// Fills `target` with the bytes that start `bits` bits into `source`, where `bits` is 0 to 8. It
+/// compiles to vector shifts.
 #[inline(always)]
 pub fn shift(source: &[u8; RUN_BYTES + 1], bits: u32, target: &mut [u8; RUN_BYTES]) {
-    let (up, down) = (bits & 7, bits.wrapping_neg() & 7);
+    let left = bits & 7;
+    let right = bits.wrapping_neg() & 7;
     match bits {
         0 | 8 => target.copy_from_slice(&source[bits as usize / 8..][..RUN_BYTES]),
-        _ => (0..RUN_BYTES).for_each(|at| target[at] = source[at] << up | source[at + 1] >> down),
+        _ => {
+            (0..RUN_BYTES).for_each(|at| target[at] = source[at] << left | source[at + 1] >> right)
+        }
     }
 }
 
-/// Where a stream is being written. Going back to an earlier copy undoes what came since.
+/// The write position in a bit stream. Restoring an earlier copy of it undoes the writes since.
 #[derive(Clone, Copy, Default)]
-pub struct Pen {
+pub struct BitWriter {
     offset: usize,
     /// The bits of the unfinished byte, at the top.
     pending: u64,
     pending_bits: u32,
 }
 
-impl Pen {
+impl BitWriter {
     /// Writes the low `count` bits of `value`, 1 to 56. `output` needs eight spare bytes.
     #[inline(always)]
     pub fn put(&mut self, output: &mut [u8], value: u64, count: u32) {
@@ -57,7 +62,7 @@ impl Pen {
         self.pending_bits = bits % 8;
     }
 
-    /// Writes the `count` bytes that follow the first of `source`, which has just been written.
+    /// Writes `count` bytes from `source[1..]`. `source[0]` must be the byte that was written last.
     #[inline(always)]
     pub fn put_run(&mut self, output: &mut [u8], source: &[u8; RUN_BYTES + 1], count: usize) {
         let target =

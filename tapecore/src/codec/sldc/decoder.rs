@@ -1,4 +1,4 @@
-//! The SLDC decoder. Its input comes from tape, so anything may be in it.
+//! The SLDC decoder. Its input comes from tape, so it must refuse any malformed stream safely.
 
 use super::bits::{RUN_BYTES, peek, shift};
 use super::{
@@ -6,8 +6,9 @@ use super::{
     bytes_before_ff, control,
 };
 
-/// How many literals fit in a word, and the first bit of each, which is zero if it is one.
+/// How many 9-bit literals fit in a word.
 const LITERALS: usize = 6;
+/// The first bit of each of those symbols, which is zero if the symbol is a literal.
 const LITERAL_FLAGS: u64 = 0x8040_2010_0804_0000;
 
 /// The bytes are not one SLDC record that fits the output.
@@ -22,10 +23,11 @@ pub fn decompress(stream: &[u8], output: &mut [u8]) -> Result<usize, Malformed> 
     let mut scheme = None;
     let mut reset_at = 0;
     loop {
-        // Past its end the stream reads as zeros, which are literals, so the output bounds each run.
+        // Past its end the stream reads as zeros, which are literals. The output's length therefore
+        // bounds the work.
         cursor = match scheme {
-            Some(Scheme::Copying) => copying(stream, output, cursor, reset_at)?,
-            Some(Scheme::Raw) => raw(stream, output, cursor)?,
+            Some(Scheme::Copying) => decode_scheme_1(stream, output, cursor, reset_at)?,
+            Some(Scheme::Raw) => decode_scheme_2(stream, output, cursor)?,
             None => cursor,
         };
         let symbol = peek(stream, cursor.bit) >> (64 - CONTROL_BITS);
@@ -35,8 +37,14 @@ pub fn decompress(stream: &[u8], output: &mut [u8]) -> Result<usize, Malformed> 
         }
         match symbol ^ CONTROL_PREFIX {
             control::FLUSH => cursor.bit = cursor.bit.next_multiple_of(32),
-            control::RESET_1 => (scheme, reset_at) = (Some(Scheme::Copying), cursor.byte),
-            control::RESET_2 => (scheme, reset_at) = (Some(Scheme::Raw), cursor.byte),
+            control::RESET_1 => {
+                scheme = Some(Scheme::Copying);
+                reset_at = cursor.byte;
+            }
+            control::RESET_2 => {
+                scheme = Some(Scheme::Raw);
+                reset_at = cursor.byte;
+            }
             control::SCHEME_1 if scheme.is_some() => scheme = Some(Scheme::Copying),
             control::SCHEME_2 if scheme.is_some() => scheme = Some(Scheme::Raw),
             control::END_OF_RECORD => return Ok(cursor.byte),
@@ -57,7 +65,7 @@ fn is_control(word: u64) -> bool {
 }
 
 /// Decodes scheme 1 up to the next control symbol.
-fn copying(
+fn decode_scheme_1(
     stream: &[u8],
     output: &mut [u8],
     from: Cursor,
@@ -70,7 +78,8 @@ fn copying(
             let word = peek(stream, bit);
             (0..LITERALS).for_each(|at| target[at] = (word >> (55 - 9 * at)) as u8);
             let bits = (word & LITERAL_FLAGS | 1 << (63 - 9 * LITERALS)).leading_zeros() as usize;
-            (bit, byte) = (bit + bits, byte + bits / 9);
+            bit += bits;
+            byte += bits / 9;
             if bits == 9 * LITERALS {
                 continue;
             }
@@ -78,14 +87,18 @@ fn copying(
         let word = peek(stream, bit);
         if word >> 63 == 0 {
             *output.get_mut(byte).ok_or(Malformed)? = (word >> 55) as u8;
-            (bit, byte) = (bit + 9, byte + 1);
+            bit += 9;
+            byte += 1;
             continue;
         }
         if is_control(word) {
             return Ok(Cursor { bit, byte });
         }
+        // A copy pointer. Its leading ones give the class of its length: class n starts at 2^n
+        // bytes. The last class has no closing zero, and a count of 8 bits.
         let class = word.leading_ones().min(5);
-        let (prefix_bits, count_bits) = (class + 1 - class / 5, class + class / 5 * 3);
+        let prefix_bits = class + 1 - class / 5;
+        let count_bits = class + class / 5 * 3;
         let length = (1 << class) + (word << prefix_bits >> (64 - count_bits)) as usize;
         let position = (word << (prefix_bits + count_bits) >> (64 - POSITION_BITS)) as usize;
         let history = byte - reset_at;
@@ -93,7 +106,7 @@ fn copying(
         if distance == 0 || distance > history || byte + length > output.len() {
             return Err(Malformed);
         }
-        repeat(output, byte, distance, length);
+        copy_from_history(output, byte, distance, length);
         bit += (prefix_bits + count_bits + POSITION_BITS) as usize;
         byte += length;
     }
@@ -101,7 +114,7 @@ fn copying(
 
 /// Copies `length` bytes to `to` from `distance` before it; the copy may overlap its own output.
 #[inline(always)]
-fn repeat(output: &mut [u8], to: usize, distance: usize, length: usize) {
+fn copy_from_history(output: &mut [u8], to: usize, distance: usize, length: usize) {
     const CHUNK: usize = 16;
     let from = to - distance;
     if length <= CHUNK.min(distance) && to + CHUNK <= output.len() {
@@ -117,7 +130,7 @@ fn repeat(output: &mut [u8], to: usize, distance: usize, length: usize) {
 }
 
 /// Decodes scheme 2 up to the next control symbol.
-fn raw(stream: &[u8], output: &mut [u8], from: Cursor) -> Result<Cursor, Malformed> {
+fn decode_scheme_2(stream: &[u8], output: &mut [u8], from: Cursor) -> Result<Cursor, Malformed> {
     let Cursor { mut bit, mut byte } = from;
     loop {
         let word = peek(stream, bit);
@@ -133,10 +146,12 @@ fn raw(stream: &[u8], output: &mut [u8], from: Cursor) -> Result<Cursor, Malform
                     }
                     None => STRIDE_BYTES,
                 };
-                (bit, byte) = (bit + 8 * count, byte + count);
+                bit += 8 * count;
+                byte += count;
                 continue;
             }
-            (bit, byte) = (bit + 8 * plain, byte + plain);
+            bit += 8 * plain;
+            byte += plain;
         }
         let word = peek(stream, bit);
         if is_control(word) {
@@ -144,6 +159,7 @@ fn raw(stream: &[u8], output: &mut [u8], from: Cursor) -> Result<Cursor, Malform
         }
         let value = (word >> 56) as u8;
         *output.get_mut(byte).ok_or(Malformed)? = value;
-        (bit, byte) = (bit + 8 + usize::from(value == 0xff), byte + 1);
+        bit += 8 + usize::from(value == 0xff);
+        byte += 1;
     }
 }

@@ -1,15 +1,19 @@
-//! The SLDC encoder, which chooses a scheme for each stretch of a record.
+//! The SLDC encoder, which chooses a scheme for each 4 KiB chunk of a record.
+//!
+//! It encodes a chunk in scheme 1, and if that made the chunk longer it goes back and uses scheme
+//! 2. Once in scheme 2 it tries scheme 1 again only if a few probes find a repeat. Scheme 1 finds
+//! matches with a hash table that remembers where each three bytes were last seen.
 
 use std::ops::Range;
 
-use super::bits::{Pen, RUN_BYTES, word_at};
+use super::bits::{BitWriter, RUN_BYTES, word_at};
 use super::{
     CONTROL_BITS, CONTROL_PREFIX, HISTORY_BYTES, MAX_COPY_BYTES, POSITION_BITS, STRIDE_BYTES,
     Scheme, bound, bytes_before_ff, control,
 };
 
-const STRETCH_BYTES: usize = 4096;
-const PROBES_PER_STRETCH: usize = 4;
+const CHUNK_BYTES: usize = 4096;
+const PROBES_PER_CHUNK: usize = 4;
 const HASH_BITS: u32 = 12;
 /// Two-byte copies are legal, but save five bits and hide longer ones from a single hash probe.
 const MIN_COPY_BYTES: usize = 3;
@@ -20,12 +24,12 @@ pub fn compress(record: &[u8]) -> Vec<u8> {
         record,
         // A trial of scheme 1 may overshoot before it is undone.
         output: vec![0; bound(record.len()) + 16 + RUN_BYTES],
-        pen: Pen::default(),
+        writer: BitWriter::default(),
         scheme: None,
-        recent: [0; 1 << HASH_BITS],
+        last_seen: [0; 1 << HASH_BITS],
     };
-    for start in (0..record.len()).step_by(STRETCH_BYTES) {
-        encoder.stretch(start..record.len().min(start + STRETCH_BYTES));
+    for start in (0..record.len()).step_by(CHUNK_BYTES) {
+        encoder.encode_chunk(start..record.len().min(start + CHUNK_BYTES));
     }
     encoder.finish()
 }
@@ -33,31 +37,33 @@ pub fn compress(record: &[u8]) -> Vec<u8> {
 struct Encoder<'a> {
     record: &'a [u8],
     output: Vec<u8>,
-    pen: Pen,
+    writer: BitWriter,
     /// None until the opening Reset.
     scheme: Option<Scheme>,
     /// Where three bytes with each hash were last seen, modulo 65,536.
-    recent: [u16; 1 << HASH_BITS],
+    last_seen: [u16; 1 << HASH_BITS],
 }
 
 impl Encoder<'_> {
-    fn stretch(&mut self, range: Range<usize>) {
+    fn encode_chunk(&mut self, range: Range<usize>) {
         if self.scheme != Some(Scheme::Raw) || self.has_repeats(&range) {
-            let before = (self.pen, self.scheme);
-            self.select(Scheme::Copying);
-            self.copying(range.clone());
-            if self.pen.bits_written() - before.0.bits_written() <= range.len() * 8 {
+            let writer_before = self.writer;
+            let scheme_before = self.scheme;
+            self.select_scheme(Scheme::Copying);
+            self.encode_scheme_1(range.clone());
+            if self.writer.bits_written() - writer_before.bits_written() <= range.len() * 8 {
                 return;
             }
-            (self.pen, self.scheme) = before;
+            self.writer = writer_before;
+            self.scheme = scheme_before;
         }
-        self.select(Scheme::Raw);
-        self.raw(range);
+        self.select_scheme(Scheme::Raw);
+        self.encode_scheme_2(range);
     }
 
-    /// A cheap sample, so that data which does not compress never pays for match finding.
+    /// Probes a few points for a repeat, so that incompressible data never pays for match finding.
     fn has_repeats(&self, range: &Range<usize>) -> bool {
-        range.clone().step_by(STRETCH_BYTES / PROBES_PER_STRETCH).any(|start| {
+        range.clone().step_by(CHUNK_BYTES / PROBES_PER_CHUNK).any(|start| {
             let probe = range.end.min(start + HISTORY_BYTES) - MIN_COPY_BYTES;
             let sample = &self.record[probe..probe + MIN_COPY_BYTES];
             let from = probe + 1 - HISTORY_BYTES;
@@ -66,7 +72,7 @@ impl Encoder<'_> {
         })
     }
 
-    fn select(&mut self, scheme: Scheme) {
+    fn select_scheme(&mut self, scheme: Scheme) {
         let code = match (self.scheme.replace(scheme), scheme) {
             (None, Scheme::Copying) => control::RESET_1,
             (None, Scheme::Raw) => control::RESET_2,
@@ -74,16 +80,18 @@ impl Encoder<'_> {
             (Some(Scheme::Copying), Scheme::Raw) => control::SCHEME_2,
             _ => return,
         };
-        self.pen.put(&mut self.output, CONTROL_PREFIX | code, CONTROL_BITS);
+        self.writer.put(&mut self.output, CONTROL_PREFIX | code, CONTROL_BITS);
     }
 
-    fn copying(&mut self, range: Range<usize>) {
-        let (record, output) = (&self.record[..range.end], &mut self.output[..]);
-        let (mut pen, mut at) = (self.pen, range.start);
+    fn encode_scheme_1(&mut self, range: Range<usize>) {
+        let record = &self.record[..range.end];
+        let output = &mut self.output[..];
+        let mut writer = self.writer;
+        let mut at = range.start;
         while at < record.len() {
             let word = word_at(record, at);
             let hash = ((word >> 40) as u32).wrapping_mul(0x9e37_79b1) >> (32 - HASH_BITS);
-            let seen = std::mem::replace(&mut self.recent[hash as usize], at as u16);
+            let seen = std::mem::replace(&mut self.last_seen[hash as usize], at as u16);
             let distance = usize::from((at as u16).wrapping_sub(seen));
             if (1..HISTORY_BYTES).contains(&distance) && distance <= at {
                 let length = common_length(record, at - distance, at);
@@ -91,29 +99,31 @@ impl Encoder<'_> {
                     let (code, bits) = LENGTH_CODES[length];
                     let position = ((at - distance) % HISTORY_BYTES) as u64;
                     let symbol = u64::from(code) << POSITION_BITS | position;
-                    pen.put(output, symbol, u32::from(bits) + POSITION_BITS);
+                    writer.put(output, symbol, u32::from(bits) + POSITION_BITS);
                     at += length;
                     continue;
                 }
             }
-            pen.put(output, word >> 56, 9);
+            writer.put(output, word >> 56, 9);
             at += 1;
         }
-        self.pen = pen;
+        self.writer = writer;
     }
 
-    fn raw(&mut self, range: Range<usize>) {
-        let (record, output) = (&self.record[..range.end], &mut self.output[..]);
-        let (mut pen, mut at) = (self.pen, range.start);
+    fn encode_scheme_2(&mut self, range: Range<usize>) {
+        let record = &self.record[..range.end];
+        let output = &mut self.output[..];
+        let mut writer = self.writer;
+        let mut at = range.start;
         while at < record.len() {
             let word = word_at(record, at);
             let plain = bytes_before_ff(word);
             if plain >= STRIDE_BYTES && at + STRIDE_BYTES <= record.len() {
-                pen.put(output, word >> 8, 56);
+                writer.put(output, word >> 8, 56);
                 at += STRIDE_BYTES;
                 while let Some(source) = record[at - 1..].first_chunk() {
                     let count = memchr::memchr(0xff, &source[1..]).unwrap_or(RUN_BYTES);
-                    pen.put_run(output, source, count);
+                    writer.put_run(output, source, count);
                     at += count;
                     if count < RUN_BYTES {
                         break;
@@ -123,25 +133,25 @@ impl Encoder<'_> {
             }
             let count = plain.min(record.len() - at);
             if count > 0 {
-                pen.put(output, word >> (64 - 8 * count), 8 * count as u32);
+                writer.put(output, word >> (64 - 8 * count), 8 * count as u32);
                 at += count;
             }
             if at < record.len() {
-                pen.put(output, 0xff << 1, 9);
+                writer.put(output, 0xff << 1, 9);
                 at += 1;
             }
         }
-        self.pen = pen;
+        self.writer = writer;
     }
 
     fn finish(mut self) -> Vec<u8> {
         if self.scheme.is_none() {
-            self.select(Scheme::Raw);
+            self.select_scheme(Scheme::Raw);
         }
-        self.pen.put(&mut self.output, CONTROL_PREFIX | control::END_OF_RECORD, CONTROL_BITS);
+        self.writer.put(&mut self.output, CONTROL_PREFIX | control::END_OF_RECORD, CONTROL_BITS);
         // The last write left zeros after its bits, which are the pad.
-        self.output.truncate(self.pen.bits_written().next_multiple_of(32) / 8);
-        // A data set can hold hundreds of well-compressed records, which must not keep their room.
+        self.output.truncate(self.writer.bits_written().next_multiple_of(32) / 8);
+        // Cloning frees the spare capacity, since a data set can hold hundreds of small outputs.
         if self.output.len() < self.record.len() / 2 { self.output.clone() } else { self.output }
     }
 }

@@ -1,8 +1,15 @@
 //! SLDC (ECMA-321), the compression that LTO drives do in hardware.
 //!
 //! Scheme 1 replaces repeats within the last 1,023 bytes by copy pointers, at the price of a ninth
-//! bit on every other byte. Scheme 2 passes bytes through. Swapping between them keeps data that
-//! does not compress from growing. Every record starts with a Reset, so each decodes on its own.
+//! bit on each remaining byte. Scheme 2 passes bytes through. Swapping between them keeps data
+//! that does not compress from growing. Every record starts with a Reset, so each decodes alone.
+//!
+//! The stream is a sequence of symbols that are not aligned to bytes:
+//!
+//! - In scheme 1, a literal is a zero bit and a byte. A copy pointer is a one bit, a length, and a
+//!   position in the history buffer, which holds the last 1,024 bytes.
+//! - In scheme 2, a byte stands for itself, and FFh is followed by a zero bit.
+//! - In both, nine ones start a control symbol, which changes the scheme or ends the record.
 
 mod bits;
 mod decoder;
@@ -30,18 +37,19 @@ mod control {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Scheme {
-    /// Scheme 1.
+    /// Scheme 1: literals and copy pointers.
     Copying,
-    /// Scheme 2.
+    /// Scheme 2: bytes as they are.
     Raw,
 }
 
-/// Scheme 2 moves this many bytes in a step: as many as fit a word at any bit offset.
+/// The bytes that scheme 2 moves in one step: as many as fit a 64-bit word at any bit offset.
 const STRIDE_BYTES: usize = 7;
 
 /// How many bytes come before the first FF in a big-endian word; eight if it has none.
 fn bytes_before_ff(word: u64) -> usize {
     const ONES: u64 = u64::MAX / 0xff;
+    // Adding one to a byte's low seven bits carries into its top bit only if they are all ones.
     let marks = ((word & (ONES * 0x7f)) + ONES) & word & (ONES * 0x80);
     marks.leading_zeros() as usize / 8
 }
