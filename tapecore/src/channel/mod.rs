@@ -4,10 +4,13 @@
 //! bytes → RLL → precoder → write equalization → head and medium + noise → detector → RLL → bytes
 //! ```
 //!
-//! A drive passes data through it only when asked to. Its errors are left for C1 and C2.
+//! The bytes are run-length coded and turned into a magnetization for each bit cell. The head and
+//! the medium smear each cell over five samples and add noise, and the detector estimates the cells
+//! from the samples. A drive passes data through the channel only when asked to. The bit errors
+//! that remain are left for the error-correcting codes C1 and C2.
 
 mod detector;
-mod medium;
+mod readback;
 mod rll;
 pub(crate) mod servo;
 
@@ -28,39 +31,40 @@ pub struct Channel {
 }
 
 impl Channel {
-    /// As a drive has it.
+    /// A channel like a real drive's: a Viterbi detector, with write equalization.
     pub fn new(snr_db: f64) -> Self {
         Self { snr_db, detector: Detector::Viterbi, write_equalization: true }
     }
 
-    /// Replaces `bytes`, one burst from one head, by what is read back. Returns how many of their
-    /// bits are now wrong.
-    pub(crate) fn pass(&self, code: RllCode, seed: u64, bytes: &mut [u8]) -> u64 {
+    /// Replaces `bytes`, which one head records without a break, by what is read back. Returns the
+    /// number of bit errors.
+    pub(crate) fn write_and_read_back(&self, code: RllCode, seed: u64, bytes: &mut [u8]) -> u64 {
         let written = code.precode(&code.encode(bytes));
-        let samples = medium::read_back(&written, self.write_equalization, self.snr_db, seed);
+        let samples = readback::read_back(&written, self.write_equalization, self.snr_db, seed);
         let mut detected = self.detector.detect(&samples);
         detected.truncate(written.len());
         let read = code.decode(&code.postcode(&detected));
-        bytes
-            .iter_mut()
-            .zip(read)
-            .map(|(byte, read)| u64::from((std::mem::replace(byte, read) ^ read).count_ones()))
-            .sum()
+        let mut bit_errors = 0;
+        for (byte, read) in bytes.iter_mut().zip(read) {
+            bit_errors += u64::from((*byte ^ read).count_ones());
+            *byte = read;
+        }
+        bit_errors
     }
 }
 
-/// What came of [`Channel::measure`].
+/// The results of [`Channel::measure`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ErrorCounts {
-    /// Recorded bits that went through.
+    /// The recorded bits that went through the channel.
     pub bits: u64,
-    /// Those that came back wrong, before any correction.
+    /// The bits that came back wrong, before any correction.
     pub raw_errors: u64,
     /// Rows, or QIC blocks, that had to be corrected.
     pub corrected_rows: u64,
-    /// Data sets, or QIC frames.
+    /// The data sets, or QIC frames, that were recorded.
     pub data_sets: u64,
-    /// Those that could not be corrected.
+    /// The data sets, or QIC frames, that could not be corrected.
     pub lost_data_sets: u64,
 }

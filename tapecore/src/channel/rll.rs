@@ -1,20 +1,26 @@
-//! Run-length limited codes, which keep transitions close enough together to clock the reading.
-//! Bits are held one to a byte.
+//! Run-length limited (RLL) codes, which keep magnetic transitions close enough together for the
+//! reader to recover its clock.
+//!
+//! The (0,13/11) code turns 16 bits into a word of 17 by table. The (1,7) code turns 2 bits into 3,
+//! and looks ahead by one word to keep ones apart. A precoder then turns each one into a reversal
+//! of the magnetization. In this module every bit is held in a byte of its own.
 
 use std::sync::LazyLock;
 
 use crate::media::RllCode;
 
 const WORD_BITS: usize = 17;
-const PIVOT: u32 = 1 << 8;
+const MIDDLE_BIT: u32 = 1 << 8;
 
-/// The longest run of zeros that may open a sequence, lie inside it, and close it. Those at the
-/// ends add up to the one inside, so that words can follow each other freely.
-type Limits = [usize; 3];
-const GLOBAL: Limits = [6, 13, 7];
-const INTERLEAVE: Limits = [5, 11, 6];
+/// The longest run of zeros allowed at the start of a word, inside it, and at its end. The two ends
+/// add up to the limit inside, so any word can follow any other.
+type RunLimits = [usize; 3];
+/// The limits for all the bits of a word.
+const GLOBAL: RunLimits = [6, 13, 7];
+/// The limits for its even bits, and for its odd bits.
+const INTERLEAVE: RunLimits = [5, 11, 6];
 
-fn keeps(bits: &[u8], [opening, inside, closing]: Limits) -> bool {
+fn is_within(bits: &[u8], [opening, inside, closing]: RunLimits) -> bool {
     let runs: Vec<usize> = bits.split(|&bit| bit == 1).map(<[u8]>::len).collect();
     runs.len() > 1
         && runs[0] <= opening
@@ -33,34 +39,51 @@ fn word_of(bits: &[u8]) -> u32 {
 fn is_allowed(word: u32) -> bool {
     let bits: Vec<u8> = bits_of(word, WORD_BITS).collect();
     let interleave = |first: usize| bits[first..].iter().copied().step_by(2).collect::<Vec<_>>();
-    keeps(&bits, GLOBAL) && keeps(&interleave(0), INTERLEAVE) && keeps(&interleave(1), INTERLEAVE)
+    is_within(&bits, GLOBAL)
+        && is_within(&interleave(0), INTERLEAVE)
+        && is_within(&interleave(1), INTERLEAVE)
 }
 
-/// Each pair of bytes' word, and each word's pair. Most pairs are themselves with a one between, so
-/// a wrong bit stays one wrong bit. The few that would break a limit get words with a zero there.
-static TABLES: LazyLock<(Vec<u32>, Vec<u16>)> = LazyLock::new(|| {
-    let mut spare = (0..1 << WORD_BITS).rev().filter(|&word| word & PIVOT == 0 && is_allowed(word));
-    let plain = (0..1 << 16).map(|pair: u32| pair >> 8 << 9 | PIVOT | pair & 0xff);
+/// The (0,13/11) code, in both directions.
+struct Tables {
+    /// The 17-bit word for each pair of bytes.
+    words: Vec<u32>,
+    /// The pair of bytes for each 17-bit word.
+    pairs: Vec<u16>,
+}
+
+/// Most pairs are coded as the two bytes with a one between them, so that a bit error stays a
+/// single bit error. The few that would break a limit get spare words, whose middle bit is zero.
+static TABLES: LazyLock<Tables> = LazyLock::new(|| {
+    let mut spare =
+        (0..1 << WORD_BITS).rev().filter(|&word| word & MIDDLE_BIT == 0 && is_allowed(word));
+    let plain = (0..1 << 16).map(|pair: u32| pair >> 8 << 9 | MIDDLE_BIT | pair & 0xff);
     let words: Vec<u32> = plain
         .map(|word| if is_allowed(word) { word } else { spare.next().expect("there are enough") })
         .collect();
     let mut pairs: Vec<u16> =
         (0..1u32 << WORD_BITS).map(|word| (word >> 9 << 8 | word & 0xff) as u16).collect();
-    (0..=u16::MAX).zip(&words).for_each(|(pair, &word)| pairs[word as usize] = pair);
-    (words, pairs)
+    for (pair, &word) in (0..=u16::MAX).zip(&words) {
+        pairs[word as usize] = pair;
+    }
+    Tables { words, pairs }
 });
 
-/// The (1,7) word for two bits. Where two words would put ones side by side, the four bits have only
-/// two that vary: those get the first word, and the second is all zeros.
+/// The (1,7) word for each two data bits. If two words in a row would put ones side by side, only
+/// two of their four data bits can vary. Those two bits choose the first word, and the second word
+/// is all zeros.
 const TRIPLES: [u32; 4] = [0b101, 0b100, 0b001, 0b010];
 
 impl RllCode {
-    /// `bytes` are an even number.
+    /// Returns the coded bits. The number of `bytes` must be even.
     pub fn encode(self, bytes: &[u8]) -> Vec<u8> {
         let mut bits = Vec::with_capacity(bytes.len() * 12);
         if self == Self::ZeroThirteenEleven {
             for &pair in bytes.as_chunks().0 {
-                bits.extend(bits_of(TABLES.0[usize::from(u16::from_be_bytes(pair))], WORD_BITS));
+                bits.extend(bits_of(
+                    TABLES.words[usize::from(u16::from_be_bytes(pair))],
+                    WORD_BITS,
+                ));
             }
             return bits;
         }
@@ -77,15 +100,16 @@ impl RllCode {
         bits
     }
 
-    /// A word that the code does not have is read as the nearest guess.
+    /// Undoes [`RllCode::encode`]. An invalid word is decoded as a best guess.
     pub fn decode(self, bits: &[u8]) -> Vec<u8> {
         if self == Self::ZeroThirteenEleven {
             return bits
                 .chunks(WORD_BITS)
-                .flat_map(|word| TABLES.1[word_of(word) as usize].to_be_bytes())
+                .flat_map(|word| TABLES.pairs[word_of(word) as usize].to_be_bytes())
                 .collect();
         }
-        let (mut triples, mut pairs) = (bits.chunks(3).map(word_of).peekable(), Vec::new());
+        let mut triples = bits.chunks(3).map(word_of).peekable();
+        let mut pairs = Vec::new();
         while let Some(triple) = triples.next() {
             let pair = TRIPLES.iter().position(|&known| known == triple).unwrap_or(3) as u8;
             match triples.next_if_eq(&0) {
@@ -96,7 +120,8 @@ impl RllCode {
         pairs.chunks(4).map(|byte| byte.iter().fold(0, |byte, pair| byte << 2 | pair)).collect()
     }
 
-    /// How far back the magnetization is that a one reverses: NRZI, or interleaved NRZI.
+    /// A one reverses the magnetization of the cell this far back: 1 for NRZI, 2 for interleaved
+    /// NRZI.
     fn delay(self) -> usize {
         if self == Self::OneSeven { 1 } else { 2 }
     }
@@ -104,7 +129,9 @@ impl RllCode {
     /// The magnetization of each bit cell.
     pub fn precode(self, bits: &[u8]) -> Vec<u8> {
         let mut cells = bits.to_vec();
-        (self.delay()..cells.len()).for_each(|index| cells[index] ^= cells[index - self.delay()]);
+        for index in self.delay()..cells.len() {
+            cells[index] ^= cells[index - self.delay()];
+        }
         cells
     }
 

@@ -1,30 +1,33 @@
 //! The timing-based servo: stripes that the factory records along the tape.
 //!
-//! A frame is four bursts, of 5, 5, 4 and 4 stripes, slanting in turn one way and the other. The
-//! time from A to C gives the tape's speed, and from A to B where the head is across it. Moving two
-//! stripes of A and B makes the frame a 0 or a 1. Thirty-six frames are an LPOS word: a sync mark,
-//! the position in six digits, and one symbol of the manufacturer's word, which identifies the tape.
+//! A servo frame is four bursts, A to D, of 5, 5, 4 and 4 stripes, which slant alternately one way
+//! and the other. The time from A to C gives the tape's speed. The time from A to B gives the
+//! head's position across the tape. Shifting two stripes of A and B makes the frame a 0 or a 1.
+//!
+//! Thirty-six frames are a linear position (LPOS) word: a sync mark, the position in six digits of
+//! base 14, and one symbol of the manufacturer's word, which identifies the tape.
 
 const BURSTS: [usize; 4] = [5, 5, 4, 4];
 const STRIPES_PER_FRAME: usize = 18;
-/// In micrometres, as are the next three.
-const FRAME_LENGTH: f64 = 200.0;
-const BURST_PITCH: f64 = 50.0;
-const STRIPE_PITCH: f64 = 5.0;
-const BIT_SHIFT: f64 = 0.25;
+const FRAME_MICROMETRES: f64 = 200.0;
+const BURST_PITCH_MICROMETRES: f64 = 50.0;
+const STRIPE_PITCH_MICROMETRES: f64 = 5.0;
+const BIT_SHIFT_MICROMETRES: f64 = 0.25;
 /// The tangent of the stripes' slant, 6°.
 const SLANT: f64 = 0.1051;
 
 const WORD_FRAMES: usize = 36;
 const SYNC: u64 = 0b1000_0000;
 const POSITION_DIGITS: u32 = 6;
-/// Without 0000 and 1000, nothing but a sync mark has seven zeros together.
+/// The four bits of each digit. 0000 and 1000 are left out, so that only a sync mark has seven
+/// zeros in a row.
 const SYMBOLS: [u64; 14] = [1, 2, 3, 4, 5, 6, 7, 9, 10, 11, 12, 13, 14, 15];
-/// The manufacturer's word opens with one of these. Its text follows, in three digits of base 8 a byte.
+/// The manufacturer's word starts with one of these symbols. Its text follows, each byte as three
+/// octal digits.
 const REWRITABLE_MARK: usize = 12;
 const WORM_MARK: usize = 13;
 
-/// What the factory says of a tape.
+/// The identity that the factory records in the servo track.
 #[derive(Debug, PartialEq, Eq)]
 pub struct ManufacturerWord {
     /// The position of the LPOS word in which it starts.
@@ -34,7 +37,7 @@ pub struct ManufacturerWord {
 }
 
 impl ManufacturerWord {
-    /// The bit of each frame, eight to a byte.
+    /// The servo track that carries this word: the bit of each frame, packed eight to a byte.
     pub fn record(&self) -> Vec<u8> {
         let digits =
             self.text.iter().flat_map(|byte| [6, 3, 0].map(|shift| usize::from(byte >> shift & 7)));
@@ -52,19 +55,22 @@ impl ManufacturerWord {
             .collect()
     }
 
-    /// Reads it as a load does, from the times at which the stripes of `recorded` pass the head.
+    /// Reads the word as a drive does at load, from the times at which the stripes of `recorded`
+    /// pass the head. None if it is damaged.
     pub fn read(recorded: &[u8]) -> Option<Self> {
-        const LOAD_SPEED: f64 = 2.0;
-        Self::from_frames(&frames(&stripe_times(recorded, 0.0, LOAD_SPEED)))
+        const LOAD_METRES_PER_SECOND: f64 = 2.0;
+        Self::from_frames(&frames(&stripe_times(recorded, 0.0, LOAD_METRES_PER_SECOND)))
     }
 
-    fn from_frames(frames: &[Frame]) -> Option<Self> {
+    fn from_frames(frames: &[ServoFrame]) -> Option<Self> {
         let mut words = frames.windows(WORD_FRAMES).filter_map(|word| {
             let bits = word.iter().fold(0, |bits, frame| bits << 1 | u64::from(frame.bit));
             let digit = |index: u32| {
                 SYMBOLS.iter().position(|&symbol| symbol == bits >> (24 - 4 * index) & 15)
             };
-            (bits >> 28 == SYNC).then_some(())?;
+            if bits >> 28 != SYNC {
+                return None;
+            }
             let lpos = (0..POSITION_DIGITS)
                 .map(|place| Some(digit(place)? as u32 * 14u32.pow(place)))
                 .sum::<Option<u32>>()?;
@@ -91,30 +97,33 @@ fn stripe_times(recorded: &[u8], offset: f64, speed: f64) -> Vec<f64> {
     for (frame, bit) in bits.enumerate() {
         for (burst, stripes) in BURSTS.into_iter().enumerate() {
             let slant = if burst % 2 == 0 { -SLANT } else { SLANT };
-            let start = frame as f64 * FRAME_LENGTH + burst as f64 * BURST_PITCH + slant * offset;
+            let start = frame as f64 * FRAME_MICROMETRES
+                + burst as f64 * BURST_PITCH_MICROMETRES
+                + slant * offset;
             // For a one the second and fourth stripes move apart, and for a zero together.
-            let apart = if bit == 1 { BIT_SHIFT } else { -BIT_SHIFT };
+            let apart = if bit == 1 { BIT_SHIFT_MICROMETRES } else { -BIT_SHIFT_MICROMETRES };
             let shifts = if stripes == 5 { [0.0, -apart, 0.0, apart, 0.0] } else { [0.0; 5] };
-            times.extend(
-                (0..stripes)
-                    .map(|stripe| (start + stripe as f64 * STRIPE_PITCH + shifts[stripe]) / speed),
-            );
+            times.extend((0..stripes).map(|stripe| {
+                (start + stripe as f64 * STRIPE_PITCH_MICROMETRES + shifts[stripe]) / speed
+            }));
         }
     }
     times
 }
 
-/// What one frame's timing says.
-struct Frame {
+/// What is measured from one frame: the speed in metres a second, the head's offset in micrometres,
+/// and the frame's bit.
+struct ServoFrame {
     speed: f64,
     offset: f64,
     bit: bool,
 }
 
 /// Finds the frames by their 5-5-4-4 pattern, wherever the times begin.
-fn frames(times: &[f64]) -> Vec<Frame> {
-    const OFF_TRACK: f64 = 93.0;
-    let (mut frames, mut rest) = (Vec::new(), times);
+fn frames(times: &[f64]) -> Vec<ServoFrame> {
+    const OFF_TRACK_MICROMETRES: f64 = 93.0;
+    let mut frames = Vec::new();
+    let mut rest = times;
     while let Some(stripes) = rest.first_chunk::<STRIPES_PER_FRAME>() {
         let gap = |stripe: usize| stripes[stripe] - stripes[stripe - 1];
         if !(1..STRIPES_PER_FRAME)
@@ -123,22 +132,25 @@ fn frames(times: &[f64]) -> Vec<Frame> {
             rest = &rest[1..];
             continue;
         }
-        let (a, b, c) = (&stripes[..5], &stripes[5..10], &stripes[10..14]);
+        let a = &stripes[..5];
+        let b = &stripes[5..10];
+        let c = &stripes[10..14];
         let mean_from_a = |burst: &[f64], of: [usize; 2]| {
             of.iter().map(|&stripe| burst[stripe] - a[stripe]).sum::<f64>() / 2.0
         };
-        // The shifts are the same in A and B, so they cancel there; against C only unmoved stripes serve.
-        let speed = 2.0 * BURST_PITCH / mean_from_a(c, [0, 2]);
+        // A and B have the same shifts, which cancel between them. Between A and C only the
+        // unshifted stripes can be compared.
+        let speed = 2.0 * BURST_PITCH_MICROMETRES / mean_from_a(c, [0, 2]);
         let across = (mean_from_a(b, [0, 2]) + mean_from_a(b, [1, 3])) / 2.0 * speed;
         let spread = (a[3] - a[1] + b[3] - b[1]) / 2.0 * speed;
-        frames.push(Frame {
+        frames.push(ServoFrame {
             speed,
-            offset: (across - BURST_PITCH) / (2.0 * SLANT),
-            bit: spread > 2.0 * STRIPE_PITCH,
+            offset: (across - BURST_PITCH_MICROMETRES) / (2.0 * SLANT),
+            bit: spread > 2.0 * STRIPE_PITCH_MICROMETRES,
         });
         rest = &rest[STRIPES_PER_FRAME..];
     }
-    frames.retain(|frame| frame.speed > 0.0 && frame.offset.abs() < OFF_TRACK);
+    frames.retain(|frame| frame.speed > 0.0 && frame.offset.abs() < OFF_TRACK_MICROMETRES);
     frames
 }
 

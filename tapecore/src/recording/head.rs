@@ -49,7 +49,7 @@ impl Head {
         bursts.enumerate().fold((0, 0), |(bits, errors), (slot, burst)| {
             (
                 bits + 8 * burst.len() as u64,
-                errors + channel.pass(self.code, self.draw(address, slot), burst),
+                errors + channel.write_and_read_back(self.code, self.draw(address, slot), burst),
             )
         })
     }
