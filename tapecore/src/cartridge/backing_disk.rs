@@ -92,7 +92,7 @@ impl BackingDisk {
         let start = &bytes[..bytes.len().min(IDENTITY_WITHIN_BYTES)];
         match start.starts_with(envelope::MAGIC) {
             true => start.windows(8).any(|window| window == self.0.serial.to_be_bytes()),
-            false => row::claimed_cartridge(start) == Some(self.0.serial),
+            false => row::unchecked_serial(start) == Some(self.0.serial),
         }
     }
 

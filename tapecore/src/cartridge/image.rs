@@ -182,7 +182,7 @@ impl Image {
             if !accepted || known.dsit.passes != recorded.passes {
                 break;
             }
-            if known.dsit.reaches_a_boundary() {
+            if known.dsit.reaches_object_boundary() {
                 end = known.as_end();
             }
         }
@@ -193,7 +193,7 @@ impl Image {
     pub fn find_end(&mut self, partition: u8, limit: u32) -> io::Result<End> {
         let mut count = limit;
         while let Some(last) = self.last_known(partition, count, |_| true)? {
-            if last.dsit.reaches_a_boundary() {
+            if last.dsit.reaches_object_boundary() {
                 return Ok(last.as_end());
             }
             count = last.number();

@@ -10,7 +10,7 @@ use super::Store;
 use crate::mechanics::Geometry;
 use crate::recording::data_set::{Decoded, Shape};
 use crate::recording::dsit::Dsit;
-use crate::recording::form::Form;
+use crate::recording::format::DataSetFormat;
 use crate::recording::head::Head;
 use crate::recording::row::{self, PAYLOAD, ROW_BYTES};
 use crate::recording::{Address, AlignedBytes, SECTOR_BYTES};
@@ -74,19 +74,19 @@ pub fn read_around_errors(
 pub struct Slot {
     pub address: Address,
     pub offset: u64,
-    pub form: Form,
+    pub format: DataSetFormat,
 }
 
 impl Slot {
     pub fn end(&self) -> u64 {
-        self.offset + self.form.recorded_bytes() as u64
+        self.offset + self.format.recorded_bytes() as u64
     }
 
     pub fn read(&self, store: &dyn Store, head: &Head) -> io::Result<Decoded> {
-        let mut recorded = AlignedBytes::zeroed(self.form.recorded_bytes());
+        let mut recorded = AlignedBytes::zeroed(self.format.recorded_bytes());
         let name = file_name(self.address.partition, self.address.data_set / DATA_SETS_PER_SEGMENT);
         read_around_errors(store, &name, self.offset, &mut recorded)?;
-        Ok(self.form.decode(self.address, head, recorded))
+        Ok(self.format.decode(self.address, head, recorded))
     }
 
     fn read_dsit(&self, store: &dyn Store) -> io::Result<Option<Dsit>> {
@@ -132,10 +132,13 @@ impl Segment {
     /// As [`Segment::find`], for QIC frames, which are all of one length.
     pub fn find_frame(&mut self, store: &dyn Store, data_set: u32) -> io::Result<Option<Entry>> {
         let index = (data_set - self.first.data_set) as usize;
-        let offset = (index * Form::QicFrame.recorded_bytes()) as u64;
+        let offset = (index * DataSetFormat::QicFrame.recorded_bytes()) as u64;
         if offset < self.length && self.entries[index].is_none() {
-            let slot =
-                Slot { address: Address { data_set, ..self.first }, offset, form: Form::QicFrame };
+            let slot = Slot {
+                address: Address { data_set, ..self.first },
+                offset,
+                format: DataSetFormat::QicFrame,
+            };
             self.entries[index] =
                 slot.read_dsit(store)?.map(|dsit| Entry { slot, dsit: Some(dsit) });
         }
@@ -173,7 +176,8 @@ impl Segment {
     /// If `recorded` is a row of this segment, notes its data set and walks to the end of it.
     fn note_row(&mut self, store: &dyn Store, offset: u64, recorded: &[u8]) -> io::Result<bool> {
         let mut bytes = recorded.to_vec();
-        let Some(row::Opened { header, .. }) = row::open(&mut row::rows_mut(&mut bytes)[0]) else {
+        let Some(row::CheckedRow { header, .. }) = row::open(&mut row::rows_mut(&mut bytes)[0])
+        else {
             return Ok(false);
         };
         self.foreign |= header.address.cartridge != self.first.cartridge;
@@ -188,7 +192,8 @@ impl Segment {
         else {
             return Ok(false);
         };
-        let slot = Slot { address: header.address, offset: start, form: Form::Rows(shape) };
+        let slot =
+            Slot { address: header.address, offset: start, format: DataSetFormat::Rows(shape) };
         let dsit = match header.row {
             0 => Dsit::parse(&bytes[PAYLOAD]),
             _ => slot.read_dsit(store)?,

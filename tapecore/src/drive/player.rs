@@ -17,7 +17,7 @@ use crate::mechanics::Mechanism;
 use crate::recording::AlignedBytes;
 use crate::recording::data_set::Decoded;
 use crate::recording::dsit::{DSIT_BYTES, Dsit, Tally};
-use crate::recording::frame::{FrameHeader, HEADER_BYTES, Kind};
+use crate::recording::frame::{FrameHeader, FrameKind, HEADER_BYTES};
 use crate::recording::head::Head;
 
 const BUFFERED_DATA_SETS: NonZeroUsize = NonZeroUsize::new(8).unwrap();
@@ -63,13 +63,13 @@ impl Contents {
     fn restore_ahead(&self) {
         let (mut restored, mut bytes) = (self.restored.lock(), 0);
         for &Located { header, offset, .. } in
-            self.frames.iter().filter(|frame| frame.header.kind == Kind::Sldc)
+            self.frames.iter().filter(|frame| frame.header.kind == FrameKind::Sldc)
         {
             bytes += header.host_bytes;
             let body = self.stream()[offset + HEADER_BYTES..].get(..header.stored_bytes);
             let Some(body) = body.filter(|_| bytes <= RESTORED_BYTES) else { break };
             let mut record = vec![0; header.host_bytes];
-            restored.extend(header.restore(body, &mut record).then_some((offset, record)));
+            restored.extend(header.unpack(body, &mut record).then_some((offset, record)));
         }
     }
 
@@ -195,7 +195,7 @@ impl Playback<'_> {
     }
 
     /// Fills `record` from `frame` and any data sets that it runs on into. False if it is damaged.
-    pub fn restore(
+    pub fn unpack(
         &mut self,
         contents: &Contents,
         frame: Located,
@@ -208,7 +208,7 @@ impl Playback<'_> {
         let length = frame.header.stored_bytes;
         let here = &contents.stream()[frame.offset + HEADER_BYTES..];
         if let Some(body) = here.get(..length) {
-            return Ok(frame.header.restore(body, record));
+            return Ok(frame.header.unpack(body, record));
         }
         let mut body = Vec::with_capacity(length);
         body.extend_from_slice(here);
@@ -220,7 +220,7 @@ impl Playback<'_> {
                 break;
             }
         }
-        Ok(body.len() == length && frame.header.restore(&body, record))
+        Ok(body.len() == length && frame.header.unpack(&body, record))
     }
 
     fn load(&mut self, known: Known) -> io::Result<Option<Arc<Contents>>> {
@@ -267,7 +267,7 @@ impl Playback<'_> {
                 break;
             };
             let (store, head) = (self.cartridge.store.clone(), self.head);
-            let pending = Pending::start(known.slot.form.payload_bytes(), move || {
+            let pending = Pending::start(known.slot.format.payload_bytes(), move || {
                 Contents::read(known, &*store, &head)
                     .inspect(|(_, contents)| contents.iter().for_each(Contents::restore_ahead))
             });

@@ -8,7 +8,7 @@ use super::player::{Playback, Spot};
 use super::{Command, Drive, NO_SENSE, Outcome};
 use crate::codec::block_protection::{CRC_BYTES, Method};
 use crate::recording::dsit::Tally;
-use crate::recording::frame::Kind;
+use crate::recording::frame::FrameKind;
 use crate::scsi::{Code, Sense, SenseKey, TapeAlert};
 
 pub(super) const END_OF_DATA: Sense = Sense::new(SenseKey::BLANK_CHECK, Code::END_OF_DATA);
@@ -66,7 +66,7 @@ impl Drive {
         let spot = self.seek(|tally| tally.objects <= object)?;
         self.object += 1;
         let Spot::Object(contents, frame) = spot else { return Err(self.unreadable()) };
-        if frame.header.kind == Kind::Filemark {
+        if frame.header.kind == FrameKind::Filemark {
             return Err(FILEMARK);
         }
         let length = frame.header.host_bytes + protection.map_or(0, |_| CRC_BYTES);
@@ -75,7 +75,7 @@ impl Drive {
             spare
         });
         let (record, crc) = target.split_at_mut(frame.header.host_bytes);
-        if !self.playback().restore(&contents, frame, record).map_err(image_failure)? {
+        if !self.playback().unpack(&contents, frame, record).map_err(image_failure)? {
             return Err(self.unreadable());
         }
         protection.inspect(|method| crc.copy_from_slice(&method.crc(record)));

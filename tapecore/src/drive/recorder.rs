@@ -17,8 +17,8 @@ use crate::cartridge::segment::{self, DATA_SETS_PER_SEGMENT};
 use crate::codec::sldc;
 use crate::recording::data_set::{self, Shape};
 use crate::recording::dsit::{DSIT_BYTES, Dsit, Tally, UCI_BYTES};
-use crate::recording::form::Form;
-use crate::recording::frame::{Frame, HEADER_BYTES, Kind};
+use crate::recording::format::DataSetFormat;
+use crate::recording::frame::{Frame, FrameKind, HEADER_BYTES};
 use crate::recording::head::Head;
 use crate::recording::{Address, AlignedBytes, qic};
 
@@ -44,7 +44,7 @@ pub struct Recorder {
     uci: [u8; UCI_BYTES],
     head: Head,
     /// Of a full data set.
-    form: Form,
+    format: DataSetFormat,
     /// Rows written again, since the drive last took the count.
     pub rewrites: u64,
     /// Stream bytes in a full data set.
@@ -73,7 +73,7 @@ impl Recorder {
             partition_start: cartridge.image.address(partition, 0),
             uci: cartridge.memory.identity.uci(),
             head,
-            form: cartridge.geometry.data_set(),
+            format: cartridge.geometry.data_set(),
             rewrites: 0,
             capacity: cartridge.geometry.data_set().payload_bytes() - DSIT_BYTES,
             usable_bytes: cartridge.geometry.usable_bytes(),
@@ -90,17 +90,17 @@ impl Recorder {
     }
 
     /// Takes one object into the buffer.
-    pub fn push(&mut self, kind: Kind, record: &[u8]) -> io::Result<()> {
-        let record = match (self.form, kind) {
+    pub fn push(&mut self, kind: FrameKind, record: &[u8]) -> io::Result<()> {
+        let record = match (self.format, kind) {
             // On QIC a filemark takes a block, as a record does.
-            (Form::QicFrame, Kind::Filemark) => vec![0; qic::BLOCK_BYTES],
+            (DataSetFormat::QicFrame, FrameKind::Filemark) => vec![0; qic::BLOCK_BYTES],
             _ => record.to_vec(),
         };
         let bound = frame_bound(record.len());
         self.compressing
             .push_back((Pending::start(record.len(), move || Frame::new(kind, record)), bound));
         self.compressing_bytes += bound;
-        self.filemarks += u64::from(kind == Kind::Filemark);
+        self.filemarks += u64::from(kind == FrameKind::Filemark);
         self.compress_down_to(COMPRESSING_BYTES)
     }
 
@@ -133,7 +133,7 @@ impl Recorder {
         if self.filling.length > 0 {
             self.emit()?;
         }
-        if self.form == Form::QicFrame
+        if self.format == DataSetFormat::QicFrame
             && std::mem::replace(&mut self.flushed, self.end.data_sets) != self.end.data_sets
         {
             let address = self.next_address();
@@ -202,29 +202,30 @@ impl Recorder {
         pieces.insert(0, dsit.to_bytes().into());
 
         let (address, head) = (self.next_address(), self.head);
-        let (form, recorded) = match self.form {
-            Form::QicFrame => {
-                (self.form, Pending::start(length, move || qic::encode(address, &pieces.concat())))
-            }
-            Form::Rows(_) => {
+        let (format, recorded) = match self.format {
+            DataSetFormat::QicFrame => (
+                self.format,
+                Pending::start(length, move || qic::encode(address, &pieces.concat())),
+            ),
+            DataSetFormat::Rows(_) => {
                 let shape =
                     Shape::holding(DSIT_BYTES + length).expect("no more than a data set is filled");
                 let rewrites = head
                     .rewrites(address, shape)
                     .ok_or_else(|| io::Error::other("too many defects"))?;
                 self.rewrites += rewrites.len() as u64;
-                let form = Form::Rows(
+                let format = DataSetFormat::Rows(
                     shape.with_rewrites(rewrites.len()).expect("the head kept to the limit"),
                 );
                 (
-                    form,
+                    format,
                     Pending::start(length, move || {
                         data_set::encode_with(&head, &rewrites, address, &pieces)
                     }),
                 )
             }
         };
-        self.end.segment_bytes = self.spool(recorded)? + form.recorded_bytes() as u64;
+        self.end.segment_bytes = self.spool(recorded)? + format.recorded_bytes() as u64;
         self.end.data_sets += 1;
         self.end.tally = self.finished;
         Ok(())

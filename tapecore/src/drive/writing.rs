@@ -12,7 +12,7 @@ use crate::cartridge::OtherWriter;
 use crate::cartridge::memory::End;
 use crate::mechanics::Layout;
 use crate::recording::dsit::Passes;
-use crate::recording::frame::Kind;
+use crate::recording::frame::FrameKind;
 use crate::scsi::{Code, Sense, SenseKey, TapeAlert, mode};
 
 const OVERFLOW: Sense = Sense::new(SenseKey::VOLUME_OVERFLOW, Code::END_OF_PARTITION);
@@ -22,7 +22,7 @@ impl Drive {
     pub(super) fn put_filemarks(&mut self, count: u64, flush: bool) -> Outcome {
         for left in (1..=count).rev() {
             self.require_writable()?;
-            self.write_object(Kind::Filemark, &[], left as i64)?;
+            self.write_object(FrameKind::Filemark, &[], left as i64)?;
         }
         if flush {
             // A flush must never report success for what an earlier failure dropped.
@@ -131,7 +131,7 @@ impl Drive {
         Sense::new(SenseKey::DATA_PROTECT, Code::WORM_OVERWRITE)
     }
 
-    pub(super) fn write_object(&mut self, kind: Kind, record: &[u8], residue: i64) -> Outcome {
+    pub(super) fn write_object(&mut self, kind: FrameKind, record: &[u8], residue: i64) -> Outcome {
         if self.write_state.recorder().is_none() {
             self.start_recording()?;
         }

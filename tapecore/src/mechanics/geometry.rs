@@ -6,7 +6,7 @@ use super::Place;
 use crate::media::{Media, Recording};
 use crate::recording::data_set::Shape;
 use crate::recording::dsit::DSIT_BYTES;
-use crate::recording::form::Form;
+use crate::recording::format::DataSetFormat;
 use crate::recording::frame::HEADER_BYTES;
 use crate::recording::qic;
 use crate::recording::row::PAYLOAD_BYTES;
@@ -103,10 +103,12 @@ pub struct Geometry {
 
 impl Geometry {
     /// The form of a full data set.
-    pub fn data_set(&self) -> Form {
-        let Recording::DataSets(most_rows) = self.media.recording else { return Form::QicFrame };
+    pub fn data_set(&self) -> DataSetFormat {
+        let Recording::DataSets(most_rows) = self.media.recording else {
+            return DataSetFormat::QicFrame;
+        };
         let rows = (self.capacity_bytes / DATA_SETS_PER_MODEL) as usize / PAYLOAD_BYTES;
-        Form::Rows(
+        DataSetFormat::Rows(
             Shape::new(rows.clamp(MIN_DATA_SET_ROWS, most_rows)).expect("media have valid shapes"),
         )
     }
@@ -132,8 +134,10 @@ impl Geometry {
         let wraps = u32::from(self.layout.wraps(partition));
         let wrap_bytes = self.capacity_bytes / u64::from(self.media.wraps);
         let count = match self.data_set() {
-            Form::Rows(shape) => wrap_bytes * u64::from(wraps) / shape.payload_bytes() as u64,
-            Form::QicFrame => {
+            DataSetFormat::Rows(shape) => {
+                wrap_bytes * u64::from(wraps) / shape.payload_bytes() as u64
+            }
+            DataSetFormat::QicFrame => {
                 (wrap_bytes / self.record_bytes(self.usable_bytes())).max(1) * u64::from(wraps)
             }
         };

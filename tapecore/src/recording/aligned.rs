@@ -1,4 +1,4 @@
-//! Buffers that direct I/O accepts.
+//! Buffers that are aligned for direct I/O.
 
 use std::ops::{Deref, DerefMut};
 

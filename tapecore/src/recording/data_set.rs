@@ -1,7 +1,10 @@
 //! A data set: rows of payload, then rows of C2 parity computed across them.
 //!
-//! A long data set is several sub data sets, each with its own C2 codewords, whose rows are dealt
-//! out in turn so that a burst of damage is shared between them. A data set cut short by a flush
+//! Reading checks each row with its CRC and C1. A row that fails is an erasure, and C2 rebuilds up
+//! to 10 of them in a sub data set of 64 rows.
+//!
+//! A long data set is several sub data sets, each with its own C2 codewords. Their rows are
+//! interleaved, so that a burst of damage is shared between them. A data set cut short by a flush
 //! stores fewer payload rows but all of its parity, so it is at least as well protected.
 
 use super::head::Head;
@@ -39,25 +42,28 @@ impl Shape {
         Self::new(length.div_ceil(PAYLOAD_BYTES))
     }
 
-    /// What it holds.
+    /// The bytes of payload that it holds.
     pub fn payload_bytes(self) -> usize {
         self.data_rows * PAYLOAD_BYTES
     }
 
-    /// What it takes on disk.
+    /// The bytes that it takes on disk.
     pub fn recorded_bytes(self) -> usize {
         (self.slots() * ROW_BYTES).next_multiple_of(SECTOR_BYTES)
     }
 
+    /// Payload rows and C2 parity rows.
     pub(crate) fn rows(self) -> usize {
         self.data_rows + self.sub_data_sets() * C2_PARITY
     }
 
-    /// The same, with room after it for rows that are written again, if that many are allowed.
+    /// This shape with spare slots for so many rewritten rows. None if the format does not allow
+    /// that many.
     pub(crate) fn with_rewrites(self, rewrites: usize) -> Option<Self> {
         (rewrites <= MAX_REWRITES).then_some(Self { rewrites, ..self })
     }
 
+    /// Its rows, and the spare slots after them.
     pub(crate) fn slots(self) -> usize {
         self.rows() + self.rewrites
     }
@@ -87,7 +93,8 @@ pub fn encode(address: Address, pieces: &[impl AsRef<[u8]>]) -> AlignedBytes {
     encode_with(&Head::FLAWLESS, &[], address, pieces)
 }
 
-/// As [`encode`], through a head whose [`Head::rewrites`] for this data set are given.
+/// As [`encode`], through a head with flaws. `rewrites` is what [`Head::rewrites`] gave for this
+/// data set.
 pub(crate) fn encode_with(
     head: &Head,
     rewrites: &[usize],
@@ -99,15 +106,16 @@ pub(crate) fn encode_with(
     let shape = shape.expect("the payload fits a data set");
     let mut recorded = AlignedBytes::zeroed(shape.recorded_bytes());
     let rows = &mut row::rows_mut(&mut recorded)[..shape.slots()];
-    scatter(pieces, rows);
+    fill_payload(pieces, rows);
     add_c2(shape, rows);
     for (slot, &row) in (shape.rows()..).zip(rewrites) {
         rows[slot] = rows[row];
     }
     for (slot, row) in (0..shape.rows()).chain(rewrites.iter().copied()).enumerate() {
-        match head.fails_at(address, shape, slot) {
-            true => rows[slot].as_flattened_mut().fill(0),
-            false => row::seal(&mut rows[slot], shape.header(address, row, slot)),
+        if head.fails_at(address, shape, slot) {
+            rows[slot].as_flattened_mut().fill(0);
+        } else {
+            row::seal(&mut rows[slot], shape.header(address, row, slot));
         }
     }
     recorded
@@ -125,16 +133,17 @@ pub(super) fn add_c2(shape: Shape, rows: &mut [Row]) {
     }
 }
 
-/// Leaves of a recorded data set what `head` can read.
-pub(crate) fn pick_up(head: &Head, shape: Shape, recorded: &mut [u8]) {
+/// Zeroes the rows of a recorded data set that are under the dead channel of `head`.
+pub(crate) fn erase_dead_channel(head: &Head, shape: Shape, recorded: &mut [u8]) {
     for (slot, row) in recorded.chunks_mut(ROW_BYTES).enumerate() {
-        if head.is_deaf_at(shape, slot) {
+        if head.is_on_dead_channel(shape, slot) {
             row.fill(0);
         }
     }
 }
 
-fn scatter(pieces: &[impl AsRef<[u8]>], rows: &mut [Row]) {
+/// Copies `pieces`, end to end, into the payload of `rows`.
+fn fill_payload(pieces: &[impl AsRef<[u8]>], rows: &mut [Row]) {
     let mut filled = 0;
     for piece in pieces {
         let mut rest = piece.as_ref();
@@ -149,13 +158,13 @@ fn scatter(pieces: &[impl AsRef<[u8]>], rows: &mut [Row]) {
     }
 }
 
-/// What came of reading a data set.
+/// The result of reading a data set.
 #[derive(Default)]
 #[non_exhaustive]
 pub struct Decoded {
-    /// Padded to whole rows. None if the damage is beyond C1 and C2.
+    /// The payload, padded to whole rows. None if C1 and C2 cannot correct the damage.
     pub payload: Option<AlignedBytes>,
-    /// Rows that C1 or C2 had to put right.
+    /// Rows that C1 or C2 had to correct.
     pub corrected_rows: u64,
     /// Whether any row was recorded on another cartridge.
     pub foreign: bool,
@@ -171,7 +180,9 @@ pub fn decode(address: Address, shape: Shape, mut recorded: AlignedBytes) -> Dec
     let rows = &mut row::rows_mut(&mut recorded)[..shape.slots()];
     let mut lost = vec![true; shape.rows()];
     for slot in 0..shape.slots() {
-        let Some(row::Opened { header, corrected }) = row::open(&mut rows[slot]) else { continue };
+        let Some(row::CheckedRow { header, corrected }) = row::open(&mut rows[slot]) else {
+            continue;
+        };
         decoded.foreign |= header.address.cartridge != address.cartridge;
         let number = if slot < shape.rows() { slot } else { header.row.into() };
         if header == shape.header(address, number, slot) && lost.get(number) == Some(&true) {
@@ -183,7 +194,9 @@ pub fn decode(address: Address, shape: Shape, mut recorded: AlignedBytes) -> Dec
         }
     }
     decoded.corrected_rows += lost.iter().filter(|&&lost| lost).count() as u64;
-    if lost.contains(&true) && !shape.codewords().all(|members| rebuild(rows, &members, &lost)) {
+    if lost.contains(&true)
+        && !shape.codewords().all(|members| rebuild_lost_rows(rows, &members, &lost))
+    {
         return Decoded { corrected_rows: 0, ..decoded };
     }
     for number in 0..shape.data_rows {
@@ -194,16 +207,17 @@ pub fn decode(address: Address, shape: Shape, mut recorded: AlignedBytes) -> Dec
     Decoded { payload: Some(recorded), ..decoded }
 }
 
-/// Rebuilds the lost payload rows of one sub data set, unless too many rows are lost.
-fn rebuild(rows: &mut [Row], members: &[usize], lost: &[bool]) -> bool {
-    let erased: Vec<usize> = (0..members.len()).filter(|&place| lost[members[place]]).collect();
+/// Rebuilds the lost payload rows of the sub data set whose rows are `members`. Returns false if
+/// too many are lost.
+fn rebuild_lost_rows(rows: &mut [Row], members: &[usize], lost: &[bool]) -> bool {
+    let erased: Vec<usize> = (0..members.len()).filter(|&index| lost[members[index]]).collect();
     if erased.len() > C2_PARITY {
         return false;
     }
-    for &wanted in erased.iter().filter(|&&place| place < members.len() - C2_PARITY) {
+    for &wanted in erased.iter().filter(|&&index| index < members.len() - C2_PARITY) {
         let mut sum: Row = [[0; LANES]; _];
-        for (place, weight) in erasure_weights(members.len(), &erased, wanted) {
-            galois::add_product(&mut sum, &rows[members[place]], &Factor::new(weight));
+        for (index, weight) in erasure_weights(members.len(), &erased, wanted) {
+            galois::add_product(&mut sum, &rows[members[index]], &Factor::new(weight));
         }
         rows[members[wanted]] = sum;
     }

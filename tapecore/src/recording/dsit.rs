@@ -1,4 +1,7 @@
-//! The Data Set Information Table, which opens every data set and says what is in it.
+//! The Data Set Information Table (DSIT), which starts every data set and says what is in it.
+//!
+//! Its counts run from the beginning of the partition, so a binary search over DSITs finds any
+//! block or filemark.
 
 use bytes::{Buf, BufMut};
 use serde::{Deserialize, Serialize};
@@ -9,7 +12,7 @@ pub const UCI_BYTES: usize = 28;
 /// Far more than any tape holds, and small enough that sums of counts cannot overflow.
 const MAX_COUNT: u64 = 1 << 60;
 
-/// Everything in a partition before some point.
+/// The totals of everything in a partition before some point.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tally {
     /// Records and filemarks.
@@ -26,6 +29,7 @@ pub struct Tally {
 }
 
 impl Tally {
+    /// Whether these counts, read from a cartridge, are consistent and safe to add to.
     pub fn is_plausible(&self) -> bool {
         self.filemarks <= self.objects && self.counts().iter().all(|&count| count < MAX_COUNT)
     }
@@ -40,13 +44,13 @@ impl Tally {
     }
 }
 
-/// How often a partition has been written over.
+/// How often a partition has been overwritten.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Passes {
-    /// Every overwrite. Tells new data sets from old ones that a crash left behind them.
+    /// Counts every overwrite. It tells new data sets from stale ones that a crash left after them.
     #[serde(rename = "overwrites")]
     pub overwrites: u32,
-    /// Overwrites that began inside a data set, and so left stale objects at its end.
+    /// Counts the overwrites that began inside a data set, and so left stale objects at its end.
     #[serde(rename = "splits")]
     pub splits: u32,
 }
@@ -56,13 +60,15 @@ pub struct Dsit {
     /// The Unique Cartridge Identity.
     pub uci: [u8; UCI_BYTES],
     pub passes: Passes,
-    /// The objects that began in earlier data sets. Any that those hold beyond it are superseded.
+    /// The objects that began in earlier data sets. If those data sets hold more, the extra objects
+    /// were overwritten.
     pub begun: Tally,
-    /// The objects that are whole at the end of this data set.
+    /// The objects that are complete at the end of this data set.
     pub finished: Tally,
-    /// How many bytes finish an earlier record, before the first frame that starts here.
+    /// The offset in this data set's stream of the first frame that starts here. The bytes before
+    /// it belong to an earlier record.
     pub access_point: u32,
-    /// How many bytes follow the DSIT.
+    /// The number of stream bytes after the DSIT.
     pub length: u32,
 }
 
@@ -79,6 +85,7 @@ impl Dsit {
         bytes
     }
 
+    /// None if `payload` does not start with a plausible DSIT.
     pub fn parse(payload: &[u8]) -> Option<Self> {
         let (uci, mut bytes) = payload.get(..DSIT_BYTES)?.split_first_chunk()?;
         let dsit = Self {
@@ -95,8 +102,9 @@ impl Dsit {
             .then_some(dsit)
     }
 
-    /// False for a data set that lies wholly inside one long record.
-    pub fn reaches_a_boundary(&self) -> bool {
+    /// Whether an object ends in this data set, or none is in progress. It is false for a data set
+    /// that lies wholly inside one long record, where the data cannot end.
+    pub fn reaches_object_boundary(&self) -> bool {
         self.finished.objects >= self.begun.objects
     }
 }

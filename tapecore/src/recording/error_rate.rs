@@ -1,7 +1,7 @@
 //! Measures a read channel's error rate, before and after the recording format's error correction.
 
 use super::data_set::{self, C2_DATA, Shape};
-use super::form::Form;
+use super::format::DataSetFormat;
 use super::head::Head;
 use super::{Address, qic};
 use crate::channel::{Channel, ErrorCounts};
@@ -11,23 +11,26 @@ impl Channel {
     /// Records about `bytes` of seeded data as `media` does, and reads it back through this channel.
     pub fn measure(&self, media: &Media, seed: u64, bytes: usize) -> ErrorCounts {
         let mut head = Head::new(media, Default::default());
-        (head.flaws.seed, head.flaws.channel) = (seed, Some(*self));
-        let form = match media.recording {
+        head.flaws.seed = seed;
+        head.flaws.channel = Some(*self);
+        let format = match media.recording {
             Recording::DataSets(_) => {
-                Form::Rows(Shape::new(C2_DATA).expect("one sub data set is a shape"))
+                DataSetFormat::Rows(Shape::new(C2_DATA).expect("one sub data set is a shape"))
             }
-            Recording::Frames => Form::QicFrame,
+            Recording::Frames => DataSetFormat::QicFrame,
         };
         let mut counts = ErrorCounts::default();
-        for data_set in 0..bytes.div_ceil(form.payload_bytes()) as u32 {
+        for data_set in 0..bytes.div_ceil(format.payload_bytes()) as u32 {
             let address = Address { cartridge: seed, partition: 0, data_set };
-            let mut payload = vec![0; form.payload_bytes()];
+            let mut payload = vec![0; format.payload_bytes()];
             fastrand::Rng::with_seed(seed ^ u64::from(data_set)).fill(&mut payload);
-            let recorded = match form {
-                Form::Rows(_) => data_set::encode(address, &[&payload]),
-                Form::QicFrame => qic::encode(address, qic::make_records_of(&mut payload)),
+            let recorded = match format {
+                DataSetFormat::Rows(_) => data_set::encode(address, &[&payload]),
+                DataSetFormat::QicFrame => {
+                    qic::encode(address, qic::make_valid_payload(&mut payload))
+                }
             };
-            let decoded = form.decode(address, &head, recorded);
+            let decoded = format.decode(address, &head, recorded);
             counts.bits += decoded.channel_bits;
             counts.raw_errors += decoded.raw_bit_errors;
             counts.corrected_rows += decoded.corrected_rows;

@@ -1,6 +1,6 @@
 //! A frame: one record or filemark in a partition's stream of bytes.
 //!
-//! A record's body may run on through later data sets. Its header is never split.
+//! A record's body may continue through later data sets. Its header is never split.
 
 use bytes::{Buf, BufMut, Bytes};
 
@@ -13,19 +13,23 @@ pub const HEADER_BYTES: usize = 12;
 pub const MAX_RECORD_BYTES: usize = (1 << 24) - 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum FrameKind {
     Filemark = 1,
     /// A record written with compression off.
     Plain = 2,
+    /// A compressed record.
     Sldc = 3,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FrameHeader {
-    pub kind: Kind,
+    pub kind: FrameKind,
+    /// The record's length as the host sent it.
     pub host_bytes: usize,
+    /// The length of the frame's body.
     pub stored_bytes: usize,
-    /// Of the host's bytes, so it vouches for every later stage, decompression included.
+    /// The CRC of the record as the host sent it, so it checks every later stage, including
+    /// decompression.
     crc: u32,
 }
 
@@ -38,11 +42,12 @@ impl FrameHeader {
         bytes
     }
 
+    /// None if `stream` does not start with a plausible header.
     pub fn parse(stream: &[u8]) -> Option<Self> {
         let mut bytes = stream.get(..HEADER_BYTES)?;
         let code = bytes.get_u8();
         let header = Self {
-            kind: [Kind::Filemark, Kind::Plain, Kind::Sldc]
+            kind: [FrameKind::Filemark, FrameKind::Plain, FrameKind::Sldc]
                 .into_iter()
                 .find(|&kind| kind as u8 == code)?,
             host_bytes: bytes.get_uint(3) as usize,
@@ -52,20 +57,21 @@ impl FrameHeader {
         (header.stored_bytes <= sldc::bound(header.host_bytes)).then_some(header)
     }
 
-    /// `before`, and this object.
+    /// The tally after this object, given the tally `before` it.
     pub fn added_to(&self, before: Tally) -> Tally {
         Tally {
             objects: before.objects + 1,
-            filemarks: before.filemarks + u64::from(self.kind == Kind::Filemark),
+            filemarks: before.filemarks + u64::from(self.kind == FrameKind::Filemark),
             host_bytes: before.host_bytes + self.host_bytes as u64,
             stored_bytes: before.stored_bytes + self.stored_bytes as u64,
         }
     }
 
-    /// Fills `record`, which is `host_bytes` long, from `body`. False if it is not what was written.
-    pub fn restore(&self, body: &[u8], record: &mut [u8]) -> bool {
+    /// Decompresses or copies `body` into `record`, which is `host_bytes` long. Returns false if
+    /// the result is not what was written.
+    pub fn unpack(&self, body: &[u8], record: &mut [u8]) -> bool {
         let whole = match self.kind {
-            Kind::Sldc => sldc::decompress(body, record) == Ok(record.len()),
+            FrameKind::Sldc => sldc::decompress(body, record) == Ok(record.len()),
             _ if body.len() == record.len() => {
                 record.copy_from_slice(body);
                 true
@@ -82,10 +88,11 @@ pub struct Frame {
 }
 
 impl Frame {
-    /// Checksums `record` and, for [`Kind::Sldc`], compresses it.
-    pub fn new(kind: Kind, record: Vec<u8>) -> Self {
-        let (host_bytes, crc) = (record.len(), crc32fast::hash(&record));
-        let body = if kind == Kind::Sldc { sldc::compress(&record) } else { record };
+    /// Checksums `record` and, for [`FrameKind::Sldc`], compresses it.
+    pub fn new(kind: FrameKind, record: Vec<u8>) -> Self {
+        let host_bytes = record.len();
+        let crc = crc32fast::hash(&record);
+        let body = if kind == FrameKind::Sldc { sldc::compress(&record) } else { record };
         Self {
             header: FrameHeader { kind, host_bytes, stored_bytes: body.len(), crc },
             body: body.into(),

@@ -1,4 +1,9 @@
-//! Flaws in the head and the medium, and read-while-write, which steps around them.
+//! Flaws in the head and the medium, and read-while-write, which works around them.
+//!
+//! A drive reads each row back as it writes it. A row that fails is written again in a spare slot
+//! after the data set's own rows, on another channel. A slot is the space for one row on tape.
+//! Flaws are computed from a seed and the slot's address, so the same run always meets the same
+//! ones.
 
 use super::Address;
 use super::data_set::Shape;
@@ -9,13 +14,14 @@ use crate::media::{Media, RllCode};
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Flaws {
-    /// Chooses where the defects are, and what the noise is.
+    /// The seed from which the defects and the noise are computed.
     pub seed: u64,
     /// The share of row-sized places on the tape that will not hold a recording.
     pub defect_rate: f64,
     /// A channel that neither writes nor reads, counted from 0.
     pub dead_channel: Option<u16>,
-    /// Data is read through this. With none it is read as it was recorded, at no cost.
+    /// The noisy channel that data is read through. With None, data is read exactly as it was
+    /// recorded, at no cost.
     pub channel: Option<Channel>,
 }
 
@@ -38,46 +44,48 @@ impl Head {
         Self { channels: media.channels, code: media.rll_code, flaws }
     }
 
-    /// Passes each burst of a data set through the read channel, if there is one. Returns how many
-    /// bits went through, and how many came out wrong.
+    /// Passes each of a data set's rows or QIC blocks through the noisy read channel, if there is
+    /// one. Returns the number of bits and the number of bit errors.
     pub fn add_noise<'a>(
         &self,
         address: Address,
         bursts: impl Iterator<Item = &'a mut [u8]>,
     ) -> (u64, u64) {
         let Some(channel) = self.flaws.channel else { return (0, 0) };
-        bursts.enumerate().fold((0, 0), |(bits, errors), (slot, burst)| {
-            (
-                bits + 8 * burst.len() as u64,
-                errors + channel.write_and_read_back(self.code, self.draw(address, slot), burst),
-            )
-        })
+        let mut bits = 0;
+        let mut errors = 0;
+        for (slot, burst) in bursts.enumerate() {
+            bits += 8 * burst.len() as u64;
+            errors += channel.write_and_read_back(self.code, self.random_for(address, slot), burst);
+        }
+        (bits, errors)
     }
 
-    /// A random number that is always the same for one seed and one place.
-    fn draw(&self, address: Address, slot: usize) -> u64 {
+    /// A pseudo-random number that depends only on the seed and the slot's address.
+    fn random_for(&self, address: Address, slot: usize) -> u64 {
         let place =
             u64::from(address.partition) << 56 | u64::from(address.data_set) << 16 | slot as u64;
         fastrand::Rng::with_seed(fastrand::Rng::with_seed(self.flaws.seed).u64(..) ^ place).u64(..)
     }
 
-    /// The channel of a data set's `slot`-th row. Each sub data set is spread evenly over them all.
+    /// The channel that records a slot. Each sub data set is spread evenly over the channels.
     fn channel(&self, shape: Shape, slot: usize) -> u16 {
         (slot / shape.sub_data_sets() % usize::from(self.channels)) as u16
     }
 
-    pub fn is_deaf_at(&self, shape: Shape, slot: usize) -> bool {
+    pub fn is_on_dead_channel(&self, shape: Shape, slot: usize) -> bool {
         self.flaws.dead_channel == Some(self.channel(shape, slot))
     }
 
-    /// Whether a row written there will not read back.
+    /// Whether a row written in `slot` will fail to read back.
     pub fn fails_at(&self, address: Address, shape: Shape, slot: usize) -> bool {
-        self.is_deaf_at(shape, slot)
-            || (self.draw(address, slot) as f64) < self.flaws.defect_rate * u64::MAX as f64
+        self.is_on_dead_channel(shape, slot)
+            || (self.random_for(address, slot) as f64) < self.flaws.defect_rate * u64::MAX as f64
     }
 
-    /// What goes in each slot after a data set's own rows: a row that failed, until it has been
-    /// written on another channel and read back. None if that takes more slots than are allowed.
+    /// The row to write in each spare slot. A row that failed is repeated until it has been written
+    /// on another channel and reads back. None if that takes more spare slots than the format
+    /// allows.
     pub fn rewrites(&self, address: Address, shape: Shape) -> Option<Vec<usize>> {
         let mut rewrites = Vec::new();
         for row in (0..shape.rows()).filter(|&row| self.fails_at(address, shape, row)) {

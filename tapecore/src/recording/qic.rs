@@ -1,13 +1,16 @@
 //! QIC-3220 frames: 108 blocks of 512 bytes and 20 of ECC, each with a control field and a CRC.
 //!
-//! To the rest of the drive a frame is a data set in which every object has the same length, so
-//! none spans two. One host record is one block. The DSIT rides in the control fields, a byte each.
+//! To the rest of the drive a QIC frame is a data set in which every object has the same length, so
+//! no object spans two. One host record is one block. The DSIT is stored in the blocks' control
+//! fields, one byte in each.
+//!
+//! Blocks that fail their CRC are erasures, and the Reed-Solomon ECC rebuilds any 20 of them.
 
 use bytes::BufMut;
 
 use super::data_set::Decoded;
 use super::dsit::{DSIT_BYTES, Dsit};
-use super::frame::{Frame, FrameHeader, HEADER_BYTES, Kind};
+use super::frame::{Frame, FrameHeader, FrameKind, HEADER_BYTES};
 use super::{Address, AlignedBytes, SECTOR_BYTES};
 use crate::codec::galois::{self, Factor, LANES, Vector};
 use crate::codec::randomizer;
@@ -26,11 +29,12 @@ const COVERED_CONTROL_BYTES: usize = 4;
 const COVERED_BYTES: usize = COVERED_CONTROL_BYTES + BLOCK_BYTES;
 pub const RECORDED_BLOCK_BYTES: usize = ADDRESS_BYTES + COVERED_BYTES + 4;
 
+/// The length of one record or filemark in the stream.
 pub const OBJECT_BYTES: usize = HEADER_BYTES + BLOCK_BYTES;
 pub const PAYLOAD_BYTES: usize = DSIT_BYTES + DATA_BLOCKS * OBJECT_BYTES;
 pub const RECORDED_BYTES: usize = (BLOCKS * RECORDED_BLOCK_BYTES).next_multiple_of(SECTOR_BYTES);
 
-static NOISE: [u8; RECORDED_BLOCK_BYTES] = randomizer::sequence();
+static RANDOMIZER_SEQUENCE: [u8; RECORDED_BLOCK_BYTES] = randomizer::sequence();
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum BlockType {
@@ -45,16 +49,16 @@ enum BlockType {
 type Block = [Vector; COVERED_BYTES.div_ceil(LANES)];
 const BLANK: Block = [[0; LANES]; _];
 
-fn block(kind: BlockType, table_byte: u8, logical: u64, data: &[u8]) -> Block {
+fn block(kind: BlockType, dsit_byte: u8, logical: u64, data: &[u8]) -> Block {
     let mut block = BLANK;
     let mut fields = block.as_flattened_mut();
-    fields.put_slice(&[kind as u8, table_byte]);
+    fields.put_slice(&[kind as u8, dsit_byte]);
     fields.put_u16(logical as u16);
     fields.put_slice(data);
     block
 }
 
-fn is(kind: BlockType, block: &Block) -> bool {
+fn has_type(kind: BlockType, block: &Block) -> bool {
     block[0][0] == kind as u8
 }
 
@@ -67,19 +71,23 @@ fn physical_address(address: Address, index: usize) -> [u8; ADDRESS_BYTES] {
     (u32::from(address.partition & 1) << 31 | address.data_set << 7 | index as u32).to_be_bytes()
 }
 
-/// It starts from the cartridge's serial number, so a block from another one fails it.
+/// A block's CRC. It is seeded with the cartridge's serial number, so a block from another
+/// cartridge fails it.
 fn crc(address: Address, checked: &[u8]) -> [u8; 4] {
     let mut hasher = crc32fast::Hasher::new_with_initial(address.cartridge as u32);
     hasher.update(checked);
     hasher.finalize().to_be_bytes()
 }
 
-fn record(address: Address, mut blocks: Vec<Block>) -> AlignedBytes {
+/// Adds the ECC blocks, gives each block its address and CRC, and randomizes it.
+fn encode_blocks(address: Address, mut blocks: Vec<Block>) -> AlignedBytes {
     blocks.resize(BLOCKS, BLANK);
     let (data, ecc) = blocks.split_at_mut(DATA_BLOCKS);
     for column in 0..data[0].len() {
         let checks = ECC.parity(data.iter().map(|block| &block[column]));
-        ecc.iter_mut().zip(checks).for_each(|(block, check)| block[column] = check);
+        for (block, check) in ecc.iter_mut().zip(checks) {
+            block[column] = check;
+        }
     }
     let mut recorded = AlignedBytes::zeroed(RECORDED_BYTES);
     for (index, (target, block)) in
@@ -89,18 +97,19 @@ fn record(address: Address, mut blocks: Vec<Block>) -> AlignedBytes {
         checked[..ADDRESS_BYTES].copy_from_slice(&physical_address(address, index));
         checked[ADDRESS_BYTES..].copy_from_slice(&block.as_flattened()[..COVERED_BYTES]);
         check.copy_from_slice(&crc(address, checked));
-        randomizer::apply(target, &NOISE);
+        randomizer::apply(target, &RANDOMIZER_SEQUENCE);
     }
     recorded
 }
 
-/// The 108 blocks, and how many of the 128 were lost. None if that is more than 20.
-fn recover(address: Address, recorded: &mut [u8]) -> Option<(Vec<Block>, u64)> {
-    let (mut blocks, mut erased) = (vec![BLANK; BLOCKS], Vec::new());
+/// Returns the 108 data blocks, and how many of all 128 were lost. None if more than 20 were.
+fn decode_blocks(address: Address, recorded: &mut [u8]) -> Option<(Vec<Block>, u64)> {
+    let mut blocks = vec![BLANK; BLOCKS];
+    let mut erased = Vec::new();
     for (index, (source, block)) in
         recorded.chunks_mut(RECORDED_BLOCK_BYTES).zip(&mut blocks).enumerate()
     {
-        randomizer::apply(source, &NOISE);
+        randomizer::apply(source, &RANDOMIZER_SEQUENCE);
         let (checked, check) = source.split_at(ADDRESS_BYTES + COVERED_BYTES);
         match checked
             .strip_prefix(&physical_address(address, index))
@@ -124,30 +133,35 @@ fn recover(address: Address, recorded: &mut [u8]) -> Option<(Vec<Block>, u64)> {
     Some((blocks, erased.len() as u64))
 }
 
-/// Records a DSIT and up to 108 objects as a data frame, made up with filler.
+/// Records a DSIT and up to 108 objects as a data frame, padded with filler blocks.
 pub fn encode(address: Address, payload: &[u8]) -> AlignedBytes {
     let first = Dsit::parse(payload).expect("a payload opens with its DSIT").begun.objects;
     let mut objects = payload[DSIT_BYTES..].chunks(OBJECT_BYTES);
-    let blocks = (first..).zip(&payload[..DATA_BLOCKS]).map(|(logical, &table_byte)| match objects
-        .next()
-    {
-        None => block(BlockType::Filler, table_byte, 0, &[]),
-        Some(object)
-            if FrameHeader::parse(object).is_some_and(|header| header.kind == Kind::Filemark) =>
-        {
-            block(BlockType::Filemark, table_byte, logical, &[])
-        }
-        Some(object) => block(BlockType::Data, table_byte, logical, &object[HEADER_BYTES..]),
-    });
-    record(address, blocks.collect())
+    let mut blocks = Vec::with_capacity(BLOCKS);
+    for (logical, &dsit_byte) in (first..).zip(&payload[..DATA_BLOCKS]) {
+        blocks.push(match objects.next() {
+            None => block(BlockType::Filler, dsit_byte, 0, &[]),
+            Some(object) if is_filemark(object) => {
+                block(BlockType::Filemark, dsit_byte, logical, &[])
+            }
+            Some(object) => block(BlockType::Data, dsit_byte, logical, &object[HEADER_BYTES..]),
+        });
+    }
+    assert!(objects.next().is_none(), "a QIC frame holds at most {DATA_BLOCKS} objects");
+    encode_blocks(address, blocks)
 }
 
-/// Turns a frame's worth of any bytes into a payload, whose records keep their data.
-pub fn make_records_of(payload: &mut [u8]) -> &[u8] {
-    let (table, stream) = payload.split_at_mut(DSIT_BYTES);
-    table.fill(0);
+fn is_filemark(object: &[u8]) -> bool {
+    FrameHeader::parse(object).is_some_and(|header| header.kind == FrameKind::Filemark)
+}
+
+/// Makes arbitrary bytes a valid payload for [`encode`], by writing an empty DSIT and a header
+/// before each record. The records' data is kept.
+pub fn make_valid_payload(payload: &mut [u8]) -> &[u8] {
+    let (dsit, stream) = payload.split_at_mut(DSIT_BYTES);
+    dsit.fill(0);
     for object in stream.chunks_mut(OBJECT_BYTES) {
-        let header = Frame::new(Kind::Plain, object[HEADER_BYTES..].to_vec()).header;
+        let header = Frame::new(FrameKind::Plain, object[HEADER_BYTES..].to_vec()).header;
         object[..HEADER_BYTES].copy_from_slice(&header.to_bytes());
     }
     payload
@@ -155,17 +169,21 @@ pub fn make_records_of(payload: &mut [u8]) -> &[u8] {
 
 /// Undoes [`encode`]. An EOD frame has no payload.
 pub fn decode(address: Address, mut recorded: AlignedBytes) -> Decoded {
-    let recovered =
-        recover(address, &mut recorded).filter(|(blocks, _)| !is(BlockType::EndOfData, &blocks[0]));
+    let recovered = decode_blocks(address, &mut recorded)
+        .filter(|(blocks, _)| !has_type(BlockType::EndOfData, &blocks[0]));
     let Some((blocks, corrected_rows)) = recovered else { return Decoded::default() };
     let mut payload = AlignedBytes::zeroed(PAYLOAD_BYTES);
-    let (table, stream) = payload.split_at_mut(DSIT_BYTES);
-    for ((block, table_byte), mut object) in
-        blocks.iter().zip(table).zip(stream.chunks_mut(OBJECT_BYTES))
+    let (dsit, stream) = payload.split_at_mut(DSIT_BYTES);
+    for ((block, dsit_byte), mut object) in
+        blocks.iter().zip(dsit).zip(stream.chunks_mut(OBJECT_BYTES))
     {
-        *table_byte = block[0][1];
-        if !is(BlockType::Filler, block) {
-            let kind = if is(BlockType::Filemark, block) { Kind::Filemark } else { Kind::Plain };
+        *dsit_byte = block[0][1];
+        if !has_type(BlockType::Filler, block) {
+            let kind = if has_type(BlockType::Filemark, block) {
+                FrameKind::Filemark
+            } else {
+                FrameKind::Plain
+            };
             let frame = Frame::new(kind, data_of(block).to_vec());
             object.put_slice(&frame.header.to_bytes());
             object.put_slice(&frame.body);
@@ -174,15 +192,15 @@ pub fn decode(address: Address, mut recorded: AlignedBytes) -> Decoded {
     Decoded { payload: Some(payload), corrected_rows, ..Decoded::default() }
 }
 
-/// The frame that follows the last one of data, until an append writes over it.
+/// The end of data (EOD) frame, which follows the last data frame until an append overwrites it.
 pub fn encode_end_of_data(address: Address) -> AlignedBytes {
-    record(address, vec![block(BlockType::EndOfData, 0, 0, &[]); DATA_BLOCKS])
+    encode_blocks(address, vec![block(BlockType::EndOfData, 0, 0, &[]); DATA_BLOCKS])
 }
 
-/// The first frame of the directory track.
+/// The media header, which is the first frame of the directory track.
 pub fn encode_media_header(address: Address, contents: &[u8]) -> AlignedBytes {
     let mut pieces = contents.chunks(BLOCK_BYTES);
-    record(
+    encode_blocks(
         address,
         (0..DATA_BLOCKS)
             .map(|_| block(BlockType::MediaHeader, 0, 0, pieces.next().unwrap_or_default()))
@@ -190,10 +208,10 @@ pub fn encode_media_header(address: Address, contents: &[u8]) -> AlignedBytes {
     )
 }
 
-/// Its contents, and how many blocks were corrected.
+/// Returns a media header's contents, and how many blocks were corrected.
 pub fn decode_media_header(address: Address, recorded: &mut [u8]) -> Option<(Vec<u8>, u64)> {
-    let (blocks, corrected) =
-        recover(address, recorded).filter(|(blocks, _)| is(BlockType::MediaHeader, &blocks[0]))?;
+    let (blocks, corrected) = decode_blocks(address, recorded)
+        .filter(|(blocks, _)| has_type(BlockType::MediaHeader, &blocks[0]))?;
     Some((blocks.iter().flat_map(data_of).copied().collect(), corrected))
 }
 
@@ -210,7 +228,7 @@ mod tests {
             Dsit { uci: [7; _], passes, begun: tally, finished: tally, access_point: 0, length };
         let mut payload = dsit.to_bytes();
         for index in 0..objects {
-            let kind = if index == 1 { Kind::Filemark } else { Kind::Plain };
+            let kind = if index == 1 { FrameKind::Filemark } else { FrameKind::Plain };
             let frame = Frame::new(
                 kind,
                 (0..BLOCK_BYTES).map(|_| if index == 1 { 0 } else { random.u8(..) }).collect(),
@@ -245,7 +263,7 @@ mod tests {
         let mut recorded = encode(ADDRESS, &payload(&mut fastrand::Rng::with_seed(1), 3));
         recorded
             .chunks_mut(RECORDED_BLOCK_BYTES)
-            .for_each(|block| randomizer::apply(block, &NOISE));
+            .for_each(|block| randomizer::apply(block, &RANDOMIZER_SEQUENCE));
         let controls: Vec<_> =
             recorded.chunks(RECORDED_BLOCK_BYTES).map(|block| &block[..8]).take(4).collect();
         let expected = [

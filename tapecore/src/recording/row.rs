@@ -1,6 +1,8 @@
-//! A row: what one channel records in one go, protected along its length by C1.
+//! A row: the unit that one channel records, protected along its length by the code C1.
 //!
-//! Every row says where it belongs, so any one that survives is enough to find its data set.
+//! A row is 32 interleaved Reed-Solomon codewords, so that vector instructions encode them
+//! together. Its header has a CRC and the row's address, so any one row that survives is enough to
+//! find its data set.
 
 use std::ops::Range;
 
@@ -17,25 +19,27 @@ const C1: ReedSolomon<C1_PARITY> = ReedSolomon::new();
 pub const ROW_BYTES: usize = C1_LENGTH * LANES;
 /// The vectors of a row that carry payload: after the header, before C1's parity.
 pub const PAYLOAD_VECTORS: Range<usize> = 1..C1_LENGTH - C1_PARITY;
+/// The same, as a range of bytes.
 pub const PAYLOAD: Range<usize> = PAYLOAD_VECTORS.start * LANES..PAYLOAD_VECTORS.end * LANES;
 pub const PAYLOAD_BYTES: usize = PAYLOAD.end - PAYLOAD.start;
 const CRC_BYTES: usize = 4;
+/// The bytes of the header that are always zero.
 const RESERVED: Range<usize> = 25..LANES;
 
-static NOISE: [u8; ROW_BYTES] = randomizer::sequence();
+static RANDOMIZER_SEQUENCE: [u8; ROW_BYTES] = randomizer::sequence();
 
 /// [`LANES`] interleaved C1 codewords.
 pub type Row = [Vector; C1_LENGTH];
 
-/// Views whole rows of `bytes`.
+/// Views `bytes` as rows, leaving out any partial row at the end.
 pub fn rows_mut(bytes: &mut [u8]) -> &mut [Row] {
     bytes.as_chunks_mut::<LANES>().0.as_chunks_mut().0
 }
 
-/// Which data set of which cartridge.
+/// Identifies one data set of one cartridge.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Address {
-    /// Drawn from the cartridge's serial number.
+    /// The cartridge's serial number.
     pub cartridge: u64,
     /// The partition's number.
     pub partition: u8,
@@ -46,22 +50,25 @@ pub struct Address {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RowHeader {
     pub address: Address,
+    /// The row's number in its data set.
     pub row: u16,
     /// How many rows of the data set are not C2 parity.
     pub data_rows: u16,
-    /// How many slots follow the data set's own rows, for rows that had to be written again.
+    /// How many spare slots follow the data set's own rows, for rows that were written again.
     pub rewrites: u16,
-    /// Where in the data set this copy of the row lies.
+    /// The slot that this copy of the row is in. It differs from `row` only for a rewrite.
     pub slot: u16,
 }
 
 /// A row that has passed its CRC.
-pub struct Opened {
+pub struct CheckedRow {
     pub header: RowHeader,
+    /// Whether C1 had to correct it.
     pub corrected: bool,
 }
 
-/// Turns a row that has its payload into what is recorded: header, CRC, C1, randomizer.
+/// Prepares a row for recording: adds the header, the CRC and C1 parity to its payload, and
+/// randomizes it.
 pub fn seal(row: &mut Row, header: RowHeader) {
     row[0] = [0; LANES];
     let mut fields = &mut row[0][CRC_BYTES..];
@@ -85,11 +92,12 @@ pub fn add_c1(row: &mut Row) {
 }
 
 pub fn randomize(row: &mut Row) {
-    randomizer::apply(row.as_flattened_mut(), &NOISE);
+    randomizer::apply(row.as_flattened_mut(), &RANDOMIZER_SEQUENCE);
 }
 
-/// Undoes [`seal`] in place. C1 is decoded only if the CRC fails. None if the row is beyond it.
-pub fn open(row: &mut Row) -> Option<Opened> {
+/// Undoes [`seal`] in place. C1 is decoded only if the CRC fails. None if C1 cannot correct the
+/// row.
+pub fn open(row: &mut Row) -> Option<CheckedRow> {
     randomize(row);
     let intact = |row: &Row| row[0][..CRC_BYTES] == crc(row);
     let corrected = !intact(row);
@@ -104,19 +112,20 @@ pub fn open(row: &mut Row) -> Option<Opened> {
     };
     let [row, data_rows, rewrites, slot] = [(); 4].map(|()| fields.get_u16());
     let header = RowHeader { address, row, data_rows, rewrites, slot };
-    Some(Opened { header, corrected })
+    Some(CheckedRow { header, corrected })
 }
 
-/// Whether a row could start here: a quick test for a search through damage, which most of the
-/// header's reserved zeros must pass.
+/// Whether `recorded` could be the start of a row, because most of the header's reserved bytes are
+/// zero. It is a quick filter for searching through damage.
 pub fn may_start(recorded: &[u8]) -> bool {
-    RESERVED.filter(|&at| recorded[at] == NOISE[at]).count() > RESERVED.len() / 2
+    RESERVED.filter(|&at| recorded[at] == RANDOMIZER_SEQUENCE[at]).count() > RESERVED.len() / 2
 }
 
-/// The serial in the header of what may be the start of a recorded row. Nothing is checked.
-pub fn claimed_cartridge(recorded: &[u8]) -> Option<u64> {
+/// The cartridge serial number that `recorded` would have if it were the start of a row. Nothing is
+/// checked.
+pub fn unchecked_serial(recorded: &[u8]) -> Option<u64> {
     let mut start: [u8; 12] = *recorded.first_chunk()?;
-    randomizer::apply(&mut start, &NOISE);
+    randomizer::apply(&mut start, &RANDOMIZER_SEQUENCE);
     start.last_chunk().copied().map(u64::from_be_bytes)
 }
 

@@ -1,5 +1,5 @@
-//! The stages of recording one at a time, so that each can be measured. They work in place on as
-//! many whole rows as `bytes` holds.
+//! The stages of recording, one at a time, for benchmarks. Each works in place on as many whole
+//! rows as `bytes` holds.
 
 use super::data_set::{self, Shape};
 use super::row::{self, ROW_BYTES};
@@ -9,7 +9,7 @@ pub fn c1(bytes: &mut [u8]) {
     row::rows_mut(bytes).iter_mut().for_each(row::add_c1);
 }
 
-/// Takes the rows as the largest data set that they can be, if any, and computes its C2 parity.
+/// Computes C2 parity for the largest data set that fits in `bytes`, if any does.
 pub fn c2(bytes: &mut [u8]) {
     let rows = bytes.len() / ROW_BYTES;
     if let Some(shape) = (1..rows).rev().filter_map(Shape::new).find(|shape| shape.rows() <= rows) {

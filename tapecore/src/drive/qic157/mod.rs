@@ -6,7 +6,7 @@ mod mode_pages;
 use bytes::BufMut;
 
 use super::{Command, Drive, Handler, INVALID_FIELD, INVALID_OPCODE, NO_SENSE, Outcome};
-use crate::recording::frame::Kind;
+use crate::recording::frame::FrameKind;
 use crate::recording::qic::BLOCK_BYTES;
 use crate::scsi::{Code, Sense, opcode};
 
@@ -103,7 +103,7 @@ impl Drive {
         }
         self.require_either_end()?;
         for (left, record) in (1..=count as i64).rev().zip(bytes.chunks(BLOCK_BYTES)) {
-            self.write_object(Kind::Plain, record, left)?;
+            self.write_object(FrameKind::Plain, record, left)?;
         }
         self.warn_if_near_end(BLOCK_BYTES)
     }

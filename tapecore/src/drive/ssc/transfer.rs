@@ -3,7 +3,7 @@
 use crate::codec::block_protection::CRC_BYTES;
 use crate::drive::reading::INCORRECT_LENGTH;
 use crate::drive::{Command, Drive, INVALID_FIELD, Outcome};
-use crate::recording::frame::Kind;
+use crate::recording::frame::FrameKind;
 use crate::scsi::{Code, Sense, SenseKey};
 
 impl Drive {
@@ -53,7 +53,7 @@ impl Drive {
         if bytes.is_empty() {
             return Ok(());
         }
-        let kind = if self.ssc.settings.uncompressed { Kind::Plain } else { Kind::Sldc };
+        let kind = if self.ssc.settings.uncompressed { FrameKind::Plain } else { FrameKind::Sldc };
         for (index, record) in bytes.chunks(length).enumerate() {
             let residue = (count - index) as i64;
             self.write_object(

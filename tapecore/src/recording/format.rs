@@ -1,4 +1,4 @@
-//! The two ways that a data set is recorded, behind one face.
+//! The two formats of a data set: rows on half-inch tape, and a QIC frame on Travan.
 
 use super::data_set::{self, Decoded, Shape};
 use super::head::Head;
@@ -6,12 +6,12 @@ use super::row::ROW_BYTES;
 use super::{Address, AlignedBytes, qic};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Form {
+pub enum DataSetFormat {
     Rows(Shape),
     QicFrame,
 }
 
-impl Form {
+impl DataSetFormat {
     pub fn payload_bytes(self) -> usize {
         match self {
             Self::Rows(shape) => shape.payload_bytes(),
@@ -26,7 +26,7 @@ impl Form {
         }
     }
 
-    /// Reads what was recorded, as `head` picks it up.
+    /// Decodes `recorded`, after adding the noise and dead channel of `head`.
     pub fn decode(self, address: Address, head: &Head, mut recorded: AlignedBytes) -> Decoded {
         let (burst_bytes, bursts) = match self {
             Self::Rows(shape) => (ROW_BYTES, shape.slots()),
@@ -36,7 +36,7 @@ impl Form {
             head.add_noise(address, recorded.chunks_mut(burst_bytes).take(bursts));
         let decoded = match self {
             Self::Rows(shape) => {
-                data_set::pick_up(head, shape, &mut recorded);
+                data_set::erase_dead_channel(head, shape, &mut recorded);
                 data_set::decode(address, shape, recorded)
             }
             Self::QicFrame => qic::decode(address, recorded),
