@@ -23,7 +23,7 @@ impl RealTimeClock {
 
     /// Sleeps until the mechanism would have finished the command.
     pub fn finish_command(&mut self, mechanism: &mut Mechanism) {
-        self.since += Duration::from_secs_f64(mechanism.take_owed_seconds());
+        self.since += Duration::from_secs_f64(mechanism.take_wait_seconds());
         std::thread::sleep(self.since.saturating_duration_since(Instant::now()));
     }
 }

@@ -1,4 +1,8 @@
 //! The serpentine layout: partitions as runs of wraps, and data sets as lengths of a wrap.
+//!
+//! A wrap is one pass from one end of the tape to the other, and consecutive wraps run in opposite
+//! directions. A scale model is a cartridge with less than its media's capacity. It has the same
+//! wraps and length, with fewer and smaller data sets on them.
 
 use serde::{Deserialize, Serialize};
 
@@ -11,13 +15,14 @@ use crate::recording::frame::HEADER_BYTES;
 use crate::recording::qic;
 use crate::recording::row::PAYLOAD_BYTES;
 
-/// Unrecorded wraps between partitions, so that writing one cannot trim its neighbour.
+/// Unrecorded wraps between partitions, so that writing one cannot damage its neighbour.
 pub const GUARD_WRAPS: u16 = 2;
 /// A scale model's data sets shrink to keep about this many on the tape.
 const DATA_SETS_PER_MODEL: u64 = 2048;
 const MIN_DATA_SET_ROWS: usize = 8;
-/// Data sets between early warning and the end of a partition, at least and at most.
-const WARNING_DATA_SETS: (u32, u32) = (2, 256);
+/// The limits on the number of data sets between early warning and the end of a partition.
+const MIN_WARNING_DATA_SETS: u32 = 2;
+const MAX_WARNING_DATA_SETS: u32 = 256;
 const MIN_PARTITION_DATA_SETS: u32 = 8;
 
 /// How many wraps each partition has.
@@ -34,8 +39,9 @@ impl Layout {
         })
     }
 
-    /// Partitions of at least these native sizes, where None takes the rest. Each gets an even
-    /// number of wraps, so that all begin at the same end. None if they do not fit.
+    /// A layout with partitions of at least these native sizes in bytes. A size of None takes the
+    /// rest of the tape. Each partition gets an even number of wraps, so that all begin at the same
+    /// end. Returns None if they do not fit.
     pub fn dividing(media: &Media, sizes: &[Option<u64>]) -> Option<Self> {
         Self(vec![media.wraps]).redivided(media, sizes)
     }
@@ -64,6 +70,7 @@ impl Layout {
         Some(Self(wraps)).filter(|layout| layout.fits(media))
     }
 
+    /// Whether `media` can have this layout.
     pub fn fits(&self, media: &Media) -> bool {
         if media.recording == Recording::Frames {
             return *self == Self::whole(media);
@@ -85,7 +92,7 @@ impl Layout {
         (0..partition).map(|before| self.wraps(before) + GUARD_WRAPS).sum()
     }
 
-    /// Wraps taken, guards included.
+    /// The number of wraps that the layout takes, including guard wraps.
     pub fn span(&self) -> u64 {
         let with_guards: u64 =
             self.0.iter().map(|&wraps| u64::from(wraps) + u64::from(GUARD_WRAPS)).sum();
@@ -93,6 +100,7 @@ impl Layout {
     }
 }
 
+/// The dimensions of one cartridge, from which the place of any data set follows.
 #[derive(Clone, Debug)]
 pub struct Geometry {
     pub media: &'static Media,
@@ -102,7 +110,7 @@ pub struct Geometry {
 }
 
 impl Geometry {
-    /// The form of a full data set.
+    /// The format and size of a full data set.
     pub fn data_set(&self) -> DataSetFormat {
         let Recording::DataSets(most_rows) = self.media.recording else {
             return DataSetFormat::QicFrame;
@@ -113,14 +121,14 @@ impl Geometry {
         )
     }
 
-    /// The stream bytes that a full data set is sure to take. A frame header that does not fit at
-    /// its end leaves those bytes unused.
+    /// The stream bytes that a full data set is sure to hold. Up to a frame header's length at its
+    /// end can go unused, because a header is never split.
     pub fn usable_bytes(&self) -> i64 {
         let unused = if self.media.recording == Recording::Frames { 0 } else { HEADER_BYTES };
         (self.data_set().payload_bytes() - DSIT_BYTES - unused) as i64
     }
 
-    /// How many bytes of records fit in so much stream.
+    /// How many bytes of records fit in `stream_bytes`. A negative length gives 0.
     pub fn record_bytes(&self, stream_bytes: i64) -> u64 {
         let bytes = stream_bytes.max(0) as u64;
         match self.media.recording {
@@ -147,7 +155,7 @@ impl Geometry {
     /// How many data sets come before early warning.
     pub fn early_warning(&self, partition: u8) -> u32 {
         let data_sets = self.data_sets(partition);
-        data_sets - (data_sets / 512).clamp(WARNING_DATA_SETS.0, WARNING_DATA_SETS.1)
+        data_sets - (data_sets / 512).clamp(MIN_WARNING_DATA_SETS, MAX_WARNING_DATA_SETS)
     }
 
     /// The length of tape that one data set takes, full or not.
@@ -164,8 +172,8 @@ impl Geometry {
 
     /// Where a data set begins.
     pub fn place(&self, partition: u8, data_set: u32) -> Place {
-        let (wraps, data_sets) =
-            (u64::from(self.layout.wraps(partition)), u64::from(self.data_sets(partition)));
+        let wraps = u64::from(self.layout.wraps(partition));
+        let data_sets = u64::from(self.data_sets(partition));
         let wrap = (u64::from(data_set) * wraps / data_sets).min(wraps - 1);
         let along = (u64::from(data_set) * wraps - wrap * data_sets) as f64 / data_sets as f64
             * self.media.metres;

@@ -1,4 +1,5 @@
-//! The drive's clock: adds up what its reels would take. It never sleeps.
+//! The emulated drive's virtual clock, which adds up the time that its movements would take. It
+//! never sleeps.
 
 use super::geometry::Geometry;
 use super::{Motion, Place, Policy, Stream};
@@ -6,7 +7,7 @@ use super::{Motion, Place, Policy, Stream};
 /// What a mechanism has done.
 #[derive(Clone, Copy, Default)]
 pub struct Counts {
-    /// At work, including what it will take to empty the buffer.
+    /// The time spent working, including the time that emptying the buffer will take.
     pub seconds: f64,
     pub locates: u64,
     pub repositions: u64,
@@ -15,28 +16,30 @@ pub struct Counts {
 pub struct Mechanism {
     motion: Motion,
     /// The partition and data set that the head is just before, once the buffer is empty.
-    next: (u8, u32),
+    next_data_set: (u8, u32),
     place: Place,
-    /// Present from a write until the tape next moves otherwise.
+    /// The write buffer's model. Present from a write until the tape next moves for any other
+    /// reason.
     stream: Option<Stream>,
-    /// Of all but the present stream.
+    /// The counts of everything except the current `stream`.
     counts: Counts,
     /// Time that the host has spent on other things since it last sent a data set.
     idle_seconds: f64,
-    /// Time that the host must wait for the tape, and has not been told of.
-    owed_seconds: f64,
+    /// Time that the host must wait for the tape, since [`Mechanism::take_wait_seconds`] was last
+    /// called.
+    wait_seconds: f64,
 }
 
 impl Mechanism {
     pub fn new(geometry: &Geometry) -> Self {
         Self {
             motion: Motion::new(geometry.media),
-            next: (0, 0),
+            next_data_set: (0, 0),
             place: Place::default(),
             stream: None,
             counts: Counts::default(),
             idle_seconds: 0.0,
-            owed_seconds: 0.0,
+            wait_seconds: 0.0,
         }
     }
 
@@ -56,21 +59,23 @@ impl Mechanism {
         self.place
     }
 
-    /// Lets time pass between commands. Without it the host is taken to be infinitely fast.
+    /// Counts time that passed between commands. If this is never called, the host is modelled as
+    /// infinitely fast.
     pub fn idle(&mut self, seconds: f64) {
         self.idle_seconds += seconds;
     }
 
-    pub fn take_owed_seconds(&mut self) -> f64 {
-        std::mem::take(&mut self.owed_seconds)
+    pub fn take_wait_seconds(&mut self) -> f64 {
+        std::mem::take(&mut self.wait_seconds)
     }
 
-    /// Takes time for work that leaves the tape where it was.
+    /// Empties the buffer, and then counts `seconds` of work for which the host waits.
     pub fn spend(&mut self, seconds: f64) {
         self.flush();
-        (self.counts, self.stream) = (self.counts(), None);
+        self.counts = self.counts();
+        self.stream = None;
         self.counts.seconds += seconds;
-        self.owed_seconds += seconds;
+        self.wait_seconds += seconds;
     }
 
     pub fn load(&mut self, geometry: &Geometry) {
@@ -91,8 +96,8 @@ impl Mechanism {
         );
     }
 
-    /// Runs over the rest of a partition from a data set on, and comes back.
-    pub fn wipe(&mut self, geometry: &Geometry, partition: u8, from: u32) {
+    /// Streams over the rest of a partition from data set `from`, and comes back.
+    pub fn long_erase(&mut self, geometry: &Geometry, partition: u8, from: u32) {
         self.move_to(geometry, partition, from);
         let end = geometry.place(partition, geometry.data_sets(partition));
         self.spend(
@@ -103,28 +108,33 @@ impl Mechanism {
 
     /// Brings the head to the start of a data set.
     pub fn move_to(&mut self, geometry: &Geometry, partition: u8, data_set: u32) {
-        if self.next == (partition, data_set) {
+        if self.next_data_set == (partition, data_set) {
             return;
         }
         let target = geometry.place(partition, data_set);
-        let running =
-            self.motion.running_on_seconds(self.place, target).filter(|_| partition == self.next.0);
+        let running = self
+            .motion
+            .running_on_seconds(self.place, target)
+            .filter(|_| partition == self.next_data_set.0);
         self.counts.locates += u64::from(running.is_none());
         self.spend(running.unwrap_or_else(|| self.motion.locate_seconds(self.place, target)));
-        (self.next, self.place) = ((partition, data_set), target);
+        self.next_data_set = (partition, data_set);
+        self.place = target;
     }
 
     pub fn read(&mut self, geometry: &Geometry, partition: u8, data_set: u32) {
         self.move_to(geometry, partition, data_set);
         let end = geometry.place(partition, data_set + 1);
         self.spend(self.motion.streaming_seconds(self.place, end));
-        (self.next, self.place) = ((partition, data_set + 1), end);
+        self.next_data_set = (partition, data_set + 1);
+        self.place = end;
     }
 
-    /// Puts a data set in the buffer. It counts in full, however little is in it.
+    /// Puts a data set in the buffer. A short data set takes as much tape and time as a full one.
     pub fn write(&mut self, geometry: &Geometry, partition: u8, data_set: u32) {
         self.move_to(geometry, partition, data_set);
-        // A scale model is the same lengths of tape, so it streams as that much of a full one would.
+        // A scale model's data set covers more tape than its bytes would. It streams as that length
+        // of a full-size tape does.
         let policy = Policy::of(geometry.media);
         let bytes_per_metre = policy.wrap_bytes / geometry.media.metres;
         if self.stream.is_none() {
@@ -134,30 +144,32 @@ impl Mechanism {
             } else {
                 self.place.metres
             };
-            stream.turn_after((to_end * bytes_per_metre).max(1.0));
-            (self.stream, self.idle_seconds) = (Some(stream), 0.0);
+            stream.set_bytes_to_turn((to_end * bytes_per_metre).max(1.0));
+            self.stream = Some(stream);
+            self.idle_seconds = 0.0;
         }
-        self.drive_stream(|stream, idle| {
+        self.advance_stream(|stream, idle| {
             stream.supply(geometry.data_set_metres(partition) * bytes_per_metre, idle)
         });
-        (self.next, self.place) =
-            ((partition, data_set + 1), geometry.place(partition, data_set + 1));
+        self.next_data_set = (partition, data_set + 1);
+        self.place = geometry.place(partition, data_set + 1);
     }
 
     /// Waits for the buffer to empty.
     pub fn flush(&mut self) {
-        self.drive_stream(|stream, idle| {
+        self.advance_stream(|stream, idle| {
             stream.run(idle, 0.0, 1.0);
             stream.flush();
         });
     }
 
-    /// Lets `work` spend the host's idle time on the stream. The host owes whatever more it takes.
-    fn drive_stream(&mut self, work: impl FnOnce(&mut Stream, f64)) {
+    /// Runs `work` on the stream, and gives it the host's idle time. The host must wait for any
+    /// time that it takes beyond that.
+    fn advance_stream(&mut self, work: impl FnOnce(&mut Stream, f64)) {
         let idle = std::mem::take(&mut self.idle_seconds);
         let Some(stream) = &mut self.stream else { return };
         let before = stream.totals().seconds;
         work(stream, idle);
-        self.owed_seconds += (stream.totals().seconds - before - idle).max(0.0);
+        self.wait_seconds += (stream.totals().seconds - before - idle).max(0.0);
     }
 }

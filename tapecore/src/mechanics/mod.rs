@@ -1,7 +1,7 @@
-//! Where data lies on the tape, and what it takes to get to it and to keep it streaming.
+//! Where data lies on the tape, and how long it takes to reach it and to stream it.
 //!
-//! [`Motion`] and [`Stream`] are the one model: the drive's clock runs on them, and so do the
-//! planner and the scheduling of restores.
+//! [`Motion`] models positioning and [`Stream`] models the write buffer. The emulated drive's
+//! clock, the planner and the scheduling of restores all use these two models.
 
 mod geometry;
 mod mechanism;

@@ -1,20 +1,22 @@
 //! How long the reels and the head take to get from one place to another.
 //!
-//! A move is its distance at the search speed, plus a stop and a start for each change of
-//! direction, plus the head's step sideways. A reposition and a turnaround are special cases.
+//! The time of a move is its distance at the search speed, plus a stop and a start for each change
+//! of direction, plus the head's step sideways. A reposition (backing up after a stop) and a
+//! turnaround (at the end of a wrap) are special cases.
 
 use crate::media::{Media, Recording};
 
 /// The length of one unit of linear position: an LPOS word is 36 servo frames of 200 µm.
 pub const LPOS_METRES: f64 = 0.0072;
 
-/// Estimates, which give repositions of two to three seconds.
+/// In metres a second squared. Both are estimates, chosen to give repositions of two to three
+/// seconds.
 const HALF_INCH_ACCELERATION: f64 = 8.5;
 const TRAVAN_ACCELERATION: f64 = 4.5;
 const WRAP_STEP_SECONDS: f64 = 0.3;
-/// Besides, when the head must find other servo tracks.
+/// Added to the wrap step when the head moves to another band and must find its servo tracks.
 const BAND_STEP_SECONDS: f64 = 1.5;
-/// Slowing from the search speed and finding the data again.
+/// The time to slow from the search speed and find the data again.
 const ACQUIRE_SECONDS: f64 = 0.8;
 
 /// Which way the tape moves.
@@ -29,14 +31,14 @@ pub enum Direction {
 /// A point under the head.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Place {
-    /// Counted across all partitions and their guards.
+    /// The wrap, counted across all partitions and their guard wraps.
     pub wrap: u16,
-    /// From the beginning of tape.
+    /// The distance from the beginning of tape.
     pub metres: f64,
 }
 
 impl Place {
-    /// The way that its wrap is recorded.
+    /// The direction in which its wrap is recorded.
     pub fn direction(self) -> Direction {
         if self.wrap.is_multiple_of(2) { Direction::Forward } else { Direction::Reverse }
     }
@@ -47,7 +49,8 @@ impl Place {
     }
 }
 
-/// Four changes between rest and `speed`: stop, back up, stop, and come up to speed again.
+/// The time of a reposition from `speed`. It is four changes between rest and that speed: stop,
+/// accelerate backwards, stop, and accelerate forwards.
 pub fn reposition_seconds(speed: f64, acceleration: f64) -> f64 {
     4.0 * speed / acceleration
 }
@@ -60,12 +63,13 @@ pub struct Motion {
     streaming_speed: f64,
     search_speed: f64,
     rewind_speed: f64,
-    /// To stop and reach streaming speed the other way.
+    /// The time to stop and reach streaming speed in the other direction.
     reversal_seconds: f64,
 }
 
 impl Motion {
-    /// The search and rewind speeds are those that give the medium's published means.
+    /// The model for `media`. Its search and rewind speeds are chosen to give the published mean
+    /// times.
     pub fn new(media: &'static Media) -> Self {
         let streaming_speed = media.bytes_per_second * media.metres * f64::from(media.wraps)
             / media.native_bytes as f64;
@@ -101,17 +105,18 @@ impl Motion {
         (place.wrap / (self.media.wraps / self.media.bands)).min(self.media.bands - 1)
     }
 
-    /// A back-hitch from the top speed.
+    /// The time of a reposition, or back-hitch, from the top speed.
     pub fn reposition_seconds(&self) -> f64 {
         2.0 * self.reversal_seconds
     }
 
-    /// From the end of one wrap to the start of the next.
+    /// The time from the end of one wrap to the start of the next.
     pub fn turnaround_seconds(&self) -> f64 {
         self.reversal_seconds + WRAP_STEP_SECONDS
     }
 
-    /// Reading or writing everything from `from` to `to`, which is later in the same partition.
+    /// The time to read or write everything from `from` to `to`, which is later in the same
+    /// partition.
     pub fn streaming_seconds(&self, from: Place, to: Place) -> f64 {
         let along = |place: Place| match place.direction() {
             Direction::Forward => place.metres,
@@ -122,18 +127,19 @@ impl Motion {
             + turns * self.turnaround_seconds()
     }
 
-    /// Running on to `to`, if it lies a little ahead and that is quicker than a locate.
+    /// The time to keep streaming until `to`. None if `to` is behind, or if a locate is quicker.
     pub fn running_on_seconds(&self, from: Place, to: Place) -> Option<f64> {
         let seconds = self.streaming_seconds(from, to);
         (seconds > -1e-9 && seconds <= self.locate_seconds(from, to)).then_some(seconds.max(0.0))
     }
 
-    /// From streaming at `from` to streaming at `to`, the quickest way.
+    /// The shortest time from streaming at `from` to streaming at `to`.
     pub fn seek_seconds(&self, from: Place, to: Place) -> f64 {
         self.running_on_seconds(from, to).unwrap_or_else(|| self.locate_seconds(from, to))
     }
 
-    /// The same, by searching. One to the beginning of tape is a rewind.
+    /// The time of a locate from `from` to `to`. A locate to the beginning of tape runs at the
+    /// rewind speed.
     pub fn locate_seconds(&self, from: Place, to: Place) -> f64 {
         let travel = match to.metres - from.metres {
             0.0 => from.direction(),

@@ -1,21 +1,23 @@
 //! The order in which to visit stretches of a serpentine tape.
 //!
-//! It is an asymmetric travelling salesman's path. The head goes to the nearest stretch each time,
-//! and then each stretch is tried elsewhere in the path, which picks up those that were passed by.
+//! Finding the best order is an asymmetric travelling salesman problem, so two heuristics are used.
+//! The first builds a path by always going to the nearest unvisited stretch. The second tries
+//! moving each stretch elsewhere in the path, which picks up those that the first passed by.
 
 use std::collections::BTreeSet;
 
 use super::{Motion, Place};
 
-/// How many stretches that end near one are tried as the one before it.
+/// When a stretch is moved, this many stretches that end near its start are tried as its
+/// predecessor.
 const NEIGHBOURS: usize = 24;
-const MOST_PASSES: usize = 6;
+const MAX_PASSES: usize = 6;
 
 /// Where a read starts, and where it leaves the head.
 pub type Stretch = [Place; 2];
 
 impl Motion {
-    /// The time spent between `stretches`, taken as they come.
+    /// The total time spent positioning when `stretches` are read in the order given.
     pub fn positioning_seconds(
         &self,
         head: Place,
@@ -27,34 +29,38 @@ impl Motion {
         stretches.into_iter().fold((0.0, head), step).0
     }
 
-    /// A quick order for `stretches`, as their indexes. It is never slower than the one they are in.
+    /// A quick order in which to read `stretches`, as indexes into them. It is never slower than
+    /// the order given.
     pub fn schedule(&self, head: Place, stretches: &[Stretch]) -> Vec<usize> {
         let found =
             Path::new(self, head, stretches, &self.nearest_first(head, stretches)).improved();
         let seconds = self.positioning_seconds(head, found.iter().map(|&index| stretches[index]));
-        match seconds < self.positioning_seconds(head, stretches.iter().copied()) {
-            true => found,
-            false => (0..stretches.len()).collect(),
+        if seconds < self.positioning_seconds(head, stretches.iter().copied()) {
+            found
+        } else {
+            (0..stretches.len()).collect()
         }
     }
 
-    /// Within a band and direction a locate's time grows with its distance, so the nearest stretch
-    /// is next to the head in one of those lanes, or on the head's own wrap.
+    /// The nearest-neighbour order. A lane is the wraps of one band that run in one direction.
+    /// Within a lane a locate's time grows with its distance, so the only candidates are the head's
+    /// neighbours in each lane and on its own wrap.
     fn nearest_first(&self, mut head: Place, stretches: &[Stretch]) -> Vec<usize> {
         let lane = |place: Place| (self.band(place) * 2 + place.wrap % 2, place.lpos());
         let along = |place: Place| (place.wrap, place.lpos());
         let sorted = |key: &dyn Fn(Place) -> (u16, u32)| -> BTreeSet<_> {
             stretches.iter().enumerate().map(|(index, [start, _])| (key(*start), index)).collect()
         };
-        let (mut by_lane, mut by_wrap) = (sorted(&lane), sorted(&along));
+        let mut by_lane = sorted(&lane);
+        let mut by_wrap = sorted(&along);
         let lanes = by_lane.last().map_or(0, |((lane, _), _)| lane + 1);
         let mut order = Vec::with_capacity(stretches.len());
         loop {
             let searches = (0..lanes).map(|lane| (&by_lane, (lane, head.lpos())));
             let candidates = searches.chain([(&by_wrap, along(head))]).flat_map(|(set, key)| {
-                let (before, level) =
-                    (set.range(..(key, 0)).next_back(), set.range((key, 0)..).next());
-                before.into_iter().chain(level).map(|&(_, index)| index)
+                let before = set.range(..(key, 0)).next_back();
+                let at_or_after = set.range((key, 0)..).next();
+                before.into_iter().chain(at_or_after).map(|&(_, index)| index)
             });
             let timed =
                 candidates.map(|index| (self.seek_seconds(head, stretches[index][0]), index));
@@ -70,7 +76,8 @@ impl Motion {
     }
 }
 
-/// A ring of the stretches, closed by one that stands for the head and costs nothing to go to.
+/// The stretches as a circular, doubly linked list. An extra stretch, the origin, stands for the
+/// head's starting place. Going back to it costs nothing.
 struct Path<'a> {
     motion: &'a Motion,
     stretches: Vec<Stretch>,
@@ -80,13 +87,15 @@ struct Path<'a> {
 
 impl<'a> Path<'a> {
     fn new(motion: &'a Motion, head: Place, stretches: &[Stretch], order: &[usize]) -> Self {
-        let (origin, links) = (stretches.len(), vec![0; stretches.len() + 1]);
+        let origin = stretches.len();
+        let links = vec![0; stretches.len() + 1];
         let stretches = [stretches, &[[head; 2]]].concat();
         let mut path = Self { motion, stretches, next: links.clone(), previous: links };
-        order.iter().chain([&origin]).fold(origin, |before, &index| {
+        let mut before = origin;
+        for &index in order.iter().chain([&origin]) {
             path.link(before, index);
-            index
-        });
+            before = index;
+        }
         path
     }
 
@@ -95,17 +104,18 @@ impl<'a> Path<'a> {
     }
 
     fn link(&mut self, from: usize, to: usize) {
-        (self.next[from], self.previous[to]) = (to, from);
+        self.next[from] = to;
+        self.previous[to] = from;
     }
 
     fn seconds(&self, from: usize, to: usize) -> f64 {
-        match to == self.origin() {
-            true => 0.0,
-            false => self.motion.seek_seconds(self.stretches[from][1], self.stretches[to][0]),
+        if to == self.origin() {
+            return 0.0;
         }
+        self.motion.seek_seconds(self.stretches[from][1], self.stretches[to][0])
     }
 
-    /// What it adds to go through `index` on the way from one stretch to another.
+    /// The extra time to go through `index` on the way from one stretch to another.
     fn detour(&self, from: usize, index: usize, to: usize) -> f64 {
         self.seconds(from, index) + self.seconds(index, to) - self.seconds(from, to)
     }
@@ -113,9 +123,12 @@ impl<'a> Path<'a> {
     fn improved(mut self) -> Vec<usize> {
         let mut by_end: Vec<_> = (0..=self.origin()).collect();
         by_end.sort_by_key(|&index| self.stretches[index][1].lpos());
-        for _ in 0..MOST_PASSES {
-            if (0..self.origin()).filter(|&index| self.move_if_better(index, &by_end)).count() == 0
-            {
+        for _ in 0..MAX_PASSES {
+            let mut moved_any = false;
+            for index in 0..self.origin() {
+                moved_any |= self.move_if_better(index, &by_end);
+            }
+            if !moved_any {
                 break;
             }
         }
@@ -123,9 +136,12 @@ impl<'a> Path<'a> {
         path.skip(1).take(self.origin()).collect()
     }
 
+    /// Moves a stretch to where its detour is shortest, and returns whether it moved. `by_end` has
+    /// every stretch, sorted by where it ends.
     fn move_if_better(&mut self, index: usize, by_end: &[usize]) -> bool {
-        let (before, after, start) =
-            (self.previous[index], self.next[index], self.stretches[index][0]);
+        let before = self.previous[index];
+        let after = self.next[index];
+        let start = self.stretches[index][0];
         let middle =
             by_end.partition_point(|&other| self.stretches[other][1].lpos() < start.lpos());
         let near = by_end[middle.saturating_sub(NEIGHBOURS / 2)..].iter().copied().take(NEIGHBOURS);

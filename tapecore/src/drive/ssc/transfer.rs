@@ -96,7 +96,7 @@ impl Drive {
         self.erase_rest()?;
         if command.bit(1, 0) {
             let from = self.cartridge.end(self.partition).data_sets;
-            self.mechanism.wipe(&self.cartridge.geometry, self.partition, from);
+            self.mechanism.long_erase(&self.cartridge.geometry, self.partition, from);
         }
         Ok(())
     }
