@@ -1,9 +1,9 @@
 //! The disk under an emulated cartridge, as the drive's host needs to know it.
 //!
-//! An 18 TB cartridge is on a disk that fills long before the tape does, and other programs fill
-//! that disk too. A host that accepts data before it is written must therefore count the disk's
-//! room as it counts the tape's, and have a reserve for what it has accepted. SCSI has no words for
-//! either, and the answer changes while the drive is idle or busy, so this goes beside the commands.
+//! The disk under an 18 TB cartridge fills long before the tape does, and other programs fill it
+//! too. A host that accepts data before writing it must therefore count the disk's room as well as
+//! the tape's, and keep a reserve for what it has accepted. SCSI has no command for either, and the
+//! answer is needed while the drive is busy, so this interface is separate from the commands.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
@@ -15,8 +15,8 @@ use crate::recording::row;
 
 /// The reserve is a quarter of the disk's room, within these limits. The larger is enough for all
 /// that a mount and its drive can have in memory.
-const LEAST_RESERVE_BYTES: u64 = 8 << 20;
-const MOST_RESERVE_BYTES: u64 = 320 << 20;
+const MIN_RESERVE_BYTES: u64 = 8 << 20;
+const MAX_RESERVE_BYTES: u64 = 320 << 20;
 /// With a smaller reserve, the drive keeps as little as it can in its buffer.
 const AMPLE_RESERVE_BYTES: u64 = 160 << 20;
 /// More than the parity and padding of any short data set.
@@ -26,9 +26,9 @@ const FLUSH_BYTES: u64 = 256 << 10;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct DiskRoom {
-    /// What the disk takes without the reserve, beyond what is in the drive's buffer.
+    /// What still fits on the disk after the drive's buffer, without using the reserve.
     pub free_bytes: u64,
-    /// What the reserve takes once that is gone, whoever has used it.
+    /// What fits in the reserve. It stays available even if another program fills the disk.
     pub reserve_bytes: u64,
     /// The most that one flush can waste.
     pub flush_bytes: u64,
@@ -44,7 +44,7 @@ struct Shared {
     serial: u64,
     /// Record bytes for each byte of the disk.
     efficiency: f64,
-    /// No less than what the drive has taken and the disk has not.
+    /// An upper bound on the bytes that the drive has accepted and not yet written to the disk.
     buffered_bytes: AtomicU64,
     reserve_is_small: AtomicBool,
 }
@@ -62,7 +62,7 @@ impl BackingDisk {
         }))
     }
 
-    /// The room now. None if the disk does not say, or the drive is gone.
+    /// The room now. None if the disk does not report it, or the drive has been dropped.
     pub fn room(&self) -> Option<DiskRoom> {
         self.measure(|store| store.disk_space())
     }
@@ -90,14 +90,16 @@ impl BackingDisk {
     pub fn is_own_file(&self, bytes: &[u8]) -> bool {
         const IDENTITY_WITHIN_BYTES: usize = 256;
         let start = &bytes[..bytes.len().min(IDENTITY_WITHIN_BYTES)];
-        match start.starts_with(envelope::MAGIC) {
-            true => start.windows(8).any(|window| window == self.0.serial.to_be_bytes()),
-            false => row::unchecked_serial(start) == Some(self.0.serial),
+        if start.starts_with(envelope::MAGIC) {
+            start.windows(8).any(|window| window == self.0.serial.to_be_bytes())
+        } else {
+            row::unchecked_serial(start) == Some(self.0.serial)
         }
     }
 
     fn measure(&self, space: impl FnOnce(&dyn Store) -> Option<DiskSpace>) -> Option<DiskRoom> {
-        // In this order, data that reaches the disk meanwhile is counted twice rather than not at all.
+        // The buffer is read first, so data that reaches the disk meanwhile is counted twice and
+        // never missed.
         let buffered_bytes = self.0.buffered_bytes.load(Ordering::SeqCst);
         let space = space(&*self.0.store.upgrade()?)?;
         let in_records = |bytes: u64| (bytes as f64 * self.0.efficiency) as u64;
@@ -114,14 +116,14 @@ impl BackingDisk {
         self.0.buffered_bytes.store(bytes, Ordering::SeqCst);
     }
 
-    /// Whether a reserve is kept that could not take a full buffer.
+    /// Whether there is a reserve, but one too small for a full buffer.
     pub(crate) fn reserve_is_small(&self) -> bool {
         self.0.reserve_is_small.load(Ordering::SeqCst)
     }
 }
 
 fn reserve_for(room_bytes: u64) -> u64 {
-    (room_bytes / 4).clamp(LEAST_RESERVE_BYTES, MOST_RESERVE_BYTES).min(room_bytes)
+    (room_bytes / 4).clamp(MIN_RESERVE_BYTES, MAX_RESERVE_BYTES).min(room_bytes)
 }
 
 /// Grows the reserve to its share of the room. It never shrinks here, since what has been accepted
@@ -136,7 +138,8 @@ fn top_up(store: &dyn Store) -> Option<DiskSpace> {
     if granted_bytes >= wanted_bytes {
         return store.disk_space();
     }
-    // A quota, which the disk's own figures do not show: what was granted is all the room there is.
+    // The disk granted less than it reports as free, so a quota applies. What was granted is all
+    // the room there is.
     let kept_bytes = reserve_for(granted_bytes).max(before.reserved_bytes).min(granted_bytes);
     let reserved_bytes = store.set_reserve(kept_bytes);
     Some(DiskSpace { free_bytes: granted_bytes.saturating_sub(reserved_bytes), reserved_bytes })

@@ -1,4 +1,7 @@
-//! The small files of a cartridge: versioned, checksummed CBOR, repeated within the file.
+//! The format of a cartridge's small files.
+//!
+//! An envelope is a magic number, a CRC, the format version, a length and a value in CBOR. A file
+//! holds three replicas of it, so that it survives damage to any two.
 
 use bytes::{Buf, BufMut};
 use serde::Serialize;
@@ -12,11 +15,12 @@ pub const FORMAT_VERSION: u32 = 1;
 
 pub const MAGIC: &[u8; 8] = b"TAPECART";
 pub const HEADER_BYTES: usize = 20;
-/// A burst no longer than one replica leaves at least one of three whole.
+/// A burst of damage no longer than one replica leaves at least one of the three intact.
 const REPLICA_BYTES: usize = 8192;
 const REPLICAS: usize = 3;
 pub const FILE_BYTES: u64 = (REPLICAS * REPLICA_BYTES) as u64;
 
+/// Puts `value` in an envelope.
 pub fn seal(value: &impl Serialize) -> Vec<u8> {
     let body = serde_cbor::to_vec(value).expect("plain data serializes");
     let mut checked = FORMAT_VERSION.to_be_bytes().to_vec();
@@ -31,7 +35,9 @@ pub fn open<T: DeserializeOwned>(bytes: &[u8]) -> Result<Option<T>, CartridgeErr
     else {
         return Ok(None);
     };
-    let (crc, version, length) = (header.get_u32(), header.get_u32(), header.get_u32() as usize);
+    let crc = header.get_u32();
+    let version = header.get_u32();
+    let length = header.get_u32() as usize;
     match bytes.get(MAGIC.len() + 4..HEADER_BYTES + length) {
         Some(checked) if crc32fast::hash(checked) != crc => Ok(None),
         Some(_) if version > FORMAT_VERSION => Err(CartridgeError::Newer(version)),
@@ -49,7 +55,7 @@ pub fn save(store: &dyn Store, name: &str, value: &impl Serialize) -> std::io::R
     store.sync(name)
 }
 
-/// The intact replicas of a file, and how many were not.
+/// Returns the intact replicas of a file, and the number of damaged ones.
 pub fn load<T: DeserializeOwned>(
     store: &dyn Store,
     name: &str,

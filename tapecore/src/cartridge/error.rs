@@ -17,7 +17,7 @@ pub enum CartridgeError {
     /// The folder holds something else.
     #[error("not a tapefs cartridge")]
     Unrelated,
-    /// The folder has a cartridge's files, but none says what it is.
+    /// The folder has a cartridge's files, but none of them identifies the cartridge.
     #[error("its memory, servo track and format identification are all unreadable")]
     Unidentified,
     /// A later release wrote it.
@@ -25,7 +25,7 @@ pub enum CartridgeError {
         "cartridge format {0} is newer than this tapefs, which reads up to {FORMAT_VERSION}; upgrade tapefs"
     )]
     Newer(u32),
-    /// No such cartridge can be made, or be believed.
+    /// The specification, whether asked for or read from the cartridge, is not a possible one.
     #[error("{0}")]
     Impossible(String),
     /// WORM or the write-protect tab forbids it.

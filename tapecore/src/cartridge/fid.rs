@@ -1,5 +1,6 @@
-//! The Format Identification Data Set: the first thing on the tape, and what names it when the
-//! memory cannot. On Travan it is the media header frame, which opens the directory track.
+//! The Format Identification Data Set (FID). It is the first thing on the tape, and identifies the
+//! cartridge when its memory cannot. On Travan it is the media header frame, at the start of the
+//! directory track.
 
 use std::io;
 
@@ -48,8 +49,7 @@ impl Fid {
             let decoded = data_set::decode(ADDRESS, shape, recorded);
             Some((decoded.payload?.to_vec(), decoded.corrected_rows))
         });
-        found.map_or(Ok((None, 0)), |(contents, corrected)| {
-            Ok((envelope::open(&contents)?, corrected))
-        })
+        let Some((contents, corrected_rows)) = found else { return Ok((None, 0)) };
+        Ok((envelope::open(&contents)?, corrected_rows))
     }
 }

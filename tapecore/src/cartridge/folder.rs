@@ -18,20 +18,21 @@ use super::reserve::Reserve;
 use super::{CartridgeError, DiskSpace, Store, permissions};
 use crate::recording::SECTOR_BYTES;
 
-const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(32).unwrap();
-/// Bulk transfers bypass the page cache: they are not read again soon, and filling it is slower
-/// than the disk.
-const DIRECT_BYTES: usize = 256 << 10;
+const MAX_OPEN_FILES: NonZeroUsize = NonZeroUsize::new(32).unwrap();
+/// Transfers of this size use direct I/O. The data is not read again soon, and filling the page
+/// cache is slower than the disk.
+const MIN_DIRECT_BYTES: usize = 256 << 10;
 
 /// A cartridge's folder. Files are reached through the open folder, so it may be renamed meanwhile.
 pub struct Folder {
     directory: File,
     is_local: bool,
     open: Mutex<LruCache<(String, OFlags), Arc<File>>>,
-    /// Files whose name this process has made durable.
-    settled: Mutex<HashSet<String>>,
-    /// The inode that each name stood for when it was first opened for writing.
-    written: Mutex<HashMap<String, u64>>,
+    /// Files whose directory entry this process has made durable.
+    synced_names: Mutex<HashSet<String>>,
+    /// The inode that each name had when it was first opened for writing. A sync fails if it has
+    /// changed.
+    written_inodes: Mutex<HashMap<String, u64>>,
     reserve: Mutex<Reserve>,
 }
 
@@ -46,14 +47,14 @@ impl Folder {
         Ok(Self {
             is_local: is_local(&directory),
             directory,
-            open: Mutex::new(LruCache::new(OPEN_FILES)),
-            settled: Mutex::default(),
-            written: Mutex::default(),
+            open: Mutex::new(LruCache::new(MAX_OPEN_FILES)),
+            synced_names: Mutex::default(),
+            written_inodes: Mutex::default(),
             reserve: Mutex::default(),
         })
     }
 
-    /// Durably makes a folder that only its owner can enter, unless something is there already.
+    /// Durably makes a folder that only its owner can enter. It does nothing if `path` exists.
     pub fn create(path: &Path) -> io::Result<()> {
         match DirBuilder::new().mode(0o700).create(path) {
             Ok(()) => File::open(path.join(".."))?.sync_all(),
@@ -62,8 +63,8 @@ impl Folder {
         }
     }
 
-    /// A cartridge from elsewhere may hold a FIFO, or a link to a file that is not ours. Neither is
-    /// waited for or followed.
+    /// Opens a file without blocking or following links, since a cartridge from elsewhere may hold
+    /// a FIFO, or a symbolic link to a file outside it.
     fn open_file(&self, name: &str, flags: OFlags) -> Result<OwnedFd, Errno> {
         let guards = OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOFOLLOW;
         let open = |flags| {
@@ -72,7 +73,8 @@ impl Folder {
         };
         match open(flags - OFlags::CREATE) {
             Err(Errno::NOENT) if flags.contains(OFlags::CREATE) => {
-                // A refusal of direct I/O would come after the file was made.
+                // The file is made without `O_DIRECT`, which a filesystem refuses only after it has
+                // created the file.
                 let made = open(flags - OFlags::DIRECT)?;
                 permissions::match_cartridge(&self.directory, &made);
                 open(flags - OFlags::CREATE)
@@ -90,14 +92,15 @@ impl Folder {
                 return Err(Errno::NOENT);
             }
             if flags.contains(OFlags::WRONLY) {
-                self.written.lock().entry(name.to_owned()).or_insert(status.st_ino);
+                self.written_inodes.lock().entry(name.to_owned()).or_insert(status.st_ino);
             }
             Ok(Arc::new(File::from(file)))
         };
         self.open.lock().try_get_or_insert((name.to_owned(), flags), open).cloned()
     }
 
-    /// Runs `transfer` directly if the buffer and the filesystem allow, or else through the cache.
+    /// Runs `transfer` with direct I/O if `direct` is set and the filesystem allows it, and
+    /// otherwise through the page cache.
     fn transfer(
         &self,
         name: &str,
@@ -106,16 +109,18 @@ impl Folder {
         mut transfer: impl FnMut(&File) -> io::Result<()>,
     ) -> io::Result<()> {
         let mut attempt = |flags| transfer(&*self.file(name, flags)?);
-        match direct.then(|| attempt(flags | OFlags::DIRECT)) {
-            Some(Err(error)) if error.kind() == ErrorKind::InvalidInput => attempt(flags),
-            Some(result) => result,
-            None => attempt(flags),
+        if !direct {
+            return attempt(flags);
+        }
+        match attempt(flags | OFlags::DIRECT) {
+            Err(error) if error.kind() == ErrorKind::InvalidInput => attempt(flags),
+            result => result,
         }
     }
 }
 
 fn suits_direct_io(offset: u64, bytes: &[u8]) -> bool {
-    bytes.len() >= DIRECT_BYTES
+    bytes.len() >= MIN_DIRECT_BYTES
         && (offset as usize | bytes.len() | bytes.as_ptr().addr()).is_multiple_of(SECTOR_BYTES)
 }
 
@@ -123,7 +128,7 @@ fn is_out_of_room(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
 }
 
-/// A file that is missing or short has nothing more to give, which is no error.
+/// Treats a missing or short file as a successful read, as [`Store::read`] requires.
 fn allow_missing(read: io::Result<()>) -> io::Result<()> {
     match read {
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof) => {
@@ -169,7 +174,7 @@ impl Store for Folder {
         )
     }
 
-    /// NFS and FUSE look for changes when a file is opened, and not while it stays open.
+    /// Opens the file again, because NFS and FUSE check for changes only when a file is opened.
     fn read_afresh(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let mut read = || {
             let file = File::from(self.open_file(name, OFlags::RDONLY)?);
@@ -188,16 +193,16 @@ impl Store for Folder {
         let flags = OFlags::WRONLY | OFlags::CREATE;
         let direct = suits_direct_io(offset, bytes);
         let write = || self.transfer(name, flags, direct, |file| file.write_all_at(bytes, offset));
-        let mut written = write();
-        while written.as_ref().is_err_and(is_out_of_room) {
+        let mut result = write();
+        while result.as_ref().is_err_and(is_out_of_room) {
             // The lock is kept until the retry is done, so that the reserve does not grow back first.
             let mut reserve = self.reserve.lock();
             if !reserve.release(bytes.len() as u64) {
                 break;
             }
-            written = write();
+            result = write();
         }
-        written
+        result
     }
 
     fn truncate(&self, name: &str, length: u64) -> io::Result<()> {
@@ -206,15 +211,15 @@ impl Store for Folder {
 
     fn remove(&self, name: &str) -> io::Result<()> {
         self.open.lock().clear();
-        self.settled.lock().remove(name);
-        self.written.lock().remove(name);
+        self.synced_names.lock().remove(name);
+        self.written_inodes.lock().remove(name);
         Ok(rustix::fs::unlinkat(&self.directory, name, AtFlags::empty())?)
     }
 
     fn sync(&self, name: &str) -> io::Result<()> {
         let now = rustix::fs::statat(&self.directory, name, AtFlags::SYMLINK_NOFOLLOW);
         if self
-            .written
+            .written_inodes
             .lock()
             .get(name)
             .is_some_and(|&inode| now.map(|status| status.st_ino) != Ok(inode))
@@ -229,9 +234,9 @@ impl Store for Folder {
             Err(Errno::NOENT) => return self.directory.sync_all(),
             Err(error) => return Err(error.into()),
         }
-        if !self.settled.lock().contains(name) {
+        if !self.synced_names.lock().contains(name) {
             self.directory.sync_all()?;
-            self.settled.lock().insert(name.to_owned());
+            self.synced_names.lock().insert(name.to_owned());
         }
         Ok(())
     }

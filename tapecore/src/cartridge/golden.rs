@@ -9,7 +9,7 @@ use serde_cbor::Value;
 
 use super::fid::Fid;
 use super::identity::Identity;
-use super::memory::{End, Memory};
+use super::memory::{EndOfData, Memory};
 use super::{CartridgeType, envelope};
 use crate::channel::servo::ManufacturerWord;
 use crate::mechanics::Layout;
@@ -146,7 +146,7 @@ fn memory_is_written_with_every_released_key_and_value() {
     let written: Value = envelope::open(&envelope::seal(&memory)).unwrap().unwrap();
     assert_keeps(&written, &released);
 
-    let End { data_sets, segment_bytes, tally, .. } = memory.ends[1];
+    let EndOfData { data_sets, segment_bytes, tally, .. } = memory.ends[1];
     assert_eq!((data_sets, segment_bytes, tally.objects), (3, 274_432, 17));
     assert_eq!(memory.change_reference, 2);
 }

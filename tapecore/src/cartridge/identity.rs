@@ -27,9 +27,9 @@ pub enum CartridgeType {
 /// The cartridge to make.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Specification {
-    /// Its kind.
+    /// The kind of cartridge.
     pub media: &'static Media,
-    /// Less than the media's native capacity makes a scale model.
+    /// The capacity without compression. Less than the media's native capacity makes a scale model.
     pub capacity_bytes: u64,
     /// Rewritable or WORM.
     pub cartridge_type: CartridgeType,
@@ -45,8 +45,8 @@ impl Specification {
         }
     }
 
-    /// The room for data that does not compress, up to early warning, beside an index partition if
-    /// the tape can have one.
+    /// The room for incompressible data before early warning. If the media can have an index
+    /// partition, that partition's share is left out.
     pub fn data_bytes(&self) -> u64 {
         let Self { media, capacity_bytes, .. } = *self;
         let divided = Layout::dividing(media, &[Some(1), None]);
@@ -60,7 +60,7 @@ impl Specification {
             .record_bytes(i64::from(geometry.early_warning(partition)) * geometry.usable_bytes())
     }
 
-    /// Whether such a cartridge can exist.
+    /// Fails if no such cartridge can exist.
     pub fn validate(self) -> Result<Self, CartridgeError> {
         if !(MIN_CAPACITY_BYTES..=self.media.native_bytes).contains(&self.capacity_bytes) {
             return Err(CartridgeError::Impossible(format!(
@@ -87,10 +87,10 @@ pub struct Identity {
     /// The serial number of the memory chip.
     #[serde(rename = "serial")]
     pub serial: u64,
-    /// The roll that the tape was cut from, as the servo track gives it.
+    /// The number of the pancake: the factory roll that the tape was cut from.
     #[serde(rename = "pancake")]
     pancake: u64,
-    /// The linear position of logical point 1.
+    /// The linear position of logical point 1 (LP1), where the servo track's usable part begins.
     #[serde(rename = "lp1")]
     lp1: u32,
 }
@@ -119,7 +119,7 @@ impl Identity {
         .validate()
     }
 
-    /// The frames of the servo track that carry it.
+    /// The servo track that carries this identity.
     pub fn to_servo(&self) -> ByteBuf {
         let text = serde_cbor::ser::to_vec_packed(self).expect("plain data serializes");
         ManufacturerWord { lpos: self.lp1, worm: self.cartridge_type == CartridgeType::Worm, text }
@@ -127,7 +127,8 @@ impl Identity {
             .into()
     }
 
-    /// The WORM mark and the position are believed over the text, so that a difference shows.
+    /// Undoes [`Identity::to_servo`]. The track's WORM mark and position take priority over its
+    /// text, so that tampering with either shows as a mismatch.
     pub fn from_servo(recorded: &[u8]) -> Option<Self> {
         let word = ManufacturerWord::read(recorded)?;
         let cartridge_type =
@@ -135,7 +136,7 @@ impl Identity {
         Some(Self { cartridge_type, lp1: word.lpos, ..serde_cbor::from_slice(&word.text).ok()? })
     }
 
-    /// The Unique Cartridge Identity.
+    /// The Unique Cartridge Identity (UCI), which every DSIT carries.
     pub fn uci(&self) -> [u8; UCI_BYTES] {
         let mut uci = [0; UCI_BYTES];
         let mut fields = &mut uci[..];

@@ -1,4 +1,7 @@
-//! The recorded tape: every partition's segment files, and the way to a data set in them.
+//! The image: the recorded tape, as the segment files of every partition.
+//!
+//! It finds a data set by its number, or by a binary search over DSITs. A search skips data sets
+//! that are missing or unreadable, so damage in one place does not hide what lies after it.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -10,32 +13,32 @@ use lru::LruCache;
 
 use super::Store;
 use super::identity::Identity;
-use super::memory::End;
-use super::segment::{self, DATA_SETS_PER_SEGMENT, Entry, Segment, Slot};
+use super::memory::EndOfData;
+use super::segment::{self, DATA_SETS_PER_SEGMENT, Extent, ScannedDataSet, Segment};
 use crate::media::Recording;
 use crate::recording::Address;
 use crate::recording::dsit::{Dsit, UCI_BYTES};
 use crate::recording::head::Head;
 
-const REMEMBERED_SEGMENTS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+const CACHED_SEGMENTS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
 /// A data set whose DSIT can be read.
 #[derive(Clone, Copy)]
-pub struct Known {
-    pub slot: Slot,
+pub struct FoundDataSet {
+    pub extent: Extent,
     pub dsit: Dsit,
 }
 
-impl Known {
+impl FoundDataSet {
     pub fn number(&self) -> u32 {
-        self.slot.address.data_set
+        self.extent.address.data_set
     }
 
     /// The end of data, if this is the last data set.
-    pub fn as_end(&self) -> End {
-        End {
+    pub fn as_end(&self) -> EndOfData {
+        EndOfData {
             data_sets: self.number() + 1,
-            segment_bytes: self.slot.end(),
+            segment_bytes: self.extent.end(),
             tally: self.dsit.finished,
             passes: self.dsit.passes,
         }
@@ -45,9 +48,10 @@ impl Known {
 /// How much of a data set beyond the recorded end must be intact for it to count.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Tail {
-    /// It was never flushed, so a flaw is a torn write, and nothing may be built on it.
+    /// The tail was never flushed, so any flaw is a torn write, and the data ends before it.
     Unflushed,
-    /// It may have been flushed, with the memory that said so lost. A flaw may be damage.
+    /// The tail may have been flushed, and the copy of memory that said so lost. A correctable flaw
+    /// is accepted as damage.
     MaybeFlushed,
 }
 
@@ -56,10 +60,10 @@ pub struct Image {
     recording: Recording,
     serial: u64,
     uci: [u8; UCI_BYTES],
-    /// The segment files there are, so that a search steps over missing ones at once.
+    /// The partition and number of every segment file, so that a search skips missing ones at once.
     files: BTreeSet<(u8, u32)>,
     segments: LruCache<(u8, u32), Segment>,
-    /// Whether anything recorded on another cartridge has been met.
+    /// Whether any data from another cartridge has been seen.
     pub foreign: bool,
 }
 
@@ -75,12 +79,12 @@ impl Image {
             recording,
             serial: identity.serial,
             uci: identity.uci(),
-            segments: LruCache::new(REMEMBERED_SEGMENTS),
+            segments: LruCache::new(CACHED_SEGMENTS),
             foreign: false,
         })
     }
 
-    /// Forgets what it knows of the files, and lists them again.
+    /// Drops the cached segments, and lists the files again.
     pub fn rescan(&mut self) -> io::Result<()> {
         self.segments.clear();
         self.files = segment_files(&*self.store)?;
@@ -103,116 +107,124 @@ impl Image {
             .collect()
     }
 
-    /// None if the data set is missing, beyond correction or not this cartridge's.
-    pub fn find(&mut self, partition: u8, data_set: u32) -> io::Result<Option<Known>> {
+    /// None if the data set is missing, uncorrectable or from another cartridge.
+    pub fn find(&mut self, partition: u8, data_set: u32) -> io::Result<Option<FoundDataSet>> {
         let number = data_set / DATA_SETS_PER_SEGMENT;
         let first = self.address(partition, number * DATA_SETS_PER_SEGMENT);
         let segment = self
             .segments
             .try_get_or_insert_mut((partition, number), || Segment::open(&*self.store, first))?;
-        let entry = match self.recording {
+        let scanned = match self.recording {
             Recording::DataSets(_) => segment.find(&*self.store, data_set)?,
             Recording::Frames => segment.find_frame(&*self.store, data_set)?,
         };
         self.foreign |= segment.foreign;
-        let Some(Entry { slot, dsit: Some(dsit) }) = entry else { return Ok(None) };
+        let Some(ScannedDataSet { extent, dsit: Some(dsit) }) = scanned else { return Ok(None) };
         self.foreign |= dsit.uci != self.uci;
-        Ok((dsit.uci == self.uci).then_some(Known { slot, dsit }))
+        Ok((dsit.uci == self.uci).then_some(FoundDataSet { extent, dsit }))
     }
 
     /// The first data set in `range` that [`Image::find`] finds.
-    pub fn first_known(&mut self, partition: u8, range: Range<u32>) -> io::Result<Option<Known>> {
+    pub fn first_found(
+        &mut self,
+        partition: u8,
+        range: Range<u32>,
+    ) -> io::Result<Option<FoundDataSet>> {
         let mut data_set = range.start;
-        while let Some(&(found, number)) =
+        while let Some(&(file_partition, number)) =
             self.files.range((partition, data_set / DATA_SETS_PER_SEGMENT)..).next()
         {
             data_set = data_set.max(number.saturating_mul(DATA_SETS_PER_SEGMENT));
-            if found != partition || data_set >= range.end {
+            if file_partition != partition || data_set >= range.end {
                 break;
             }
-            if let Some(known) = self.find(partition, data_set)? {
-                return Ok(Some(known));
+            if let Some(found) = self.find(partition, data_set)? {
+                return Ok(Some(found));
             }
             data_set += 1;
         }
         Ok(None)
     }
 
-    /// Of the first `count` data sets, the last known one that is `early`; early ones come first.
-    /// Probing at powers of two looks only at the first data set of all segments but one.
-    pub fn last_known(
+    /// Binary search: of the first `count` data sets, the last readable one whose DSIT
+    /// `is_before_target`. That must be true of a prefix of the data sets. Probes are aligned to
+    /// powers of two, so in all segments but one only the first data set is read.
+    pub fn last_found(
         &mut self,
         partition: u8,
         count: u32,
-        early: impl Fn(&Dsit) -> bool,
-    ) -> io::Result<Option<Known>> {
-        let (mut best, mut base) = (None::<Known>, 0);
+        is_before_target: impl Fn(&Dsit) -> bool,
+    ) -> io::Result<Option<FoundDataSet>> {
+        let mut best: Option<FoundDataSet> = None;
+        let mut base = 0;
         for bit in (0..u32::BITS).rev() {
             let probe: u32 = base | 1 << bit;
             let span = probe..count.min(probe.saturating_add(1 << bit));
-            if let Some(known) =
-                self.first_known(partition, span)?.filter(|known| early(&known.dsit))
+            if let Some(found) =
+                self.first_found(partition, span)?.filter(|found| is_before_target(&found.dsit))
             {
-                (best, base) = (Some(known), probe);
+                best = Some(found);
+                base = probe;
             }
         }
         match best {
             Some(best) => Ok(Some(best)),
-            None => {
-                Ok(self.first_known(partition, 0..count.min(1))?.filter(|known| early(&known.dsit)))
-            }
+            None => Ok(self
+                .first_found(partition, 0..count.min(1))?
+                .filter(|found| is_before_target(&found.dsit))),
         }
     }
 
-    /// Follows the tape past the end that memory recorded, for as long as it is unbroken.
-    pub fn extend(
+    /// Returns the end of the unbroken run of data sets after the end that memory `recorded`,
+    /// stopping at data set `limit`.
+    pub fn recover_tail(
         &mut self,
         partition: u8,
-        recorded: End,
+        recorded: EndOfData,
         limit: u32,
         tail: Tail,
-    ) -> io::Result<End> {
+    ) -> io::Result<EndOfData> {
         let mut end = recorded;
         for data_set in recorded.data_sets..limit {
-            let Some(known) = self.find(partition, data_set)? else { break };
-            let decoded = known.slot.read(&*self.store, &Head::FLAWLESS)?;
+            let Some(found) = self.find(partition, data_set)? else { break };
+            let decoded = found.extent.read(&*self.store, &Head::FLAWLESS)?;
             let flawless =
-                decoded.corrected_rows == 0 && !self.is_cut_short(partition, &known.as_end())?;
+                decoded.corrected_rows == 0 && !self.is_truncated(partition, &found.as_end())?;
             let accepted = decoded.payload.is_some() && (flawless || tail == Tail::MaybeFlushed);
-            if !accepted || known.dsit.passes != recorded.passes {
+            if !accepted || found.dsit.passes != recorded.passes {
                 break;
             }
-            if known.dsit.reaches_object_boundary() {
-                end = known.as_end();
+            if found.dsit.reaches_object_boundary() {
+                end = found.as_end();
             }
         }
         Ok(end)
     }
 
     /// Finds the end of data from the tape alone.
-    pub fn find_end(&mut self, partition: u8, limit: u32) -> io::Result<End> {
+    pub fn find_end(&mut self, partition: u8, limit: u32) -> io::Result<EndOfData> {
         let mut count = limit;
-        while let Some(last) = self.last_known(partition, count, |_| true)? {
+        while let Some(last) = self.last_found(partition, count, |_| true)? {
             if last.dsit.reaches_object_boundary() {
                 return Ok(last.as_end());
             }
             count = last.number();
         }
-        Ok(End::default())
+        Ok(EndOfData::default())
     }
 
     /// Whether the files stop before `end`.
-    pub fn is_cut_short(&self, partition: u8, end: &End) -> io::Result<bool> {
+    pub fn is_truncated(&self, partition: u8, end: &EndOfData) -> io::Result<bool> {
         Ok(self.last_segment_bytes(partition, end)? < end.segment_bytes)
     }
 
     /// Whether the files hold anything after `end`.
-    pub fn goes_beyond(&self, partition: u8, end: &End) -> io::Result<bool> {
+    pub fn has_data_after(&self, partition: u8, end: &EndOfData) -> io::Result<bool> {
         let later = self.segments_of(partition, end.data_sets.div_ceil(DATA_SETS_PER_SEGMENT));
         Ok(!later.is_empty() || self.last_segment_bytes(partition, end)? > end.segment_bytes)
     }
 
-    fn last_segment_bytes(&self, partition: u8, end: &End) -> io::Result<u64> {
+    fn last_segment_bytes(&self, partition: u8, end: &EndOfData) -> io::Result<u64> {
         let Some(last) = end.data_sets.checked_sub(1) else { return Ok(0) };
         Ok(self
             .store
@@ -221,7 +233,7 @@ impl Image {
     }
 
     /// Durably removes whatever lies beyond `end`, last first, so a crash leaves a prefix.
-    pub fn trim(&mut self, partition: u8, end: &End) -> io::Result<()> {
+    pub fn trim(&mut self, partition: u8, end: &EndOfData) -> io::Result<()> {
         let kept = end.data_sets.div_ceil(DATA_SETS_PER_SEGMENT);
         for number in self.segments_of(partition, kept.saturating_sub(1)).into_iter().rev() {
             let name = segment::file_name(partition, number);

@@ -1,4 +1,8 @@
-//! Opening a cartridge: who its parts say it is, whether they agree, and where its data ends.
+//! Opening a cartridge: identifies it, checks that its parts agree, and finds where its data ends.
+//!
+//! The identity comes from the FID or else the servo track, and memory is used only if it names the
+//! same cartridge. Each partition's end of data comes from memory, and is extended over any intact
+//! data sets that a crash left after it. Without memory, the end is found by searching the tape.
 //!
 //! Nothing is written here, whatever is found.
 
@@ -19,16 +23,16 @@ use super::{
 use crate::mechanics::{Geometry, Layout};
 use crate::media::Media;
 
-/// What the inspection found wrong.
+/// What was found wrong when the cartridge was opened.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Condition {
+pub struct LoadFindings {
     /// Memory is unreadable or another cartridge's.
     pub memory_lost: bool,
     /// Memory, the servo track and the FID do not all name the same cartridge.
     pub mismatched: bool,
     /// A bit for each partition that stops before the end of data that memory records.
-    pub cut_short: u8,
-    /// Damage to those three that redundancy made good.
+    pub truncated_partitions: u8,
+    /// How much damage to memory, the servo track and the FID was corrected by their redundancy.
     pub corrections: u64,
 }
 
@@ -45,21 +49,21 @@ impl Cartridge {
                 CartridgeError::Unrelated
             });
         }
-        let mut condition = Condition::default();
+        let mut findings = LoadFindings::default();
         let (mut tracks, damaged_replicas) = envelope::load::<ByteBuf>(&*store, SERVO_FILE)?;
         tracks.dedup();
         let servo: Vec<_> = tracks.iter().filter_map(|track| Identity::from_servo(track)).collect();
         let (fid, corrected_rows) = Fid::load(&*store)?;
 
-        // The tape outranks the chip, which is the part that can be swapped.
+        // The tape is trusted over the memory chip, which can be swapped.
         let on_tape = fid.as_ref().map(|fid| &fid.identity).or(servo.first()).cloned();
-        condition.mismatched = servo.iter().any(|identity| Some(identity) != on_tape.as_ref());
+        findings.mismatched = servo.iter().any(|identity| Some(identity) != on_tape.as_ref());
         let loaded = Memory::load(&*store, |identity| {
             let belongs = on_tape.as_ref().is_none_or(|on_tape| on_tape == identity);
-            condition.mismatched |= !belongs;
+            findings.mismatched |= !belongs;
             belongs
         })?;
-        condition.memory_lost = loaded.newest.is_none();
+        findings.memory_lost = loaded.newest.is_none();
         let in_memory = loaded.newest.as_ref().map(|memory| memory.identity.clone());
         let identity = match on_tape.or(in_memory) {
             Some(identity) => identity,
@@ -70,13 +74,13 @@ impl Cartridge {
             }
             None => return Err(CartridgeError::Unidentified),
         };
-        condition.corrections = damaged_replicas
+        findings.corrections = damaged_replicas
             + corrected_rows
-            + if condition.memory_lost { 0 } else { loaded.damaged_replicas };
+            + if findings.memory_lost { 0 } else { loaded.damaged_replicas };
 
         let lacks_fid =
             fid.is_none() && loaded.newest.as_ref().is_some_and(|memory| memory.initialized);
-        condition.corrections += u64::from(lacks_fid);
+        findings.corrections += u64::from(lacks_fid);
 
         let specification = identity.specification()?;
         let mut image = Image::open(store.clone(), &identity, specification.media.recording)?;
@@ -97,23 +101,24 @@ impl Cartridge {
             layout: memory.layout.clone(),
         };
 
-        let unsettled = Some(memory.ends.clone());
+        let ends_before_recovery = Some(memory.ends.clone());
         let tail = if loaded.certain { Tail::Unflushed } else { Tail::MaybeFlushed };
         for (partition, end) in (0..).zip(&mut memory.ends) {
             let limit = geometry.data_sets(partition);
-            condition.cut_short |= u8::from(image.is_cut_short(partition, end)?) << partition;
+            findings.truncated_partitions |=
+                u8::from(image.is_truncated(partition, end)?) << partition;
             let recorded = *end;
-            if condition.memory_lost {
+            if findings.memory_lost {
                 *end = image.find_end(partition, limit)?;
                 info!(
                     partition,
                     blocks = end.tally.objects,
                     "cartridge memory is lost; found the end of data on the tape"
                 );
-            } else if image.goes_beyond(partition, end)? {
-                *end = image.extend(partition, recorded, limit, tail)?;
+            } else if image.has_data_after(partition, end)? {
+                *end = image.recover_tail(partition, recorded, limit, tail)?;
             }
-            if !condition.memory_lost && *end != recorded {
+            if !findings.memory_lost && *end != recorded {
                 info!(
                     partition,
                     flushed_blocks = recorded.tally.objects,
@@ -131,7 +136,7 @@ impl Cartridge {
             media = specification.media.name,
             tab_is_set,
             write_obstacle = write_obstacle.as_deref(),
-            findings = ?condition,
+            findings = ?findings,
             "opened the cartridge"
         );
         Ok(Self {
@@ -140,10 +145,10 @@ impl Cartridge {
             geometry,
             memory,
             image,
-            condition,
+            findings,
             tab_is_set,
             write_obstacle,
-            unsettled,
+            ends_before_recovery,
             reference_exposed: true,
         })
     }
@@ -156,7 +161,8 @@ fn files_to_change(names: &[String]) -> Vec<String> {
     files
 }
 
-/// For a tape that has lost both records of its layout: small partitions, then a large last one.
+/// The layout to assume when neither memory nor the FID has it: small partitions, then a large last
+/// one.
 fn usual_layout(media: &Media, partitions: u8) -> Layout {
     Layout::dividing(media, &vec![Some(1); partitions.into()])
         .unwrap_or_else(|| Layout::whole(media))

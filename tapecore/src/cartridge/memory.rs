@@ -1,6 +1,6 @@
 //! Cartridge memory: the chip that tells a drive about the tape before it is threaded.
 //!
-//! It is two files, written one at a time, so a crash tears at most one.
+//! It is kept in two files, which are written one at a time, so a crash tears at most one.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -22,7 +22,7 @@ pub const ATTRIBUTE_OVERHEAD_BYTES: usize = 12;
 
 /// The end of data in one partition. On WORM it is also the end of protected data, EOPD.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct End {
+pub struct EndOfData {
     #[serde(rename = "data_sets")]
     pub data_sets: u32,
     /// Where the last data set ends in its segment file.
@@ -34,11 +34,11 @@ pub struct End {
     pub passes: Passes,
 }
 
-/// A host attribute's format code and value.
+/// The format code and value of an attribute that a host wrote.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct StoredAttribute(pub u8, pub ByteBuf);
 
-/// By partition and identifier.
+/// The host's attributes, by partition and identifier.
 pub type Attributes = BTreeMap<(u8, u16), StoredAttribute>;
 
 pub fn attribute_bytes(attributes: &Attributes) -> usize {
@@ -57,10 +57,11 @@ pub struct Memory {
     pub initialized: bool,
     #[serde(rename = "layout")]
     pub layout: Layout,
-    /// Everything before these is durable.
+    /// The end of data of each partition. Everything before it is durable.
     #[serde(rename = "ends")]
-    pub ends: Vec<End>,
-    /// The volume change reference: no longer what a host last read, once the tape may differ.
+    pub ends: Vec<EndOfData>,
+    /// The volume change reference. It changes before the first write after a host may have read
+    /// it.
     #[serde(rename = "change_reference")]
     pub change_reference: u32,
     #[serde(rename = "attributes")]
@@ -70,8 +71,8 @@ pub struct Memory {
     pub writer: u64,
 }
 
-/// What the two files held.
-pub struct Loaded {
+/// The result of reading the two files.
+pub struct LoadedMemory {
     pub newest: Option<Memory>,
     /// Whether both could be read, so that `newest` is certainly the last one saved.
     pub certain: bool,
@@ -84,7 +85,7 @@ impl Memory {
             sequence: 0,
             identity,
             initialized: false,
-            ends: vec![End::default(); layout.partitions().into()],
+            ends: vec![EndOfData::default(); layout.partitions().into()],
             layout,
             change_reference: 0,
             attributes: Attributes::new(),
@@ -92,12 +93,12 @@ impl Memory {
         }
     }
 
-    /// Reads both files, believing only copies that `belongs` accepts.
+    /// Reads both files, ignoring any copy that is implausible or whose identity `belongs` rejects.
     pub fn load(
         store: &dyn Store,
         mut belongs: impl FnMut(&Identity) -> bool,
-    ) -> Result<Loaded, CartridgeError> {
-        let mut loaded = Loaded { newest: None, certain: true, damaged_replicas: 0 };
+    ) -> Result<LoadedMemory, CartridgeError> {
+        let mut loaded = LoadedMemory { newest: None, certain: true, damaged_replicas: 0 };
         for name in FILES {
             let (mut replicas, damaged) = envelope::load::<Self>(store, name)?;
             replicas.retain(|memory| belongs(&memory.identity) && memory.is_plausible());
@@ -109,12 +110,14 @@ impl Memory {
         Ok(loaded)
     }
 
-    /// Writes over the older copy. Enough when the newer one, though behind, is still true.
+    /// Overwrites the older file. That is enough when the other file stays true, as it does when
+    /// data has only been added.
     pub fn save_one(&mut self, store: &dyn Store) -> io::Result<()> {
         self.sequence += 1;
         envelope::save(store, FILES[(self.sequence % 2) as usize], self)
     }
 
+    /// Overwrites both files, for a change after which the old contents would be wrong.
     pub fn save_both(&mut self, store: &dyn Store) -> io::Result<()> {
         self.save_one(store)?;
         self.save_one(store)

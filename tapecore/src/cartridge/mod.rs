@@ -1,7 +1,11 @@
-//! A cartridge: a folder holding the memory chip, the servo track and the recorded tape.
+//! A cartridge: a folder that holds the cartridge memory chip, the servo track and the recorded
+//! tape.
 //!
-//! One rule makes it safe in a crash: memory claims only what is durable. Data is synced before
-//! memory says it is there, and memory says it is gone before it is removed.
+//! Three parts each name the cartridge: its memory, the servo track, and the Format Identification
+//! Data Set (FID) at the start of the tape. Memory also records where each partition's data ends.
+//!
+//! One rule makes a cartridge safe in a crash: memory claims only what is durable. Data is synced
+//! before memory says that it is there, and memory says that it is gone before it is removed.
 
 mod backing_disk;
 mod envelope;
@@ -29,7 +33,7 @@ pub use backing_disk::{BackingDisk, DiskRoom};
 pub use error::CartridgeError;
 pub use folder::Folder;
 pub use identity::{CartridgeType, Specification};
-pub(crate) use inspection::Condition;
+pub(crate) use inspection::LoadFindings;
 pub(crate) use sole_writer::OtherWriter;
 pub use store::{DiskSpace, Store};
 
@@ -37,12 +41,12 @@ use crate::mechanics::{Geometry, Layout};
 use fid::Fid;
 use identity::Identity;
 use image::Image;
-use memory::{Attributes, End, Memory};
+use memory::{Attributes, EndOfData, Memory};
 use sole_writer::SoleWriter;
 
-/// The factory's words on the servo track, which no drive can write.
+/// The identity that the factory recorded on the servo track, which no drive can write.
 const SERVO_FILE: &str = "servo";
-/// The tab is set while this file exists.
+/// The write-protect tab is set while this file exists.
 const TAB_FILE: &str = "write-protected";
 
 /// An open cartridge, ready to go into a [`Drive`](crate::Drive).
@@ -52,12 +56,13 @@ pub struct Cartridge {
     pub(crate) geometry: Geometry,
     pub(crate) memory: Memory,
     pub(crate) image: Image,
-    pub(crate) condition: Condition,
+    pub(crate) findings: LoadFindings,
     tab_is_set: bool,
     write_obstacle: Option<String>,
-    /// The ends that memory held at load, until the first write has dealt with what lay beyond.
-    unsettled: Option<Vec<End>>,
-    /// Whether a host may know the volume change reference.
+    /// The ends of data that memory held at load. [`Cartridge::finish_recovery`] takes them.
+    ends_before_recovery: Option<Vec<EndOfData>>,
+    /// Whether a host may have read the volume change reference, so that the next write must change
+    /// it.
     reference_exposed: bool,
 }
 
@@ -107,28 +112,33 @@ impl Cartridge {
         self.specification
     }
 
-    /// The serial number, as printed on the shell.
+    /// The serial number, as printed on the cartridge.
     pub fn serial(&self) -> String {
         format!("{:016X}", self.memory.identity.serial)
     }
 
-    /// Whether nothing is recorded, and nothing ever seems to have been lost.
+    /// Whether nothing is recorded. A cartridge that has lost its memory is blank only if it has no
+    /// segment files either.
     pub fn is_blank(&self) -> bool {
-        let certain = !self.condition.memory_lost || self.image.recorded_partitions() == 0;
+        let certain = !self.findings.memory_lost || self.image.recorded_partitions() == 0;
         certain && self.memory.ends.iter().all(|end| end.tally.objects == 0)
     }
 
     /// Whether the memory is unreadable or another cartridge's. The tape is then read-only.
     pub fn has_lost_memory(&self) -> bool {
-        self.condition.memory_lost
+        self.findings.memory_lost
     }
 
     /// Slides the write-protect tab.
     pub fn set_write_protected(&mut self, protected: bool) -> io::Result<()> {
-        match (self.store.length(TAB_FILE)?.is_some(), protected) {
-            (false, true) => self.store.write(TAB_FILE, 0, b"")?,
-            (true, false) => self.store.remove(TAB_FILE)?,
-            _ => return Ok(()),
+        let is_protected = self.store.length(TAB_FILE)?.is_some();
+        if protected == is_protected {
+            return Ok(());
+        }
+        if protected {
+            self.store.write(TAB_FILE, 0, b"")?;
+        } else {
+            self.store.remove(TAB_FILE)?;
         }
         self.tab_is_set = protected;
         self.store.sync(TAB_FILE)
@@ -136,11 +146,11 @@ impl Cartridge {
 
     /// Whether the memory, the servo track or the FID has lost any of its redundancy.
     pub fn has_flawed_records(&self) -> bool {
-        self.condition.memory_lost || self.condition.corrections > 0
+        self.findings.memory_lost || self.findings.corrections > 0
     }
 
-    /// Writes all three afresh. Memory that was lost is rebuilt from what the tape says, without
-    /// the host's attributes.
+    /// Rewrites the memory, the servo track and the FID. Memory that was lost is rebuilt from the
+    /// tape, without the host's attributes.
     pub fn rebuild_records(&mut self) -> Result<(), CartridgeError> {
         if self.is_worm() && (self.has_lost_memory() || self.is_tampered()) {
             return Err(CartridgeError::Protected(
@@ -148,18 +158,21 @@ impl Cartridge {
             ));
         }
         self.require_all_files_writable()?;
-        self.settle()?;
+        self.finish_recovery()?;
         self.memory.save_both(&*self.store)?;
         envelope::save(&*self.store, SERVO_FILE, &self.memory.identity.to_servo())?;
         if self.memory.initialized || !self.is_blank() {
             self.save_fid()?;
         }
-        info!(findings = ?self.condition, "rewrote cartridge memory, the servo track and the FID");
-        self.condition = Condition { cut_short: self.condition.cut_short, ..Condition::default() };
+        info!(findings = ?self.findings, "rewrote cartridge memory, the servo track and the FID");
+        self.findings = LoadFindings {
+            truncated_partitions: self.findings.truncated_partitions,
+            ..LoadFindings::default()
+        };
         Ok(())
     }
 
-    /// For work that rewrites the servo track and the FID too.
+    /// Checks the servo track and the FID too, which ordinary writing does not change.
     fn require_all_files_writable(&self) -> Result<(), CartridgeError> {
         if self.tab_is_set {
             return Err(CartridgeError::Protected("the cartridge is write-protected"));
@@ -180,18 +193,21 @@ impl Cartridge {
         self.tab_is_set || self.write_obstacle.is_some()
     }
 
-    /// What keeps this process from writing to the cartridge's files, in words.
+    /// Why this process cannot write to the cartridge's files, if it cannot.
     pub fn write_obstacle(&self) -> Option<&str> {
         self.write_obstacle.as_deref()
     }
 
-    /// Whether the parts of a WORM cartridge disagree, or its tape stops before EOPD.
+    /// Whether the parts of a WORM cartridge disagree, or its tape stops before the end of
+    /// protected data (EOPD).
     pub(crate) fn is_tampered(&self) -> bool {
         self.is_worm()
-            && (self.condition.mismatched || self.condition.cut_short != 0 || self.image.foreign)
+            && (self.findings.mismatched
+                || self.findings.truncated_partitions != 0
+                || self.image.foreign)
     }
 
-    pub(crate) fn end(&self, partition: u8) -> End {
+    pub(crate) fn end(&self, partition: u8) -> EndOfData {
         self.memory.ends[usize::from(partition)]
     }
 
@@ -201,25 +217,27 @@ impl Cartridge {
             * self.geometry.usable_bytes()
     }
 
+    /// Notes that a host has read the volume change reference.
     pub(crate) fn expose_change_reference(&mut self) {
         self.reference_exposed = true;
     }
 
-    /// Once, before the first change: makes durable what the load accepted of a crash's
-    /// leftovers, and removes the rest.
-    fn settle(&mut self) -> io::Result<()> {
-        let Some(recorded_ends) = self.unsettled.take() else { return Ok(()) };
+    /// Finishes crash recovery, once, before the first change. It syncs the unflushed data sets
+    /// that the load accepted, and removes whatever follows them.
+    fn finish_recovery(&mut self) -> io::Result<()> {
+        let Some(recorded_ends) = self.ends_before_recovery.take() else { return Ok(()) };
         let mut has_leftovers = false;
         for (partition, recorded) in (0..).zip(recorded_ends) {
             let end = self.end(partition);
             self.image.sync(partition, recorded.data_sets..end.data_sets)?;
-            has_leftovers |= self.image.goes_beyond(partition, &end)?;
+            has_leftovers |= self.image.has_data_after(partition, &end)?;
         }
         if !has_leftovers {
             return Ok(());
         }
         info!("removing what an interrupted write left past the end of data");
-        // They may be the work of a drive that is still running, and must hear of this first.
+        // The leftovers may belong to a drive that is still running. Saving memory first makes that
+        // drive's next write fail.
         self.memory.save_both(&*self.store)?;
         for partition in 0..self.memory.layout.partitions() {
             self.image.trim(partition, &self.end(partition))?;
@@ -227,9 +245,9 @@ impl Cartridge {
         Ok(())
     }
 
-    /// Must come before any change to the tape.
+    /// Must be called before any change to the tape.
     pub(crate) fn prepare_to_write(&mut self) -> io::Result<()> {
-        self.settle()?;
+        self.finish_recovery()?;
         if !self.memory.initialized {
             self.save_fid()?;
         }
@@ -248,18 +266,22 @@ impl Cartridge {
     }
 
     /// Makes what has been written up to `end` durable, and records that it is.
-    pub(crate) fn extend_to(&mut self, partition: u8, end: End) -> io::Result<()> {
-        // One more, for the EOD frame that may follow.
+    pub(crate) fn extend_to(&mut self, partition: u8, end: EndOfData) -> io::Result<()> {
+        assert!(
+            end.data_sets >= self.end(partition).data_sets,
+            "a flush never shortens a partition"
+        );
+        // One more data set is synced, for the QIC end of data frame that may follow.
         self.image.sync(partition, self.end(partition).data_sets..end.data_sets + 1)?;
         self.memory.ends[usize::from(partition)] = end;
-        self.condition.cut_short &= !(1 << partition);
+        self.findings.truncated_partitions &= !(1 << partition);
         self.memory.save_one(&*self.store)
     }
 
     /// After a failed write, lets the data sets that were written since the last flush be read.
     /// Nothing is saved, and nothing may be written afterwards.
     pub(crate) fn expose_unflushed(&mut self, partition: u8) -> io::Result<()> {
-        // Another writer's data sets would pass for ours.
+        // Another writer's data sets would be mistaken for this drive's.
         self.store.check()?;
         self.image.rescan()?;
         let found = self.image.find_end(partition, self.geometry.data_sets(partition))?;
@@ -271,7 +293,7 @@ impl Cartridge {
     }
 
     /// Discards everything after `end`.
-    pub(crate) fn cut_to(&mut self, partition: u8, mut end: End) -> io::Result<()> {
+    pub(crate) fn truncate_to(&mut self, partition: u8, mut end: EndOfData) -> io::Result<()> {
         debug!(
             partition,
             from_blocks = self.end(partition).tally.objects,
@@ -284,28 +306,28 @@ impl Cartridge {
         self.image.trim(partition, &end)
     }
 
-    /// Erases the tape and divides it anew.
+    /// Erases the tape and gives it a new layout of partitions.
     pub(crate) fn repartition(&mut self, layout: Layout) -> io::Result<()> {
         for partition in 0..self.memory.layout.partitions() {
-            self.cut_to(partition, End::default())?;
+            self.truncate_to(partition, EndOfData::default())?;
         }
-        self.memory.ends.resize(layout.partitions().into(), End::default());
+        self.memory.ends.resize(layout.partitions().into(), EndOfData::default());
         self.memory.attributes.retain(|&(partition, _), _| partition < layout.partitions());
         self.memory.layout = layout.clone();
         self.geometry.layout = layout;
-        self.condition.cut_short = 0;
+        self.findings.truncated_partitions = 0;
         self.save_fid()?;
         self.memory.save_both(&*self.store)
     }
 
     pub(crate) fn save_attributes(&mut self, attributes: Attributes) -> io::Result<()> {
-        self.settle()?;
+        self.finish_recovery()?;
         self.memory.attributes = attributes;
         self.memory.save_both(&*self.store)
     }
 }
 
-/// Whether these are no more than the files that making a cartridge starts with.
+/// Whether `names` has only the files that are written first when a cartridge is made.
 fn is_unfinished(names: &[String]) -> bool {
     names.iter().all(|name| name == SERVO_FILE || memory::FILES.contains(&name.as_str()))
 }

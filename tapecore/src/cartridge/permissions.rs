@@ -1,4 +1,4 @@
-//! Who may use the files of a cartridge's folder.
+//! The ownership and modes of a cartridge's files, and the reasons that they cannot be written.
 
 use std::fs::File;
 use std::os::fd::OwnedFd;
@@ -18,7 +18,7 @@ pub const OWNER_ONLY: Mode = Mode::RUSR.union(Mode::WUSR);
 /// Only root can give a file away and some filesystems have no modes, so a refusal is no error.
 pub fn match_cartridge(directory: &File, file: &OwnedFd) {
     let first_files = [SERVO_FILE, memory::FILES[0], memory::FILES[1], fid::FILE];
-    let Some(model) = first_files
+    let Some(template) = first_files
         .into_iter()
         .filter_map(|name| fs::statat(directory, name, AtFlags::SYMLINK_NOFOLLOW).ok())
         .find(|status| {
@@ -27,14 +27,14 @@ pub fn match_cartridge(directory: &File, file: &OwnedFd) {
     else {
         return;
     };
-    let user = Uid::from_raw_unchecked(model.st_uid);
-    let group = Gid::from_raw_unchecked(model.st_gid);
+    let user = Uid::from_raw_unchecked(template.st_uid);
+    let group = Gid::from_raw_unchecked(template.st_gid);
     let has_group = fs::fchown(file, Some(user), Some(group))
         .or_else(|_| fs::fchown(file, None, Some(group)))
         .is_ok();
-    // What the model's group may do is not for some other group.
+    // The template's group permissions must not be given to a different group.
     let shared_bits = if has_group { 0o066 } else { 0o006 };
-    _ = fs::fchmod(file, OWNER_ONLY | Mode::from_raw_mode(model.st_mode & shared_bits));
+    _ = fs::fchmod(file, OWNER_ONLY | Mode::from_raw_mode(template.st_mode & shared_bits));
 }
 
 /// See [`Store::write_obstacle`](super::Store::write_obstacle).
@@ -51,7 +51,8 @@ pub fn write_obstacle(directory: &File, names: &[String], longest_bytes: u64) ->
     of_folder.or_else(|| names.iter().find_map(of_file)).or_else(of_limit)
 }
 
-/// What keeps this process from writing to a name in the folder. A missing one can be made.
+/// Why this process cannot write to `name` in the folder. A missing file is no obstacle, since it
+/// can be made.
 fn obstacle_at(directory: &File, name: &str) -> Option<String> {
     let status = fs::statat(directory, name, AtFlags::SYMLINK_NOFOLLOW).ok()?;
     if name != "." && FileType::from_raw_mode(status.st_mode) != FileType::RegularFile {

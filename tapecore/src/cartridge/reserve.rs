@@ -1,8 +1,8 @@
-//! Disk space that is set aside, as a file with no name in the cartridge's folder.
+//! Disk space that is set aside by allocating an unnamed file in the cartridge's folder.
 //!
-//! No other program can take that space, and it goes back to the disk however this process ends.
-//! A filesystem that has no such files, or cannot allocate ahead, gets only a margin: the space is
-//! left out of what is called free.
+//! No other program can take that space, and it goes back to the disk however this process ends. On
+//! a filesystem without `O_TMPFILE` or `fallocate` the reserve is only a margin: the space is
+//! subtracted from what is reported as free.
 
 use std::fs::File;
 use std::os::unix::fs::MetadataExt;
@@ -15,8 +15,9 @@ use tracing::debug;
 use super::{DiskSpace, permissions};
 
 /// Growing stops when the disk refuses even this much more.
-const LEAST_STEP_BYTES: u64 = 64 << 10;
-/// A partition's next segment file needs an inode, and so may the other's.
+const MIN_STEP_BYTES: u64 = 64 << 10;
+/// The disk counts as full with fewer free inodes: one for the next segment file of each of two
+/// partitions.
 const NEEDED_INODES: u64 = 2;
 
 #[derive(Default)]
@@ -26,7 +27,7 @@ pub struct Reserve {
 }
 
 impl Reserve {
-    /// The space on the disk of `directory`, with this reserve told apart.
+    /// The space on the disk of `directory`, with this reserve counted separately.
     pub fn disk_space(&self, directory: &File) -> Option<DiskSpace> {
         // Some FUSE filesystems report zeros for everything.
         let disk = fs::fstatvfs(directory).ok().filter(|disk| disk.f_blocks > 0)?;
@@ -52,7 +53,7 @@ impl Reserve {
             let opened = fs::openat(directory, ".", flags, permissions::OWNER_ONLY);
             self.file = opened.ok().map(File::from);
         }
-        // Going beyond this limit would end the process with a signal.
+        // Exceeding this limit would end the process with SIGXFSZ.
         let limit_bytes = getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX);
         let Some(file) = self.file.as_ref().filter(|_| bytes <= limit_bytes) else {
             debug!(bytes, "cannot allocate a disk reserve here; keeping a margin instead");
@@ -66,7 +67,7 @@ impl Reserve {
             match fs::fallocate(file, FallocateFlags::empty(), self.bytes, step_bytes) {
                 Ok(()) => self.bytes += step_bytes,
                 Err(Errno::INTR) => {}
-                Err(Errno::NOSPC | Errno::DQUOT) if step_bytes <= LEAST_STEP_BYTES => break,
+                Err(Errno::NOSPC | Errno::DQUOT) if step_bytes <= MIN_STEP_BYTES => break,
                 Err(Errno::NOSPC | Errno::DQUOT) => step_bytes /= 2,
                 Err(error) => {
                     debug!(bytes, %error, "fallocate failed; keeping a margin instead");

@@ -1,7 +1,9 @@
 //! A segment file: up to 256 data sets of one partition, end to end.
 //!
-//! No directory is stored. Data sets differ in length on disk, so they are found by walking from
-//! one's first row to the next's, and past damage by looking for any row that is whole.
+//! No table of contents is stored, and data sets differ in length on disk. A scan reads the first
+//! row of a data set, whose header gives the length, and skips to the next data set. If that row is
+//! damaged, the scan searches forwards for any intact row. Its header says where its data set
+//! begins.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -16,7 +18,7 @@ use crate::recording::row::{self, PAYLOAD, ROW_BYTES};
 use crate::recording::{Address, AlignedBytes, SECTOR_BYTES};
 
 pub const DATA_SETS_PER_SEGMENT: u32 = 256;
-/// More than 256 of the longest data set. Nothing beyond it in a file is looked at.
+/// More than 256 of the longest data sets take. Anything beyond this in a file is ignored.
 pub const MAX_SEGMENT_BYTES: u64 = 1 << 30;
 
 /// Rows and sectors both start on multiples of this.
@@ -51,8 +53,8 @@ pub fn longest_file_bytes(geometry: &Geometry) -> u64 {
     u64::from(data_sets.min(DATA_SETS_PER_SEGMENT)) * geometry.data_set().recorded_bytes() as u64
 }
 
-/// Reads into a zeroed buffer. A bad sector of the disk costs that sector, which is then damage
-/// like any other. Other errors say nothing about the tape, and are passed on.
+/// Reads into a zeroed buffer. A bad sector of the disk is left as zeros, for error correction to
+/// treat as damage. Other errors say nothing about the tape, and are returned.
 pub fn read_around_errors(
     store: &dyn Store,
     name: &str,
@@ -69,15 +71,15 @@ pub fn read_around_errors(
     }
 }
 
-/// Where a data set was found.
+/// The bytes that a data set takes in its segment file.
 #[derive(Clone, Copy, Debug)]
-pub struct Slot {
+pub struct Extent {
     pub address: Address,
     pub offset: u64,
     pub format: DataSetFormat,
 }
 
-impl Slot {
+impl Extent {
     pub fn end(&self) -> u64 {
         self.offset + self.format.recorded_bytes() as u64
     }
@@ -94,10 +96,11 @@ impl Slot {
     }
 }
 
+/// A data set that the scan has located.
 #[derive(Clone, Copy)]
-pub struct Entry {
-    pub slot: Slot,
-    /// None if it is beyond correction.
+pub struct ScannedDataSet {
+    pub extent: Extent,
+    /// None if the data set is uncorrectable.
     pub dsit: Option<Dsit>,
 }
 
@@ -106,9 +109,9 @@ pub struct Segment {
     first: Address,
     name: String,
     length: u64,
-    walked_to: u64,
-    entries: Vec<Option<Entry>>,
-    /// Whether the walk has met rows from another cartridge.
+    scanned_to: u64,
+    data_sets: Vec<Option<ScannedDataSet>>,
+    /// Whether the scan has met rows from another cartridge.
     pub foreign: bool,
 }
 
@@ -117,64 +120,70 @@ impl Segment {
     pub fn open(store: &dyn Store, first: Address) -> io::Result<Self> {
         let name = file_name(first.partition, first.data_set / DATA_SETS_PER_SEGMENT);
         let length = store.length(&name)?.unwrap_or(0).min(MAX_SEGMENT_BYTES);
-        let entries =
+        let data_sets =
             if length == 0 { Vec::new() } else { vec![None; DATA_SETS_PER_SEGMENT as usize] };
-        Ok(Self { first, name, length, walked_to: 0, entries, foreign: false })
+        Ok(Self { first, name, length, scanned_to: 0, data_sets, foreign: false })
     }
 
-    /// Lets the walk go on into what has been appended since it began.
+    /// Lets the scan continue into what has been appended to the file.
     pub fn refresh(&mut self, store: &dyn Store) -> io::Result<()> {
         self.length = store.length(&self.name)?.unwrap_or(0).min(MAX_SEGMENT_BYTES);
-        self.entries.resize(DATA_SETS_PER_SEGMENT as usize, None);
+        self.data_sets.resize(DATA_SETS_PER_SEGMENT as usize, None);
         Ok(())
     }
 
     /// As [`Segment::find`], for QIC frames, which are all of one length.
-    pub fn find_frame(&mut self, store: &dyn Store, data_set: u32) -> io::Result<Option<Entry>> {
+    pub fn find_frame(
+        &mut self,
+        store: &dyn Store,
+        data_set: u32,
+    ) -> io::Result<Option<ScannedDataSet>> {
         let index = (data_set - self.first.data_set) as usize;
         let offset = (index * DataSetFormat::QicFrame.recorded_bytes()) as u64;
-        if offset < self.length && self.entries[index].is_none() {
-            let slot = Slot {
+        if offset < self.length && self.data_sets[index].is_none() {
+            let extent = Extent {
                 address: Address { data_set, ..self.first },
                 offset,
                 format: DataSetFormat::QicFrame,
             };
-            self.entries[index] =
-                slot.read_dsit(store)?.map(|dsit| Entry { slot, dsit: Some(dsit) });
+            self.data_sets[index] =
+                extent.read_dsit(store)?.map(|dsit| ScannedDataSet { extent, dsit: Some(dsit) });
         }
-        Ok(self.entries.get(index).copied().flatten())
+        Ok(self.data_sets.get(index).copied().flatten())
     }
 
-    /// Walks only as far as it must. None if no row of the data set is left.
-    pub fn find(&mut self, store: &dyn Store, data_set: u32) -> io::Result<Option<Entry>> {
+    /// Scans as far as `data_set`. None if no row of it is intact.
+    pub fn find(&mut self, store: &dyn Store, data_set: u32) -> io::Result<Option<ScannedDataSet>> {
         let index = (data_set - self.first.data_set) as usize;
-        while self.walked_to < self.length && self.entries[index].is_none() {
-            self.step(store)?;
+        while self.scanned_to < self.length && self.data_sets[index].is_none() {
+            self.scan_next(store)?;
         }
-        Ok(self.entries.get(index).copied().flatten())
+        Ok(self.data_sets.get(index).copied().flatten())
     }
 
-    fn step(&mut self, store: &dyn Store) -> io::Result<()> {
+    /// Scans past the next data set, or past one window of damage.
+    fn scan_next(&mut self, store: &dyn Store) -> io::Result<()> {
         let mut bytes = vec![0; ROW_BYTES];
-        read_around_errors(store, &self.name, self.walked_to, &mut bytes)?;
-        if self.note_row(store, self.walked_to, &bytes)? {
+        read_around_errors(store, &self.name, self.scanned_to, &mut bytes)?;
+        if self.accept_row(store, self.scanned_to, &bytes)? {
             return Ok(());
         }
-        let start = self.walked_to;
+        let start = self.scanned_to;
         bytes = vec![0; SEARCH_WINDOW_BYTES + ROW_BYTES];
         read_around_errors(store, &self.name, start, &mut bytes)?;
         for at in (0..SEARCH_WINDOW_BYTES).step_by(SEARCH_STEP_BYTES) {
             let candidate = &bytes[at..at + ROW_BYTES];
-            if row::may_start(candidate) && self.note_row(store, start + at as u64, candidate)? {
+            if row::may_start(candidate) && self.accept_row(store, start + at as u64, candidate)? {
                 return Ok(());
             }
         }
-        self.walked_to = self.length.min(start + SEARCH_WINDOW_BYTES as u64);
+        self.scanned_to = self.length.min(start + SEARCH_WINDOW_BYTES as u64);
         Ok(())
     }
 
-    /// If `recorded` is a row of this segment, notes its data set and walks to the end of it.
-    fn note_row(&mut self, store: &dyn Store, offset: u64, recorded: &[u8]) -> io::Result<bool> {
+    /// If `recorded` is a row of a data set that belongs here and has not been seen, notes that
+    /// data set, moves the scan to its end and returns true.
+    fn accept_row(&mut self, store: &dyn Store, offset: u64, recorded: &[u8]) -> io::Result<bool> {
         let mut bytes = recorded.to_vec();
         let Some(row::CheckedRow { header, .. }) = row::open(&mut row::rows_mut(&mut bytes)[0])
         else {
@@ -187,19 +196,19 @@ impl Segment {
             .and_then(|shape| shape.with_rewrites(header.rewrites.into()));
         let shape = shape.filter(|shape| shape.slots() > header.slot.into());
         let start = offset.checked_sub(u64::from(header.slot) * ROW_BYTES as u64);
-        let (true, Some(None), Some(shape), Some(start)) =
-            (ours, self.entries.get(index), shape, start)
-        else {
+        let is_unseen = matches!(self.data_sets.get(index), Some(None));
+        if !ours || !is_unseen {
             return Ok(false);
-        };
-        let slot =
-            Slot { address: header.address, offset: start, format: DataSetFormat::Rows(shape) };
+        }
+        let (Some(shape), Some(start)) = (shape, start) else { return Ok(false) };
+        let extent =
+            Extent { address: header.address, offset: start, format: DataSetFormat::Rows(shape) };
         let dsit = match header.row {
             0 => Dsit::parse(&bytes[PAYLOAD]),
-            _ => slot.read_dsit(store)?,
+            _ => extent.read_dsit(store)?,
         };
-        self.entries[index] = Some(Entry { slot, dsit });
-        self.walked_to = slot.end();
+        self.data_sets[index] = Some(ScannedDataSet { extent, dsit });
+        self.scanned_to = extent.end();
         Ok(true)
     }
 }

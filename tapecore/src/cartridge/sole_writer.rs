@@ -1,10 +1,10 @@
-//! Noticing another writer from the cartridge itself.
+//! Detects a second writer from the cartridge's own files.
 //!
-//! The lock on a cartridge's folder does not reach across every filesystem: two hosts on NFS, or a
-//! folder that is also seen through FUSE, can each get it. So every drive saves cartridge memory,
-//! with a random number of its own in it, before it changes anything else. And before every change
-//! it sees that the memory is still as it last read or wrote it. Of two drives that have loaded the
-//! same cartridge, the one that comes second to write therefore fails, having overwritten nothing.
+//! The lock on a cartridge's folder does not work on every filesystem. Two hosts on NFS can both
+//! get it, and so can a process that sees the folder through FUSE. So every drive saves cartridge
+//! memory, with a random number of its own in it, before it changes anything else. Before every
+//! change it checks that memory is still as it last read or wrote it. Of two drives that have
+//! loaded the same cartridge, the second to write therefore fails, and has overwritten nothing.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -20,17 +20,17 @@ use super::{Store, envelope, memory, segment};
 pub struct OtherWriter;
 
 /// The start of a memory file, which has the CRC of the rest. Zeros if there is no such file.
-type Stamp = [u8; envelope::HEADER_BYTES];
+type MemoryHeader = [u8; envelope::HEADER_BYTES];
 
 /// The last segment file of each partition, with its length.
-type Tails = Vec<(String, Option<u64>)>;
+type LastSegments = Vec<(String, Option<u64>)>;
 
 struct Expected {
     /// None where the disk could not read the file.
-    stamps: [Option<Stamp>; 2],
-    /// Until the first change. A writer that was streaming when this drive loaded the cartridge
-    /// shows only here, since it saves memory only when it flushes.
-    tails: Option<Tails>,
+    memory_headers: [Option<MemoryHeader>; 2],
+    /// Checked only before the first change. It detects a writer that was streaming when this drive
+    /// loaded the cartridge, since that writer saves memory only when it flushes.
+    last_segments: Option<LastSegments>,
 }
 
 /// A store that refuses every change once somebody else has made one.
@@ -40,9 +40,12 @@ pub struct SoleWriter {
 }
 
 impl SoleWriter {
-    /// This must come before anything is read from `inner`, or a change in between goes unseen.
+    /// Must be called before anything is read from `inner`, or a change in between would be missed.
     pub fn new(inner: Arc<dyn Store>) -> io::Result<Self> {
-        let expected = Expected { stamps: stamps(&*inner)?, tails: Some(tails(&*inner)?) };
+        let expected = Expected {
+            memory_headers: memory_headers(&*inner)?,
+            last_segments: Some(last_segments(&*inner)?),
+        };
         Ok(Self { inner, expected: Mutex::new(expected) })
     }
 
@@ -56,10 +59,12 @@ impl SoleWriter {
     }
 
     fn check_against(&self, expected: &mut Expected) -> io::Result<()> {
-        for (found, expected) in stamps(&*self.inner)?.into_iter().zip(expected.stamps) {
+        for (found, expected) in
+            memory_headers(&*self.inner)?.into_iter().zip(expected.memory_headers)
+        {
             match found {
                 found if found.is_none() || found == expected => {}
-                found if found == Some(Stamp::default()) => {
+                found if found == Some(MemoryHeader::default()) => {
                     return Err(io::Error::new(ErrorKind::NotFound, "its memory was removed"));
                 }
                 _ => {
@@ -68,11 +73,13 @@ impl SoleWriter {
                 }
             }
         }
-        if expected.tails.is_some() && expected.tails != Some(tails(&*self.inner)?) {
+        if expected.last_segments.is_some()
+            && expected.last_segments != Some(last_segments(&*self.inner)?)
+        {
             debug!("another writer has changed the segment files");
             return Err(io::Error::other(OtherWriter));
         }
-        expected.tails = None;
+        expected.last_segments = None;
         Ok(())
     }
 
@@ -89,29 +96,30 @@ impl SoleWriter {
             drop(expected);
             return change();
         };
-        // The lock is kept, or the spooler's thread could take this change for another's.
+        // The lock is held through the change, or the spooler's thread could mistake it for another
+        // writer's.
         let changed = change();
-        expected.stamps[index] = match changed {
+        expected.memory_headers[index] = match changed {
             Ok(()) => Some(start.first_chunk().copied().unwrap_or_default()),
-            Err(_) => stamp(&*self.inner, name).unwrap_or(None),
+            Err(_) => memory_header(&*self.inner, name).unwrap_or(None),
         };
         changed
     }
 }
 
-fn stamp(store: &dyn Store, name: &str) -> io::Result<Option<Stamp>> {
-    let mut stamp = Stamp::default();
-    match store.read_afresh(name, 0, &mut stamp) {
+fn memory_header(store: &dyn Store, name: &str) -> io::Result<Option<MemoryHeader>> {
+    let mut memory_header = MemoryHeader::default();
+    match store.read_afresh(name, 0, &mut memory_header) {
         Err(error) if error.raw_os_error() == Some(libc::EIO) => Ok(None),
-        read => read.map(|()| Some(stamp)),
+        read => read.map(|()| Some(memory_header)),
     }
 }
 
-fn stamps(store: &dyn Store) -> io::Result<[Option<Stamp>; 2]> {
-    Ok([stamp(store, memory::FILES[0])?, stamp(store, memory::FILES[1])?])
+fn memory_headers(store: &dyn Store) -> io::Result<[Option<MemoryHeader>; 2]> {
+    Ok([memory_header(store, memory::FILES[0])?, memory_header(store, memory::FILES[1])?])
 }
 
-fn tails(store: &dyn Store) -> io::Result<Tails> {
+fn last_segments(store: &dyn Store) -> io::Result<LastSegments> {
     let with_length = |name: String| store.length(&name).map(|length| (name, length));
     segment::last_files(&store.list()?).into_iter().map(with_length).collect()
 }

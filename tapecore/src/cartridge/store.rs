@@ -1,4 +1,4 @@
-//! The files under a cartridge, as a seam where faults can be laid.
+//! The interface to a cartridge's files. Tests implement it to inject faults.
 
 use std::io;
 
@@ -6,9 +6,9 @@ use std::io;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct DiskSpace {
-    /// What any program may take.
+    /// The space that any program may use.
     pub free_bytes: u64,
-    /// What [`Store::set_reserve`] has set aside besides, and writes have not yet used.
+    /// The further space that [`Store::set_reserve`] has set aside and writes have not yet used.
     pub reserved_bytes: u64,
 }
 
@@ -18,14 +18,14 @@ pub trait Store: Send + Sync {
     /// Every file's name.
     fn list(&self) -> io::Result<Vec<String>>;
 
-    /// None if there is no such file.
+    /// A file's length in bytes. None if there is no such file.
     fn length(&self, name: &str) -> io::Result<Option<u64>>;
 
-    /// Copies what the file has from `offset` on into `buffer`, and leaves the rest of it alone.
-    /// A missing file has nothing.
+    /// Copies the file's bytes from `offset` on into `buffer`. If the file ends first, the rest of
+    /// `buffer` is unchanged. A missing file reads as empty.
     fn read(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
 
-    /// As [`Store::read`], past any cache that could hide what another machine has written.
+    /// As [`Store::read`], but bypasses any cache that could hide what another machine has written.
     fn read_afresh(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         self.read(name, offset, buffer)
     }
@@ -46,13 +46,13 @@ pub trait Store: Send + Sync {
     fn is_writable(&self) -> bool;
 
     /// Why this process could not change the files called `names`, or add files of up to
-    /// `longest_bytes`, if it can be told without trying. The words follow "the cartridge cannot
-    /// be written:".
+    /// `longest_bytes`, if that is known without trying. The text completes the sentence "the
+    /// cartridge cannot be written:".
     fn write_obstacle(&self, _names: &[String], _longest_bytes: u64) -> Option<String> {
         (!self.is_writable()).then(|| "its files are read-only".to_owned())
     }
 
-    /// None if the store has no limit, or cannot tell.
+    /// The room on the store's disk. None if the store has no limit, or cannot tell.
     fn disk_space(&self) -> Option<DiskSpace> {
         None
     }

@@ -30,7 +30,10 @@ impl Drive {
     pub(super) fn cartridge_faults(&self) -> BTreeSet<TapeAlert> {
         let cartridge = &self.cartridge;
         let faults = [
-            (TapeAlert::MEDIA, cartridge.condition.cut_short != 0 || cartridge.image.foreign),
+            (
+                TapeAlert::MEDIA,
+                cartridge.findings.truncated_partitions != 0 || cartridge.image.foreign,
+            ),
             (TapeAlert::MEMORY_FAILURE, cartridge.has_lost_memory()),
             (TapeAlert::WORM_INTEGRITY, cartridge.is_tampered()),
         ];

@@ -34,7 +34,7 @@ pub struct Counters {
 impl Counters {
     pub fn new(cartridge: &Cartridge) -> Self {
         let log = Resettable {
-            corrected_at_load: cartridge.condition.corrections,
+            corrected_at_load: cartridge.findings.corrections,
             ..Resettable::default()
         };
         Self { log, bytes_written: 0, bytes_read: 0 }

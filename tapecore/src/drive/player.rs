@@ -11,7 +11,7 @@ use tracing::debug;
 
 use super::read_errors::ReadErrors;
 use super::workers::Pending;
-use crate::cartridge::image::Known;
+use crate::cartridge::image::FoundDataSet;
 use crate::cartridge::{Cartridge, Store};
 use crate::mechanics::Mechanism;
 use crate::recording::AlignedBytes;
@@ -42,7 +42,7 @@ pub struct Located {
 
 /// A data set that has been read whole.
 pub struct Contents {
-    pub known: Known,
+    pub known: FoundDataSet,
     payload: AlignedBytes,
     frames: Vec<Located>,
     /// Records that are checked and ready, by their frames' offsets. Each is taken once.
@@ -53,8 +53,8 @@ pub struct Contents {
 type Read = io::Result<(Decoded, Option<Contents>)>;
 
 impl Contents {
-    fn read(known: Known, store: &dyn Store, head: &Head) -> Read {
-        let mut decoded = known.slot.read(store, head)?;
+    fn read(known: FoundDataSet, store: &dyn Store, head: &Head) -> Read {
+        let mut decoded = known.extent.read(store, head)?;
         let contents = decoded.payload.take().and_then(|payload| Self::index(known, payload));
         Ok((decoded, contents))
     }
@@ -73,7 +73,7 @@ impl Contents {
         }
     }
 
-    fn index(known: Known, payload: AlignedBytes) -> Option<Self> {
+    fn index(known: FoundDataSet, payload: AlignedBytes) -> Option<Self> {
         let stream = payload.get(DSIT_BYTES..DSIT_BYTES + known.dsit.length as usize)?;
         let (mut frames, mut before, mut offset) =
             (Vec::new(), known.dsit.begun, known.dsit.access_point as usize);
@@ -91,10 +91,14 @@ impl Contents {
         })
     }
 
-    /// The first frame after which the tally is no longer `early`.
-    fn frame_ending(&self, early: impl Fn(&Tally) -> bool) -> Option<Located> {
+    /// The first frame after which the tally is no longer `is_before_target`.
+    fn frame_ending(&self, is_before_target: impl Fn(&Tally) -> bool) -> Option<Located> {
         self.frames
-            .get(self.frames.partition_point(|frame| early(&frame.header.added_to(frame.before))))
+            .get(
+                self.frames.partition_point(|frame| {
+                    is_before_target(&frame.header.added_to(frame.before))
+                }),
+            )
             .copied()
     }
 
@@ -157,23 +161,24 @@ pub struct Playback<'a> {
 }
 
 impl Playback<'_> {
-    /// Finds the last object before which the tally is still `early`. The caller has seen that
+    /// Finds the last object before which the tally is still `is_before_target`. The caller has seen that
     /// the end of data is not.
-    pub fn seek(&mut self, early: impl Fn(&Tally) -> bool) -> io::Result<Spot> {
+    pub fn seek(&mut self, is_before_target: impl Fn(&Tally) -> bool) -> io::Result<Spot> {
         if let Some((contents, next)) = &self.player.current
-            && contents.known.slot.address.partition == self.partition
-            && early(&contents.known.dsit.begun)
-            && !early(next)
-            && let Some(frame) = contents.frame_ending(&early)
+            && contents.known.extent.address.partition == self.partition
+            && is_before_target(&contents.known.dsit.begun)
+            && !is_before_target(next)
+            && let Some(frame) = contents.frame_ending(&is_before_target)
         {
             return Ok(Spot::Object(contents.clone(), frame));
         }
         let (image, end) =
             (&mut self.cartridge.image, self.cartridge.memory.ends[usize::from(self.partition)]);
-        let found = image.last_known(self.partition, end.data_sets, |dsit| early(&dsit.begun))?;
+        let found = image
+            .last_found(self.partition, end.data_sets, |dsit| is_before_target(&dsit.begun))?;
         let after = found.map_or(0, |known| known.number() + 1);
         let (next_number, next_tally, next_passes) =
-            match image.first_known(self.partition, after..end.data_sets)? {
+            match image.first_found(self.partition, after..end.data_sets)? {
                 Some(next) => (next.number(), next.dsit.begun, next.dsit.passes),
                 None => (end.data_sets, end.tally, end.passes),
             };
@@ -182,7 +187,7 @@ impl Playback<'_> {
         let current = found
             .filter(|known| next_number == after || next_passes.splits == known.dsit.passes.splits);
         if let Some(contents) = current.map_or(Ok(None), |known| self.load(known))? {
-            if let Some(frame) = contents.frame_ending(&early) {
+            if let Some(frame) = contents.frame_ending(&is_before_target) {
                 self.player.current = Some((contents.clone(), next_tally));
                 return Ok(Spot::Object(contents, frame));
             }
@@ -223,7 +228,7 @@ impl Playback<'_> {
         Ok(body.len() == length && frame.header.unpack(&body, record))
     }
 
-    fn load(&mut self, known: Known) -> io::Result<Option<Arc<Contents>>> {
+    fn load(&mut self, known: FoundDataSet) -> io::Result<Option<Arc<Contents>>> {
         let key = (self.partition, known.number());
         if let Some(contents) = self.player.buffer.get(&key) {
             return Ok(contents.clone());
@@ -267,7 +272,7 @@ impl Playback<'_> {
                 break;
             };
             let (store, head) = (self.cartridge.store.clone(), self.head);
-            let pending = Pending::start(known.slot.format.payload_bytes(), move || {
+            let pending = Pending::start(known.extent.format.payload_bytes(), move || {
                 Contents::read(known, &*store, &head)
                     .inspect(|(_, contents)| contents.iter().for_each(Contents::restore_ahead))
             });

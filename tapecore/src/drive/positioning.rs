@@ -105,7 +105,7 @@ impl Drive {
         let found = self
             .cartridge
             .image
-            .last_known(partition, data_sets, |dsit| dsit.begun.objects <= object);
+            .last_found(partition, data_sets, |dsit| dsit.begun.objects <= object);
         Ok(found.map_err(image_failure)?.map_or(0, |known| known.number()))
     }
 

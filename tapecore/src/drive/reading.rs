@@ -85,8 +85,8 @@ impl Drive {
     }
 
     /// See [`Playback::seek`].
-    pub(super) fn seek(&mut self, early: impl Fn(&Tally) -> bool) -> Outcome<Spot> {
-        self.playback().seek(early).map_err(image_failure)
+    pub(super) fn seek(&mut self, is_before_target: impl Fn(&Tally) -> bool) -> Outcome<Spot> {
+        self.playback().seek(is_before_target).map_err(image_failure)
     }
 
     pub(super) fn unreadable(&mut self) -> Sense {

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use super::spooler::Spooler;
 use super::workers::Pending;
 use crate::cartridge::Cartridge;
-use crate::cartridge::memory::End;
+use crate::cartridge::memory::EndOfData;
 use crate::cartridge::segment::{self, DATA_SETS_PER_SEGMENT};
 use crate::codec::sldc;
 use crate::recording::data_set::{self, Shape};
@@ -59,7 +59,7 @@ pub struct Recorder {
     filemarks: u64,
     filling: Filling,
     /// After the last data set given to the spooler.
-    end: End,
+    end: EndOfData,
     /// How many data sets there were at the last flush.
     flushed: u32,
     spooler: Spooler,
@@ -128,7 +128,7 @@ impl Recorder {
     }
 
     /// Hands everything in the buffer to the image, and returns the new end of data.
-    pub fn flush(&mut self) -> io::Result<End> {
+    pub fn flush(&mut self) -> io::Result<EndOfData> {
         self.compress_down_to(0)?;
         if self.filling.length > 0 {
             self.emit()?;

@@ -9,7 +9,7 @@ use super::recorder::{Recorder, frame_bound};
 use super::ssc::Overwrite;
 use super::{Drive, Outcome};
 use crate::cartridge::OtherWriter;
-use crate::cartridge::memory::End;
+use crate::cartridge::memory::EndOfData;
 use crate::mechanics::Layout;
 use crate::recording::dsit::Passes;
 use crate::recording::frame::FrameKind;
@@ -38,7 +38,7 @@ impl Drive {
         let cut = self
             .cartridge
             .prepare_to_write()
-            .and_then(|()| self.cartridge.cut_to(partition, End::default()));
+            .and_then(|()| self.cartridge.truncate_to(partition, EndOfData::default()));
         cut.map_err(|error| self.fail(&error))?;
         if partition == self.partition {
             self.start_recording()?;
@@ -160,7 +160,7 @@ impl Drive {
         let cut = overwrites.then(|| self.end_at_position()).transpose()?;
         self.player.empty();
         let started = self.cartridge.prepare_to_write().and_then(|()| {
-            cut.map_or(Ok(()), |end| self.cartridge.cut_to(self.partition, end))?;
+            cut.map_or(Ok(()), |end| self.cartridge.truncate_to(self.partition, end))?;
             Recorder::start(&self.cartridge, self.head, self.partition)
         });
         let recorder = started.map_err(|error| self.fail(&error))?;
@@ -170,10 +170,10 @@ impl Drive {
 
     /// The end of data that keeps exactly what is before the current position. A data set that is
     /// only partly wanted stays as it is, and the next one's DSIT supersedes the rest of it.
-    fn end_at_position(&mut self) -> Outcome<End> {
+    fn end_at_position(&mut self) -> Outcome<EndOfData> {
         let object = self.object;
         if object == 0 {
-            return Ok(End::default());
+            return Ok(EndOfData::default());
         }
         let Spot::Object(contents, frame) = self.seek(|tally| tally.objects <= object)? else {
             return Err(self.unreadable());
@@ -190,9 +190,11 @@ impl Drive {
             _ => None,
         };
         Ok(match before {
-            Some(before) if before.dsit.finished == tally => End { passes, ..before.as_end() },
+            Some(before) if before.dsit.finished == tally => {
+                EndOfData { passes, ..before.as_end() }
+            }
             // An earlier overwrite may have begun here too, and its data set is not wanted at all.
-            before => End {
+            before => EndOfData {
                 tally,
                 passes: Passes { splits: passes.splits.wrapping_add(1), ..passes },
                 ..before.unwrap_or(known).as_end()

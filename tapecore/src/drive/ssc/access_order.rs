@@ -81,7 +81,7 @@ impl Drive {
         let unfinished = self
             .cartridge
             .image
-            .last_known(partition, recorded, |dsit| dsit.finished.objects <= last);
+            .last_found(partition, recorded, |dsit| dsit.finished.objects <= last);
         let last_data_set =
             unfinished.map_err(image_failure)?.map_or(0, |known| known.number() + 1);
         let data_sets = [self.data_set_of(partition, first)?, last_data_set + 1];

@@ -65,7 +65,7 @@ impl Drive {
         if data_set >= end.data_sets {
             return Ok(end.tally.objects);
         }
-        let found = self.cartridge.image.last_known(partition, data_set + 1, |_| true);
+        let found = self.cartridge.image.last_found(partition, data_set + 1, |_| true);
         Ok(found.map_err(image_failure)?.map_or(0, |known| known.dsit.begun.objects))
     }
 }
