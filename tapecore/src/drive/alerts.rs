@@ -1,4 +1,4 @@
-//! TapeAlert flags. Each is cleared when a host reads it, so a host that asks twice hears it once.
+//! TapeAlert flags. A flag is cleared when a host reads it, so each is reported once.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -8,9 +8,9 @@ use crate::scsi::TapeAlert;
 
 #[derive(Default)]
 pub struct Alerts {
-    /// Events that no host has read of yet.
+    /// Flags that were raised by an event, and that no host has read yet.
     events: BTreeSet<TapeAlert>,
-    /// The faults of the cartridge that a host has read of since the load.
+    /// The cartridge's faults that a host has read since the load.
     reported_faults: BTreeSet<TapeAlert>,
 }
 
@@ -19,7 +19,7 @@ impl Alerts {
         self.events.extend(events);
     }
 
-    /// Each load finds the cartridge's faults anew.
+    /// Makes the cartridge's faults be reported again, as they are after each load.
     pub fn note_load(&mut self) {
         self.reported_faults.clear();
     }

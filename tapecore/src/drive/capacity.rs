@@ -11,16 +11,17 @@ const EARLY_WARNING: Sense = Sense::new(SenseKey::NO_SENSE, Code::END_OF_PARTITI
 const PROGRAMMABLE_WARNING: Sense =
     Sense { end_of_medium: true, ..Sense::new(SenseKey::NO_SENSE, Code::EARLY_WARNING) };
 
-/// With less room than this, the guess at how the buffer will compress could be 1% of it.
+/// With less room than this, the drive waits for its buffer to be compressed before it reports the
+/// room. An estimate could otherwise be wrong by more than 1%.
 const EXACT_ROOM_BYTES: i64 = 256 << 20;
 
 /// The share of a real tape that lies after early warning: 95,000 MiB of an LTO-6's 2,500,000.
 const HARDWARE_WARNING_SHARE: f64 = 0.038;
 
-/// A mark in a partition.
+/// One of the three marks near the end of a partition.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Limit {
-    /// With none set, it is at early warning.
+    /// If the host has set none, it is the same as early warning.
     ProgrammableWarning,
     EarlyWarning,
     PhysicalEnd,
@@ -53,9 +54,10 @@ impl Drive {
             return Ok((0, 0));
         }
         let data_sets = self.data_sets_before(partition, limit);
-        let room = match partition == self.partition {
-            true => self.room_within(data_sets, EXACT_ROOM_BYTES)?,
-            false => self.cartridge.room_within(partition, data_sets),
+        let room = if partition == self.partition {
+            self.room_within(data_sets, EXACT_ROOM_BYTES)?
+        } else {
+            self.cartridge.room_within(partition, data_sets)
         };
         let geometry = &self.cartridge.geometry;
         Ok((
@@ -64,8 +66,8 @@ impl Drive {
         ))
     }
 
-    /// Ends a write. Early warning comes with every write after it, and the programmable one only
-    /// with the write that enters its zone.
+    /// The outcome of a write that succeeded. Every write past early warning reports it, but the
+    /// programmable warning is reported only by the write that enters its zone.
     ///
     /// On a scale model the room after early warning may be less than a record, so the warning also
     /// comes when another of `record_bytes` might not fit.
@@ -87,15 +89,15 @@ impl Drive {
         Ok(self.room_within(self.data_sets_before(self.partition, limit), 0)? < 0)
     }
 
-    /// The stream bytes left in the current partition's first `data_sets`. An estimate below
-    /// `exact_below` is replaced by the truth, at the price of waiting for compression.
+    /// The stream bytes left in the current partition's first `data_sets`. If the estimate is below
+    /// `exact_below`, it waits for the buffer to be compressed and returns the exact figure.
     pub(super) fn room_within(&mut self, data_sets: u32, exact_below: i64) -> Outcome<i64> {
         if self
             .write_state
             .recorder()
             .is_some_and(|recorder| recorder.room_within(data_sets) < exact_below)
         {
-            self.record(|recorder| recorder.compress_down_to(0))?;
+            self.with_recorder(|recorder| recorder.compress_down_to(0))?;
         }
         Ok(match self.write_state.recorder() {
             Some(recorder) => recorder.room_within(data_sets),

@@ -1,8 +1,8 @@
-//! One command as the drive sees it: fields of the block, and the data phase.
+//! One command as the drive sees it: the fields of its command block, and its data transfer.
 
 use std::ops::Range;
 
-use super::{CUT_SHORT, INVALID_FIELD, Outcome};
+use super::{INVALID_FIELD, Outcome, SHORT_PARAMETER_LIST};
 use crate::device::Transfer;
 use crate::scsi::{self, log};
 
@@ -13,7 +13,7 @@ pub struct Command<'a> {
     block: [u8; LONGEST_BLOCK_BYTES],
     length: usize,
     data: Transfer<'a>,
-    sent: usize,
+    sent_bytes: usize,
     /// See [`Command::wanted_bytes`].
     wanted: Option<usize>,
     conflicts: bool,
@@ -24,10 +24,10 @@ impl<'a> Command<'a> {
         let mut block = [0; LONGEST_BLOCK_BYTES];
         let kept = bytes.len().min(LONGEST_BLOCK_BYTES);
         block[..kept].copy_from_slice(&bytes[..kept]);
-        Self { block, length: bytes.len(), data, sent: 0, wanted: None, conflicts: false }
+        Self { block, length: bytes.len(), data, sent_bytes: 0, wanted: None, conflicts: false }
     }
 
-    /// Of the block as it was sent.
+    /// The length of the command block as it was sent.
     pub fn length(&self) -> usize {
         self.length
     }
@@ -40,6 +40,7 @@ impl<'a> Command<'a> {
         self.block[index] >> bit & 1 != 0
     }
 
+    /// A big-endian unsigned field.
     pub fn number(&self, field: Range<usize>) -> u64 {
         scsi::number(&self.block[field])
     }
@@ -50,16 +51,16 @@ impl<'a> Command<'a> {
         (self.number(field) as i64) << spare_bits >> spare_bits
     }
 
-    /// The bytes from the host, as many as `length_field` says.
+    /// The data from the host, whose length is in `length_field`.
     pub fn receive(&mut self, length_field: Range<usize>) -> Outcome<&'a [u8]> {
         self.take(self.number(length_field) as usize)
     }
 
-    /// So many bytes from the host.
+    /// The first `count` bytes of data from the host.
     pub fn take(&mut self, count: usize) -> Outcome<&'a [u8]> {
         self.wanted = Some(count);
         let offered = if let Transfer::Out(bytes) = self.data { bytes } else { &[] };
-        offered.get(..count).ok_or(CUT_SHORT)
+        offered.get(..count).ok_or(SHORT_PARAMETER_LIST)
     }
 
     /// Answers a LOG SENSE with the counters from its parameter pointer on.
@@ -84,20 +85,24 @@ impl<'a> Command<'a> {
 
     /// Sends as much of `bytes` as the host has room for.
     pub fn send(&mut self, bytes: &[u8]) {
-        let room = self.room();
-        let count = room.len().min(bytes.len());
-        room[..count].copy_from_slice(&bytes[..count]);
-        self.sent += count;
+        let buffer = self.unused_buffer();
+        let count = buffer.len().min(bytes.len());
+        buffer[..count].copy_from_slice(&bytes[..count]);
+        self.sent_bytes += count;
         *self.wanted.get_or_insert(0) += bytes.len();
     }
 
-    /// The unused part of the host's buffer. What is put there counts after [`Command::advance`].
-    pub fn room(&mut self) -> &mut [u8] {
-        if let Transfer::In(buffer) = &mut self.data { &mut buffer[self.sent..] } else { &mut [] }
+    /// The unused part of the host's buffer. Bytes put there are sent by [`Command::advance`].
+    pub fn unused_buffer(&mut self) -> &mut [u8] {
+        if let Transfer::In(buffer) = &mut self.data {
+            &mut buffer[self.sent_bytes..]
+        } else {
+            &mut []
+        }
     }
 
     pub fn advance(&mut self, count: usize) {
-        self.sent += count;
+        self.sent_bytes += count;
         *self.wanted.get_or_insert(0) += count;
     }
 
@@ -117,7 +122,8 @@ impl<'a> Command<'a> {
         self.wanted
     }
 
+    /// How many bytes have been sent to the host.
     pub fn sent(&self) -> usize {
-        self.sent
+        self.sent_bytes
     }
 }

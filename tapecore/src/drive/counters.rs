@@ -1,4 +1,4 @@
-//! What a drive counts, and the log page of figures that only an emulator has.
+//! The drive's counters, and the log page of figures that only an emulator has.
 
 use super::capacity::Limit;
 use super::{Drive, INVALID_FIELD, Outcome};
@@ -6,14 +6,14 @@ use crate::cartridge::Cartridge;
 use crate::scsi::TapeAlert;
 use crate::scsi::log::emulator;
 
-/// Record bytes as the host has them and as the tape does.
+/// The bytes of records, before and after compression.
 #[derive(Clone, Copy, Default)]
 pub struct Traffic {
     pub host_bytes: u64,
     pub stored_bytes: u64,
 }
 
-/// What LOG SELECT resets.
+/// The counters that LOG SELECT resets.
 #[derive(Default)]
 pub struct Resettable {
     pub written: Traffic,
@@ -21,7 +21,7 @@ pub struct Resettable {
     /// Rows that read-while-write recorded again.
     pub rewrites: u64,
     pub write_failures: u64,
-    /// Made good in the cartridge's small files at load.
+    /// Corrections to memory, the servo track and the FID when the cartridge was opened.
     pub corrected_at_load: u64,
 }
 
@@ -71,7 +71,8 @@ impl Drive {
                 (emulator::STORED_BYTES + number, tally.stored_bytes),
             ]);
         }
-        let (geometry, counts) = (&self.cartridge.geometry, self.mechanism.counts());
+        let geometry = &self.cartridge.geometry;
+        let counts = self.mechanism.counts();
         figures.extend([
             (emulator::MICROSECONDS, (counts.seconds * 1e6) as u64),
             (emulator::LOCATES, counts.locates),

@@ -1,7 +1,12 @@
 //! The emulated drive: one engine, under the command set of whichever model it is.
 //!
-//! `reading`, `writing` and `positioning` are the engine. `ssc` and `qic157` turn command blocks
-//! into calls on it, and keep what only their drives have.
+//! `ssc` (SCSI stream commands, for LTO and T10000) and `qic157` (ATAPI packets, for Travan) parse
+//! command blocks, and keep the state that only their drives have. They call the engine, which is
+//! `reading`, `writing`, `positioning` and `capacity`. The engine writes through a `recorder` and
+//! reads through a `read_buffer`.
+//!
+//! An object is a record or a filemark. Its number in its partition is what a host calls a block
+//! number.
 
 mod alerts;
 mod capacity;
@@ -10,10 +15,10 @@ mod counters;
 mod held_sense;
 mod mode_page;
 mod model;
-mod player;
 mod positioning;
 mod qic157;
 mod quirks;
+mod read_buffer;
 mod read_errors;
 mod reading;
 mod real_time;
@@ -42,8 +47,8 @@ use alerts::Alerts;
 use command::Command;
 use counters::Counters;
 use held_sense::HeldSense;
-use model::Dialect;
-use player::Player;
+use model::CommandSet;
+use read_buffer::ReadBuffer;
 use read_errors::ReadErrors;
 use real_time::RealTimeClock;
 use recorder::Recorder;
@@ -57,28 +62,29 @@ const NO_SENSE: Sense = Sense::new(SenseKey::NO_SENSE, Code::NONE);
 const INVALID_OPCODE: Sense = Sense::illegal(Code::INVALID_OPCODE);
 const INVALID_FIELD: Sense = Sense::illegal(Code::INVALID_FIELD_IN_COMMAND);
 const INVALID_PARAMETER: Sense = Sense::illegal(Code::INVALID_FIELD_IN_PARAMETERS);
-const CUT_SHORT: Sense = Sense::illegal(Code::PARAMETER_LIST_LENGTH);
+const SHORT_PARAMETER_LIST: Sense = Sense::illegal(Code::PARAMETER_LIST_LENGTH);
 
 /// How to set a drive up.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct DriveOptions {
-    /// None is the drive that is made for the cartridge.
+    /// The model. None, the default, chooses the drive that is made for the cartridge.
     pub model: Option<&'static Model>,
-    /// None, by default.
+    /// Defects, a dead channel or noise. There are none by default.
     pub flaws: Flaws,
-    /// Virtual, by default.
+    /// Whether commands take real time. They do not by default.
     pub timing: Timing,
-    /// Makes the serial number that INQUIRY gives, which is otherwise the same for every drive.
+    /// The number from which INQUIRY's serial number is made. With None, every drive has the same
+    /// one.
     pub serial: Option<u32>,
     /// Switches off what only the emulator has, or adds the troubles of real drives. None, by default.
     pub quirks: Quirks,
 }
 
-/// Whether a drive takes the time that it counts.
+/// Whether commands take the time that the drive's mechanism counts for them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Timing {
-    /// It does not, and takes the host to be infinitely fast.
+    /// Commands return at once, and the host is modelled as infinitely fast.
     #[default]
     Virtual,
     /// A command returns when the mechanism would have, and a slow host makes the tape stop.
@@ -90,7 +96,7 @@ pub enum Timing {
 pub struct Drive {
     /// Declared first, so that the recorder's thread ends before the cartridge is unlocked.
     write_state: WriteState,
-    player: Player,
+    read_buffer: ReadBuffer,
     cartridge: Cartridge,
     backing_disk: BackingDisk,
     model: &'static Model,
@@ -115,12 +121,14 @@ pub struct Drive {
 }
 
 impl Drive {
-    /// The drive that is made for `cartridge`, which it has loaded, at the beginning of partition 0.
+    /// Makes the drive that is meant for `cartridge`, with it loaded and at the beginning of
+    /// partition 0.
     pub fn new(cartridge: Cartridge) -> Self {
         Self::with(cartridge, DriveOptions::default())
     }
 
-    /// As [`Drive::new`]. A drive that cannot read the cartridge says so to every command that needs it.
+    /// As [`Drive::new`], with options. If the model cannot read the cartridge, every command that
+    /// needs the tape fails.
     pub fn with(cartridge: Cartridge, options: DriveOptions) -> Self {
         let media = cartridge.geometry.media;
         let model = options.model.unwrap_or_else(|| Model::for_media(media));
@@ -135,7 +143,7 @@ impl Drive {
         mechanism.load(&cartridge.geometry);
         Self {
             write_state: WriteState::default(),
-            player: Player::new(),
+            read_buffer: ReadBuffer::new(),
             counters: Counters::new(&cartridge),
             backing_disk: BackingDisk::of(&cartridge),
             cartridge,
@@ -157,9 +165,9 @@ impl Drive {
         }
     }
 
-    /// Runs a command from one of several hosts, each known by a name of at most 255 bytes. A host
-    /// has its own unit attentions and its own hold on the cartridge, and reservations keep one out
-    /// for another. [`Device::execute`] is the host whose name is empty.
+    /// Runs a command from one of several hosts, each known by a name of at most 255 bytes. Each
+    /// host has its own unit attentions and its own PREVENT MEDIUM REMOVAL state, and can reserve
+    /// the drive against the others. [`Device::execute`] is the host whose name is empty.
     pub fn execute_as(
         &mut self,
         initiator: &str,
@@ -169,8 +177,8 @@ impl Drive {
         self.execute_measured(initiator, command, data).0
     }
 
-    /// Also gives the bytes that the command wanted to move, which a transport compares with the
-    /// length that the host expected.
+    /// As [`Drive::execute_as`], and also returns how many bytes the command wanted to transfer. A
+    /// transport compares that with the length that the host expected.
     pub(crate) fn execute_measured(
         &mut self,
         initiator: &str,
@@ -185,9 +193,9 @@ impl Drive {
         if let Some(clock) = &mut self.clock {
             clock.start_command(&mut self.mechanism);
         }
-        let outcome = match self.model.dialect {
-            Dialect::Ssc => self.execute_ssc(&mut command),
-            Dialect::Qic157 => self.execute_qic157(&mut command),
+        let outcome = match self.model.command_set {
+            CommandSet::Ssc => self.execute_ssc(&mut command),
+            CommandSet::Qic157 => self.execute_qic157(&mut command),
         };
         self.backing_disk
             .set_buffered_bytes(self.write_state.recorder().map_or(0, Recorder::buffered_bytes));
@@ -204,15 +212,17 @@ impl Drive {
 
     /// Makes what is in the buffer durable, whoever has reserved the drive.
     pub(crate) fn flush_buffer(&mut self) -> Result<(), Sense> {
-        self.put_filemarks(0, true)
+        self.append_filemarks(0, true)
     }
 
-    /// Ends what lasts only while `initiator` is connected. A persistent reservation stays.
+    /// Ends the RESERVE and the PREVENT MEDIUM REMOVAL of `initiator`. A persistent reservation
+    /// stays.
     pub(crate) fn disconnect(&mut self, initiator: &str) {
         self.ssc.disconnect(initiator);
     }
 
-    /// A reset by `initiator`, which ends those things for every host, and tells the others.
+    /// Resets the drive for `initiator`. That ends every host's RESERVE and PREVENT MEDIUM REMOVAL,
+    /// and gives the other hosts a unit attention.
     pub(crate) fn reset_by(&mut self, initiator: &str) {
         self.ssc.reset_by(initiator);
     }
@@ -227,7 +237,8 @@ impl Drive {
         self.loaded && self.takes_cartridge()
     }
 
-    /// What the mode pages describe: the tape, or with none the drive's own medium.
+    /// The media that the mode pages describe: the loaded tape's, or else the one that the drive is
+    /// made for.
     fn described_media(&self) -> &'static Media {
         let own = || self.model.writes[0].parse().expect("a model names real media");
         if self.is_ready() { self.cartridge.geometry.media } else { own() }
@@ -243,7 +254,7 @@ impl Drive {
 
     fn sense_bytes(&self, sense: Sense) -> Vec<u8> {
         let mut bytes = sense.to_bytes();
-        if self.model.dialect == Dialect::Qic157 {
+        if self.model.command_set == CommandSet::Qic157 {
             bytes.resize(qic157::SENSE_BYTES, 0);
         }
         bytes

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{CUT_SHORT, INVALID_FIELD, INVALID_PARAMETER, Outcome};
+use super::{INVALID_FIELD, INVALID_PARAMETER, Outcome, SHORT_PARAMETER_LIST};
 use crate::scsi::{self, mode};
 
 /// In a page's first byte: it has a subpage code, and a length of two bytes.
@@ -11,11 +11,11 @@ const CODE: u8 = 0x3f;
 const ALL_SUBPAGES: u8 = 0xff;
 
 pub struct ModePage {
-    /// Its header included.
+    /// The page, including its header.
     pub bytes: Vec<u8>,
     /// A one for each bit that may be changed.
     changeable: Vec<u8>,
-    /// Bytes that only report. What a host sends back of them is not looked at.
+    /// Bytes that only report a state. MODE SELECT ignores what a host sends in them.
     ignored: Range<usize>,
 }
 
@@ -32,6 +32,7 @@ impl ModePage {
         Self { changeable: vec![0; bytes.len()], ignored: 0..0, bytes }
     }
 
+    /// Makes MODE SELECT ignore these bytes of the page.
     pub fn ignoring(self, ignored: Range<usize>) -> Self {
         Self { ignored, ..self }
     }
@@ -67,15 +68,16 @@ pub fn wanted(mut pages: Vec<ModePage>, code: u8, subpage: u8) -> Outcome<Vec<Mo
     if pages.is_empty() && (code, subpage) != (0, 0) { Err(INVALID_FIELD) } else { Ok(pages) }
 }
 
-/// Splits the pages of a MODE SELECT, and sees that each is one of `current` with nothing changed
-/// that may not be.
+/// Splits the data of a MODE SELECT into pages. Each must be one of `current`, and differ from it
+/// only in changeable bits.
 pub fn selected<'a>(mut rest: &'a [u8], current: &[ModePage]) -> Outcome<Vec<&'a [u8]>> {
     let mut pages = Vec::new();
     while !rest.is_empty() {
         let header = header_bytes(rest);
-        let length = scsi::number(rest.get(header / 2..header).ok_or(CUT_SHORT)?) as usize;
-        let page;
-        (page, rest) = rest.split_at_checked(header + length).ok_or(CUT_SHORT)?;
+        let length =
+            scsi::number(rest.get(header / 2..header).ok_or(SHORT_PARAMETER_LIST)?) as usize;
+        let (page, after) = rest.split_at_checked(header + length).ok_or(SHORT_PARAMETER_LIST)?;
+        rest = after;
         let known = current
             .iter()
             .find(|known| name(&known.bytes) == name(page))

@@ -1,4 +1,4 @@
-//! The models of drive, a row of data each.
+//! The table of drive models, and what each can do.
 
 use std::fmt;
 use std::str::FromStr;
@@ -7,9 +7,9 @@ use crate::codec::block_protection::Method;
 use crate::media::{self, Media, UnknownName};
 use crate::recording::frame::MAX_RECORD_BYTES;
 
-/// The commands that a drive knows, and the conventions that go with them.
+/// The commands that a drive has, and the conventions that go with them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Dialect {
+pub(super) enum CommandSet {
     /// SCSI stream commands, and the Search Accelerator.
     Ssc,
     /// QIC-157: ATAPI packets for streaming tape.
@@ -19,20 +19,21 @@ pub(super) enum Dialect {
 /// A model of drive.
 #[derive(Debug, PartialEq)]
 pub struct Model {
-    /// As typed on the command line.
+    /// Its name, as typed on the command line.
     pub name: &'static str,
     pub(super) vendor: &'static str,
     pub(super) product: &'static str,
-    pub(super) dialect: Dialect,
-    /// The media that it writes, its own first, and those that it only reads.
+    pub(super) command_set: CommandSet,
+    /// The names of the media that it writes, starting with the one that it is made for.
     pub(super) writes: &'static [&'static str],
+    /// The names of the media that it reads but cannot write.
     pub(super) only_reads: &'static [&'static str],
     /// Whether it accepts WORM cartridges.
     pub takes_worm: bool,
     pub(super) max_record_bytes: usize,
-    /// Of LTO. It is 0 for other drives.
+    /// The LTO generation, or 0 for other drives.
     generation: u8,
-    /// Of its firmware, in the maker's style.
+    /// A firmware revision in the manufacturer's style.
     pub(super) revision: &'static str,
 }
 
@@ -49,7 +50,7 @@ const fn lto(
         name,
         vendor,
         product,
-        dialect: Dialect::Ssc,
+        command_set: CommandSet::Ssc,
         writes,
         only_reads,
         takes_worm: generation >= 3,
@@ -87,7 +88,7 @@ static ALL: [Model; 14] = [
     lto("lto10", 10, ["IBM", "ULT3580-TDA", "S2T0"], &["lto10", "lto10p"], &[]),
     t10000("t10000c", ["T10000C", "0370"], &["t10000c"], &[]),
     t10000("t10000d", ["T10000D", "0411"], &["t10000d"], &["t10000c"]),
-    Model { dialect: Dialect::Qic157, max_record_bytes: 512,
+    Model { command_set: CommandSet::Qic157, max_record_bytes: 512,
             ..lto("stt20000a", 0, ["Seagate", "STT20000A", "8A51"], &["tr5"], &["tr4"]) },
 ];
 
@@ -114,7 +115,7 @@ impl Model {
         !self.protection_methods().is_empty()
     }
 
-    /// The CRCs that it offers for that, the best last.
+    /// The CRCs that it offers for logical block protection, with the best last.
     pub(super) fn protection_methods(&self) -> &'static [Method] {
         if self.generation >= 7 || self.is_storagetek() {
             &[Method::ReedSolomon, Method::Crc32c]
@@ -132,7 +133,7 @@ impl Model {
 
     /// Whether it has the commands of SCSI's tape standard, and with them cartridge memory.
     pub fn has_stream_commands(&self) -> bool {
-        self.dialect == Dialect::Ssc
+        self.command_set == CommandSet::Ssc
     }
 
     pub(super) fn has_persistent_reservations(&self) -> bool {

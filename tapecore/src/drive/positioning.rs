@@ -1,9 +1,9 @@
-//! Moving the tape without writing, and knowing where it is.
+//! Moving the tape without writing, and reporting its position.
 
 use std::ops::RangeInclusive;
 
 use super::capacity::Limit;
-use super::player::Spot;
+use super::read_buffer::SeekResult;
 use super::reading::{END_OF_DATA, FILEMARK, image_failure};
 use super::{Command, Drive, INVALID_FIELD, Outcome};
 use crate::recording::dsit::Tally;
@@ -22,18 +22,20 @@ impl Drive {
     pub(super) fn set_loaded(&mut self, load: bool, retension: bool) -> Outcome {
         self.finish_writing()?;
         let geometry = &self.cartridge.geometry;
-        match (std::mem::replace(&mut self.loaded, load), load) {
-            (false, true) => {
-                self.mechanism.load(geometry);
-                self.alerts.note_load();
-            }
-            (true, false) => self.mechanism.unload(geometry),
-            _ => self.mechanism.move_to(geometry, 0, 0),
+        let was_loaded = std::mem::replace(&mut self.loaded, load);
+        if load == was_loaded {
+            self.mechanism.move_to(geometry, 0, 0);
+        } else if load {
+            self.mechanism.load(geometry);
+            self.alerts.note_load();
+        } else {
+            self.mechanism.unload(geometry);
         }
         if retension {
             self.mechanism.retension(geometry);
         }
-        (self.partition, self.object) = (0, 0);
+        self.partition = 0;
+        self.object = 0;
         if load { self.require_ready() } else { Ok(()) }
     }
 
@@ -50,7 +52,7 @@ impl Drive {
         self.go_to(self.end().objects)
     }
 
-    /// Goes to just after so many filemarks.
+    /// Moves to the start of logical file `file`, which is just after that many filemarks.
     pub(super) fn locate_file(&mut self, partition: Option<u8>, file: u64) -> Outcome {
         self.change_partition(partition)?;
         let object = match file {
@@ -75,7 +77,8 @@ impl Drive {
         }
     }
 
-    /// The BOP, EOP and BPEW flags of READ POSITION.
+    /// READ POSITION's flags for the beginning of the partition and the two warnings: BOP, EOP and
+    /// BPEW.
     pub(super) fn position_flags(&mut self) -> Outcome<u8> {
         let mut flags = if self.object == 0 { AT_BEGINNING } else { 0 };
         if self.is_past(Limit::EarlyWarning)? {
@@ -143,7 +146,8 @@ impl Drive {
         self.seek(|tally| tally.objects <= object).map(drop)
     }
 
-    /// How many filemarks precede the position. Inside a gap, only bounds are known.
+    /// How many filemarks precede the position. In an unreadable part of the tape only bounds are
+    /// known.
     pub(super) fn filemarks_before(&mut self) -> Outcome<RangeInclusive<u64>> {
         let object = self.object;
         let exactly = match self.write_state.recorder() {
@@ -151,37 +155,38 @@ impl Drive {
             None if object == 0 => 0,
             None if object >= self.end().objects => self.end().filemarks,
             None => match self.seek(|tally| tally.objects <= object)? {
-                Spot::Object(_, frame) => frame.before.filemarks,
-                Spot::Gap { start, .. } if start.objects == object => start.filemarks,
-                Spot::Gap { start, end } => return Ok(start.filemarks..=end.filemarks),
+                SeekResult::Object(_, frame) => frame.before.filemarks,
+                SeekResult::Gap { start, .. } if start.objects == object => start.filemarks,
+                SeekResult::Gap { start, end } => return Ok(start.filemarks..=end.filemarks),
             },
         };
         Ok(exactly..=exactly)
     }
 
-    /// The filemarks before the position, as a move by `count` must assume them: no filemark that
-    /// it might cross may be missed.
-    fn filemarks_behind_move(&mut self, count: i64) -> Outcome<i64> {
+    /// The number of filemarks before the position. If only bounds are known, it is the one that
+    /// keeps a move by `count` from missing a filemark that it might cross.
+    fn assumed_filemarks_before(&mut self, count: i64) -> Outcome<i64> {
         let bounds = self.filemarks_before()?;
         Ok(*if count > 0 { bounds.start() } else { bounds.end() } as i64)
     }
 
-    /// The object that is filemark number `ordinal`. If it cannot be read, the tape stops on the
-    /// far side of the damage, so that the host can go on from there.
-    fn find_filemark(&mut self, ordinal: u64, count: i64) -> Outcome<u64> {
-        match self.seek(|tally| tally.filemarks <= ordinal)? {
-            Spot::Object(_, frame) => Ok(frame.before.objects),
-            Spot::Gap { start, end } => {
+    /// The object number of a filemark, counting filemarks from 0. If it is unreadable, the tape
+    /// stops past the damage in the direction of `count`, so that the host can continue from there.
+    fn find_filemark(&mut self, filemark_number: u64, count: i64) -> Outcome<u64> {
+        match self.seek(|tally| tally.filemarks <= filemark_number)? {
+            SeekResult::Object(_, frame) => Ok(frame.before.objects),
+            SeekResult::Gap { start, end } => {
                 self.object =
                     if count > 0 { end.objects } else { start.objects }.min(self.end().objects);
-                Err(self.unreadable())
+                Err(self.report_unreadable())
             }
         }
     }
 
     fn space_filemarks(&mut self, count: i64) -> Outcome {
-        let (behind, total) = (self.filemarks_behind_move(count)?, self.end().filemarks as i64);
-        let target = behind + count;
+        let filemarks_behind = self.assumed_filemarks_before(count)?;
+        let total = self.end().filemarks as i64;
+        let target = filemarks_behind + count;
         if target < 0 {
             self.go_to(0)?;
             return Err(BEGINNING.with_residue(-target));
@@ -190,20 +195,25 @@ impl Drive {
             self.go_to(self.end().objects)?;
             return Err(END_OF_DATA.with_residue(target - total));
         }
-        self.object = match count > 0 {
-            true => self.find_filemark(target as u64 - 1, count)? + 1,
-            false => self.find_filemark(target as u64, count)?,
+        self.object = if count > 0 {
+            self.find_filemark(target as u64 - 1, count)? + 1
+        } else {
+            self.find_filemark(target as u64, count)?
         };
         Ok(())
     }
 
+    /// Moves to the target, and then compares the filemarks before it with those before the start.
+    /// If they differ, the move stops just past the first filemark that it crossed.
     fn space_blocks(&mut self, count: i64) -> Outcome {
-        let (from, behind) = (self.object, self.filemarks_behind_move(count)?);
+        let from = self.object;
+        let filemarks_behind = self.assumed_filemarks_before(count)?;
         let target = from.saturating_add_signed(count).min(self.end().objects);
         self.go_to(target)?;
-        if self.filemarks_behind_move(-count)? != behind {
-            let ordinal = if count > 0 { behind } else { (behind - 1).max(0) };
-            let filemark = self.find_filemark(ordinal as u64, count).map_err(|sense| {
+        if self.assumed_filemarks_before(-count)? != filemarks_behind {
+            let filemark_number =
+                if count > 0 { filemarks_behind } else { (filemarks_behind - 1).max(0) };
+            let filemark = self.find_filemark(filemark_number as u64, count).map_err(|sense| {
                 self.object = self.object.clamp(from.min(target), from.max(target));
                 sense.with_residue(count.abs() - self.object.abs_diff(from) as i64)
             })?;

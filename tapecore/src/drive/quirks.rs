@@ -16,7 +16,7 @@ pub struct Quirks {
     /// - WORM cannot be partitioned.
     /// - HP's drives give medium type 00h, or 01h for WORM, whatever the generation.
     pub hardware: bool,
-    /// REPORT PLACE, our command C6h, is refused.
+    /// REPORT PLACE, the emulator's own command C6h, is refused.
     pub no_report_place: bool,
     /// The commands for recommended access order are refused.
     pub no_access_order: bool,

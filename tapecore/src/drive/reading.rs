@@ -1,10 +1,10 @@
-//! Reading records, and the search of the tape that positioning shares with it.
+//! Reading records, and the seek that positioning shares with it.
 
 use std::io;
 
 use tracing::debug;
 
-use super::player::{Playback, Spot};
+use super::read_buffer::{PartitionReader, SeekResult};
 use super::{Command, Drive, NO_SENSE, Outcome};
 use crate::codec::block_protection::{CRC_BYTES, Method};
 use crate::recording::dsit::Tally;
@@ -24,9 +24,9 @@ impl Drive {
         length: usize,
     ) -> Outcome {
         for left in (1..=count as i64).rev() {
-            if self.send_record(command, length).map_err(|sense| sense.with_residue(left))?
-                != length
-            {
+            let record_bytes =
+                self.send_record(command, length).map_err(|sense| sense.with_residue(left))?;
+            if record_bytes != length {
                 return Err(INCORRECT_LENGTH.with_residue(left));
             }
         }
@@ -39,13 +39,15 @@ impl Drive {
         command: &mut Command<'_>,
         wanted: usize,
     ) -> Outcome<usize> {
-        let room = command.room();
-        let (fitting, mut spare) = (wanted.min(room.len()), Vec::new());
+        let buffer = command.unused_buffer();
+        let fitting = wanted.min(buffer.len());
+        let mut spare = Vec::new();
         let length =
-            self.read_record(self.ssc.protection_on_read(), &mut room[..fitting], &mut spare)?;
-        match spare.is_empty() {
-            true => command.advance(length),
-            false => command.send(&spare[..length.min(wanted)]),
+            self.read_record(self.ssc.protection_on_read(), &mut buffer[..fitting], &mut spare)?;
+        if spare.is_empty() {
+            command.advance(length);
+        } else {
+            command.send(&spare[..length.min(wanted)]);
         }
         self.counters.bytes_read += length.min(wanted) as u64;
         Ok(length)
@@ -63,9 +65,11 @@ impl Drive {
         if object >= self.cartridge.end(self.partition).tally.objects {
             return Err(END_OF_DATA);
         }
-        let spot = self.seek(|tally| tally.objects <= object)?;
+        let sought = self.seek(|tally| tally.objects <= object)?;
         self.object += 1;
-        let Spot::Object(contents, frame) = spot else { return Err(self.unreadable()) };
+        let SeekResult::Object(data_set, frame) = sought else {
+            return Err(self.report_unreadable());
+        };
         if frame.header.kind == FrameKind::Filemark {
             return Err(FILEMARK);
         }
@@ -75,29 +79,35 @@ impl Drive {
             spare
         });
         let (record, crc) = target.split_at_mut(frame.header.host_bytes);
-        if !self.playback().unpack(&contents, frame, record).map_err(image_failure)? {
-            return Err(self.unreadable());
+        if !self.reader().unpack(&data_set, frame, record).map_err(image_failure)? {
+            return Err(self.report_unreadable());
         }
-        protection.inspect(|method| crc.copy_from_slice(&method.crc(record)));
+        if let Some(method) = protection {
+            crc.copy_from_slice(&method.crc(record));
+        }
         self.counters.log.read.host_bytes += frame.header.host_bytes as u64;
         self.counters.log.read.stored_bytes += frame.header.stored_bytes as u64;
         Ok(length)
     }
 
-    /// See [`Playback::seek`].
-    pub(super) fn seek(&mut self, is_before_target: impl Fn(&Tally) -> bool) -> Outcome<Spot> {
-        self.playback().seek(is_before_target).map_err(image_failure)
+    /// See [`PartitionReader::seek`].
+    pub(super) fn seek(
+        &mut self,
+        is_before_target: impl Fn(&Tally) -> bool,
+    ) -> Outcome<SeekResult> {
+        self.reader().seek(is_before_target).map_err(image_failure)
     }
 
-    pub(super) fn unreadable(&mut self) -> Sense {
+    /// Raises the alerts for a damaged record, and returns its sense.
+    pub(super) fn report_unreadable(&mut self) -> Sense {
         self.alerts.raise([TapeAlert::HARD_ERROR, TapeAlert::READ_FAILURE]);
         let code = self.quirks.read_error.unwrap_or(Code::UNRECOVERED_READ_ERROR);
         Sense::new(SenseKey::MEDIUM_ERROR, code)
     }
 
-    fn playback(&mut self) -> Playback<'_> {
-        Playback {
-            player: &mut self.player,
+    fn reader(&mut self) -> PartitionReader<'_> {
+        PartitionReader {
+            read_buffer: &mut self.read_buffer,
             errors: &mut self.read_errors,
             cartridge: &mut self.cartridge,
             mechanism: &mut self.mechanism,
@@ -107,7 +117,8 @@ impl Drive {
     }
 }
 
-/// Not a medium error: the tape may be fine, and nothing should be given up for lost.
+/// The sense for a failure of the backing disk. It is not a medium error, since the tape may be
+/// intact and a host should not treat the data as lost.
 pub(super) fn image_failure(error: io::Error) -> Sense {
     debug!(%error, "cannot read the cartridge's files");
     Sense::new(SenseKey::HARDWARE_ERROR, Code::BACKING_DISK_UNREADABLE)

@@ -1,8 +1,12 @@
-//! The write path: records are compressed side by side, packed in order into data sets, and those
-//! are encoded side by side.
+//! The write path, from records to data sets in the image. It has four stages:
 //!
-//! Only the caller's thread decides anything, and never by what happens to be finished, so the
-//! same commands always make the same tape.
+//! 1. Records are compressed into frames, in parallel.
+//! 2. The frames are packed, in order, into the open data set.
+//! 3. Each closed data set is given its error correction, in parallel.
+//! 4. The spooler writes the data sets, in order.
+//!
+//! Only the caller's thread makes decisions, and none depends on which work happens to be finished.
+//! The same commands therefore always make the same tape.
 
 use std::collections::VecDeque;
 use std::io;
@@ -22,17 +26,17 @@ use crate::recording::frame::{Frame, FrameKind, HEADER_BYTES};
 use crate::recording::head::Head;
 use crate::recording::{Address, AlignedBytes, qic};
 
-/// How much may wait to be compressed.
-const COMPRESSING_BYTES: usize = 4 << 20;
+/// How many bytes may be waiting to be compressed.
+const MAX_COMPRESSING_BYTES: usize = 4 << 20;
 
-/// The most stream that a record of `length` bytes can take.
+/// The most stream bytes that the frame of a record of `length` bytes can take.
 pub fn frame_bound(length: usize) -> usize {
     sldc::bound(length) + HEADER_BYTES
 }
 
-/// The data set being filled.
+/// The data set being filled. Its fields other than `pieces` go into its [`Dsit`].
 #[derive(Default)]
-struct Filling {
+struct OpenDataSet {
     begun: Tally,
     access_point: Option<usize>,
     pieces: Vec<Bytes>,
@@ -43,25 +47,26 @@ pub struct Recorder {
     partition_start: Address,
     uci: [u8; UCI_BYTES],
     head: Head,
-    /// Of a full data set.
+    /// The format of a full data set.
     format: DataSetFormat,
-    /// Rows written again, since the drive last took the count.
+    /// The rows rewritten since the drive last took this count.
     pub rewrites: u64,
     /// Stream bytes in a full data set.
-    capacity: usize,
+    capacity_bytes: usize,
     usable_bytes: i64,
-    /// Each with its [`frame_bound`].
+    /// The frames being compressed, in order, each with its [`frame_bound`].
     compressing: VecDeque<(Pending<Frame>, usize)>,
     compressing_bytes: usize,
-    /// Counts the frame being packed; `finished` does not.
+    /// The objects packed so far, including one that is partly packed.
     begun: Tally,
+    /// The objects that are completely packed.
     finished: Tally,
     filemarks: u64,
-    filling: Filling,
-    /// After the last data set given to the spooler.
+    open: OpenDataSet,
+    /// The end of data after the last data set that was given to the spooler.
     end: EndOfData,
     /// How many data sets there were at the last flush.
-    flushed: u32,
+    flushed_data_sets: u32,
     spooler: Spooler,
 }
 
@@ -75,16 +80,16 @@ impl Recorder {
             head,
             format: cartridge.geometry.data_set(),
             rewrites: 0,
-            capacity: cartridge.geometry.data_set().payload_bytes() - DSIT_BYTES,
+            capacity_bytes: cartridge.geometry.data_set().payload_bytes() - DSIT_BYTES,
             usable_bytes: cartridge.geometry.usable_bytes(),
             compressing: VecDeque::new(),
             compressing_bytes: 0,
             begun: end.tally,
             finished: end.tally,
             filemarks: end.tally.filemarks,
-            filling: Filling { begun: end.tally, ..Filling::default() },
+            open: OpenDataSet { begun: end.tally, ..OpenDataSet::default() },
             end,
-            flushed: end.data_sets,
+            flushed_data_sets: end.data_sets,
             spooler: Spooler::start(cartridge.store.clone())?,
         })
     }
@@ -101,7 +106,7 @@ impl Recorder {
             .push_back((Pending::start(record.len(), move || Frame::new(kind, record)), bound));
         self.compressing_bytes += bound;
         self.filemarks += u64::from(kind == FrameKind::Filemark);
-        self.compress_down_to(COMPRESSING_BYTES)
+        self.compress_down_to(MAX_COMPRESSING_BYTES)
     }
 
     /// Packs compressed records until no more than `bytes` are waiting.
@@ -115,30 +120,33 @@ impl Recorder {
         Ok(())
     }
 
-    /// Writes all that it can without closing a data set early, so the tape is no different for it.
+    /// Writes every full data set to the image. The open one stays open, so draining does not
+    /// change what ends up on tape.
     pub fn drain(&mut self) -> io::Result<()> {
         self.compress_down_to(0)?;
         self.spooler.drain()
     }
 
-    /// No less than the stream bytes that have been taken and are not yet in the image.
+    /// An upper bound on the stream bytes that have been accepted and are not yet in the image.
     pub fn buffered_bytes(&self) -> u64 {
-        let spooling_bytes = self.spooler.most_unwritten() * self.capacity;
-        (self.compressing_bytes + self.filling.length + spooling_bytes) as u64
+        let spooling_bytes = self.spooler.max_unwritten() * self.capacity_bytes;
+        (self.compressing_bytes + self.open.length + spooling_bytes) as u64
     }
 
     /// Hands everything in the buffer to the image, and returns the new end of data.
     pub fn flush(&mut self) -> io::Result<EndOfData> {
         self.compress_down_to(0)?;
-        if self.filling.length > 0 {
-            self.emit()?;
+        if self.open.length > 0 {
+            self.close_data_set()?;
         }
         if self.format == DataSetFormat::QicFrame
-            && std::mem::replace(&mut self.flushed, self.end.data_sets) != self.end.data_sets
+            && std::mem::replace(&mut self.flushed_data_sets, self.end.data_sets)
+                != self.end.data_sets
         {
             let address = self.next_address();
             self.spool(Pending::Done(qic::encode_end_of_data(address)))?;
         }
+        assert_eq!(self.end.tally, self.begun, "a flush leaves no object in the buffer");
         self.spooler.drain()?;
         Ok(self.end)
     }
@@ -148,14 +156,14 @@ impl Recorder {
         self.end.data_sets
     }
 
-    /// The stream bytes left in the partition's first `data_sets`, were nothing in the buffer to
-    /// compress. Negative once past them.
+    /// A lower bound on the stream bytes left in the partition's first `data_sets`, which assumes
+    /// that the waiting records do not compress. Negative once past them.
     pub fn room_within(&self, data_sets: u32) -> i64 {
         (i64::from(data_sets) - i64::from(self.end.data_sets)) * self.usable_bytes
-            - (self.filling.length + self.compressing_bytes) as i64
+            - (self.open.length + self.compressing_bytes) as i64
     }
 
-    /// Filemarks taken so far, buffered ones included.
+    /// The filemarks in the partition, including those in the buffer.
     pub fn filemarks(&self) -> u64 {
         self.filemarks
     }
@@ -166,15 +174,15 @@ impl Recorder {
     }
 
     fn pack(&mut self, Frame { header, mut body }: Frame) -> io::Result<()> {
-        if self.capacity - self.filling.length < HEADER_BYTES {
-            self.emit()?;
+        if self.capacity_bytes - self.open.length < HEADER_BYTES {
+            self.close_data_set()?;
         }
-        self.filling.access_point.get_or_insert(self.filling.length);
+        self.open.access_point.get_or_insert(self.open.length);
         self.begun = header.added_to(self.begun);
         self.append(header.to_bytes().into());
-        while body.len() > self.capacity - self.filling.length {
-            self.append(body.split_to(self.capacity - self.filling.length));
-            self.emit()?;
+        while body.len() > self.capacity_bytes - self.open.length {
+            self.append(body.split_to(self.capacity_bytes - self.open.length));
+            self.close_data_set()?;
         }
         self.append(body);
         self.finished = self.begun;
@@ -182,15 +190,16 @@ impl Recorder {
     }
 
     fn append(&mut self, piece: Bytes) {
-        self.filling.length += piece.len();
-        self.filling.pieces.push(piece);
+        self.open.length += piece.len();
+        self.open.pieces.push(piece);
     }
 
-    /// Closes the data set being filled, even an empty one, and sends it on its way.
-    pub fn emit(&mut self) -> io::Result<()> {
-        let next = Filling { begun: self.begun, ..Filling::default() };
-        let Filling { begun, access_point, mut pieces, length } =
-            std::mem::replace(&mut self.filling, next);
+    /// Closes the open data set, even if it is empty, and sends it to be encoded and written.
+    pub fn close_data_set(&mut self) -> io::Result<()> {
+        let next = OpenDataSet { begun: self.begun, ..OpenDataSet::default() };
+        let OpenDataSet { begun, access_point, mut pieces, length } =
+            std::mem::replace(&mut self.open, next);
+        assert!(length <= self.capacity_bytes, "the open data set is never overfilled");
         let dsit = Dsit {
             uci: self.uci,
             passes: self.end.passes,
@@ -201,7 +210,8 @@ impl Recorder {
         };
         pieces.insert(0, dsit.to_bytes().into());
 
-        let (address, head) = (self.next_address(), self.head);
+        let address = self.next_address();
+        let head = self.head;
         let (format, recorded) = match self.format {
             DataSetFormat::QicFrame => (
                 self.format,
@@ -235,7 +245,8 @@ impl Recorder {
         Address { data_set: self.end.data_sets, ..self.partition_start }
     }
 
-    /// Sends something to be written at the end of data, and returns its offset in its file.
+    /// Queues `recorded` to be written at the end of data, and returns its offset in its segment
+    /// file.
     fn spool(&mut self, recorded: Pending<AlignedBytes>) -> io::Result<u64> {
         let Address { partition, data_set, .. } = self.next_address();
         let offset =

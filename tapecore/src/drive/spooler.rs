@@ -1,4 +1,4 @@
-//! The thread that puts encoded data sets into the image, strictly in order.
+//! The spooler: a thread that writes encoded data sets to the image, strictly in order.
 
 use std::io;
 use std::sync::Arc;
@@ -13,11 +13,16 @@ use crate::recording::AlignedBytes;
 const QUEUED_DATA_SETS: usize = 4;
 
 enum Job {
-    Write { file: String, offset: u64, recorded: Pending<AlignedBytes> },
-    Report(SyncSender<()>),
+    Write {
+        file: String,
+        offset: u64,
+        recorded: Pending<AlignedBytes>,
+    },
+    /// Answered once every job before it is done.
+    Barrier(SyncSender<()>),
 }
 
-/// Stops at the first error, which the next call returns.
+/// The thread stops at its first error, which a later call returns.
 pub struct Spooler {
     running: Option<(SyncSender<Job>, JoinHandle<io::Result<()>>)>,
     /// Data sets submitted since it was last drained.
@@ -43,16 +48,16 @@ impl Spooler {
     }
 
     /// The most data sets that can be waiting or being written.
-    pub fn most_unwritten(&self) -> usize {
+    pub fn max_unwritten(&self) -> usize {
         self.undrained.min(QUEUED_DATA_SETS + 1)
     }
 
     /// Waits until everything so far has been written.
     pub fn drain(&mut self) -> io::Result<()> {
         self.undrained = 0;
-        let (report, reported) = sync_channel(1);
-        self.submit(Job::Report(report))?;
-        reported.recv().map_err(|_| self.stop())
+        let (reached_sender, reached) = sync_channel(1);
+        self.submit(Job::Barrier(reached_sender))?;
+        reached.recv().map_err(|_| self.stop())
     }
 
     fn submit(&mut self, job: Job) -> io::Result<()> {
@@ -62,7 +67,7 @@ impl Spooler {
         }
     }
 
-    /// Ends the thread, and says why no more can be written.
+    /// Ends the thread, and returns the reason that nothing more can be written.
     fn stop(&mut self) -> io::Error {
         let ended = self.running.take().map(|(jobs, thread)| {
             drop(jobs);
@@ -87,7 +92,7 @@ fn spool(store: &dyn Store, queue: Receiver<Job>) -> io::Result<()> {
             Job::Write { file, offset, recorded } => {
                 store.write(&file, offset, &recorded.wait())?
             }
-            Job::Report(report) => report.send(()).map_err(io::Error::other)?,
+            Job::Barrier(reached_sender) => reached_sender.send(()).map_err(io::Error::other)?,
         }
     }
     Ok(())

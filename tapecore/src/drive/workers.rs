@@ -1,10 +1,12 @@
-//! Work handed to the shared pool of threads, and collected in the order that the caller chooses.
+//! Work that runs on the shared thread pool. The caller collects the results in an order of its own
+//! choosing.
 
 use std::sync::mpsc::{Receiver, sync_channel};
 
-/// Less than this is done at once: waking a thread would cost more.
-const WORTH_A_THREAD_BYTES: usize = 32 << 10;
+/// Smaller work is done on the caller's thread, because waking another would cost more.
+const MIN_POOL_BYTES: usize = 32 << 10;
 
+/// The result of work that may still be running.
 pub enum Pending<T> {
     Done(T),
     Running(Receiver<T>),
@@ -13,11 +15,11 @@ pub enum Pending<T> {
 impl<T: Send + 'static> Pending<T> {
     /// Starts `work`, which goes through about `bytes` of data.
     pub fn start(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> Self {
-        if bytes < WORTH_A_THREAD_BYTES {
+        if bytes < MIN_POOL_BYTES {
             return Self::Done(work());
         }
         let (sender, receiver) = sync_channel(1);
-        // Nobody waits for a read-ahead that turned out not to be needed.
+        // The receiver is gone if the result turned out not to be needed.
         rayon::spawn(move || drop(sender.send(work())));
         Self::Running(receiver)
     }

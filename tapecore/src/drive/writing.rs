@@ -1,10 +1,15 @@
 //! Writing and erasing: when they are allowed, and how they fail.
+//!
+//! A write anywhere but at the end of data first truncates the partition there. Objects then
+//! collect in the recorder until a flush makes them durable and records the new end of data in
+//! cartridge memory. If any step fails, the drive returns to the last durable end and refuses all
+//! further writes.
 
 use std::io::{self, ErrorKind};
 
 use tracing::debug;
 
-use super::player::Spot;
+use super::read_buffer::SeekResult;
 use super::recorder::{Recorder, frame_bound};
 use super::ssc::Overwrite;
 use super::{Drive, Outcome};
@@ -19,7 +24,7 @@ const OVERFLOW: Sense = Sense::new(SenseKey::VOLUME_OVERFLOW, Code::END_OF_PARTI
 
 impl Drive {
     /// Writes filemarks, and then flushes if asked to.
-    pub(super) fn put_filemarks(&mut self, count: u64, flush: bool) -> Outcome {
+    pub(super) fn append_filemarks(&mut self, count: u64, flush: bool) -> Outcome {
         for left in (1..=count).rev() {
             self.require_writable()?;
             self.write_object(FrameKind::Filemark, &[], left as i64)?;
@@ -32,17 +37,17 @@ impl Drive {
         if count == 0 { Ok(()) } else { self.warn_if_near_end(0) }
     }
 
-    /// Empties a partition, leaving a filler frame that carries its new use count.
+    /// Empties a Travan partition. If it is the current one, a filler frame is left to carry its
+    /// new use count.
     pub(super) fn erase_partition(&mut self, partition: u8) -> Outcome {
-        self.player.empty();
-        let cut = self
-            .cartridge
+        self.read_buffer.clear();
+        self.cartridge
             .prepare_to_write()
-            .and_then(|()| self.cartridge.truncate_to(partition, EndOfData::default()));
-        cut.map_err(|error| self.fail(&error))?;
+            .and_then(|()| self.cartridge.truncate_to(partition, EndOfData::default()))
+            .map_err(|error| self.fail_write(&error))?;
         if partition == self.partition {
             self.start_recording()?;
-            self.record(Recorder::emit)?;
+            self.with_recorder(Recorder::close_data_set)?;
         }
         self.finish_writing()
     }
@@ -59,13 +64,13 @@ impl Drive {
         let end = self.cartridge.end(self.partition);
         let has_room = end.data_sets < self.cartridge.geometry.data_sets(self.partition);
         if erases && end.passes.splits > 0 && has_room {
-            // An empty data set tells the tape, and not only memory, where the data now ends.
-            self.record(Recorder::emit)?;
+            // An empty data set records the new end of data on the tape, as well as in memory.
+            self.with_recorder(Recorder::close_data_set)?;
         }
         self.finish_writing()
     }
 
-    /// Erases the whole tape and divides it anew.
+    /// Erases the whole tape and gives it a new layout of partitions.
     pub(super) fn repartition(&mut self, layout: Layout) -> Outcome {
         self.require_writable()?;
         self.finish_writing()?;
@@ -78,14 +83,14 @@ impl Drive {
         if !self.cartridge.is_blank() {
             self.require_permission(Overwrite::Format)?;
         }
-        self.player.empty();
+        self.read_buffer.clear();
         let formatted =
             self.cartridge.prepare_to_write().and_then(|()| self.cartridge.repartition(layout));
-        formatted.map_err(|error| self.fail(&error))
+        formatted.map_err(|error| self.fail_write(&error))
     }
 
-    /// Why nothing can be written to this cartridge, if that is so.
-    pub(super) fn protection(&self) -> Option<Sense> {
+    /// The sense that refuses every write to this cartridge, if it is protected.
+    pub(super) fn write_protection(&self) -> Option<Sense> {
         let code = if !self.model.writes(self.cartridge.geometry.media) {
             Code::CANNOT_WRITE_FORMAT
         } else if self.cartridge.is_tampered() {
@@ -100,11 +105,11 @@ impl Drive {
         Some(Sense::new(SenseKey::DATA_PROTECT, code))
     }
 
-    /// Why this drive will write nothing to its cartridge, in words, if that is so. SCSI has one
-    /// bit for all of the causes.
+    /// Why this drive cannot write to its cartridge, as a phrase for the user. None if it can. SCSI
+    /// reports all of the causes with one bit.
     pub fn write_refusal(&self) -> Option<String> {
         let media = self.cartridge.geometry.media;
-        Some(match self.protection()?.code {
+        Some(match self.write_protection()?.code {
             Code::CANNOT_WRITE_FORMAT => format!("the {} drive cannot write {media}", self.model),
             Code::WORM_INTEGRITY => "it failed the integrity check of WORM".to_owned(),
             Code::BACKING_FILES_UNWRITABLE => self.cartridge.write_obstacle()?.to_owned(),
@@ -115,11 +120,11 @@ impl Drive {
 
     /// The WP bit of a mode parameter header.
     pub(super) fn write_protect_bit(&self) -> u8 {
-        self.protection().map_or(0, |_| mode::WRITE_PROTECT)
+        self.write_protection().map_or(0, |_| mode::WRITE_PROTECT)
     }
 
     pub(super) fn require_writable(&mut self) -> Outcome {
-        if let Some(sense) = self.protection() {
+        if let Some(sense) = self.write_protection() {
             self.alerts.raise([TapeAlert::WRITE_PROTECT]);
             return Err(sense);
         }
@@ -131,6 +136,8 @@ impl Drive {
         Sense::new(SenseKey::DATA_PROTECT, Code::WORM_OVERWRITE)
     }
 
+    /// Puts one record or filemark in the buffer. `residue` is reported if it does not fit on the
+    /// tape.
     pub(super) fn write_object(&mut self, kind: FrameKind, record: &[u8], residue: i64) -> Outcome {
         if self.write_state.recorder().is_none() {
             self.start_recording()?;
@@ -139,9 +146,9 @@ impl Drive {
         if self.room_within(self.cartridge.geometry.data_sets(self.partition), needed)? < needed {
             return Err(OVERFLOW.with_residue(residue));
         }
-        self.record(|recorder| recorder.push(kind, record))?;
+        self.with_recorder(|recorder| recorder.push(kind, record))?;
         if self.backing_disk.reserve_is_small() {
-            self.record(Recorder::drain)?;
+            self.with_recorder(Recorder::drain)?;
         }
         self.object += 1;
         self.counters.bytes_written += record.len() as u64;
@@ -157,13 +164,15 @@ impl Drive {
         if overwrites {
             self.require_permission(Overwrite::Here)?;
         }
-        let cut = overwrites.then(|| self.end_at_position()).transpose()?;
-        self.player.empty();
+        let new_end = overwrites.then(|| self.end_at_position()).transpose()?;
+        self.read_buffer.clear();
         let started = self.cartridge.prepare_to_write().and_then(|()| {
-            cut.map_or(Ok(()), |end| self.cartridge.truncate_to(self.partition, end))?;
+            if let Some(end) = new_end {
+                self.cartridge.truncate_to(self.partition, end)?;
+            }
             Recorder::start(&self.cartridge, self.head, self.partition)
         });
-        let recorder = started.map_err(|error| self.fail(&error))?;
+        let recorder = started.map_err(|error| self.fail_write(&error))?;
         self.write_state.start(recorder);
         Ok(())
     }
@@ -175,16 +184,18 @@ impl Drive {
         if object == 0 {
             return Ok(EndOfData::default());
         }
-        let Spot::Object(contents, frame) = self.seek(|tally| tally.objects <= object)? else {
-            return Err(self.unreadable());
+        let SeekResult::Object(data_set, frame) = self.seek(|tally| tally.objects <= object)?
+        else {
+            return Err(self.report_unreadable());
         };
-        let (known, tally) = (contents.known, frame.before);
-        let passes = known.dsit.passes;
+        let found = data_set.found;
+        let tally = frame.before;
+        let passes = found.dsit.passes;
         let before = match frame.offset {
             0 => self
                 .cartridge
                 .image
-                .find(self.partition, known.number().saturating_sub(1))
+                .find(self.partition, found.number().saturating_sub(1))
                 .ok()
                 .flatten(),
             _ => None,
@@ -193,19 +204,26 @@ impl Drive {
             Some(before) if before.dsit.finished == tally => {
                 EndOfData { passes, ..before.as_end() }
             }
-            // An earlier overwrite may have begun here too, and its data set is not wanted at all.
+            // This data set is kept and split, unless the position is at its first frame. That
+            // happens if an earlier overwrite began at the same position, and the data set before
+            // it is then the last one kept.
             before => EndOfData {
                 tally,
                 passes: Passes { splits: passes.splits.wrapping_add(1), ..passes },
-                ..before.unwrap_or(known).as_end()
+                ..before.unwrap_or(found).as_end()
             },
         })
     }
 
-    /// Runs `step` on the recorder, if there is one, and moves the tape by what it emitted.
-    pub(super) fn record(&mut self, step: impl FnOnce(&mut Recorder) -> io::Result<()>) -> Outcome {
+    /// Runs `step` on the recorder, if there is one. It then updates the counters, and moves the
+    /// tape past the data sets that were closed. A failure is a deferred error.
+    pub(super) fn with_recorder(
+        &mut self,
+        step: impl FnOnce(&mut Recorder) -> io::Result<()>,
+    ) -> Outcome {
         let Some(recorder) = self.write_state.recorder_mut() else { return Ok(()) };
-        let (from, before) = (recorder.data_sets(), recorder.tally());
+        let from = recorder.data_sets();
+        let before = recorder.tally();
         let result = step(recorder);
         let counters = &mut self.counters.log;
         counters.written.host_bytes += recorder.tally().host_bytes - before.host_bytes;
@@ -214,36 +232,39 @@ impl Drive {
         for data_set in from..recorder.data_sets() {
             self.mechanism.write(&self.cartridge.geometry, self.partition, data_set);
         }
-        result.map_err(|error| Sense { deferred: true, ..self.fail(&error) })
+        result.map_err(|error| Sense { deferred: true, ..self.fail_write(&error) })
     }
 
     /// Makes everything written so far durable.
     pub(super) fn flush(&mut self) -> Outcome {
         let durable = self.cartridge.end(self.partition);
         let mut end = durable;
-        self.record(|recorder| recorder.flush().map(|flushed| end = flushed))?;
+        self.with_recorder(|recorder| recorder.flush().map(|flushed| end = flushed))?;
         if end != durable {
             self.mechanism.flush();
-            self.cartridge.extend_to(self.partition, end).map_err(|error| self.fail(&error))?;
+            self.cartridge
+                .extend_to(self.partition, end)
+                .map_err(|error| self.fail_write(&error))?;
         }
         Ok(())
     }
 
-    /// A flush that the command is for, so that its failure is no deferred one.
+    /// A flush that the host asked for, whose failure is therefore not a deferred error.
     pub(super) fn flush_for_host(&mut self) -> Outcome {
         self.flush().map_err(|sense| Sense { deferred: false, ..sense })
     }
 
-    /// Flushes, and closes the buffer, as any other movement of the tape requires.
+    /// Flushes and closes the recorder, as must be done before the tape moves for any other reason.
     pub(super) fn finish_writing(&mut self) -> Outcome {
         self.flush()?;
         self.write_state.finish();
         Ok(())
     }
 
-    /// Drops the buffer and goes back to the end of what is durable. The residue is how many
-    /// objects that loses. Those of them that had reached the image can still be read.
-    pub(super) fn fail(&mut self, error: &io::Error) -> Sense {
+    /// Handles a failed write: discards the buffer, and goes back to the last durable end of data.
+    /// The residue of the returned sense is the number of objects lost. Any of them that had
+    /// reached the image can still be read.
+    pub(super) fn fail_write(&mut self, error: &io::Error) -> Sense {
         let code = match error.kind() {
             _ if error.get_ref().is_some_and(|inner| inner.is::<OtherWriter>()) => {
                 Code::OTHER_WRITER

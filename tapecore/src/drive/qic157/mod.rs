@@ -114,7 +114,7 @@ impl Drive {
             1 => self.require_writable().and_then(|()| self.require_either_end())?,
             _ => return Err(INVALID_FIELD),
         }
-        self.put_filemarks(packet.byte(4).into(), true)
+        self.append_filemarks(packet.byte(4).into(), true)
     }
 
     /// At the beginning of a partition it raises the use count. The directory track goes with the

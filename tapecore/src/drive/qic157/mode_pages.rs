@@ -3,7 +3,9 @@
 use bytes::BufMut;
 
 use crate::drive::mode_page::{self, ModePage};
-use crate::drive::{CUT_SHORT, Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome};
+use crate::drive::{
+    Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome, SHORT_PARAMETER_LIST,
+};
 use crate::recording::qic::BLOCK_BYTES;
 use crate::scsi::mode;
 
@@ -39,9 +41,9 @@ impl Drive {
             return Ok(());
         }
         let (&[_, medium, device, descriptor_length], rest) =
-            data.split_first_chunk().ok_or(CUT_SHORT)?;
+            data.split_first_chunk().ok_or(SHORT_PARAMETER_LIST)?;
         let (descriptor, pages) =
-            rest.split_at_checked(descriptor_length.into()).ok_or(CUT_SHORT)?;
+            rest.split_at_checked(descriptor_length.into()).ok_or(SHORT_PARAMETER_LIST)?;
         let pages = mode_page::selected(pages, &self.packet_pages())?;
         let unchanged = [0, self.cartridge.geometry.media.medium_type].contains(&medium)
             && device & !(SPEED | mode::WRITE_PROTECT) == mode::BUFFERED
@@ -80,7 +82,7 @@ impl Drive {
         let mut body = vec![
             0,
             0,
-            SPACES_IN_REVERSE | u8::from(self.protection().is_some()),
+            SPACES_IN_REVERSE | u8::from(self.write_protection().is_some()),
             QUICK_FILE_ACCESS,
             ECC,
             BLOCK_SIZES,

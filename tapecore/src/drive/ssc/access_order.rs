@@ -4,7 +4,9 @@
 use bytes::BufMut;
 
 use crate::drive::reading::image_failure;
-use crate::drive::{CUT_SHORT, Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome};
+use crate::drive::{
+    Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome, SHORT_PARAMETER_LIST,
+};
 use crate::mechanics::{Motion, Stretch};
 use crate::scsi;
 
@@ -111,8 +113,9 @@ impl Drive {
 }
 
 fn split_segments(list: &[u8]) -> Outcome<Vec<&[u8]>> {
-    let (header, rest) = list.split_at_checked(HEADER_BYTES).ok_or(CUT_SHORT)?;
-    let descriptors = rest.get(..scsi::number(&header[4..]) as usize).ok_or(CUT_SHORT)?;
+    let (header, rest) = list.split_at_checked(HEADER_BYTES).ok_or(SHORT_PARAMETER_LIST)?;
+    let descriptors =
+        rest.get(..scsi::number(&header[4..]) as usize).ok_or(SHORT_PARAMETER_LIST)?;
     if !descriptors.len().is_multiple_of(DESCRIPTOR_BYTES)
         || descriptors.len() > MAX_SEGMENTS * DESCRIPTOR_BYTES
     {

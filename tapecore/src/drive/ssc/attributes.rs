@@ -3,7 +3,9 @@
 use super::inquiry::TAPE_WIDTH;
 use crate::cartridge::memory::{ATTRIBUTE_SPACE_BYTES, StoredAttribute, attribute_bytes};
 use crate::drive::capacity::Limit;
-use crate::drive::{CUT_SHORT, Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome};
+use crate::drive::{
+    Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome, SHORT_PARAMETER_LIST,
+};
 use crate::scsi::attribute::{self, Attribute};
 use crate::scsi::{Code, Sense, SenseKey};
 
@@ -56,7 +58,7 @@ impl Drive {
         let partition = self.attribute_partition(command)?;
         let list = command.receive(10..14)?;
         if (1..4).contains(&list.len()) {
-            return Err(CUT_SHORT);
+            return Err(SHORT_PARAMETER_LIST);
         }
         self.require_writable()?;
         if self.quirks.memory_refuses_writes {
@@ -64,7 +66,7 @@ impl Drive {
         }
         let mut attributes = self.cartridge.memory.attributes.clone();
         for parsed in attribute::parse(list) {
-            let Attribute { identifier, format, value } = parsed.ok_or(CUT_SHORT)?;
+            let Attribute { identifier, format, value } = parsed.ok_or(SHORT_PARAMETER_LIST)?;
             let misshapen = identifier == attribute::BARCODE && ![0, 32].contains(&value.len());
             if !attribute::is_host_writable(identifier)
                 || format > attribute::format::TEXT
@@ -81,7 +83,7 @@ impl Drive {
         if attribute_bytes(&attributes) > ATTRIBUTE_SPACE_BYTES {
             return Err(Sense::illegal(Code::MEMORY_FULL));
         }
-        self.cartridge.save_attributes(attributes).map_err(|error| self.fail(&error))
+        self.cartridge.save_attributes(attributes).map_err(|error| self.fail_write(&error))
     }
 
     fn attribute_partition(&self, command: &Command<'_>) -> Outcome<u8> {

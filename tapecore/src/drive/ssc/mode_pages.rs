@@ -5,7 +5,9 @@ use bytes::BufMut;
 use super::Settings;
 use crate::codec::block_protection::CRC_BYTES;
 use crate::drive::mode_page::{self, ModePage};
-use crate::drive::{CUT_SHORT, Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome};
+use crate::drive::{
+    Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome, SHORT_PARAMETER_LIST,
+};
 use crate::scsi::{self, Code, Sense, mode, opcode};
 
 const WORM_MEDIUM_TYPE: u8 = 0x04;
@@ -69,11 +71,13 @@ impl Drive {
         if data.is_empty() {
             return Ok(());
         }
-        let (header, rest) = data.split_at_checked(if short { 4 } else { 8 }).ok_or(CUT_SHORT)?;
+        let (header, rest) =
+            data.split_at_checked(if short { 4 } else { 8 }).ok_or(SHORT_PARAMETER_LIST)?;
         let (device, descriptor_length) =
             if short { (header[2], &header[3..]) } else { (header[3], &header[6..]) };
-        let (descriptor, pages) =
-            rest.split_at_checked(scsi::number(descriptor_length) as usize).ok_or(CUT_SHORT)?;
+        let (descriptor, pages) = rest
+            .split_at_checked(scsi::number(descriptor_length) as usize)
+            .ok_or(SHORT_PARAMETER_LIST)?;
 
         if device & !mode::WRITE_PROTECT & !mode::BUFFERED != 0 {
             return Err(INVALID_PARAMETER);

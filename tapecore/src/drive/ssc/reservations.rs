@@ -8,7 +8,9 @@ use std::collections::BTreeMap;
 
 use bytes::BufMut;
 
-use crate::drive::{CUT_SHORT, Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome};
+use crate::drive::{
+    Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome, SHORT_PARAMETER_LIST,
+};
 use crate::scsi::opcode::{self, maintenance};
 use crate::scsi::{self, Code, Sense};
 
@@ -158,7 +160,7 @@ impl Drive {
     pub(super) fn persistent_reserve_out(&mut self, command: &mut Command<'_>) -> Outcome {
         let action = command.byte(1) & 0x1f;
         if command.number(5..9) != PARAMETER_BYTES as u64 {
-            return Err(CUT_SHORT);
+            return Err(SHORT_PARAMETER_LIST);
         }
         let parameters = command.take(PARAMETER_BYTES)?;
         let claimed_key = scsi::number(&parameters[..8]);

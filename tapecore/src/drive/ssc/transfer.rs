@@ -89,7 +89,7 @@ impl Drive {
         if setmarks {
             return Err(INVALID_FIELD);
         }
-        self.put_filemarks(command.number(2..5), !immediate || self.ssc.settings.unbuffered)
+        self.append_filemarks(command.number(2..5), !immediate || self.ssc.settings.unbuffered)
     }
 
     pub(super) fn erase(&mut self, command: &mut Command<'_>) -> Outcome {

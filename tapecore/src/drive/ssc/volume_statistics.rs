@@ -98,7 +98,7 @@ impl Drive {
             Parameter::counter(TOTAL_CAPACITY, 4, capacities.iter().sum::<u64>() / MEGABYTE),
             Parameter::counter(TOTAL_USED, 4, used.iter().sum::<u64>() / MEGABYTE),
             Parameter { code: SERIAL_NUMBER, control: TEXT_CONTROL, value: serial },
-            Parameter::counter(WRITE_PROTECTED, 1, self.protection().is_some().into()),
+            Parameter::counter(WRITE_PROTECTED, 1, self.write_protection().is_some().into()),
             Parameter::counter(WORM, 1, self.cartridge.is_worm().into()),
             Parameter::by_partition(PARTITION_CAPACITY, &capacities),
             Parameter::by_partition(PARTITION_USED, &used),
