@@ -15,8 +15,10 @@ const PACKET_BYTES: usize = 12;
 const SCSI_2: u8 = 0x02;
 const FIRMWARE_BYTES: u64 = 0x02_6800;
 
+/// What MODE SELECT and a firmware download have set.
 pub struct Settings {
-    /// 0 is FastSense; 1 to 3 are the speeds, slowest first.
+    /// 0 is FastSense, in which the drive chooses its speed. 1 to 3 are the fixed speeds, slowest
+    /// first.
     speed: u8,
     /// Bytes 6 to 12 of the Tape Parameters page, which the drive keeps but does not use.
     floppy_geometry: [u8; 7],
@@ -29,7 +31,7 @@ impl Default for Settings {
     }
 }
 
-/// Each command's handler, and whether it needs a tape.
+/// Whether a command needs a tape, and its handler. None if the drive does not have the command.
 fn command_for(operation: u8) -> Option<(bool, Handler)> {
     Some(match operation {
         opcode::MODE_SENSE_6 => (false, Drive::packet_mode_sense),
@@ -54,7 +56,8 @@ fn command_for(operation: u8) -> Option<(bool, Handler)> {
 }
 
 impl Drive {
-    /// A shorter block counts as padded with zeros, as a host adapter would send it.
+    /// Runs one packet. A command block of under 12 bytes is padded with zeros, as a host adapter
+    /// would pad it.
     pub(super) fn execute_qic157(&mut self, packet: &mut Command<'_>) -> Outcome {
         let outcome = match packet.byte(0) {
             _ if !(1..=PACKET_BYTES).contains(&packet.length()) => Err(INVALID_OPCODE),
@@ -117,8 +120,9 @@ impl Drive {
         self.append_filemarks(packet.byte(4).into(), true)
     }
 
-    /// At the beginning of a partition it raises the use count. The directory track goes with the
-    /// data partition's, and goes first, so that it never outlives what it describes.
+    /// At the beginning of a partition, ERASE empties it and raises its use count. At the end of
+    /// data it does nothing. Erasing the data partition erases the directory track first, so that
+    /// the directory never outlives the data that it describes.
     fn packet_erase(&mut self, _: &mut Command<'_>) -> Outcome {
         const DIRECTORY: u8 = 1;
         self.require_writable()?;
@@ -131,6 +135,7 @@ impl Drive {
         }
     }
 
+    /// A Travan drive writes only at the beginning of a partition or at the end of data.
     fn require_either_end(&self) -> Outcome {
         let inside = (1..self.cartridge.end(self.partition).tally.objects).contains(&self.object);
         if inside { Err(Sense::illegal(Code::APPEND_POSITION)) } else { Ok(()) }
@@ -154,7 +159,8 @@ impl Drive {
         Ok(())
     }
 
-    /// There is no processor to run an image. One that starts with a revision, `N.NN`, sets that.
+    /// The emulator cannot run firmware. If the download starts with a revision, `N.NN`, INQUIRY
+    /// then reports that revision.
     fn download_firmware(&mut self, packet: &mut Command<'_>) -> Outcome {
         const DOWNLOAD_AND_SAVE: u8 = 0b101;
         if packet.byte(1) & 0x07 != DOWNLOAD_AND_SAVE {
@@ -175,6 +181,7 @@ impl Drive {
     }
 }
 
+/// The block count of a READ or WRITE, which must have the FIXED bit set.
 fn fixed_count(packet: &Command<'_>) -> Outcome<u64> {
     if packet.bit(1, 0) { Ok(packet.number(2..5)) } else { Err(INVALID_FIELD) }
 }

@@ -12,12 +12,13 @@ use crate::scsi::mode;
 const CAPABILITIES: u8 = 0x2a;
 const TAPE_PARAMETERS: u8 = 0x2b;
 const SPEED: u8 = 0x0f;
-/// For each speed setting, in thousands of bytes a second.
+/// The data rate of each speed setting, in thousands of bytes a second.
 const RATES: [u16; 4] = [1000, 489, 733, 1000];
 
 impl Drive {
     pub(super) fn packet_mode_sense(&mut self, packet: &mut Command<'_>) -> Outcome {
-        let (control, code) = (packet.byte(2) >> 6, packet.byte(2) & 0x3f);
+        let control = packet.byte(2) >> 6;
+        let code = packet.byte(2) & 0x3f;
         if control != mode::CURRENT {
             return Err(INVALID_FIELD);
         }
@@ -73,7 +74,8 @@ impl Drive {
         ]
     }
 
-    /// The top speed, the transfer limit and the buffer are an earlier model's, but are what it prints.
+    /// The top speed, the transfer limit and the buffer size are an earlier model's, but the manual
+    /// gives them for this one.
     fn capabilities_page(&self) -> ModePage {
         const SPACES_IN_REVERSE: u8 = 0x20;
         const QUICK_FILE_ACCESS: u8 = 0x20;
@@ -87,12 +89,15 @@ impl Drive {
             ECC,
             BLOCK_SIZES,
         ];
-        let (top_speed, defect_list_entries, transfer_limit_blocks, buffer_blocks) =
-            (600, 0, 52, 728);
+        const TOP_SPEED: u16 = 600;
+        const DEFECT_LIST_LENGTH: u16 = 0;
+        const TRANSFER_LIMIT_BLOCKS: u16 = 52;
+        const BUFFER_BLOCKS: u16 = 728;
         let speed = RATES[usize::from(self.qic157.speed)];
-        [top_speed, defect_list_entries, transfer_limit_blocks, speed, buffer_blocks, 0]
-            .into_iter()
-            .for_each(|word| body.put_u16(word));
+        for word in [TOP_SPEED, DEFECT_LIST_LENGTH, TRANSFER_LIMIT_BLOCKS, speed, BUFFER_BLOCKS, 0]
+        {
+            body.put_u16(word);
+        }
         ModePage::new(CAPABILITIES, &body)
     }
 

@@ -12,7 +12,7 @@ use crate::scsi;
 
 const MAX_SEGMENTS: usize = 2700;
 const HEADER_BYTES: usize = 8;
-/// Of a segment without its geometry, which is the only type that is offered.
+/// The length of a segment's descriptor without geometry, which is the only type offered.
 const DESCRIPTOR_BYTES: usize = 32;
 
 /// What the drive is asked to do with a list.
@@ -24,7 +24,7 @@ const VALID: u8 = 1;
 
 pub struct AccessOrder {
     process: u8,
-    /// As the host sent them, in the order to read them, each with the seconds to reach it.
+    /// The host's descriptors in the order to read them, each with the seconds needed to reach it.
     descriptors: Vec<u8>,
 }
 
@@ -90,7 +90,8 @@ impl Drive {
         Ok(data_sets.map(|data_set| self.cartridge.geometry.place(partition, data_set)))
     }
 
-    /// Gives the list from an offset on, or with bit 7 of byte 1 the limits on a list.
+    /// Returns the ordered list from an offset on or, if bit 7 of byte 1 is set, the limits on a
+    /// list.
     pub(super) fn receive_access_order(&mut self, command: &mut Command<'_>) -> Outcome {
         if command.byte(10) & 0x07 != 0 {
             return Err(INVALID_FIELD);

@@ -29,7 +29,7 @@ impl Drive {
         Ok(())
     }
 
-    /// Must come before anything recorded is destroyed.
+    /// Must be called before anything recorded is destroyed.
     pub(in crate::drive) fn require_permission(&mut self, overwrite: Overwrite) -> Outcome {
         if !self.ssc.settings.append_only || self.ssc.permitted_overwrite == Some(overwrite) {
             return Ok(());

@@ -1,4 +1,4 @@
-//! READ ATTRIBUTE and WRITE ATTRIBUTE: the host's window on cartridge memory.
+//! READ ATTRIBUTE and WRITE ATTRIBUTE, by which a host uses cartridge memory.
 
 use super::inquiry::TAPE_WIDTH;
 use crate::cartridge::memory::{ATTRIBUTE_SPACE_BYTES, StoredAttribute, attribute_bytes};
@@ -38,14 +38,15 @@ impl Drive {
         command.respond(&data, 10..14)
     }
 
-    /// `first`, which must exist, and those after it.
+    /// The attribute `first`, which must exist, and those after it.
     fn attributes_from(&mut self, partition: u8, first: u16) -> Outcome<Vec<Attribute>> {
         // The identity includes a position on the tape, which is not fixed until it is first written.
         if first == attribute::UNIQUE_CARTRIDGE_IDENTITY && !self.cartridge.memory.initialized {
             return Err(UNREADABLE);
         }
         if first <= attribute::VOLUME_CHANGE_REFERENCE {
-            // The value must stand for everything written so far, and change with the next write.
+            // The volume change reference must cover everything written so far, and change with the
+            // next write.
             self.finish_writing()?;
             self.cartridge.expose_change_reference();
         }
@@ -67,18 +68,19 @@ impl Drive {
         let mut attributes = self.cartridge.memory.attributes.clone();
         for parsed in attribute::parse(list) {
             let Attribute { identifier, format, value } = parsed.ok_or(SHORT_PARAMETER_LIST)?;
-            let misshapen = identifier == attribute::BARCODE && ![0, 32].contains(&value.len());
+            let has_wrong_length =
+                identifier == attribute::BARCODE && ![0, 32].contains(&value.len());
             if !attribute::is_host_writable(identifier)
                 || format > attribute::format::TEXT
-                || misshapen
+                || has_wrong_length
             {
                 return Err(INVALID_PARAMETER);
             }
-            match value.is_empty() {
-                true => attributes.remove(&(partition, identifier)),
-                false => attributes
-                    .insert((partition, identifier), StoredAttribute(format, value.into())),
-            };
+            if value.is_empty() {
+                attributes.remove(&(partition, identifier));
+            } else {
+                attributes.insert((partition, identifier), StoredAttribute(format, value.into()));
+            }
         }
         if attribute_bytes(&attributes) > ATTRIBUTE_SPACE_BYTES {
             return Err(Sense::illegal(Code::MEMORY_FULL));
@@ -100,12 +102,13 @@ impl Drive {
         Ok(partition)
     }
 
-    /// All of them, in order.
+    /// Every attribute of a partition, in order of identifier.
     fn attributes(&mut self, partition: u8) -> Outcome<Vec<Attribute>> {
         let (remaining, total) = self.capacity(partition, Limit::PhysicalEnd)?;
         let alerts = &self.raised_alerts() | &self.cartridge_faults();
         let alerts = alerts.iter().fold(0u64, |flags, alert| flags | 1 << (64 - alert.0));
-        let (memory, media) = (&self.cartridge.memory, self.cartridge.geometry.media);
+        let memory = &self.cartridge.memory;
+        let media = self.cartridge.geometry.media;
         let space = (ATTRIBUTE_SPACE_BYTES - attribute_bytes(&memory.attributes)) as u64;
         let mut attributes = vec![
             Attribute::binary(attribute::REMAINING_CAPACITY, (remaining >> 20).to_be_bytes()),

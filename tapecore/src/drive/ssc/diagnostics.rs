@@ -10,7 +10,7 @@ use crate::recording::Address;
 use crate::recording::data_set::{self, Shape};
 use crate::scsi::{Code, Sense, SenseKey};
 
-const TRACED_COMMANDS: usize = 64;
+const HISTORY_COMMANDS: usize = 64;
 
 const SELF_TEST_FAILED: Sense = Sense::new(SenseKey::HARDWARE_ERROR, Code(0x3e03));
 
@@ -22,7 +22,7 @@ const DATA: u8 = 0x02;
 const DESCRIPTOR: u8 = 0x03;
 const DUMP_BUFFER: u8 = 0x01;
 
-struct TracedCommand {
+struct PastCommand {
     block: [u8; 16],
     length: usize,
     outcome: Outcome,
@@ -31,19 +31,19 @@ struct TracedCommand {
 
 #[derive(Default)]
 pub struct Diagnostics {
-    /// Oldest first.
-    trace: VecDeque<TracedCommand>,
+    /// The last commands, oldest first.
+    history: VecDeque<PastCommand>,
     dump: String,
 }
 
 impl Drive {
-    /// Notes how a command ended.
-    pub(super) fn trace(&mut self, command: &Command<'_>, outcome: Outcome) {
-        let trace = &mut self.ssc.diagnostics.trace;
-        if trace.len() == TRACED_COMMANDS {
-            trace.pop_front();
+    /// Adds a command to the history, and takes a dump if it ended in a medium or hardware error.
+    pub(super) fn note_command(&mut self, command: &Command<'_>, outcome: Outcome) {
+        let history = &mut self.ssc.diagnostics.history;
+        if history.len() == HISTORY_COMMANDS {
+            history.pop_front();
         }
-        trace.push_back(TracedCommand {
+        history.push_back(PastCommand {
             block: std::array::from_fn(|index| command.byte(index)),
             length: command.length().min(16),
             outcome,
@@ -62,13 +62,13 @@ impl Drive {
             format!("position: partition {}, block {}", self.partition, self.object),
         ];
         lines.extend(self.raised_alerts().iter().map(|alert| format!("alert: {alert}")));
-        for traced in &self.ssc.diagnostics.trace {
-            let ending = match traced.outcome {
+        for past in &self.ssc.diagnostics.history {
+            let ending = match past.outcome {
                 Err(sense) => sense.to_string(),
-                Ok(()) if traced.conflicted => "reservation conflict".to_owned(),
+                Ok(()) if past.conflicted => "reservation conflict".to_owned(),
                 Ok(()) => "good".to_owned(),
             };
-            lines.push(format!("{}: {ending}", hex::encode(&traced.block[..traced.length])));
+            lines.push(format!("{}: {ending}", hex::encode(&past.block[..past.length])));
         }
         self.ssc.diagnostics.dump = lines.join("\n") + "\n";
     }

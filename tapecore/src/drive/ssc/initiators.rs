@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, VecDeque};
 
 use crate::scsi::{Code, Sense, SenseKey};
 
-/// Once so many are known, news for an initiator that is not connected is dropped.
+/// Once this many initiators are known, unit attentions for disconnected ones are dropped.
 const MAX_REMEMBERED: usize = 64;
 
 #[derive(Default)]
 struct Initiator {
-    /// Unit attentions, oldest first. Each ends one command.
+    /// Pending unit attentions, oldest first. Each fails one command.
     attentions: VecDeque<Code>,
     prevents_removal: bool,
 }
@@ -34,16 +34,17 @@ impl Initiators {
         }
     }
 
-    /// Drops an initiator that has disconnected, unless there is news that it has not heard.
+    /// Forgets an initiator that has disconnected, unless it has pending unit attentions.
     pub fn forget(&mut self, name: &str) {
         self.allow_removal_for(name);
-        let has_news = self.by_name.get(name).is_some_and(|known| !known.attentions.is_empty());
-        if !has_news || self.by_name.len() > MAX_REMEMBERED {
+        let has_attentions =
+            self.by_name.get(name).is_some_and(|known| !known.attentions.is_empty());
+        if !has_attentions || self.by_name.len() > MAX_REMEMBERED {
             self.by_name.remove(name);
         }
     }
 
-    /// The current initiator has reset the drive.
+    /// Handles a reset by the current initiator: allows removal, and tells the others.
     pub fn reset(&mut self) {
         for initiator in self.by_name.values_mut() {
             initiator.prevents_removal = false;
@@ -71,7 +72,7 @@ impl Initiators {
         }
     }
 
-    /// Gives it to all but the current one.
+    /// Gives a unit attention to every initiator but the current one.
     pub fn notify_others(&mut self, code: Code) {
         for (name, initiator) in &mut self.by_name {
             if *name != self.current {
@@ -80,7 +81,7 @@ impl Initiators {
         }
     }
 
-    /// Sets whether the current initiator keeps the cartridge in the drive.
+    /// Sets whether the current initiator prevents the cartridge's removal.
     pub fn set_prevents_removal(&mut self, prevents: bool) {
         self.by_name.entry(self.current.clone()).or_default().prevents_removal = prevents;
     }

@@ -13,7 +13,7 @@ const REVISION: &str = "EMU1";
 const LTO_8_REVISION: &str = "emu1";
 const SERIAL: &str = "TAPEFS0001";
 
-/// Vital product data.
+/// The pages of vital product data.
 const SUPPORTED_PAGES: u8 = 0x00;
 const UNIT_SERIAL_NUMBER: u8 = 0x80;
 const DEVICE_IDENTIFICATION: u8 = 0x83;
@@ -55,7 +55,7 @@ impl Drive {
         }
     }
 
-    /// There is only unit 0.
+    /// Reports logical unit 0, which is the only one.
     pub(super) fn report_luns(&mut self, command: &mut Command<'_>) -> Outcome {
         command.respond(&[&8u32.to_be_bytes()[..], &[0; 12]].concat(), 6..10)
     }

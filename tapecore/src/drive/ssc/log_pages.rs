@@ -8,7 +8,7 @@ use crate::scsi::log::{self, errors};
 
 /// The last value of the page control field that does not ask for defaults.
 pub(super) const CURRENT_CUMULATIVE: u8 = 1;
-/// A TapeAlert flag with its header.
+/// The length of one TapeAlert flag with its parameter header.
 const ALERT_BYTES: usize = 5;
 
 const PAGES: [u8; 9] = [
@@ -25,7 +25,9 @@ const PAGES: [u8; 9] = [
 
 impl Drive {
     pub(super) fn log_sense(&mut self, command: &mut Command<'_>) -> Outcome {
-        let (page, saves, subpage) = (command.byte(2) & 0x3f, command.bit(1, 0), command.byte(3));
+        let saves = command.bit(1, 0);
+        let page = command.byte(2) & 0x3f;
+        let subpage = command.byte(3);
         let counters = &self.counters.log;
         let (width, mut values) = match page {
             _ if saves || !self.log_pages().contains(&page) => return Err(INVALID_FIELD),
@@ -67,36 +69,37 @@ impl Drive {
                         .collect(),
                 )
             }
-            log::TAPE_CAPACITY => {
-                let (first, second) = match self.is_ready() {
-                    true => (
-                        self.capacity(0, Limit::PhysicalEnd)?,
-                        self.capacity(1, Limit::PhysicalEnd)?,
-                    ),
-                    false => Default::default(),
-                };
-                (
-                    4,
-                    (1..)
-                        .zip([first.0, second.0, first.1, second.1].map(|bytes| bytes >> 20))
-                        .collect(),
-                )
-            }
+            log::TAPE_CAPACITY => (4, self.capacities_in_mebibytes()?),
             log::EMULATOR => (8, self.emulator_figures()?),
             _ => return Err(INVALID_FIELD),
         };
         let current = command.byte(2) >> 6 <= CURRENT_CUMULATIVE;
         if !current {
-            values.iter_mut().for_each(|(_, value)| *value = 0);
+            for (_, value) in &mut values {
+                *value = 0;
+            }
         }
         command.respond_with_counters(page, width, values)?;
         if page == log::TAPE_ALERT && current {
-            // Only the flags that reached the host are cleared: it may be asking the page's length.
+            // Only the flags that reached the host are cleared, since it may have asked only for
+            // the page's length.
             let first = command.number(5..7).max(1);
             let delivered = first..first + (command.sent().saturating_sub(4) / ALERT_BYTES) as u64;
             self.clear_alerts(delivered);
         }
         Ok(())
+    }
+
+    /// The remaining capacity of partitions 0 and 1, and then their total capacity. All are zero
+    /// without a tape.
+    fn capacities_in_mebibytes(&mut self) -> Outcome<Vec<(u16, u64)>> {
+        let mut sizes = [0; 4];
+        if self.is_ready() {
+            let (first_remaining, first_total) = self.capacity(0, Limit::PhysicalEnd)?;
+            let (second_remaining, second_total) = self.capacity(1, Limit::PhysicalEnd)?;
+            sizes = [first_remaining, second_remaining, first_total, second_total];
+        }
+        Ok((1..).zip(sizes.map(|bytes| bytes >> 20)).collect())
     }
 
     /// The pages that this drive has, in order.
@@ -109,7 +112,8 @@ impl Drive {
         PAGES.into_iter().filter(has).collect()
     }
 
-    /// Pairs of page and subpage. Each page has only subpage 0, and this list.
+    /// The list of supported subpages, as pairs of page and subpage. Each page has only subpage 0
+    /// and this list.
     fn subpage_list(&self, wanted: u8) -> Vec<u8> {
         const SUBPAGE_FORMAT: u8 = 0x40;
         let mut pages = self.log_pages();
@@ -147,7 +151,8 @@ fn error_counters(
     ]
 }
 
-/// Two ratios in hundredths, then four totals, each as MiB and the bytes left over.
+/// The data compression page: two ratios in hundredths, then four totals, each as MiB and the bytes
+/// left over.
 fn compression(read: Traffic, written: Traffic) -> Vec<(u16, u64)> {
     let ratios = [read, written]
         .map(|traffic| (traffic.host_bytes * 100).checked_div(traffic.stored_bytes).unwrap_or(0));

@@ -1,4 +1,8 @@
-//! The SCSI stream commands of LTO and T10000 drives: which there are, and what comes before each.
+//! The SCSI stream commands (SSC) of LTO and T10000 drives.
+//!
+//! A command is looked up in the table in `operations`. Before its handler runs, the drive checks
+//! its length, any pending unit attention, any reservation, and whether a tape is loaded, in that
+//! order.
 
 mod access_order;
 mod append_only;
@@ -84,17 +88,18 @@ impl State {
     }
 }
 
-/// What MODE SELECT and its like have set.
+/// What MODE SELECT has set.
 #[derive(Clone, Default, PartialEq)]
 struct Settings {
-    /// Of a fixed-length record; zero for none.
+    /// The length of a fixed-length record, or zero if none is set.
     block_bytes: usize,
     /// Every write is flushed before it returns.
     unbuffered: bool,
     uncompressed: bool,
     write_delay: [u8; 2],
-    /// What the next FORMAT MEDIUM makes.
+    /// The layout that the next FORMAT MEDIUM makes.
     layout: Option<Layout>,
+    /// The CRC for logical block protection.
     protection: Option<Method>,
     protects_writes: bool,
     protects_reads: bool,
@@ -105,7 +110,7 @@ struct Settings {
 }
 
 impl Settings {
-    /// The defaults, but for what the quirks say that other software has left set.
+    /// The default settings, changed by any quirks that imitate what other software leaves set.
     fn at_start(model: &Model, quirks: Quirks) -> Self {
         let mut settings = Self::default();
         if quirks.block_protection && model.has_block_protection() {
@@ -128,7 +133,7 @@ impl Drive {
             sense.end_of_medium = self.data_ends_past(Limit::EarlyWarning) == Ok(true);
         }
         self.held_sense.set(outcome);
-        self.trace(command, outcome);
+        self.note_command(command, outcome);
         outcome
     }
 
@@ -157,7 +162,7 @@ impl Drive {
         outcome
     }
 
-    /// The last command's sense, or else whatever the next would be told.
+    /// Reports the last command's sense, or else the condition that the next command would meet.
     fn request_sense(&mut self, command: &mut Command<'_>) -> Outcome {
         if command.bit(1, 0) {
             return Err(INVALID_FIELD);

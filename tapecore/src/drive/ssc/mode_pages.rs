@@ -17,7 +17,8 @@ const PROTECTS_READS: u8 = 0x40;
 
 impl Drive {
     pub(super) fn mode_sense(&mut self, command: &mut Command<'_>) -> Outcome {
-        let (control, code) = (command.byte(2) >> 6, command.byte(2) & 0x3f);
+        let control = command.byte(2) >> 6;
+        let code = command.byte(2) & 0x3f;
         let pages = match control {
             mode::CURRENT | mode::CHANGEABLE => self.pages(&self.ssc.settings),
             mode::DEFAULT => self.pages(&Settings::default()),
@@ -49,7 +50,8 @@ impl Drive {
         }
     }
 
-    /// IBM's drives name the generation in it, and HP's say only whether it is WORM.
+    /// The medium type in the mode parameter header. IBM's drives give the generation in it, and
+    /// HP's say only whether the cartridge is WORM.
     fn medium_type(&self) -> u8 {
         let is_worm = self.cartridge.is_worm();
         if !self.is_ready() {
@@ -61,7 +63,7 @@ impl Drive {
         }
     }
 
-    /// Takes effect whole or not at all.
+    /// Applies all of the settings, or none if any is refused.
     pub(super) fn mode_select(&mut self, command: &mut Command<'_>) -> Outcome {
         let short = command.byte(0) == opcode::MODE_SELECT_6;
         if command.bit(1, 0) {
@@ -88,7 +90,7 @@ impl Drive {
             settings.block_bytes = self.block_length_from(descriptor)?;
         }
         for page in mode_page::selected(pages, &self.pages(&self.ssc.settings))? {
-            self.select(&mut settings, page)?;
+            self.apply_page(&mut settings, page)?;
         }
         let crc_bytes = settings.protection.map_or(0, |_| CRC_BYTES);
         if settings.block_bytes > self.model.max_record_bytes + crc_bytes {
@@ -124,7 +126,7 @@ impl Drive {
         pages.into_iter().flatten().collect()
     }
 
-    fn select(&self, settings: &mut Settings, page: &[u8]) -> Outcome {
+    fn apply_page(&self, settings: &mut Settings, page: &[u8]) -> Outcome {
         let (code, subpage) = mode_page::name(page);
         match code {
             mode::CONTROL => {
@@ -148,9 +150,12 @@ impl Drive {
             }
             mode::DEVICE_CONFIGURATION => {
                 settings.write_delay = [page[6], page[7]];
-                // Two pages hold this setting, and one that only repeats it must not undo the other.
-                settings.uncompressed ^= (page[14] == 0) != self.ssc.settings.uncompressed
-                    && settings.uncompressed == self.ssc.settings.uncompressed;
+                // The compression page has this setting too. If this page only repeats the
+                // current value, it must not undo a change made by that one.
+                let uncompressed = page[14] == 0;
+                if uncompressed != self.ssc.settings.uncompressed {
+                    settings.uncompressed = uncompressed;
+                }
             }
             mode::MEDIUM_PARTITION if page != self.partition_page(&self.ssc.settings).bytes => {
                 settings.layout = Some(self.layout_from(page)?)

@@ -1,4 +1,4 @@
-//! The commands that move the tape without writing, and the one that says where it is.
+//! The commands that load or move the tape without writing, and READ POSITION.
 
 use bytes::BufMut;
 
@@ -22,7 +22,9 @@ impl Drive {
     }
 
     pub(super) fn load_unload(&mut self, command: &mut Command<'_>) -> Outcome {
-        let (load, retension, to_end) = (command.bit(4, 0), command.bit(4, 1), command.bit(4, 2));
+        let load = command.bit(4, 0);
+        let retension = command.bit(4, 1);
+        let to_end = command.bit(4, 2);
         let hold = command.bit(4, 3);
         if load && to_end || hold {
             return Err(INVALID_FIELD);
@@ -32,9 +34,11 @@ impl Drive {
         }
         let arrives = load && !self.loaded;
         self.set_loaded(load, retension)?;
-        self.ssc.settings.layout.take_if(|_| !load);
         self.ssc.permitted_overwrite = None;
-        self.ssc.access_order.take_if(|_| !load);
+        if !load {
+            self.ssc.settings.layout = None;
+            self.ssc.access_order = None;
+        }
         if arrives {
             self.ssc.initiators.notify_all(Code::MEDIUM_CHANGED);
         }
@@ -52,8 +56,8 @@ impl Drive {
     }
 
     pub(super) fn locate_16(&mut self, command: &mut Command<'_>) -> Outcome {
-        let (partition, target) =
-            (command.bit(1, 1).then(|| command.byte(3)), command.number(4..12));
+        let partition = command.bit(1, 1).then(|| command.byte(3));
+        let target = command.number(4..12);
         match command.byte(1) >> 3 & 0x07 {
             space::BLOCKS => self.locate(partition, target),
             space::FILEMARKS => self.locate_file(partition, target),

@@ -4,25 +4,25 @@ use super::reservations;
 use crate::drive::{Command, Drive, Handler, INVALID_FIELD, INVALID_OPCODE, Outcome};
 use crate::scsi::opcode::{self, maintenance};
 
-/// What must be so before a command runs.
+/// The precondition of a command.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Needs {
-    /// It is answered even under a unit attention.
+    /// None: the command runs even while a unit attention is pending.
     Nothing,
-    /// No unit attention is waiting.
+    /// No unit attention is pending.
     Drive,
-    /// Also, a tape is loaded.
+    /// No unit attention is pending, and a tape is loaded.
     Tape,
-    /// The same, and the command moves or writes that tape.
+    /// As `Tape`. The command moves or writes the tape, which ends any ALLOW OVERWRITE.
     Motion,
 }
 
 pub struct Operation {
     pub code: u8,
-    /// For the commands that share an operation code.
+    /// Tells apart the commands that share an operation code.
     pub service_action: Option<u8>,
-    /// In hex, a one for each bit that has a meaning, from byte 1 to the one before the control byte.
-    /// A service action's bits are left out.
+    /// The command's usage map in hexadecimal: a one for each bit that has a meaning, from byte 1
+    /// to the byte before the control byte. A service action's bits are left out.
     pub usage: &'static str,
     pub needs: Needs,
     pub handler: Handler,
@@ -30,7 +30,7 @@ pub struct Operation {
 }
 
 impl Operation {
-    /// Of its command block.
+    /// The length of its command block.
     pub fn length(&self) -> usize {
         self.usage.len() / 2 + 2
     }

@@ -16,8 +16,8 @@ const DEFAULT_FORMAT: u8 = 0;
 const PARTITION: u8 = 1;
 const DEFAULT_FORMAT_THEN_PARTITION: u8 = 2;
 
-/// The default format calibrates an LTO-9 cartridge anew. This is an estimate of the usual time;
-/// it can take two hours.
+/// The default format recalibrates an LTO-9 cartridge. This is an estimate of the usual time; it
+/// can take two hours.
 const CALIBRATION_SECONDS: f64 = 40.0 * 60.0;
 
 impl Drive {
@@ -59,7 +59,8 @@ impl Drive {
     }
 
     pub(super) fn partition_page(&self, settings: &Settings) -> ModePage {
-        let (media, whole) = (self.described_media(), Layout::whole(self.described_media()));
+        let media = self.described_media();
+        let whole = Layout::whole(media);
         let recorded = if self.is_ready() { &self.cartridge.geometry.layout } else { &whole };
         let layout = settings.layout.as_ref().unwrap_or(recorded);
         let flags = mode::INITIATOR_DEFINED | mode::SIZES_IN_UNITS | mode::PARTITIONS_ON_FORMAT;
@@ -90,9 +91,11 @@ impl Drive {
             .with_changeable(8..body.len() + 2, 0xff)
     }
 
-    /// Sizes are shares of the native capacity, so a scale model is divided like a full tape.
+    /// The layout that a medium partition page asks for. Its sizes are taken as shares of the
+    /// native capacity, so a scale model is divided like a full tape.
     pub(super) fn layout_from(&self, page: &[u8]) -> Outcome<Layout> {
-        let (media, partitions) = (self.cartridge.geometry.media, usize::from(page[3]) + 1);
+        let media = self.cartridge.geometry.media;
+        let partitions = usize::from(page[3]) + 1;
         let layout = &self.cartridge.geometry.layout;
         let usable_bytes = media.native_bytes * layout.span() / u64::from(media.wraps);
         let exponent = match page[4] & mode::SIZES_IN_UNITS {

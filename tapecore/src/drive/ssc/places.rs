@@ -1,4 +1,5 @@
-//! REPORT PLACE, command C6h: where on the tape a block is. It is ours, and moves nothing.
+//! REPORT PLACE, the emulator's own command C6h, which says where on the tape a block is. The tape
+//! does not move.
 
 use bytes::BufMut;
 
@@ -10,8 +11,9 @@ impl Drive {
     /// The answer is the start and then the end of the data set in which the block begins, each as
     /// wrap (2 bytes), band, direction and LPOS (4).
     pub(super) fn report_place(&mut self, command: &mut Command<'_>) -> Outcome {
-        let (partition, object, geometry) =
-            (command.byte(2), command.number(3..11), self.cartridge.geometry.clone());
+        let partition = command.byte(2);
+        let object = command.number(3..11);
+        let geometry = self.cartridge.geometry.clone();
         if partition >= geometry.layout.partitions() {
             return Err(INVALID_FIELD);
         }
@@ -24,7 +26,8 @@ impl Drive {
             let data_set = self.data_set_of(partition, object)?;
             [data_set, data_set + 1].map(|data_set| geometry.place(partition, data_set))
         };
-        let (motion, mut data) = (Motion::new(geometry.media), Vec::new());
+        let motion = Motion::new(geometry.media);
+        let mut data = Vec::new();
         for place in places {
             data.put_u16(place.wrap);
             data.put_slice(&[motion.band(place) as u8, place.direction() as u8]);

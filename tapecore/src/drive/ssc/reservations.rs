@@ -173,7 +173,8 @@ impl Drive {
             || claimed_key == own_key && (registers || own_key != 0);
         match action {
             _ if !is_entitled => command.conflict(),
-            // These flags ask to register other ports too, or to outlast a power cut.
+            // The flags in byte 20 ask to register other ports too, or to persist through a power
+            // cut. Neither is supported.
             _ if registers && parameters[20] != 0 => Err(INVALID_PARAMETER),
             _ if registers => self.register(action_key),
             RESERVE => self.take_reservation(command),
@@ -189,7 +190,8 @@ impl Drive {
         }
     }
 
-    /// The key zero ends the registration, and any reservation that goes with it.
+    /// Registers the current initiator. A key of zero ends its registration, and any reservation
+    /// that it holds.
     fn register(&mut self, key: u64) -> Outcome {
         let initiator = self.ssc.initiators.current().to_owned();
         let keys = &mut self.ssc.reservations.keys;
@@ -290,8 +292,8 @@ fn transport_identifier(name: &str) -> Vec<u8> {
     const NO_PROTOCOL: u8 = 0x0f;
     const ISCSI_NAME: u8 = 0x05;
     const ISCSI_NAME_AND_SESSION: u8 = 0x45;
-    const LEAST_NAME_BYTES: usize = 20;
-    let padded_bytes = (name.len() + 1).next_multiple_of(4).max(LEAST_NAME_BYTES);
+    const MIN_NAME_BYTES: usize = 20;
+    let padded_bytes = (name.len() + 1).next_multiple_of(4).max(MIN_NAME_BYTES);
     let mut identifier = Vec::new();
     if name.is_empty() {
         identifier.push(NO_PROTOCOL);

@@ -1,4 +1,4 @@
-//! The Search Accelerator, command C5h: the drive looks through records itself.
+//! The Search Accelerator, command C5h, with which the drive searches records for a pattern.
 
 use memchr::memmem::Finder;
 
@@ -10,7 +10,8 @@ impl Drive {
     /// Stops before the first record that holds the pattern, with GOOD. Otherwise it stops at the
     /// end of data, or after a filemark if asked to, or after a damaged record, as READ would.
     pub(super) fn search(&mut self, command: &mut Command<'_>) -> Outcome {
-        let (flags, length) = (command.byte(5), command.number(8..10) as usize);
+        let flags = command.byte(5);
+        let length = command.number(8..10) as usize;
         let offset = (flags & AT_OFFSET != 0).then(|| command.number(2..5) as usize);
         if !(1..=MAX_PATTERN_BYTES).contains(&length)
             || offset.unwrap_or(0) + length > self.max_transfer_bytes()

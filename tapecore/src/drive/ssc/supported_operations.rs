@@ -14,10 +14,10 @@ const BY_CODE_AND_ANY_ACTION: u8 = 3;
 
 const NOT_SUPPORTED: u8 = 1;
 const SUPPORTED: u8 = 3;
-const SUPPORTED_AS_A_VENDOR_S: u8 = 5;
+const SUPPORTED_VENDOR_SPECIFIC: u8 = 5;
 
-const MINUTE: u32 = 60;
-const HOUR: u32 = 60 * MINUTE;
+const MINUTE_SECONDS: u32 = 60;
+const HOUR_SECONDS: u32 = 60 * MINUTE_SECONDS;
 
 impl Drive {
     pub(super) fn report_supported_operations(&mut self, command: &mut Command<'_>) -> Outcome {
@@ -47,7 +47,8 @@ impl Drive {
         [&(list.len() as u32).to_be_bytes()[..], &list].concat()
     }
 
-    /// None if the drive does not have it. The option must suit whether the code has service actions.
+    /// The command that the host asks about, or None if the drive does not have it. The reporting
+    /// option must match whether its operation code has service actions.
     fn requested_operation(&self, command: &Command<'_>) -> Outcome<Option<&'static Operation>> {
         let candidates: Vec<_> =
             self.operations().filter(|operation| operation.code == command.byte(3)).collect();
@@ -65,7 +66,7 @@ impl Drive {
     }
 
     fn describe_operation(&self, operation: &Operation, with_timeouts: bool) -> Vec<u8> {
-        let support = if operation.code >= 0xc0 { SUPPORTED_AS_A_VENDOR_S } else { SUPPORTED };
+        let support = if operation.code >= 0xc0 { SUPPORTED_VENDOR_SPECIFIC } else { SUPPORTED };
         let mut usage = hex::decode(operation.usage).expect("the table is in hex");
         usage[0] |= operation.service_action.unwrap_or(0);
         let mut data = vec![0, u8::from(with_timeouts) << 7 | support];
@@ -79,16 +80,16 @@ impl Drive {
         data
     }
 
-    /// How long a host should wait for the command. No usual time is given.
+    /// How long a host should wait for the command. The nominal time is left unspecified.
     fn timeouts_descriptor(&self, operation: &Operation) -> Vec<u8> {
         let media = self.described_media();
         let whole_tape_seconds = (media.native_bytes as f64 / media.bytes_per_second) as u32;
         let seconds = match (operation.code, operation.needs) {
-            (opcode::ERASE | opcode::SEARCH, _) => whole_tape_seconds + HOUR,
-            (opcode::FORMAT_MEDIUM | opcode::LOAD_UNLOAD, _) => 3 * HOUR,
+            (opcode::ERASE | opcode::SEARCH, _) => whole_tape_seconds + HOUR_SECONDS,
+            (opcode::FORMAT_MEDIUM | opcode::LOAD_UNLOAD, _) => 3 * HOUR_SECONDS,
             // Most of these empty the buffer first.
-            (_, Needs::Tape | Needs::Motion) => HOUR,
-            (_, Needs::Nothing | Needs::Drive) => MINUTE,
+            (_, Needs::Tape | Needs::Motion) => HOUR_SECONDS,
+            (_, Needs::Nothing | Needs::Drive) => MINUTE_SECONDS,
         };
         let mut descriptor = vec![0, 10, 0, 0, 0, 0, 0, 0];
         descriptor.put_u32(seconds);

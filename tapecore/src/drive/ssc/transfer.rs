@@ -16,15 +16,19 @@ impl Drive {
 
     /// The length of each record, if the command's FIXED bit is set.
     fn fixed_length(&self, command: &Command<'_>) -> Outcome<Option<usize>> {
-        match (command.bit(1, 0), self.ssc.settings.block_bytes) {
-            (true, 0) => Err(INVALID_FIELD),
-            (fixed, length) => Ok(fixed.then_some(length)),
+        if !command.bit(1, 0) {
+            return Ok(None);
+        }
+        match self.ssc.settings.block_bytes {
+            0 => Err(INVALID_FIELD),
+            length => Ok(Some(length)),
         }
     }
 
     pub(super) fn read(&mut self, command: &mut Command<'_>) -> Outcome {
-        let (fixed, suppress_length, count) =
-            (self.fixed_length(command)?, command.bit(1, 1), command.number(2..5));
+        let fixed = self.fixed_length(command)?;
+        let suppress_length = command.bit(1, 1);
+        let count = command.number(2..5);
         if fixed.is_some() && suppress_length {
             return Err(INVALID_FIELD);
         }
@@ -33,17 +37,19 @@ impl Drive {
             return self.read_fixed(command, count, fixed.unwrap_or(0));
         }
         let wanted = count as i64;
-        let residue = wanted
-            - self
-                .send_record(command, count as usize)
-                .map_err(|sense| sense.with_residue(wanted))? as i64;
-        // SILI hides a short record always, and a long one only while no fixed length is set.
+        let length = self
+            .send_record(command, count as usize)
+            .map_err(|sense| sense.with_residue(wanted))?;
+        let residue = wanted - length as i64;
+        // The SILI bit (suppress incorrect length indicator) always hides a short record. It hides
+        // a long one only while no fixed length is set.
         let hidden = suppress_length && (residue > 0 || self.ssc.settings.block_bytes == 0);
         if residue == 0 || hidden { Ok(()) } else { Err(INCORRECT_LENGTH.with_residue(residue)) }
     }
 
     pub(super) fn write(&mut self, command: &mut Command<'_>) -> Outcome {
-        let (fixed, count) = (self.fixed_length(command)?, command.number(2..5) as usize);
+        let fixed = self.fixed_length(command)?;
+        let count = command.number(2..5) as usize;
         let length = fixed.unwrap_or(count);
         if length > self.max_transfer_bytes() {
             return Err(INVALID_FIELD);
@@ -56,11 +62,8 @@ impl Drive {
         let kind = if self.ssc.settings.uncompressed { FrameKind::Plain } else { FrameKind::Sldc };
         for (index, record) in bytes.chunks(length).enumerate() {
             let residue = (count - index) as i64;
-            self.write_object(
-                kind,
-                self.validated(record).map_err(|sense| sense.with_residue(residue))?,
-                residue,
-            )?;
+            let record = self.validated(record).map_err(|sense| sense.with_residue(residue))?;
+            self.write_object(kind, record, residue)?;
         }
         if self.ssc.settings.unbuffered {
             self.flush_for_host()?;
@@ -68,14 +71,13 @@ impl Drive {
         self.warn_if_near_end(length)
     }
 
-    /// A record less its CRC, if it must carry one.
+    /// Checks a record from the host. If writes are protected, it verifies and removes the CRC.
     fn validated<'a>(&self, record: &'a [u8]) -> Outcome<&'a [u8]> {
         let Some(method) =
             self.ssc.settings.protection.filter(|_| self.ssc.settings.protects_writes)
         else {
-            return Some(record)
-                .filter(|record| record.len() <= self.model.max_record_bytes)
-                .ok_or(INVALID_FIELD);
+            let fits = record.len() <= self.model.max_record_bytes;
+            return if fits { Ok(record) } else { Err(INVALID_FIELD) };
         };
         match record.split_last_chunk() {
             None | Some(([], _)) => Err(INVALID_FIELD),
@@ -85,7 +87,8 @@ impl Drive {
     }
 
     pub(super) fn write_filemarks(&mut self, command: &mut Command<'_>) -> Outcome {
-        let (immediate, setmarks) = (command.bit(1, 0), command.bit(1, 1));
+        let immediate = command.bit(1, 0);
+        let setmarks = command.bit(1, 1);
         if setmarks {
             return Err(INVALID_FIELD);
         }

@@ -76,7 +76,9 @@ impl Drive {
     }
 
     fn volume_parameters(&mut self) -> Outcome<Vec<Parameter>> {
-        let (mut capacities, mut used, mut remaining) = (Vec::new(), Vec::new(), Vec::new());
+        let mut capacities = Vec::new();
+        let mut used = Vec::new();
+        let mut remaining = Vec::new();
         for partition in 0..self.cartridge.geometry.layout.partitions() {
             let (left, total) = self.capacity(partition, Limit::PhysicalEnd)?;
             capacities.push(total);

@@ -8,10 +8,10 @@ use crate::drive::{Command, Drive, INVALID_FIELD, Outcome};
 use crate::scsi::opcode::maintenance::READ_END_OF_WRAP_POSITION;
 
 struct WrapEnd {
-    /// Counted across all partitions and their guards.
+    /// The wrap, counted across all partitions and their guard wraps.
     wrap: u16,
     partition: u8,
-    /// The last that begins on the wrap, or before it.
+    /// The last block that begins on the wrap, or before it.
     last_block: u64,
 }
 
