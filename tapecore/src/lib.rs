@@ -1,12 +1,15 @@
 //! Tape: an emulated drive, its cartridges, and a typed client for any drive.
 //!
-//! Everything goes through [`Device`], which takes SCSI command blocks. Behind that door is
-//! [`Drive`], the emulator, or [`SgDevice`], a real drive; [`Tape`] stands in front of it. A record
-//! that is written to the emulator takes this way:
+//! Every command goes through the trait [`Device`], which takes SCSI command blocks. [`Drive`], the
+//! emulator, implements it, and so does [`SgDevice`], a real drive. [`Tape`] is the typed client on
+//! top of it. A record that is written to the emulator passes through these stages:
 //!
 //! ```text
 //! Tape → Device → record CRC → SLDC → buffer → data set + DSIT → C2 → C1 → randomizer → image
 //! ```
+//!
+//! SLDC is the compression, the DSIT is a data set's table of contents, and C2 and C1 are the
+//! error-correcting codes. [`recording`] explains them.
 //!
 //! ```
 //! use std::sync::Arc;

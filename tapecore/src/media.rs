@@ -1,4 +1,4 @@
-//! The kinds of cartridge, a row of data each. `docs/drives.md` says which figures are estimates.
+//! The table of cartridge kinds. `docs/drives.md` says which figures are estimates.
 
 use std::fmt;
 use std::str::FromStr;
@@ -7,7 +7,7 @@ use std::str::FromStr;
 #[derive(Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Media {
-    /// As typed on the command line.
+    /// Its name, as typed on the command line.
     pub name: &'static str,
     /// Capacity without compression.
     pub native_bytes: u64,
@@ -23,17 +23,17 @@ pub struct Media {
     pub channels: u16,
     /// The length of the tape.
     pub metres: f64,
-    /// Along a track, codes included.
+    /// The linear density of a track, including the bits of the codes.
     pub bits_per_mm: u32,
-    /// The drive's buffer.
+    /// The size of the drive's buffer.
     pub buffer_bytes: u64,
-    /// From the slot to the beginning of tape.
+    /// The time from inserting the cartridge to the beginning of tape.
     pub load_seconds: f64,
-    /// From the beginning of tape to the slot.
+    /// The time from the beginning of tape to ejecting the cartridge.
     pub unload_seconds: f64,
-    /// From the beginning of tape to anywhere.
+    /// The mean time from the beginning of tape to a random place.
     pub mean_locate_seconds: f64,
-    /// From anywhere to the beginning of tape.
+    /// The mean time from a random place to the beginning of tape.
     pub mean_rewind_seconds: f64,
     /// How many partitions it can have.
     pub max_partitions: u8,
@@ -54,9 +54,11 @@ pub enum Speeds {
     Steps(&'static [f64]),
 }
 
+/// The recording format of a medium.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Recording {
-    /// With so many payload rows in a full data set. The host divides the tape into partitions.
+    /// Data sets, with this many payload rows in a full one. The host divides the tape into
+    /// partitions.
     DataSets(usize),
     /// QIC frames, on a tape that always has a data partition and a directory track.
     Frames,
@@ -162,13 +164,13 @@ impl Media {
         self.recording != Recording::Frames
     }
 
-    /// Every kind there is.
+    /// Every kind of cartridge.
     pub fn all() -> &'static [Self] {
         &ALL
     }
 }
 
-/// A name that is not in its table.
+/// The error for a name that is not a known medium or drive model.
 #[derive(Debug, thiserror::Error)]
 #[error("unknown {kind} {name:?}; choose one of {choices}")]
 pub struct UnknownName {
