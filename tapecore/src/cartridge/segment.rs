@@ -32,7 +32,8 @@ pub fn file_name(partition: u8, segment: u32) -> String {
 /// The partition and segment of a segment file.
 pub fn parse_file_name(name: &str) -> Option<(u8, u32)> {
     let (partition, segment) = name.strip_prefix('p')?.strip_suffix(".tape")?.split_once('-')?;
-    let (partition, segment) = (partition.parse().ok()?, segment.parse().ok()?);
+    let partition = partition.parse().ok()?;
+    let segment = segment.parse().ok()?;
     (file_name(partition, segment) == name).then_some((partition, segment))
 }
 
@@ -62,13 +63,16 @@ pub fn read_around_errors(
     buffer: &mut [u8],
 ) -> io::Result<()> {
     match store.read(name, offset, buffer) {
-        Err(error) if error.raw_os_error() != Some(libc::EIO) => Err(error),
-        Err(_) if buffer.len() > SECTOR_BYTES => (offset..)
-            .step_by(SECTOR_BYTES)
-            .zip(buffer.chunks_mut(SECTOR_BYTES))
-            .try_for_each(|(offset, sector)| read_around_errors(store, name, offset, sector)),
-        _ => Ok(()),
+        Err(error) if error.raw_os_error() == Some(libc::EIO) => {}
+        result => return result,
     }
+    if buffer.len() > SECTOR_BYTES {
+        let offsets = (offset..).step_by(SECTOR_BYTES);
+        for (offset, sector) in offsets.zip(buffer.chunks_mut(SECTOR_BYTES)) {
+            read_around_errors(store, name, offset, sector)?;
+        }
+    }
+    Ok(())
 }
 
 /// The bytes that a data set takes in its segment file.

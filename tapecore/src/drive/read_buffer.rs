@@ -285,7 +285,8 @@ impl PartitionReader<'_> {
             let Some(found) = self.cartridge.image.find(self.partition, number)? else {
                 break;
             };
-            let (store, head) = (self.cartridge.store.clone(), self.head);
+            let store = self.cartridge.store.clone();
+            let head = self.head;
             let pending = Pending::start(found.extent.format.payload_bytes(), move || {
                 let result = DecodedDataSet::read(found, &*store, &head);
                 if let Ok((_, Some(data_set))) = &result {

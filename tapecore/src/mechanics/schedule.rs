@@ -169,7 +169,8 @@ mod tests {
         let media = "lto9".parse().unwrap();
         let layout = Layout::dividing(media, &[Some(1), None]).unwrap();
         let geometry = Geometry { media, capacity_bytes: media.native_bytes, layout };
-        let (motion, head) = (Motion::new(media), Place::default());
+        let motion = Motion::new(media);
+        let head = Place::default();
         for (count, seed) in
             [100, 1000, 10_000].into_iter().flat_map(|count| (0..3).map(move |seed| (count, seed)))
         {

@@ -122,7 +122,8 @@ mod tests {
         for value in 0..=255 {
             let mut source = [[0; LANES]; 9];
             random.fill(source.as_flattened_mut());
-            let (mut chosen, mut twin) = ([[7; LANES]; 9], [[7; LANES]; 9]);
+            let mut chosen = [[7; LANES]; 9];
+            let mut twin = chosen;
             add_product(&mut chosen, &source, &Factor::new(value));
             plain::add_product(&mut twin, &source, &Factor::new(value));
             assert_eq!(chosen, twin);

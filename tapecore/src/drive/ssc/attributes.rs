@@ -95,7 +95,8 @@ impl Drive {
         if self.cartridge.has_lost_memory() {
             return Err(UNREADABLE);
         }
-        let (volume, partition) = (command.byte(5), command.byte(7));
+        let volume = command.byte(5);
+        let partition = command.byte(7);
         if volume != 0 || partition >= self.cartridge.geometry.layout.partitions() {
             return Err(INVALID_FIELD);
         }
