@@ -64,7 +64,8 @@ pub(crate) enum Recording {
     Frames,
 }
 
-/// The run-length limited (RLL) code that a medium is recorded with. The read channel implements it.
+/// The run-length limited (RLL) code that a medium is recorded with. The read channel implements
+/// it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum RllCode {
     /// (0,13/11) at rate 16/17: at most 13 zeros in a row, and 11 among every second bit.

@@ -136,7 +136,7 @@ impl Cartridge {
             media = specification.media.name,
             tab_is_set,
             write_obstacle = write_obstacle.as_deref(),
-            findings = ?findings,
+            ?findings,
             "opened the cartridge"
         );
         Ok(Self {

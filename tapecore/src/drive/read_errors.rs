@@ -32,7 +32,8 @@ impl ReadErrors {
         self.data_sets.clear();
     }
 
-    /// The corrected rows, or QIC blocks, of the data sets whose partition and number are `counted`.
+    /// The corrected rows, or QIC blocks, of the data sets whose partition and number are
+    /// `counted`.
     pub fn corrected(&self, counted: impl Fn(u8, u32) -> bool) -> u64 {
         self.select(counted).flatten().sum()
     }

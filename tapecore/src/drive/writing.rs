@@ -204,9 +204,8 @@ impl Drive {
             Some(before) if before.dsit.finished == tally => {
                 EndOfData { passes, ..before.as_end() }
             }
-            // This data set is kept and split, unless the position is at its first frame. That
-            // happens if an earlier overwrite began at the same position, and the data set before
-            // it is then the last one kept.
+            // The last data set kept is left with stale objects. It is this one or, if this one
+            // starts exactly at the position, the one before it.
             before => EndOfData {
                 tally,
                 passes: Passes { splits: passes.splits.wrapping_add(1), ..passes },
@@ -284,7 +283,13 @@ impl Drive {
         self.counters.log.write_failures += 1;
         let lost = self.object.saturating_sub(self.cartridge.end(self.partition).tally.objects);
         self.object -= lost;
-        debug!(%error, %sense, partition = self.partition, lost_blocks = lost, "a write failed; the drive will write nothing more");
+        debug!(
+            %error,
+            %sense,
+            partition = self.partition,
+            lost_blocks = lost,
+            "a write failed; the drive will write nothing more"
+        );
         if was_recording && let Err(error) = self.cartridge.expose_unflushed(self.partition) {
             debug!(%error, "cannot search the image either; only flushed blocks can be read");
         }

@@ -8,7 +8,8 @@ use crate::channel::{Channel, ErrorCounts};
 use crate::media::{Media, Recording};
 
 impl Channel {
-    /// Records about `bytes` of seeded data as `media` does, and reads it back through this channel.
+    /// Records about `bytes` of seeded data as `media` does, and reads it back through this
+    /// channel.
     pub fn measure(&self, media: &Media, seed: u64, bytes: usize) -> ErrorCounts {
         let mut head = Head::new(media, Default::default());
         head.flaws.seed = seed;
