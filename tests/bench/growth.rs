@@ -1,8 +1,5 @@
 //! Each kind of work at two sizes, ten times apart, on tapefs alone.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-
-use tapefs_index::InodeNumber;
 use tapefs_tests::scene::Scene;
 use tapefs_tests::{model, noise};
 
@@ -83,38 +80,6 @@ fn extents(scene: &Scene, count: u64) -> [f64; 2] {
     session(scene, "cat m/file > /dev/null")
 }
 
-/// The slowest `stat` while a million new files are committed, which makes a snapshot of them all.
-fn slowest_stat() -> f64 {
-    let scene = Scene::default();
-    let filesystem = volumes::filesystem(&scene.path("t.tape"));
-    for number in 0..1_000_000 {
-        let name = format!("file{number}");
-        let made = filesystem.create(
-            InodeNumber::ROOT,
-            Some(name.as_bytes()),
-            model::creation(tapefs_index::Content::File(Default::default())),
-        );
-        filesystem.forget(made.expect("it can be made").number, 1);
-    }
-    let done = AtomicBool::new(false);
-    std::thread::scope(|scope| {
-        scope.spawn(|| {
-            // The second waits for the snapshot that follows the first.
-            filesystem
-                .sync()
-                .and_then(|()| filesystem.sync())
-                .and_then(|()| filesystem.close())
-                .expect("it commits");
-            done.store(true, Ordering::SeqCst);
-        });
-        let stat =
-            || seconds(|| drop(filesystem.attributes(InodeNumber(fastrand::u64(2..1_000_000)))));
-        std::iter::repeat_with(stat)
-            .take_while(|_| !done.load(Ordering::SeqCst))
-            .fold(0.0, f64::max)
-    })
-}
-
 type Work = fn(&Scene, u64) -> [f64; 2];
 
 pub fn run() {
@@ -147,8 +112,4 @@ pub fn run() {
         });
         println!("| {name} | {} |", cells.join(" | "));
     }
-    println!(
-        "\nThe slowest `stat` during a snapshot of a million files took {} ms.",
-        figure(slowest_stat() * 1e3)
-    );
 }

@@ -3,18 +3,20 @@
 mod catalog;
 mod compare;
 mod growth;
+mod snapshot;
 mod stages;
 mod subject;
 mod volumes;
 
 use std::time::Instant;
 
-const PARTS: [(&str, fn()); 6] = [
+const PARTS: [(&str, fn()); 7] = [
     ("stages", stages::run),
     ("large", compare::large_files),
     ("small", compare::small_files),
     ("million", compare::million_files),
     ("growth", growth::run),
+    ("snapshot", snapshot::run),
     ("catalog", catalog::run),
 ];
 
