@@ -114,7 +114,7 @@ pub fn large_files() {
 pub fn small_files() {
     use Subject::*;
     let scene = Scene::default();
-    let subjects = Subject::installed(&scene, &[Tapefs, Ltfs, Bindfs, Disk]);
+    let subjects = Subject::installed(&scene, &[Tapefs, Unprivileged, Ltfs, Bindfs, Disk]);
     write_small_files(&scene.path("source"), 50_000);
     let rows = [
         "`rsync -rt` 50,000 files of 0.2 to 8 KB, s",

@@ -11,6 +11,8 @@ use tapefs_tests::scene::Scene;
 pub enum Subject {
     Tapefs,
     Uncompressed,
+    /// Without the right to raise its priority, as any user's daemon but root's is.
+    Unprivileged,
     Ltfs,
     Bindfs,
     Disk,
@@ -32,6 +34,7 @@ impl Subject {
         match self {
             Self::Tapefs => "tapefs",
             Self::Uncompressed => "`--no-compression`",
+            Self::Unprivileged => "Unprivileged",
             Self::Ltfs => "LTFS",
             Self::Bindfs => "bindfs",
             Self::Disk => "Disk",
@@ -58,7 +61,7 @@ impl Subject {
     /// Makes an empty volume in the folder `store`.
     pub fn format(self, scene: &Scene, store: &str) {
         let format = match self {
-            Self::Tapefs => format!("tapefs format {store}"),
+            Self::Tapefs | Self::Unprivileged => format!("tapefs format {store}"),
             Self::Uncompressed => format!("tapefs format --no-compression {store}"),
             // Its backend makes a 3 GB cartridge and counts a whole block for a file, so that is enlarged.
             Self::Ltfs => format!(
@@ -74,6 +77,9 @@ impl Subject {
         let script = match self {
             Self::Tapefs | Self::Uncompressed => {
                 format!("exec tapefs mount --foreground {store} m")
+            }
+            Self::Unprivileged => {
+                format!("exec setpriv --bounding-set=-sys_nice tapefs mount --foreground {store} m")
             }
             Self::Ltfs => format!(
                 "exec ltfs -f -o tape_backend=file -o devname=$PWD/{store} -o work_directory=$PWD/ltfs m"
