@@ -1,15 +1,13 @@
-//! The kinds of cartridge, a row of data each. `docs/drives.md` says which figures are estimates.
+//! The table of cartridge kinds. `docs/drives.md` says which figures are estimates.
 
 use std::fmt;
 use std::str::FromStr;
-
-use crate::channel::Code;
 
 /// One kind of cartridge, and how the drive that is made for it moves it.
 #[derive(Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Media {
-    /// As typed on the command line.
+    /// Its name, as typed on the command line.
     pub name: &'static str,
     /// Capacity without compression.
     pub native_bytes: u64,
@@ -25,24 +23,24 @@ pub struct Media {
     pub channels: u16,
     /// The length of the tape.
     pub metres: f64,
-    /// Along a track, codes included.
+    /// The linear density of a track, including the bits of the codes.
     pub bits_per_mm: u32,
-    /// The drive's buffer.
+    /// The size of the drive's buffer.
     pub buffer_bytes: u64,
-    /// From the slot to the beginning of tape.
+    /// The time from inserting the cartridge to the beginning of tape.
     pub load_seconds: f64,
-    /// From the beginning of tape to the slot.
+    /// The time from the beginning of tape to ejecting the cartridge.
     pub unload_seconds: f64,
-    /// From the beginning of tape to anywhere.
+    /// The mean time from the beginning of tape to a random place.
     pub mean_locate_seconds: f64,
-    /// From anywhere to the beginning of tape.
+    /// The mean time from a random place to the beginning of tape.
     pub mean_rewind_seconds: f64,
     /// How many partitions it can have.
     pub max_partitions: u8,
     /// Whether it is made as WORM too.
     pub has_worm: bool,
     pub(crate) recording: Recording,
-    pub(crate) code: Code,
+    pub(crate) rll_code: RllCode,
     pub(crate) density_code: u8,
     pub(crate) medium_type: u8,
 }
@@ -56,12 +54,24 @@ pub enum Speeds {
     Steps(&'static [f64]),
 }
 
+/// The recording format of a medium.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Recording {
-    /// With so many payload rows in a full data set. The host divides the tape into partitions.
+    /// Data sets, with this many payload rows in a full one. The host divides the tape into
+    /// partitions.
     DataSets(usize),
     /// QIC frames, on a tape that always has a data partition and a directory track.
     Frames,
+}
+
+/// The run-length limited (RLL) code that a medium is recorded with. The read channel implements
+/// it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum RllCode {
+    /// (0,13/11) at rate 16/17: at most 13 zeros in a row, and 11 among every second bit.
+    ZeroThirteenEleven,
+    /// (1,7) at rate 2/3: from one to seven zeros between ones.
+    OneSeven,
 }
 
 const LTO_1_DENSITY: u8 = 0x40;
@@ -94,7 +104,11 @@ const fn half_inch(
         max_partitions,
         has_worm,
         recording: Recording::DataSets(if max_partitions == 1 { 216 } else { 324 }),
-        code: if density_code == LTO_1_DENSITY { Code::OneSeven } else { Code::ZeroThirteenEleven },
+        rll_code: if density_code == LTO_1_DENSITY {
+            RllCode::OneSeven
+        } else {
+            RllCode::ZeroThirteenEleven
+        },
         density_code,
         medium_type,
     }
@@ -118,7 +132,7 @@ const TRAVAN_5: Media = Media {
     max_partitions: 2,
     has_worm: false,
     recording: Recording::Frames,
-    code: Code::OneSeven,
+    rll_code: RllCode::OneSeven,
     density_code: 0x47,
     medium_type: 0xb7,
 };
@@ -151,13 +165,13 @@ impl Media {
         self.recording != Recording::Frames
     }
 
-    /// Every kind there is.
+    /// Every kind of cartridge.
     pub fn all() -> &'static [Self] {
         &ALL
     }
 }
 
-/// A name that is not in its table.
+/// The error for a name that is not a known medium or drive model.
 #[derive(Debug, thiserror::Error)]
 #[error("unknown {kind} {name:?}; choose one of {choices}")]
 pub struct UnknownName {

@@ -1,27 +1,37 @@
 //! The emulated drive: one engine, under the command set of whichever model it is.
 //!
-//! `reading`, `writing` and `positioning` are the engine. `ssc` and `qic157` turn command blocks
-//! into calls on it, and keep what only their drives have.
+//! `ssc` (SCSI stream commands, for LTO and T10000) and `qic157` (ATAPI packets, for Travan) parse
+//! command blocks, and keep the state that only their drives have. They call the engine, which is
+//! `reading`, `writing`, `positioning` and `capacity`. The engine writes through a `recorder` and
+//! reads through a `read_buffer`.
+//!
+//! An object is a record or a filemark. Its number in its partition is what a host calls a block
+//! number.
 
 mod alerts;
 mod capacity;
 mod command;
 mod counters;
+mod held_sense;
 mod mode_page;
 mod model;
-mod player;
 mod positioning;
 mod qic157;
 mod quirks;
+mod read_buffer;
+mod read_errors;
 mod reading;
+mod real_time;
 mod recorder;
 mod spooler;
 mod ssc;
 mod workers;
+mod write_state;
 mod writing;
 
 use std::io;
-use std::time::{Duration, Instant};
+
+use tracing::debug;
 
 pub use model::Model;
 pub use quirks::Quirks;
@@ -36,9 +46,13 @@ use crate::scsi::{Code, Sense, SenseKey, TapeAlert};
 use alerts::Alerts;
 use command::Command;
 use counters::Counters;
-use model::Dialect;
-use player::Player;
+use held_sense::HeldSense;
+use model::CommandSet;
+use read_buffer::ReadBuffer;
+use read_errors::ReadErrors;
+use real_time::RealTimeClock;
 use recorder::Recorder;
+use write_state::WriteState;
 
 /// GOOD, or CHECK CONDITION with its sense.
 type Outcome<T = ()> = Result<T, Sense>;
@@ -48,28 +62,29 @@ const NO_SENSE: Sense = Sense::new(SenseKey::NO_SENSE, Code::NONE);
 const INVALID_OPCODE: Sense = Sense::illegal(Code::INVALID_OPCODE);
 const INVALID_FIELD: Sense = Sense::illegal(Code::INVALID_FIELD_IN_COMMAND);
 const INVALID_PARAMETER: Sense = Sense::illegal(Code::INVALID_FIELD_IN_PARAMETERS);
-const CUT_SHORT: Sense = Sense::illegal(Code::PARAMETER_LIST_LENGTH);
+const SHORT_PARAMETER_LIST: Sense = Sense::illegal(Code::PARAMETER_LIST_LENGTH);
 
 /// How to set a drive up.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct DriveOptions {
-    /// None is the drive that is made for the cartridge.
+    /// The model. None, the default, chooses the drive that is made for the cartridge.
     pub model: Option<&'static Model>,
-    /// None, by default.
+    /// Defects, a dead channel or noise. There are none by default.
     pub flaws: Flaws,
-    /// Virtual, by default.
+    /// Whether commands take real time. They do not by default.
     pub timing: Timing,
-    /// Makes the serial number that INQUIRY gives, which is otherwise the same for every drive.
+    /// The number from which INQUIRY's serial number is made. With None, every drive has the same
+    /// one.
     pub serial: Option<u32>,
     /// Switches off what only the emulator has, or adds the troubles of real drives. None, by default.
     pub quirks: Quirks,
 }
 
-/// Whether a drive takes the time that it counts.
+/// Whether commands take the time that the drive's mechanism counts for them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Timing {
-    /// It does not, and takes the host to be infinitely fast.
+    /// Commands return at once, and the host is modelled as infinitely fast.
     #[default]
     Virtual,
     /// A command returns when the mechanism would have, and a slow host makes the tape stop.
@@ -79,10 +94,9 @@ pub enum Timing {
 /// A tape drive with a cartridge in it. Dropping it is a power cut: whatever is still in its
 /// buffer is lost.
 pub struct Drive {
-    /// Present from a write until the tape next moves otherwise. It comes first so that its
-    /// thread has ended before the cartridge's lock is let go.
-    recorder: Option<Recorder>,
-    player: Player,
+    /// Declared first, so that the recorder's thread ends before the cartridge is unlocked.
+    write_state: WriteState,
+    read_buffer: ReadBuffer,
     cartridge: Cartridge,
     backing_disk: BackingDisk,
     model: &'static Model,
@@ -90,46 +104,46 @@ pub struct Drive {
     quirks: Quirks,
     head: Head,
     mechanism: Mechanism,
-    /// With real timing, when the last command was due to end.
-    free_since: Option<Instant>,
+    /// Present only with [`Timing::Real`].
+    clock: Option<RealTimeClock>,
     loaded: bool,
     partition: u8,
     /// The number of the next record or filemark.
     object: u64,
     /// Whether the last write ended past the programmable early warning.
     in_programmable_zone: bool,
-    /// In append-only mode, by ALLOW OVERWRITE.
-    permitted_overwrite: Option<ssc::Overwrite>,
-    /// After a failed write nothing more is written: what the image then holds is unknown.
-    write_failure: Option<Sense>,
-    /// Of the last command, for REQUEST SENSE.
-    held_sense: Option<Sense>,
+    held_sense: HeldSense,
+    read_errors: ReadErrors,
     alerts: Alerts,
     counters: Counters,
-    initiators: ssc::Initiators,
-    reservations: ssc::Reservations,
-    /// The last that a host had the drive work out.
-    access_order: Option<ssc::AccessOrder>,
-    diagnostics: ssc::Diagnostics,
-    ssc: ssc::Settings,
+    ssc: ssc::State,
     qic157: qic157::Settings,
 }
 
 impl Drive {
-    /// The drive that is made for `cartridge`, which it has loaded, at the beginning of partition 0.
+    /// Makes the drive that is meant for `cartridge`, with it loaded and at the beginning of
+    /// partition 0.
     pub fn new(cartridge: Cartridge) -> Self {
         Self::with(cartridge, DriveOptions::default())
     }
 
-    /// As [`Drive::new`]. A drive that cannot read the cartridge says so to every command that needs it.
+    /// As [`Drive::new`], with options. If the model cannot read the cartridge, every command that
+    /// needs the tape fails.
     pub fn with(cartridge: Cartridge, options: DriveOptions) -> Self {
         let media = cartridge.geometry.media;
         let model = options.model.unwrap_or_else(|| Model::for_media(media));
+        debug!(
+            model = model.name,
+            media = media.name,
+            can_read = model.reads(media),
+            can_write = model.writes(media),
+            "loading the emulated drive"
+        );
         let mut mechanism = Mechanism::new(&cartridge.geometry);
         mechanism.load(&cartridge.geometry);
         Self {
-            recorder: None,
-            player: Player::new(),
+            write_state: WriteState::default(),
+            read_buffer: ReadBuffer::new(),
             counters: Counters::new(&cartridge),
             backing_disk: BackingDisk::of(&cartridge),
             cartridge,
@@ -138,27 +152,22 @@ impl Drive {
             serial: options.serial,
             head: Head::new(media, options.flaws),
             mechanism,
-            free_since: (options.timing == Timing::Real).then(Instant::now),
+            clock: (options.timing == Timing::Real).then(RealTimeClock::new),
             loaded: true,
             partition: 0,
             object: 0,
             in_programmable_zone: false,
-            permitted_overwrite: None,
-            write_failure: None,
-            held_sense: None,
+            held_sense: HeldSense::default(),
+            read_errors: ReadErrors::default(),
             alerts: Alerts::default(),
-            initiators: ssc::Initiators::default(),
-            reservations: ssc::Reservations::default(),
-            access_order: None,
-            diagnostics: ssc::Diagnostics::default(),
-            ssc: ssc::Settings::at_start(model, options.quirks),
+            ssc: ssc::State::new(model, options.quirks),
             qic157: qic157::Settings::default(),
         }
     }
 
-    /// Runs a command from one of several hosts, each known by a name of at most 255 bytes. A host
-    /// has its own unit attentions and its own hold on the cartridge, and reservations keep one out
-    /// for another. [`Device::execute`] is the host whose name is empty.
+    /// Runs a command from one of several hosts, each known by a name of at most 255 bytes. Each
+    /// host has its own unit attentions and its own PREVENT MEDIUM REMOVAL state, and can reserve
+    /// the drive against the others. [`Device::execute`] is the host whose name is empty.
     pub fn execute_as(
         &mut self,
         initiator: &str,
@@ -168,33 +177,30 @@ impl Drive {
         self.execute_measured(initiator, command, data).0
     }
 
-    /// Also gives the bytes that the command wanted to move, which a transport compares with the
-    /// length that the host expected.
+    /// As [`Drive::execute_as`], and also returns how many bytes the command wanted to transfer. A
+    /// transport compares that with the length that the host expected.
     pub(crate) fn execute_measured(
         &mut self,
         initiator: &str,
         command: &[u8],
         data: Transfer<'_>,
     ) -> (Completion, Option<usize>) {
-        if initiator != self.initiators.current() {
-            self.held_sense = None;
+        if initiator != self.ssc.current_initiator() {
+            self.held_sense.clear();
         }
-        self.initiators.switch_to(initiator);
+        self.ssc.switch_to(initiator);
         let mut command = Command::new(command, data);
-        let started = self.free_since.map(|free_since| {
-            self.mechanism.idle(free_since.elapsed().as_secs_f64());
-            Instant::now()
-        });
-        let outcome = match self.model.dialect {
-            Dialect::Ssc => self.execute_ssc(&mut command),
-            Dialect::Qic157 => self.execute_qic157(&mut command),
+        if let Some(clock) = &mut self.clock {
+            clock.start_command(&mut self.mechanism);
+        }
+        let outcome = match self.model.command_set {
+            CommandSet::Ssc => self.execute_ssc(&mut command),
+            CommandSet::Qic157 => self.execute_qic157(&mut command),
         };
         self.backing_disk
-            .set_buffered_bytes(self.recorder.as_ref().map_or(0, Recorder::buffered_bytes));
-        if let Some(started) = started {
-            let due = started + Duration::from_secs_f64(self.mechanism.take_owed_seconds());
-            std::thread::sleep(due.saturating_duration_since(Instant::now()));
-            self.free_since = Some(due);
+            .set_buffered_bytes(self.write_state.recorder().map_or(0, Recorder::buffered_bytes));
+        if let Some(clock) = &mut self.clock {
+            clock.finish_command(&mut self.mechanism);
         }
         let (status, sense) = match outcome {
             Ok(()) if command.conflicts() => (Completion::RESERVATION_CONFLICT, Vec::new()),
@@ -206,20 +212,19 @@ impl Drive {
 
     /// Makes what is in the buffer durable, whoever has reserved the drive.
     pub(crate) fn flush_buffer(&mut self) -> Result<(), Sense> {
-        self.put_filemarks(0, true)
+        self.append_filemarks(0, true)
     }
 
-    /// Ends what lasts only while `initiator` is connected. A persistent reservation stays.
+    /// Ends the RESERVE and the PREVENT MEDIUM REMOVAL of `initiator`. A persistent reservation
+    /// stays.
     pub(crate) fn disconnect(&mut self, initiator: &str) {
-        self.initiators.forget(initiator);
-        self.reservations.release_for(initiator);
+        self.ssc.disconnect(initiator);
     }
 
-    /// A reset by `initiator`, which ends those things for every host, and tells the others.
+    /// Resets the drive for `initiator`. That ends every host's RESERVE and PREVENT MEDIUM REMOVAL,
+    /// and gives the other hosts a unit attention.
     pub(crate) fn reset_by(&mut self, initiator: &str) {
-        self.initiators.switch_to(initiator);
-        self.initiators.reset();
-        self.reservations.reset();
+        self.ssc.reset_by(initiator);
     }
 
     fn takes_cartridge(&self) -> bool {
@@ -232,7 +237,8 @@ impl Drive {
         self.loaded && self.takes_cartridge()
     }
 
-    /// What the mode pages describe: the tape, or with none the drive's own medium.
+    /// The media that the mode pages describe: the loaded tape's, or else the one that the drive is
+    /// made for.
     fn described_media(&self) -> &'static Media {
         let own = || self.model.writes[0].parse().expect("a model names real media");
         if self.is_ready() { self.cartridge.geometry.media } else { own() }
@@ -248,7 +254,7 @@ impl Drive {
 
     fn sense_bytes(&self, sense: Sense) -> Vec<u8> {
         let mut bytes = sense.to_bytes();
-        if self.model.dialect == Dialect::Qic157 {
+        if self.model.command_set == CommandSet::Qic157 {
             bytes.resize(qic157::SENSE_BYTES, 0);
         }
         bytes

@@ -1,12 +1,14 @@
-//! Reading records, and the search of the tape that positioning shares with it.
+//! Reading records, and the seek that positioning shares with it.
 
 use std::io;
 
-use super::player::{Playback, Spot};
+use tracing::debug;
+
+use super::read_buffer::{PartitionReader, SeekResult};
 use super::{Command, Drive, NO_SENSE, Outcome};
 use crate::codec::block_protection::{CRC_BYTES, Method};
 use crate::recording::dsit::Tally;
-use crate::recording::frame::Kind;
+use crate::recording::frame::FrameKind;
 use crate::scsi::{Code, Sense, SenseKey, TapeAlert};
 
 pub(super) const END_OF_DATA: Sense = Sense::new(SenseKey::BLANK_CHECK, Code::END_OF_DATA);
@@ -22,9 +24,9 @@ impl Drive {
         length: usize,
     ) -> Outcome {
         for left in (1..=count as i64).rev() {
-            if self.send_record(command, length).map_err(|sense| sense.with_residue(left))?
-                != length
-            {
+            let record_bytes =
+                self.send_record(command, length).map_err(|sense| sense.with_residue(left))?;
+            if record_bytes != length {
                 return Err(INCORRECT_LENGTH.with_residue(left));
             }
         }
@@ -37,13 +39,15 @@ impl Drive {
         command: &mut Command<'_>,
         wanted: usize,
     ) -> Outcome<usize> {
-        let room = command.room();
-        let (fitting, mut spare) = (wanted.min(room.len()), Vec::new());
+        let buffer = command.unused_buffer();
+        let fitting = wanted.min(buffer.len());
+        let mut spare = Vec::new();
         let length =
-            self.read_record(self.ssc.protection_on_read(), &mut room[..fitting], &mut spare)?;
-        match spare.is_empty() {
-            true => command.advance(length),
-            false => command.send(&spare[..length.min(wanted)]),
+            self.read_record(self.ssc.protection_on_read(), &mut buffer[..fitting], &mut spare)?;
+        if spare.is_empty() {
+            command.advance(length);
+        } else {
+            command.send(&spare[..length.min(wanted)]);
         }
         self.counters.bytes_read += length.min(wanted) as u64;
         Ok(length)
@@ -61,10 +65,12 @@ impl Drive {
         if object >= self.cartridge.end(self.partition).tally.objects {
             return Err(END_OF_DATA);
         }
-        let spot = self.seek(|tally| tally.objects <= object)?;
+        let sought = self.seek(|tally| tally.objects <= object)?;
         self.object += 1;
-        let Spot::Object(contents, frame) = spot else { return Err(self.unreadable()) };
-        if frame.header.kind == Kind::Filemark {
+        let SeekResult::Object(data_set, frame) = sought else {
+            return Err(self.report_unreadable());
+        };
+        if frame.header.kind == FrameKind::Filemark {
             return Err(FILEMARK);
         }
         let length = frame.header.host_bytes + protection.map_or(0, |_| CRC_BYTES);
@@ -73,29 +79,36 @@ impl Drive {
             spare
         });
         let (record, crc) = target.split_at_mut(frame.header.host_bytes);
-        if !self.playback().restore(&contents, frame, record).map_err(image_failure)? {
-            return Err(self.unreadable());
+        if !self.reader().unpack(&data_set, frame, record).map_err(image_failure)? {
+            return Err(self.report_unreadable());
         }
-        protection.inspect(|method| crc.copy_from_slice(&method.crc(record)));
+        if let Some(method) = protection {
+            crc.copy_from_slice(&method.crc(record));
+        }
         self.counters.log.read.host_bytes += frame.header.host_bytes as u64;
         self.counters.log.read.stored_bytes += frame.header.stored_bytes as u64;
         Ok(length)
     }
 
-    /// See [`Playback::seek`].
-    pub(super) fn seek(&mut self, early: impl Fn(&Tally) -> bool) -> Outcome<Spot> {
-        self.playback().seek(early).map_err(image_failure)
+    /// See [`PartitionReader::seek`].
+    pub(super) fn seek(
+        &mut self,
+        is_before_target: impl Fn(&Tally) -> bool,
+    ) -> Outcome<SeekResult> {
+        self.reader().seek(is_before_target).map_err(image_failure)
     }
 
-    pub(super) fn unreadable(&mut self) -> Sense {
+    /// Raises the alerts for a damaged record, and returns its sense.
+    pub(super) fn report_unreadable(&mut self) -> Sense {
         self.alerts.raise([TapeAlert::HARD_ERROR, TapeAlert::READ_FAILURE]);
         let code = self.quirks.read_error.unwrap_or(Code::UNRECOVERED_READ_ERROR);
         Sense::new(SenseKey::MEDIUM_ERROR, code)
     }
 
-    fn playback(&mut self) -> Playback<'_> {
-        Playback {
-            player: &mut self.player,
+    fn reader(&mut self) -> PartitionReader<'_> {
+        PartitionReader {
+            read_buffer: &mut self.read_buffer,
+            errors: &mut self.read_errors,
             cartridge: &mut self.cartridge,
             mechanism: &mut self.mechanism,
             head: self.head,
@@ -104,7 +117,9 @@ impl Drive {
     }
 }
 
-/// Not a medium error: the tape may be fine, and nothing should be given up for lost.
-pub(super) fn image_failure(_: io::Error) -> Sense {
+/// The sense for a failure of the backing disk. It is not a medium error, since the tape may be
+/// intact and a host should not treat the data as lost.
+pub(super) fn image_failure(error: io::Error) -> Sense {
+    debug!(%error, "cannot read the cartridge's files");
     Sense::new(SenseKey::HARDWARE_ERROR, Code::BACKING_DISK_UNREADABLE)
 }

@@ -6,7 +6,7 @@ mod mode_pages;
 use bytes::BufMut;
 
 use super::{Command, Drive, Handler, INVALID_FIELD, INVALID_OPCODE, NO_SENSE, Outcome};
-use crate::recording::frame::Kind;
+use crate::recording::frame::FrameKind;
 use crate::recording::qic::BLOCK_BYTES;
 use crate::scsi::{Code, Sense, opcode};
 
@@ -15,28 +15,23 @@ const PACKET_BYTES: usize = 12;
 const SCSI_2: u8 = 0x02;
 const FIRMWARE_BYTES: u64 = 0x02_6800;
 
+/// What MODE SELECT and a firmware download have set.
 pub struct Settings {
-    /// 0 is FastSense; 1 to 3 are the speeds, slowest first.
+    /// 0 is FastSense, in which the drive chooses its speed. 1 to 3 are the fixed speeds, slowest
+    /// first.
     speed: u8,
     /// Bytes 6 to 12 of the Tape Parameters page, which the drive keeps but does not use.
     floppy_geometry: [u8; 7],
     revision: String,
-    /// Whether the held sense has already aborted a command, which it does only once.
-    aborted: bool,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self {
-            speed: 0,
-            floppy_geometry: [0, 0, 0, 0, 0x80, 0, 0],
-            revision: "1.00".into(),
-            aborted: false,
-        }
+        Self { speed: 0, floppy_geometry: [0, 0, 0, 0, 0x80, 0, 0], revision: "1.00".into() }
     }
 }
 
-/// Each command's handler, and whether it needs a tape.
+/// Whether a command needs a tape, and its handler. None if the drive does not have the command.
 fn command_for(operation: u8) -> Option<(bool, Handler)> {
     Some(match operation {
         opcode::MODE_SENSE_6 => (false, Drive::packet_mode_sense),
@@ -61,36 +56,39 @@ fn command_for(operation: u8) -> Option<(bool, Handler)> {
 }
 
 impl Drive {
-    /// A shorter block counts as padded with zeros, as a host adapter would send it.
+    /// Runs one packet. A command block of under 12 bytes is padded with zeros, as a host adapter
+    /// would pad it.
     pub(super) fn execute_qic157(&mut self, packet: &mut Command<'_>) -> Outcome {
-        let outcome = match (packet.byte(0), self.held_sense) {
+        let outcome = match packet.byte(0) {
             _ if !(1..=PACKET_BYTES).contains(&packet.length()) => Err(INVALID_OPCODE),
-            (opcode::INQUIRY, _) => {
+            opcode::INQUIRY => {
                 let mut data = self.identification(SCSI_2, &self.qic157.revision);
                 // The manual gives 32 as the length of the 31 bytes that follow.
                 data[4] = 32;
                 return packet.respond(&data, 4..5);
             }
-            (opcode::REQUEST_SENSE, held) => {
-                packet.respond(&self.sense_bytes(held.unwrap_or(NO_SENSE)), 4..5)
+            opcode::REQUEST_SENSE => {
+                let sense = self.held_sense.get().unwrap_or(NO_SENSE);
+                packet.respond(&self.sense_bytes(sense), 4..5)
             }
-            // A check that the host did not ask about aborts the next command, as a deferred error.
-            (_, Some(unheard)) if !self.qic157.aborted => {
-                (self.held_sense, self.qic157.aborted) =
-                    (Some(Sense { deferred: true, ..unheard }), true);
-                return Err(Sense { deferred: true, ..unheard });
-            }
-            (operation, _) => {
-                command_for(operation).ok_or(INVALID_OPCODE).and_then(|(needs_tape, handler)| {
-                    if needs_tape {
-                        self.require_ready()?;
-                    }
-                    handler(self, packet)
-                })
+            _ => {
+                // Sense data that the host did not fetch aborts the next command.
+                if let Some(deferred) = self.held_sense.defer_once() {
+                    return Err(deferred);
+                }
+                self.dispatch_packet(packet)
             }
         };
-        (self.held_sense, self.qic157.aborted) = (outcome.err(), false);
+        self.held_sense.set(outcome);
         outcome
+    }
+
+    fn dispatch_packet(&mut self, packet: &mut Command<'_>) -> Outcome {
+        let (needs_tape, handler) = command_for(packet.byte(0)).ok_or(INVALID_OPCODE)?;
+        if needs_tape {
+            self.require_ready()?;
+        }
+        handler(self, packet)
     }
 
     fn packet_read(&mut self, packet: &mut Command<'_>) -> Outcome {
@@ -108,7 +106,7 @@ impl Drive {
         }
         self.require_either_end()?;
         for (left, record) in (1..=count as i64).rev().zip(bytes.chunks(BLOCK_BYTES)) {
-            self.write_object(Kind::Plain, record, left)?;
+            self.write_object(FrameKind::Plain, record, left)?;
         }
         self.warn_if_near_end(BLOCK_BYTES)
     }
@@ -119,11 +117,12 @@ impl Drive {
             1 => self.require_writable().and_then(|()| self.require_either_end())?,
             _ => return Err(INVALID_FIELD),
         }
-        self.put_filemarks(packet.byte(4).into(), true)
+        self.append_filemarks(packet.byte(4).into(), true)
     }
 
-    /// At the beginning of a partition it raises the use count. The directory track goes with the
-    /// data partition's, and goes first, so that it never outlives what it describes.
+    /// At the beginning of a partition, ERASE empties it and raises its use count. At the end of
+    /// data it does nothing. Erasing the data partition erases the directory track first, so that
+    /// the directory never outlives the data that it describes.
     fn packet_erase(&mut self, _: &mut Command<'_>) -> Outcome {
         const DIRECTORY: u8 = 1;
         self.require_writable()?;
@@ -136,6 +135,7 @@ impl Drive {
         }
     }
 
+    /// A Travan drive writes only at the beginning of a partition or at the end of data.
     fn require_either_end(&self) -> Outcome {
         let inside = (1..self.cartridge.end(self.partition).tally.objects).contains(&self.object);
         if inside { Err(Sense::illegal(Code::APPEND_POSITION)) } else { Ok(()) }
@@ -159,7 +159,8 @@ impl Drive {
         Ok(())
     }
 
-    /// There is no processor to run an image. One that starts with a revision, `N.NN`, sets that.
+    /// The emulator cannot run firmware. If the download starts with a revision, `N.NN`, INQUIRY
+    /// then reports that revision.
     fn download_firmware(&mut self, packet: &mut Command<'_>) -> Outcome {
         const DOWNLOAD_AND_SAVE: u8 = 0b101;
         if packet.byte(1) & 0x07 != DOWNLOAD_AND_SAVE {
@@ -180,6 +181,7 @@ impl Drive {
     }
 }
 
+/// The block count of a READ or WRITE, which must have the FIXED bit set.
 fn fixed_count(packet: &Command<'_>) -> Outcome<u64> {
     if packet.bit(1, 0) { Ok(packet.number(2..5)) } else { Err(INVALID_FIELD) }
 }

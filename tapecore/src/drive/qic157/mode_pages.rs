@@ -3,19 +3,22 @@
 use bytes::BufMut;
 
 use crate::drive::mode_page::{self, ModePage};
-use crate::drive::{CUT_SHORT, Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome};
+use crate::drive::{
+    Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome, SHORT_PARAMETER_LIST,
+};
 use crate::recording::qic::BLOCK_BYTES;
 use crate::scsi::mode;
 
 const CAPABILITIES: u8 = 0x2a;
 const TAPE_PARAMETERS: u8 = 0x2b;
 const SPEED: u8 = 0x0f;
-/// For each speed setting, in thousands of bytes a second.
+/// The data rate of each speed setting, in thousands of bytes a second.
 const RATES: [u16; 4] = [1000, 489, 733, 1000];
 
 impl Drive {
     pub(super) fn packet_mode_sense(&mut self, packet: &mut Command<'_>) -> Outcome {
-        let (control, code) = (packet.byte(2) >> 6, packet.byte(2) & 0x3f);
+        let control = packet.byte(2) >> 6;
+        let code = packet.byte(2) & 0x3f;
         if control != mode::CURRENT {
             return Err(INVALID_FIELD);
         }
@@ -39,9 +42,9 @@ impl Drive {
             return Ok(());
         }
         let (&[_, medium, device, descriptor_length], rest) =
-            data.split_first_chunk().ok_or(CUT_SHORT)?;
+            data.split_first_chunk().ok_or(SHORT_PARAMETER_LIST)?;
         let (descriptor, pages) =
-            rest.split_at_checked(descriptor_length.into()).ok_or(CUT_SHORT)?;
+            rest.split_at_checked(descriptor_length.into()).ok_or(SHORT_PARAMETER_LIST)?;
         let pages = mode_page::selected(pages, &self.packet_pages())?;
         let unchanged = [0, self.cartridge.geometry.media.medium_type].contains(&medium)
             && device & !(SPEED | mode::WRITE_PROTECT) == mode::BUFFERED
@@ -71,7 +74,8 @@ impl Drive {
         ]
     }
 
-    /// The top speed, the transfer limit and the buffer are an earlier model's, but are what it prints.
+    /// The top speed, the transfer limit and the buffer size are an earlier model's, but the manual
+    /// gives them for this one.
     fn capabilities_page(&self) -> ModePage {
         const SPACES_IN_REVERSE: u8 = 0x20;
         const QUICK_FILE_ACCESS: u8 = 0x20;
@@ -80,17 +84,20 @@ impl Drive {
         let mut body = vec![
             0,
             0,
-            SPACES_IN_REVERSE | u8::from(self.protection().is_some()),
+            SPACES_IN_REVERSE | u8::from(self.write_protection().is_some()),
             QUICK_FILE_ACCESS,
             ECC,
             BLOCK_SIZES,
         ];
-        let (top_speed, defect_list_entries, transfer_limit_blocks, buffer_blocks) =
-            (600, 0, 52, 728);
+        const TOP_SPEED: u16 = 600;
+        const DEFECT_LIST_LENGTH: u16 = 0;
+        const TRANSFER_LIMIT_BLOCKS: u16 = 52;
+        const BUFFER_BLOCKS: u16 = 728;
         let speed = RATES[usize::from(self.qic157.speed)];
-        [top_speed, defect_list_entries, transfer_limit_blocks, speed, buffer_blocks, 0]
-            .into_iter()
-            .for_each(|word| body.put_u16(word));
+        for word in [TOP_SPEED, DEFECT_LIST_LENGTH, TRANSFER_LIMIT_BLOCKS, speed, BUFFER_BLOCKS, 0]
+        {
+            body.put_u16(word);
+        }
         ModePage::new(CAPABILITIES, &body)
     }
 

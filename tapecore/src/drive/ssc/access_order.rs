@@ -4,13 +4,15 @@
 use bytes::BufMut;
 
 use crate::drive::reading::image_failure;
-use crate::drive::{CUT_SHORT, Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome};
+use crate::drive::{
+    Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome, SHORT_PARAMETER_LIST,
+};
 use crate::mechanics::{Motion, Stretch};
 use crate::scsi;
 
 const MAX_SEGMENTS: usize = 2700;
 const HEADER_BYTES: usize = 8;
-/// Of a segment without its geometry, which is the only type that is offered.
+/// The length of a segment's descriptor without geometry, which is the only type offered.
 const DESCRIPTOR_BYTES: usize = 32;
 
 /// What the drive is asked to do with a list.
@@ -22,7 +24,7 @@ const VALID: u8 = 1;
 
 pub struct AccessOrder {
     process: u8,
-    /// As the host sent them, in the order to read them, each with the seconds to reach it.
+    /// The host's descriptors in the order to read them, each with the seconds needed to reach it.
     descriptors: Vec<u8>,
 }
 
@@ -32,7 +34,7 @@ impl Drive {
     }
 
     pub(super) fn generate_access_order(&mut self, command: &mut Command<'_>) -> Outcome {
-        self.access_order = None;
+        self.ssc.access_order = None;
         let process = command.byte(2) & 0x07;
         let segment_type = command.byte(3) & 0x07;
         if ![ESTIMATE, REORDER_AND_ESTIMATE].contains(&process) || segment_type != 0 {
@@ -61,7 +63,7 @@ impl Drive {
             descriptors.put_slice(&segments[index][5..]);
             head = end;
         }
-        self.access_order = Some(AccessOrder { process, descriptors });
+        self.ssc.access_order = Some(AccessOrder { process, descriptors });
         Ok(())
     }
 
@@ -81,14 +83,15 @@ impl Drive {
         let unfinished = self
             .cartridge
             .image
-            .last_known(partition, recorded, |dsit| dsit.finished.objects <= last);
+            .last_found(partition, recorded, |dsit| dsit.finished.objects <= last);
         let last_data_set =
             unfinished.map_err(image_failure)?.map_or(0, |known| known.number() + 1);
         let data_sets = [self.data_set_of(partition, first)?, last_data_set + 1];
         Ok(data_sets.map(|data_set| self.cartridge.geometry.place(partition, data_set)))
     }
 
-    /// Gives the list from an offset on, or with bit 7 of byte 1 the limits on a list.
+    /// Returns the ordered list from an offset on or, if bit 7 of byte 1 is set, the limits on a
+    /// list.
     pub(super) fn receive_access_order(&mut self, command: &mut Command<'_>) -> Outcome {
         if command.byte(10) & 0x07 != 0 {
             return Err(INVALID_FIELD);
@@ -97,7 +100,7 @@ impl Drive {
         if command.bit(1, 7) {
             data.put_u16(MAX_SEGMENTS as u16);
             data.put_u16(DESCRIPTOR_BYTES as u16);
-        } else if let Some(order) = &self.access_order {
+        } else if let Some(order) = &self.ssc.access_order {
             let offset = command.number(2..6) as usize;
             let descriptors = order.descriptors.get(offset..).ok_or(INVALID_FIELD)?;
             data.put_slice(&[order.process, VALID, 0, 0]);
@@ -111,8 +114,9 @@ impl Drive {
 }
 
 fn split_segments(list: &[u8]) -> Outcome<Vec<&[u8]>> {
-    let (header, rest) = list.split_at_checked(HEADER_BYTES).ok_or(CUT_SHORT)?;
-    let descriptors = rest.get(..scsi::number(&header[4..]) as usize).ok_or(CUT_SHORT)?;
+    let (header, rest) = list.split_at_checked(HEADER_BYTES).ok_or(SHORT_PARAMETER_LIST)?;
+    let descriptors =
+        rest.get(..scsi::number(&header[4..]) as usize).ok_or(SHORT_PARAMETER_LIST)?;
     if !descriptors.len().is_multiple_of(DESCRIPTOR_BYTES)
         || descriptors.len() > MAX_SEGMENTS * DESCRIPTOR_BYTES
     {

@@ -1,9 +1,11 @@
-//! READ ATTRIBUTE and WRITE ATTRIBUTE: the host's window on cartridge memory.
+//! READ ATTRIBUTE and WRITE ATTRIBUTE, by which a host uses cartridge memory.
 
 use super::inquiry::TAPE_WIDTH;
 use crate::cartridge::memory::{ATTRIBUTE_SPACE_BYTES, StoredAttribute, attribute_bytes};
 use crate::drive::capacity::Limit;
-use crate::drive::{CUT_SHORT, Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome};
+use crate::drive::{
+    Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome, SHORT_PARAMETER_LIST,
+};
 use crate::scsi::attribute::{self, Attribute};
 use crate::scsi::{Code, Sense, SenseKey};
 
@@ -36,14 +38,15 @@ impl Drive {
         command.respond(&data, 10..14)
     }
 
-    /// `first`, which must exist, and those after it.
+    /// The attribute `first`, which must exist, and those after it.
     fn attributes_from(&mut self, partition: u8, first: u16) -> Outcome<Vec<Attribute>> {
         // The identity includes a position on the tape, which is not fixed until it is first written.
         if first == attribute::UNIQUE_CARTRIDGE_IDENTITY && !self.cartridge.memory.initialized {
             return Err(UNREADABLE);
         }
         if first <= attribute::VOLUME_CHANGE_REFERENCE {
-            // The value must stand for everything written so far, and change with the next write.
+            // The volume change reference must cover everything written so far, and change with the
+            // next write.
             self.finish_writing()?;
             self.cartridge.expose_change_reference();
         }
@@ -56,7 +59,7 @@ impl Drive {
         let partition = self.attribute_partition(command)?;
         let list = command.receive(10..14)?;
         if (1..4).contains(&list.len()) {
-            return Err(CUT_SHORT);
+            return Err(SHORT_PARAMETER_LIST);
         }
         self.require_writable()?;
         if self.quirks.memory_refuses_writes {
@@ -64,24 +67,25 @@ impl Drive {
         }
         let mut attributes = self.cartridge.memory.attributes.clone();
         for parsed in attribute::parse(list) {
-            let Attribute { identifier, format, value } = parsed.ok_or(CUT_SHORT)?;
-            let misshapen = identifier == attribute::BARCODE && ![0, 32].contains(&value.len());
+            let Attribute { identifier, format, value } = parsed.ok_or(SHORT_PARAMETER_LIST)?;
+            let has_wrong_length =
+                identifier == attribute::BARCODE && ![0, 32].contains(&value.len());
             if !attribute::is_host_writable(identifier)
                 || format > attribute::format::TEXT
-                || misshapen
+                || has_wrong_length
             {
                 return Err(INVALID_PARAMETER);
             }
-            match value.is_empty() {
-                true => attributes.remove(&(partition, identifier)),
-                false => attributes
-                    .insert((partition, identifier), StoredAttribute(format, value.into())),
-            };
+            if value.is_empty() {
+                attributes.remove(&(partition, identifier));
+            } else {
+                attributes.insert((partition, identifier), StoredAttribute(format, value.into()));
+            }
         }
         if attribute_bytes(&attributes) > ATTRIBUTE_SPACE_BYTES {
             return Err(Sense::illegal(Code::MEMORY_FULL));
         }
-        self.cartridge.save_attributes(attributes).map_err(|error| self.fail(&error))
+        self.cartridge.save_attributes(attributes).map_err(|error| self.fail_write(&error))
     }
 
     fn attribute_partition(&self, command: &Command<'_>) -> Outcome<u8> {
@@ -91,19 +95,21 @@ impl Drive {
         if self.cartridge.has_lost_memory() {
             return Err(UNREADABLE);
         }
-        let (volume, partition) = (command.byte(5), command.byte(7));
+        let volume = command.byte(5);
+        let partition = command.byte(7);
         if volume != 0 || partition >= self.cartridge.geometry.layout.partitions() {
             return Err(INVALID_FIELD);
         }
         Ok(partition)
     }
 
-    /// All of them, in order.
+    /// Every attribute of a partition, in order of identifier.
     fn attributes(&mut self, partition: u8) -> Outcome<Vec<Attribute>> {
         let (remaining, total) = self.capacity(partition, Limit::PhysicalEnd)?;
         let alerts = &self.raised_alerts() | &self.cartridge_faults();
         let alerts = alerts.iter().fold(0u64, |flags, alert| flags | 1 << (64 - alert.0));
-        let (memory, media) = (&self.cartridge.memory, self.cartridge.geometry.media);
+        let memory = &self.cartridge.memory;
+        let media = self.cartridge.geometry.media;
         let space = (ATTRIBUTE_SPACE_BYTES - attribute_bytes(&memory.attributes)) as u64;
         let mut attributes = vec![
             Attribute::binary(attribute::REMAINING_CAPACITY, (remaining >> 20).to_be_bytes()),

@@ -5,7 +5,9 @@ use bytes::BufMut;
 use super::Settings;
 use crate::codec::block_protection::CRC_BYTES;
 use crate::drive::mode_page::{self, ModePage};
-use crate::drive::{CUT_SHORT, Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome};
+use crate::drive::{
+    Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome, SHORT_PARAMETER_LIST,
+};
 use crate::scsi::{self, Code, Sense, mode, opcode};
 
 const WORM_MEDIUM_TYPE: u8 = 0x04;
@@ -15,9 +17,10 @@ const PROTECTS_READS: u8 = 0x40;
 
 impl Drive {
     pub(super) fn mode_sense(&mut self, command: &mut Command<'_>) -> Outcome {
-        let (control, code) = (command.byte(2) >> 6, command.byte(2) & 0x3f);
+        let control = command.byte(2) >> 6;
+        let code = command.byte(2) & 0x3f;
         let pages = match control {
-            mode::CURRENT | mode::CHANGEABLE => self.pages(&self.ssc),
+            mode::CURRENT | mode::CHANGEABLE => self.pages(&self.ssc.settings),
             mode::DEFAULT => self.pages(&Settings::default()),
             _ => return Err(Sense::illegal(Code::SAVING_NOT_SUPPORTED)),
         };
@@ -25,15 +28,15 @@ impl Drive {
         let mut body = Vec::new();
         if !command.bit(1, 3) {
             body.put_slice(&[media.density_code, 0, 0, 0]);
-            body.put_u32(self.ssc.block_bytes as u32);
+            body.put_u32(self.ssc.settings.block_bytes as u32);
         }
         let descriptor_bytes = body.len() as u8;
         for page in mode_page::wanted(pages, code, command.byte(3))? {
             body.extend(if control == mode::CHANGEABLE { page.mask() } else { page.bytes });
         }
         let medium = self.medium_type();
-        let device =
-            self.write_protect_bit() | if self.ssc.unbuffered { 0 } else { mode::BUFFERED };
+        let device = self.write_protect_bit()
+            | if self.ssc.settings.unbuffered { 0 } else { mode::BUFFERED };
         let length = body.len() as u8;
         match command.byte(0) {
             opcode::MODE_SENSE_6 => command.respond(
@@ -47,7 +50,8 @@ impl Drive {
         }
     }
 
-    /// IBM's drives name the generation in it, and HP's say only whether it is WORM.
+    /// The medium type in the mode parameter header. IBM's drives give the generation in it, and
+    /// HP's say only whether the cartridge is WORM.
     fn medium_type(&self) -> u8 {
         let is_worm = self.cartridge.is_worm();
         if !self.is_ready() {
@@ -59,7 +63,7 @@ impl Drive {
         }
     }
 
-    /// Takes effect whole or not at all.
+    /// Applies all of the settings, or none if any is refused.
     pub(super) fn mode_select(&mut self, command: &mut Command<'_>) -> Outcome {
         let short = command.byte(0) == opcode::MODE_SELECT_6;
         if command.bit(1, 0) {
@@ -69,30 +73,33 @@ impl Drive {
         if data.is_empty() {
             return Ok(());
         }
-        let (header, rest) = data.split_at_checked(if short { 4 } else { 8 }).ok_or(CUT_SHORT)?;
+        let (header, rest) =
+            data.split_at_checked(if short { 4 } else { 8 }).ok_or(SHORT_PARAMETER_LIST)?;
         let (device, descriptor_length) =
             if short { (header[2], &header[3..]) } else { (header[3], &header[6..]) };
-        let (descriptor, pages) =
-            rest.split_at_checked(scsi::number(descriptor_length) as usize).ok_or(CUT_SHORT)?;
+        let (descriptor, pages) = rest
+            .split_at_checked(scsi::number(descriptor_length) as usize)
+            .ok_or(SHORT_PARAMETER_LIST)?;
 
         if device & !mode::WRITE_PROTECT & !mode::BUFFERED != 0 {
             return Err(INVALID_PARAMETER);
         }
-        let mut settings = Settings { unbuffered: device & BUFFER_MODE == 0, ..self.ssc.clone() };
+        let mut settings =
+            Settings { unbuffered: device & BUFFER_MODE == 0, ..self.ssc.settings.clone() };
         if !descriptor.is_empty() {
             settings.block_bytes = self.block_length_from(descriptor)?;
         }
-        for page in mode_page::selected(pages, &self.pages(&self.ssc))? {
-            self.select(&mut settings, page)?;
+        for page in mode_page::selected(pages, &self.pages(&self.ssc.settings))? {
+            self.apply_page(&mut settings, page)?;
         }
         let crc_bytes = settings.protection.map_or(0, |_| CRC_BYTES);
         if settings.block_bytes > self.model.max_record_bytes + crc_bytes {
             return Err(INVALID_PARAMETER);
         }
-        if settings != self.ssc {
-            self.initiators.notify_others(Code::MODE_CHANGED);
+        if settings != self.ssc.settings {
+            self.ssc.initiators.notify_others(Code::MODE_CHANGED);
         }
-        self.ssc = settings;
+        self.ssc.settings = settings;
         Ok(())
     }
 
@@ -119,7 +126,7 @@ impl Drive {
         pages.into_iter().flatten().collect()
     }
 
-    fn select(&self, settings: &mut Settings, page: &[u8]) -> Outcome {
+    fn apply_page(&self, settings: &mut Settings, page: &[u8]) -> Outcome {
         let (code, subpage) = mode_page::name(page);
         match code {
             mode::CONTROL => {
@@ -143,11 +150,14 @@ impl Drive {
             }
             mode::DEVICE_CONFIGURATION => {
                 settings.write_delay = [page[6], page[7]];
-                // Two pages hold this setting, and one that only repeats it must not undo the other.
-                settings.uncompressed ^= (page[14] == 0) != self.ssc.uncompressed
-                    && settings.uncompressed == self.ssc.uncompressed;
+                // The compression page has this setting too. If this page only repeats the
+                // current value, it must not undo a change made by that one.
+                let uncompressed = page[14] == 0;
+                if uncompressed != self.ssc.settings.uncompressed {
+                    settings.uncompressed = uncompressed;
+                }
             }
-            mode::MEDIUM_PARTITION if page != self.partition_page(&self.ssc).bytes => {
+            mode::MEDIUM_PARTITION if page != self.partition_page(&self.ssc.settings).bytes => {
                 settings.layout = Some(self.layout_from(page)?)
             }
             _ => {}

@@ -1,4 +1,4 @@
-//! The commands that move the tape without writing, and the one that says where it is.
+//! The commands that load or move the tape without writing, and READ POSITION.
 
 use bytes::BufMut;
 
@@ -17,26 +17,30 @@ impl Drive {
             prevent @ (0 | 1) => prevent == 1,
             _ => return Err(INVALID_FIELD),
         };
-        self.initiators.set_prevents_removal(prevents);
+        self.ssc.initiators.set_prevents_removal(prevents);
         Ok(())
     }
 
     pub(super) fn load_unload(&mut self, command: &mut Command<'_>) -> Outcome {
-        let (load, retension, to_end) = (command.bit(4, 0), command.bit(4, 1), command.bit(4, 2));
+        let load = command.bit(4, 0);
+        let retension = command.bit(4, 1);
+        let to_end = command.bit(4, 2);
         let hold = command.bit(4, 3);
         if load && to_end || hold {
             return Err(INVALID_FIELD);
         }
-        if !load && self.initiators.any_prevents_removal() {
+        if !load && self.ssc.initiators.any_prevents_removal() {
             return Err(Sense::illegal(Code::REMOVAL_PREVENTED));
         }
         let arrives = load && !self.loaded;
         self.set_loaded(load, retension)?;
-        self.ssc.layout.take_if(|_| !load);
-        self.permitted_overwrite = None;
-        self.access_order.take_if(|_| !load);
+        self.ssc.permitted_overwrite = None;
+        if !load {
+            self.ssc.settings.layout = None;
+            self.ssc.access_order = None;
+        }
         if arrives {
-            self.initiators.notify_all(Code::MEDIUM_CHANGED);
+            self.ssc.initiators.notify_all(Code::MEDIUM_CHANGED);
         }
         Ok(())
     }
@@ -52,8 +56,8 @@ impl Drive {
     }
 
     pub(super) fn locate_16(&mut self, command: &mut Command<'_>) -> Outcome {
-        let (partition, target) =
-            (command.bit(1, 1).then(|| command.byte(3)), command.number(4..12));
+        let partition = command.bit(1, 1).then(|| command.byte(3));
+        let target = command.number(4..12);
         match command.byte(1) >> 3 & 0x07 {
             space::BLOCKS => self.locate(partition, target),
             space::FILEMARKS => self.locate_file(partition, target),

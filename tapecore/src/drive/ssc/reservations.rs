@@ -8,7 +8,9 @@ use std::collections::BTreeMap;
 
 use bytes::BufMut;
 
-use crate::drive::{CUT_SHORT, Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome};
+use crate::drive::{
+    Command, Drive, INVALID_FIELD, INVALID_PARAMETER, Outcome, SHORT_PARAMETER_LIST,
+};
 use crate::scsi::opcode::{self, maintenance};
 use crate::scsi::{self, Code, Sense};
 
@@ -129,11 +131,11 @@ impl Drive {
         if command.byte(1) & FOR_A_THIRD_PARTY_OR_AN_EXTENT != 0 {
             return Err(INVALID_FIELD);
         }
-        let initiator = self.initiators.current();
+        let initiator = self.ssc.initiators.current();
         if matches!(command.byte(0), opcode::RESERVE_6 | opcode::RESERVE_10) {
-            self.reservations.reserved_by = Some(initiator.to_owned());
+            self.ssc.reservations.reserved_by = Some(initiator.to_owned());
         } else {
-            self.reservations.release_for(initiator);
+            self.ssc.reservations.release_for(initiator);
         }
         Ok(())
     }
@@ -141,7 +143,7 @@ impl Drive {
     pub(super) fn persistent_reserve_in(&mut self, command: &mut Command<'_>) -> Outcome {
         /// No optional feature, and a mask with the two types of [`Access`].
         const CAPABILITIES: [u8; 8] = [0, 8, 0, 0x80, 1 << 3 | 1 << 6, 0, 0, 0];
-        let reservations = &self.reservations;
+        let reservations = &self.ssc.reservations;
         let body = match command.byte(1) & 0x1f {
             READ_KEYS => reservations.keys.values().flat_map(|key| key.to_be_bytes()).collect(),
             READ_RESERVATION => reservations.describe_reservation(),
@@ -158,27 +160,29 @@ impl Drive {
     pub(super) fn persistent_reserve_out(&mut self, command: &mut Command<'_>) -> Outcome {
         let action = command.byte(1) & 0x1f;
         if command.number(5..9) != PARAMETER_BYTES as u64 {
-            return Err(CUT_SHORT);
+            return Err(SHORT_PARAMETER_LIST);
         }
         let parameters = command.take(PARAMETER_BYTES)?;
         let claimed_key = scsi::number(&parameters[..8]);
         let action_key = scsi::number(&parameters[8..16]);
         // An initiator that has not registered has the key zero.
-        let own_key = self.reservations.keys.get(self.initiators.current()).copied().unwrap_or(0);
+        let own_key =
+            self.ssc.reservations.keys.get(self.ssc.initiators.current()).copied().unwrap_or(0);
         let registers = matches!(action, REGISTER | REGISTER_IGNORING_KEY);
         let is_entitled = action == REGISTER_IGNORING_KEY
             || claimed_key == own_key && (registers || own_key != 0);
         match action {
             _ if !is_entitled => command.conflict(),
-            // These flags ask to register other ports too, or to outlast a power cut.
+            // The flags in byte 20 ask to register other ports too, or to persist through a power
+            // cut. Neither is supported.
             _ if registers && parameters[20] != 0 => Err(INVALID_PARAMETER),
             _ if registers => self.register(action_key),
             RESERVE => self.take_reservation(command),
             RELEASE => self.release_reservation(command),
             CLEAR => {
                 self.notify_other_registrants(Code::RESERVATION_PREEMPTED);
-                let generation = self.reservations.generation.wrapping_add(1);
-                self.reservations = Reservations { generation, ..Reservations::default() };
+                let generation = self.ssc.reservations.generation.wrapping_add(1);
+                self.ssc.reservations = Reservations { generation, ..Reservations::default() };
                 Ok(())
             }
             PREEMPT | PREEMPT_AND_ABORT => self.preempt(command, action_key),
@@ -186,10 +190,11 @@ impl Drive {
         }
     }
 
-    /// The key zero ends the registration, and any reservation that goes with it.
+    /// Registers the current initiator. A key of zero ends its registration, and any reservation
+    /// that it holds.
     fn register(&mut self, key: u64) -> Outcome {
-        let initiator = self.initiators.current().to_owned();
-        let keys = &mut self.reservations.keys;
+        let initiator = self.ssc.initiators.current().to_owned();
+        let keys = &mut self.ssc.reservations.keys;
         if key == 0 {
             keys.remove(&initiator);
             self.end_own_reservation();
@@ -198,25 +203,25 @@ impl Drive {
         } else {
             return Err(Sense::illegal(Code::REGISTRATIONS_FULL));
         }
-        self.reservations.generation = self.reservations.generation.wrapping_add(1);
+        self.ssc.reservations.generation = self.ssc.reservations.generation.wrapping_add(1);
         Ok(())
     }
 
     fn take_reservation(&mut self, command: &mut Command<'_>) -> Outcome {
         let access = requested_access(command)?;
-        let holder = self.initiators.current().to_owned();
-        match &self.reservations.persistent {
+        let holder = self.ssc.initiators.current().to_owned();
+        match &self.ssc.reservations.persistent {
             Some(held) if held.holder != holder || held.access != access => command.conflict(),
             _ => {
-                self.reservations.persistent = Some(Reservation { holder, access });
+                self.ssc.reservations.persistent = Some(Reservation { holder, access });
                 Ok(())
             }
         }
     }
 
     fn release_reservation(&mut self, command: &Command<'_>) -> Outcome {
-        if let Some(held) = &self.reservations.persistent
-            && held.holder == self.initiators.current()
+        if let Some(held) = &self.ssc.reservations.persistent
+            && held.holder == self.ssc.initiators.current()
             && requested_access(command) != Ok(held.access)
         {
             return Err(Sense::illegal(Code::INVALID_RELEASE));
@@ -226,8 +231,8 @@ impl Drive {
     }
 
     fn end_own_reservation(&mut self) {
-        let initiator = self.initiators.current();
-        let ended = self.reservations.persistent.take_if(|held| held.holder == initiator);
+        let initiator = self.ssc.initiators.current();
+        let ended = self.ssc.reservations.persistent.take_if(|held| held.holder == initiator);
         if ended.is_some_and(|ended| ended.access == Access::Registrants) {
             self.notify_other_registrants(Code::RESERVATION_RELEASED);
         }
@@ -239,8 +244,8 @@ impl Drive {
         if victim_key == 0 {
             return Err(INVALID_PARAMETER);
         }
-        let initiator = self.initiators.current().to_owned();
-        let Reservations { keys, persistent, generation, .. } = &mut self.reservations;
+        let initiator = self.ssc.initiators.current().to_owned();
+        let Reservations { keys, persistent, generation, .. } = &mut self.ssc.reservations;
         if !keys.values().any(|&key| key == victim_key) {
             return command.conflict();
         }
@@ -253,10 +258,10 @@ impl Drive {
         keys.retain(|name, key| {
             let is_victim = *key == victim_key && *name != initiator;
             if is_victim {
-                self.initiators.notify(name, Code::REGISTRATION_PREEMPTED);
+                self.ssc.initiators.notify(name, Code::REGISTRATION_PREEMPTED);
             }
             if is_victim && command.byte(1) & 0x1f == PREEMPT_AND_ABORT {
-                self.initiators.allow_removal_for(name);
+                self.ssc.initiators.allow_removal_for(name);
             }
             !is_victim
         });
@@ -268,9 +273,9 @@ impl Drive {
     }
 
     fn notify_other_registrants(&mut self, code: Code) {
-        for name in self.reservations.keys.keys() {
-            if name != self.initiators.current() {
-                self.initiators.notify(name, code);
+        for name in self.ssc.reservations.keys.keys() {
+            if name != self.ssc.initiators.current() {
+                self.ssc.initiators.notify(name, code);
             }
         }
     }
@@ -287,8 +292,8 @@ fn transport_identifier(name: &str) -> Vec<u8> {
     const NO_PROTOCOL: u8 = 0x0f;
     const ISCSI_NAME: u8 = 0x05;
     const ISCSI_NAME_AND_SESSION: u8 = 0x45;
-    const LEAST_NAME_BYTES: usize = 20;
-    let padded_bytes = (name.len() + 1).next_multiple_of(4).max(LEAST_NAME_BYTES);
+    const MIN_NAME_BYTES: usize = 20;
+    let padded_bytes = (name.len() + 1).next_multiple_of(4).max(MIN_NAME_BYTES);
     let mut identifier = Vec::new();
     if name.is_empty() {
         identifier.push(NO_PROTOCOL);

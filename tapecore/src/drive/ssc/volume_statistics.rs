@@ -76,7 +76,9 @@ impl Drive {
     }
 
     fn volume_parameters(&mut self) -> Outcome<Vec<Parameter>> {
-        let (mut capacities, mut used, mut remaining) = (Vec::new(), Vec::new(), Vec::new());
+        let mut capacities = Vec::new();
+        let mut used = Vec::new();
+        let mut remaining = Vec::new();
         for partition in 0..self.cartridge.geometry.layout.partitions() {
             let (left, total) = self.capacity(partition, Limit::PhysicalEnd)?;
             capacities.push(total);
@@ -88,13 +90,17 @@ impl Drive {
         let counters = &self.counters.log;
         Ok(vec![
             Parameter::counter(UNRECOVERED_WRITE_ERRORS, 2, counters.write_failures),
-            Parameter::counter(UNRECOVERED_READ_ERRORS, 2, self.uncorrected(|_, _| true)),
+            Parameter::counter(
+                UNRECOVERED_READ_ERRORS,
+                2,
+                self.read_errors.uncorrected(|_, _| true),
+            ),
             Parameter::counter(MEGABYTES_WRITTEN, 4, counters.written.stored_bytes / MEGABYTE),
             Parameter::counter(MEGABYTES_READ, 4, counters.read.stored_bytes / MEGABYTE),
             Parameter::counter(TOTAL_CAPACITY, 4, capacities.iter().sum::<u64>() / MEGABYTE),
             Parameter::counter(TOTAL_USED, 4, used.iter().sum::<u64>() / MEGABYTE),
             Parameter { code: SERIAL_NUMBER, control: TEXT_CONTROL, value: serial },
-            Parameter::counter(WRITE_PROTECTED, 1, self.protection().is_some().into()),
+            Parameter::counter(WRITE_PROTECTED, 1, self.write_protection().is_some().into()),
             Parameter::counter(WORM, 1, self.cartridge.is_worm().into()),
             Parameter::by_partition(PARTITION_CAPACITY, &capacities),
             Parameter::by_partition(PARTITION_USED, &used),

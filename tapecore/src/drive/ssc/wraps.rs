@@ -8,10 +8,10 @@ use crate::drive::{Command, Drive, INVALID_FIELD, Outcome};
 use crate::scsi::opcode::maintenance::READ_END_OF_WRAP_POSITION;
 
 struct WrapEnd {
-    /// Counted across all partitions and their guards.
+    /// The wrap, counted across all partitions and their guard wraps.
     wrap: u16,
     partition: u8,
-    /// The last that begins on the wrap, or before it.
+    /// The last block that begins on the wrap, or before it.
     last_block: u64,
 }
 
@@ -65,7 +65,7 @@ impl Drive {
         if data_set >= end.data_sets {
             return Ok(end.tally.objects);
         }
-        let found = self.cartridge.image.last_known(partition, data_set + 1, |_| true);
+        let found = self.cartridge.image.last_found(partition, data_set + 1, |_| true);
         Ok(found.map_err(image_failure)?.map_or(0, |known| known.dsit.begun.objects))
     }
 }
