@@ -4,7 +4,7 @@ use tapefs_index::InodeNumber;
 
 use crate::filesystem::wait;
 use crate::state::State;
-use crate::streamer::{Gather, Source};
+use crate::streamer::{PendingRead, Source};
 use crate::{Error, Filesystem, Result};
 
 /// What `lseek` looks for.
@@ -32,7 +32,7 @@ impl Filesystem {
         }
         drop(state);
         match plan {
-            Ok((length, parts)) => streamer.read(Gather::new(length, parts, Box::new(done))),
+            Ok((length, parts)) => streamer.read(PendingRead::new(length, parts, Box::new(done))),
             Err(error) => done(Err(error)),
         }
     }

@@ -14,9 +14,9 @@ use fuser::*;
 use parking_lot::Mutex;
 use tapefs_index::{Content, InodeNumber, Name};
 
+use super::burst::BurstScheduler;
 use super::convert::{self, errno, file_attr, number};
 use super::handles::{self, Handles};
-use super::vigil::Vigil;
 use crate::filesystem::spawn;
 use crate::{AttributeChanges, Attributes, Creation, Error, Filesystem, Listing, Result};
 
@@ -32,16 +32,16 @@ pub struct Adapter {
     filesystem: Arc<Filesystem>,
     notifier: Arc<OnceLock<Notifier>>,
     handles: Mutex<Handles>,
-    vigil: Arc<Vigil>,
+    bursts: Arc<BurstScheduler>,
 }
 
 impl Adapter {
     pub fn new(
         filesystem: Arc<Filesystem>,
         notifier: Arc<OnceLock<Notifier>>,
-        vigil: Arc<Vigil>,
+        bursts: Arc<BurstScheduler>,
     ) -> Self {
-        Self { filesystem, notifier, vigil, handles: Mutex::default() }
+        Self { filesystem, notifier, bursts, handles: Mutex::default() }
     }
 
     fn make(
@@ -198,7 +198,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.vigil.note_call(request.pid());
+        self.bursts.note_call(request.pid());
         match self.filesystem.lookup(number(parent), name.as_bytes()) {
             Err(Error::NotFound) => reply.entry(CACHED, &convert::ABSENT, FIRST_USE),
             result => reply_entry(result, reply),
@@ -305,7 +305,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.vigil.note_call(request.pid());
+        self.bursts.note_call(request.pid());
         self.filesystem.note_opener(request.pid());
         match self.open_handle(number(node), flags) {
             Ok((handle, flags)) => reply.opened(handle, flags),
@@ -318,7 +318,7 @@ impl fuser::Filesystem for Adapter {
         _: OpenFlags, _: Option<LockOwner>, reply: ReplyData,
     ) {
         if size <= SMALL_READ_BYTES {
-            self.vigil.note_call(request.pid());
+            self.bursts.note_call(request.pid());
         }
         self.filesystem.read_then(number(node), offset, size as usize, |result| match result {
             Ok(bytes) => reply.data(bytes),

@@ -1,9 +1,9 @@
 //! The only code that knows `fuser`. It translates, and decides how the kernel caches.
 
 mod adapter;
+mod burst;
 mod convert;
 mod handles;
-mod vigil;
 
 use std::io;
 use std::os::fd::AsFd;
@@ -14,7 +14,7 @@ use fuser::{Config, MountOption, SessionACL};
 
 use crate::Filesystem;
 use adapter::Adapter;
-use vigil::Vigil;
+use burst::BurstScheduler;
 
 /// What the kernel is to allow in a mount. It checks permissions and ACLs in any case.
 #[derive(Clone, Copy, Debug, Default)]
@@ -27,7 +27,7 @@ pub struct MountOptions {
 }
 
 /// A mount that is waiting to be served. Dropping it unmounts.
-pub struct Session(fuser::Session<Adapter>, Arc<Vigil>);
+pub struct Session(fuser::Session<Adapter>, Arc<BurstScheduler>);
 
 impl Session {
     /// The type that the mount table shows.
@@ -54,14 +54,14 @@ impl Session {
             if filesystem.status().read_only { MountOption::RO } else { MountOption::RW },
         ];
         config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
-        let (notifier, vigil) = (Arc::new(OnceLock::new()), Arc::<Vigil>::default());
+        let (notifier, bursts) = (Arc::new(OnceLock::new()), Arc::<BurstScheduler>::default());
         let session = fuser::Session::new(
-            Adapter::new(filesystem, notifier.clone(), vigil.clone()),
+            Adapter::new(filesystem, notifier.clone(), bursts.clone()),
             directory,
             &config,
         )?;
         notifier.get_or_init(|| session.notifier());
-        Ok(Self(session, vigil))
+        Ok(Self(session, bursts))
     }
 
     /// Answers the kernel until the directory is unmounted. Closing the filesystem is left to the

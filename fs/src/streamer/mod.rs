@@ -5,7 +5,7 @@
 
 mod cache;
 mod disk_cache;
-mod gather;
+mod pending_read;
 mod prefetch;
 mod queue;
 mod read_ahead;
@@ -18,7 +18,7 @@ use tapecore::{Block, Capacity, DiskRoom, Statistics};
 use tapefs_index::{Object, Volume};
 
 pub use disk_cache::CacheFile;
-pub use gather::{Gather, Source};
+pub use pending_read::{PendingRead, Source};
 
 use crate::disk::DiskGauge;
 use crate::walks::Forecast;
@@ -112,17 +112,17 @@ impl Streamer {
     }
 
     /// Answers a read from memory if it can, and otherwise from the streamer's thread.
-    pub fn read(&self, mut gather: Gather) {
+    pub fn read(&self, mut read: PendingRead) {
         let mut queue = self.queue.lock();
-        queue.supply(&mut gather);
-        if queue.read_ahead.wanted().next().is_some() || !gather.is_complete() {
+        queue.supply(&mut read);
+        if queue.read_ahead.wanted().next().is_some() || !read.is_complete() {
             self.work.notify_one();
         }
-        if gather.is_complete() || queue.stopping {
+        if read.is_complete() || queue.stopping {
             drop(queue);
-            return gather.finish(Error::Closed);
+            return read.finish(Error::Closed);
         }
-        queue.reads.push_back(gather);
+        queue.reads.push_back(read);
     }
 
     /// Whether one of `blocks` would take a seek that no plan covers.
@@ -240,7 +240,7 @@ fn read(queue: &mut MutexGuard<'_, Queue>, volume: &mut Volume, block: Block) {
     if !finished.is_empty() {
         let error = record.err().unwrap_or_else(|| tapefs_index::Error::Unreadable(block).into());
         MutexGuard::unlocked(queue, || {
-            finished.into_iter().for_each(|gather| gather.finish(error.clone()))
+            finished.into_iter().for_each(|read| read.finish(error.clone()))
         });
     }
 }

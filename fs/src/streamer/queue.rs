@@ -10,7 +10,7 @@ use tapefs_index::Object;
 use super::cache::{BlockCache, Record};
 use super::prefetch::Prefetch;
 use super::read_ahead::ReadAhead;
-use super::{Done, Gather};
+use super::{Done, PendingRead};
 use crate::Error;
 use crate::walks::Forecast;
 
@@ -54,7 +54,7 @@ pub struct Queue {
     unflushed_bytes: usize,
     /// Writers held back, each until the queue is down to its number of bytes.
     pub draining: Vec<(u64, Done)>,
-    pub reads: VecDeque<Gather>,
+    pub reads: VecDeque<PendingRead>,
     pub read_ahead: ReadAhead,
     pub prefetch: Prefetch,
     /// What the next plan is to be made from.
@@ -109,8 +109,8 @@ impl Queue {
     }
 
     /// Gives a read the blocks that are at hand, and learns from it what to read ahead.
-    pub fn supply(&mut self, gather: &mut Gather) {
-        gather.supply(|block| {
+    pub fn supply(&mut self, read: &mut PendingRead) {
+        read.supply(|block| {
             let found = self.unwritten.get(&block).cloned().map(|record| (record, true));
             let (record, fresh) = found.or_else(|| self.cache.get(block)).unzip();
             // What was just written, or fetched for a walk, says nothing of where the tape should go.
@@ -179,7 +179,7 @@ impl Queue {
 
     /// The nearest wanted block ahead, going round to the start if there is none.
     fn next_target(&mut self) -> Option<Block> {
-        let mut asked = self.reads.iter().filter_map(Gather::first_missing);
+        let mut asked = self.reads.iter().filter_map(PendingRead::first_missing);
         let Motion::Reading { head, run } = &mut self.motion else { return asked.min() };
         if *run >= PATIENCE_BLOCKS && self.jobs.is_empty() {
             *run = 0;
@@ -223,7 +223,7 @@ impl Queue {
     }
 
     /// Takes in a block, or None if it cannot be read. Returns the reads that this ends, either way.
-    pub fn note_read(&mut self, block: Block, record: Option<&Record>) -> Vec<Gather> {
+    pub fn note_read(&mut self, block: Block, record: Option<&Record>) -> Vec<PendingRead> {
         let run = if let Motion::Reading { run, .. } = self.motion { run } else { 0 };
         self.motion = Motion::Reading { head: block + 1, run: run + 1 };
         self.read_ahead.skip(|wanted| wanted == block);
@@ -231,11 +231,11 @@ impl Queue {
             self.cache.insert(block, record.clone(), false);
         }
         let mut finished = Vec::new();
-        for mut gather in std::mem::take(&mut self.reads) {
-            gather.supply(|wanted| record.filter(|_| wanted == block).cloned());
-            match gather.is_complete() || gather.lacks(block) {
-                true => finished.push(gather),
-                false => self.reads.push_back(gather),
+        for mut read in std::mem::take(&mut self.reads) {
+            read.supply(|wanted| record.filter(|_| wanted == block).cloned());
+            match read.is_complete() || read.lacks(block) {
+                true => finished.push(read),
+                false => self.reads.push_back(read),
             }
         }
         finished

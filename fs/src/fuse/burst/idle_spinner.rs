@@ -4,15 +4,15 @@ use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
 
 use super::task::Task;
 
-pub struct Keeper {
+pub struct IdleSpinner {
     core: Option<usize>,
     cores: Sender<Option<usize>>,
 }
 
-impl Keeper {
+impl IdleSpinner {
     pub fn start() -> Self {
         let (cores, inbox) = channel();
-        crate::filesystem::spawn("keeper", move || keep_awake(&inbox));
+        crate::filesystem::spawn("idle-spinner", move || keep_awake(&inbox));
         Self { core: None, cores }
     }
 
@@ -27,13 +27,13 @@ impl Keeper {
 }
 
 fn keep_awake(cores: &Receiver<Option<usize>>) {
-    let keeper = Task::current();
-    if !keeper.set_policy(libc::SCHED_IDLE) {
+    let spinner = Task::current();
+    if !spinner.set_policy(libc::SCHED_IDLE) {
         return;
     }
     while let Ok(mut wanted) = cores.recv() {
         while let Some(core) = wanted {
-            keeper.pin(core);
+            spinner.pin(core);
             // No pause hint: a hypervisor would take the core away.
             let mut next = std::iter::repeat_with(|| cores.try_recv());
             wanted =

@@ -5,9 +5,9 @@
 //! the request thread shares its caller's core, or if it may not, keeps both cores awake. Either
 //! stops within a few milliseconds of the last request.
 
-mod keeper;
+mod core_sharing;
+mod idle_spinner;
 mod polling;
-mod sharing;
 mod task;
 
 use std::os::fd::OwnedFd;
@@ -17,8 +17,8 @@ use std::sync::{Arc, OnceLock};
 use std::thread::{self, Thread};
 use std::time::Duration;
 
+use core_sharing::CoreSharing;
 use polling::Polling;
-use sharing::Sharing;
 use task::Task;
 
 const TICK: Duration = Duration::from_millis(4);
@@ -26,7 +26,7 @@ const TICK: Duration = Duration::from_millis(4);
 /// So many lookups, opens and small reads in a tick are a burst.
 const BURST_CALLS: u64 = 6;
 
-trait Tactic {
+trait Strategy {
     /// Called at each tick of a burst, with the core that the last request came from.
     fn engage(&mut self, core: usize);
     /// Called at every other tick.
@@ -34,45 +34,46 @@ trait Tactic {
 }
 
 #[derive(Default)]
-pub struct Vigil {
+pub struct BurstScheduler {
     calls: AtomicU64,
     /// The thread that made the last of them.
     caller: AtomicU32,
     /// The thread that answers them.
     server: OnceLock<Task>,
     ended: AtomicBool,
-    watcher: OnceLock<Thread>,
+    monitor: OnceLock<Thread>,
 }
 
-impl Vigil {
+impl BurstScheduler {
     /// Counts a request that costs more to deliver than to answer.
     pub fn note_call(&self, caller: u32) {
         self.server.get_or_init(Task::current);
         self.caller.store(caller, Relaxed);
         if self.calls.fetch_add(1, Relaxed) == 0 {
-            self.watcher.get().map(Thread::unpark);
+            self.monitor.get().map(Thread::unpark);
         }
     }
 
-    /// Watches over the requests on `device` until [`Vigil::end`]. On one core it does nothing.
+    /// Watches over the requests on `device` until [`BurstScheduler::end`]. On one core it does nothing.
     pub fn begin(self: &Arc<Self>, device: OwnedFd) {
         if thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
-            let vigil = self.clone();
-            let watcher = crate::filesystem::spawn("watcher", move || vigil.watch(device));
-            self.watcher.get_or_init(|| watcher.thread().clone());
+            let bursts = self.clone();
+            let monitor = crate::filesystem::spawn("burst-monitor", move || bursts.watch(device));
+            self.monitor.get_or_init(|| monitor.thread().clone());
         }
     }
 
     pub fn end(&self) {
         self.ended.store(true, Relaxed);
-        self.watcher.get().map(Thread::unpark);
+        self.monitor.get().map(Thread::unpark);
     }
 
     fn watch(&self, device: OwnedFd) {
         while self.server.get().is_none() && !self.ended.load(Relaxed) {
             thread::park();
         }
-        let mut tactic: Box<dyn Tactic> = match self.server.get().copied().map(Sharing::new) {
+        let mut strategy: Box<dyn Strategy> = match self.server.get().copied().map(CoreSharing::new)
+        {
             Some(Some(sharing)) => Box::new(sharing),
             Some(None) => Box::new(Polling::new(device)),
             None => return,
@@ -82,8 +83,8 @@ impl Vigil {
             let calls = self.calls.swap(0, Relaxed);
             let caller = (calls >= BURST_CALLS).then(|| Task(self.caller.load(Relaxed) as i32));
             match caller.and_then(Task::core) {
-                Some(core) => tactic.engage(core),
-                None => tactic.relax(),
+                Some(core) => strategy.engage(core),
+                None => strategy.relax(),
             }
             if calls == 0 {
                 thread::park();

@@ -8,25 +8,25 @@ use std::thread;
 
 use rustix::thread::{CpuSet, sched_getaffinity};
 
-use super::Tactic;
-use super::keeper::Keeper;
+use super::Strategy;
+use super::idle_spinner::IdleSpinner;
 use super::task::Task;
 
 /// About a second.
 const MAX_REST_TICKS: u32 = 256;
 
-pub struct Sharing {
+pub struct CoreSharing {
     server: Task,
     usual_cores: CpuSet,
     usual_policy: i32,
     core: Option<usize>,
-    keeper: Keeper,
+    spinner: IdleSpinner,
     /// Other work on that core starves the request thread. Each time it does, the rest is longer.
     rest_ticks: u32,
     rested_ticks: u32,
 }
 
-impl Sharing {
+impl CoreSharing {
     /// None unless a thread may come back from idle priority, as root's may.
     pub fn new(server: Task) -> Option<Self> {
         let usual_policy = server.policy();
@@ -39,14 +39,14 @@ impl Sharing {
             usual_cores,
             usual_policy,
             core: None,
-            keeper: Keeper::start(),
+            spinner: IdleSpinner::start(),
             rest_ticks: 0,
             rested_ticks: 0,
         })
     }
 }
 
-impl Tactic for Sharing {
+impl Strategy for CoreSharing {
     fn engage(&mut self, core: usize) {
         match self.core {
             None if self.rested_ticks < self.rest_ticks => return self.rested_ticks += 1,
@@ -56,7 +56,7 @@ impl Tactic for Sharing {
         if self.core.replace(core) != Some(core) && self.usual_cores.is_set(core) {
             self.server.pin(core);
             let mut others = (core + 1..CpuSet::MAX_CPU).chain(0..core);
-            self.keeper.move_to(others.find(|&other| self.usual_cores.is_set(other)));
+            self.spinner.move_to(others.find(|&other| self.usual_cores.is_set(other)));
         }
     }
 
@@ -69,6 +69,6 @@ impl Tactic for Sharing {
         }
         _ = self.server.set_policy(self.usual_policy);
         self.server.confine(&self.usual_cores);
-        self.keeper.move_to(None);
+        self.spinner.move_to(None);
     }
 }

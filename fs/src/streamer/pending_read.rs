@@ -26,14 +26,14 @@ impl Source {
 
 type Delivery = Box<dyn FnOnce(Result<&[u8]>) + Send>;
 
-pub struct Gather {
+pub struct PendingRead {
     length: usize,
     /// Each with its offset in the result. What no part covers is a hole.
     parts: Vec<(usize, Source)>,
     done: Delivery,
 }
 
-impl Gather {
+impl PendingRead {
     pub fn new(length: usize, parts: Vec<(usize, Source)>, done: Delivery) -> Self {
         Self { length, parts, done }
     }

@@ -4,28 +4,28 @@ use std::os::fd::OwnedFd;
 
 use rustix::io::ioctl_fionbio;
 
-use super::Tactic;
-use super::keeper::Keeper;
+use super::Strategy;
+use super::idle_spinner::IdleSpinner;
 
 pub struct Polling {
     device: OwnedFd,
-    keeper: Keeper,
+    spinner: IdleSpinner,
 }
 
 impl Polling {
     pub fn new(device: OwnedFd) -> Self {
-        Self { device, keeper: Keeper::start() }
+        Self { device, spinner: IdleSpinner::start() }
     }
 
     fn move_to(&mut self, core: Option<usize>) {
-        if self.keeper.move_to(core) {
+        if self.spinner.move_to(core) {
             // `fuser` reads again at once when there is nothing to read. This only saves time.
             _ = ioctl_fionbio(&self.device, core.is_some());
         }
     }
 }
 
-impl Tactic for Polling {
+impl Strategy for Polling {
     fn engage(&mut self, core: usize) {
         self.move_to(Some(core));
     }
