@@ -9,10 +9,10 @@ use parking_lot::MutexGuard;
 use tapefs_index::{Generation, Reason, Tree};
 
 use crate::Result;
-use crate::filesystem::wait;
 use crate::space::Need;
 use crate::state::{Phase, Shared, State};
-use crate::streamer::Done;
+use crate::threads::Done;
+use crate::threads::wait;
 
 pub struct Commits {
     pub durable: Generation,

@@ -1,9 +1,7 @@
 //! The filesystem's life: opening it, asking after it, syncing it and closing it.
 
 use std::sync::Arc;
-use std::sync::mpsc::sync_channel;
-use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
 use tapecore::Statistics;
@@ -11,27 +9,11 @@ use tapecore::scsi::TapeAlert;
 use tapefs_index::{Format, Generation, Reason, Tree, Volume};
 
 use crate::disk::DiskGauge;
+use crate::space::Need;
 use crate::state::{Phase, Shared, State};
-use crate::streamer::{CacheFile, Streamer};
-use crate::{Error, Result, Space, committer};
-
-/// How to open a filesystem.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Options {
-    /// Nothing at all is then written to the cartridge.
-    pub read_only: bool,
-    /// How long a change may wait before a commit starts.
-    pub commit_interval: Duration,
-    /// With one, the files of a tree that is being read through are fetched in tape order.
-    pub cache: Option<CacheFile>,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self { read_only: false, commit_interval: Duration::from_secs(30), cache: None }
-    }
-}
+use crate::streamer::Streamer;
+use crate::threads::{spawn, wait};
+use crate::{Error, Options, Result, Space, committer};
 
 /// How an open filesystem is doing.
 #[derive(Clone, Debug)]
@@ -153,6 +135,33 @@ impl Filesystem {
         }
         Ok(tree.generation())
     }
+
+    /// Makes one change to the tree. No commit can see it half done.
+    ///
+    /// There is no rollback, so `change` must make every check that could refuse it before it
+    /// touches the tree.
+    pub(crate) fn change<T>(
+        &self,
+        need: Need,
+        change: impl FnOnce(&mut State) -> Result<T>,
+    ) -> Result<T> {
+        self.disk.measure_if_doubtful();
+        let mut state = self.shared.lock();
+        state.admit(need)?;
+        let result = change(&mut state);
+        let changed_bytes = state.tree.changed_bytes();
+        let started_timer = result.is_ok() && state.commits.note_change(changed_bytes);
+        if started_timer || state.is_commit_pressing() {
+            self.shared.committer.notify_one();
+        }
+        state.guard(result)
+    }
+
+    /// The figures for `statfs`.
+    pub fn space(&self) -> Space {
+        self.disk.measure();
+        self.shared.lock().space()
+    }
 }
 
 impl Drop for Filesystem {
@@ -163,20 +172,4 @@ impl Drop for Filesystem {
             drop(self.close());
         }
     }
-}
-
-/// Starts an operation that takes a callback, and waits for it.
-pub(crate) fn wait<T: Send + 'static>(
-    start: impl FnOnce(Box<dyn FnOnce(Result<T>) + Send>),
-) -> Result<T> {
-    let (sender, receiver) = sync_channel(1);
-    start(Box::new(move |result| drop(sender.send(result))));
-    receiver.recv().unwrap_or(Err(Error::Closed))
-}
-
-pub(crate) fn spawn<T: Send + 'static>(
-    name: &str,
-    work: impl FnOnce() -> T + Send + 'static,
-) -> JoinHandle<T> {
-    thread::Builder::new().name(name.into()).spawn(work).expect("a thread can be started")
 }

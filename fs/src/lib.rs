@@ -17,16 +17,19 @@ mod disk;
 mod error;
 mod filesystem;
 mod fuse;
+mod options;
 mod posix;
 mod space;
 mod state;
 mod streamer;
+mod threads;
 mod walks;
 
 pub use data::{Access, Allocation, Seek};
 pub use error::{Error, Result};
-pub use filesystem::{Filesystem, Options, Status};
+pub use filesystem::{Filesystem, Status};
 pub use fuse::{MountOptions, Session};
+pub use options::Options;
 pub use posix::{
     AttributeChanges, Attributes, Creation, DirectoryEntry, Listing, Rename, XattrMode,
 };

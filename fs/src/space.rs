@@ -224,11 +224,3 @@ impl State {
             && changed_bytes > self.window(MAX_CHANGED_BYTES)
     }
 }
-
-impl crate::Filesystem {
-    /// The figures for `statfs`.
-    pub fn space(&self) -> Space {
-        self.disk.measure();
-        self.shared.lock().space()
-    }
-}

@@ -8,8 +8,6 @@ use lru::LruCache;
 use tapecore::Block;
 use tapefs_index::{Content, InodeNumber, Result, Tree};
 
-use crate::Filesystem;
-
 /// A walk is over when nothing has been read for this long.
 const PAUSE: Duration = Duration::from_secs(120);
 /// How many files make a walk, if the process that opens them has listed their folder and if not.
@@ -51,18 +49,6 @@ pub struct Forecast {
     budget_bytes: u64,
 }
 
-impl Filesystem {
-    /// Says which process is listing a directory. One that lists its way down is walking all of it.
-    pub fn note_lister(&self, directory: InodeNumber, process: u32) {
-        self.shared.lock().walks.listers.put(directory, process);
-    }
-
-    /// Says which process is opening a file.
-    pub fn note_opener(&self, process: u32) {
-        self.shared.lock().walks.last_opener = process;
-    }
-}
-
 impl Walks {
     pub fn new(cache_bytes: u64) -> Self {
         Self {
@@ -71,6 +57,16 @@ impl Walks {
             cache_bytes,
             current: None,
         }
+    }
+
+    /// Records that `process` is listing `directory`.
+    pub fn note_lister(&mut self, directory: InodeNumber, process: u32) {
+        self.listers.put(directory, process);
+    }
+
+    /// Records that `process` is opening a file.
+    pub fn note_opener(&mut self, process: u32) {
+        self.last_opener = process;
     }
 
     /// Notes a read of `file`, which is in `directory`. True if it ends the last walk.

@@ -11,7 +11,7 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 use tapefs_index::{Digest, Digester};
 
-use crate::filesystem::spawn;
+use crate::threads::spawn;
 
 /// A hole up to this long is hashed at once, in under a millisecond.
 const SHORT_HOLE_BYTES: u64 = 1 << 20;

@@ -2,9 +2,9 @@
 
 use tapefs_index::InodeNumber;
 
-use crate::filesystem::wait;
 use crate::state::State;
 use crate::streamer::{PendingRead, Source};
+use crate::threads::wait;
 use crate::{Error, Filesystem, Result};
 
 /// What `lseek` looks for.
@@ -17,6 +17,17 @@ pub enum Seek {
 }
 
 impl Filesystem {
+    /// Says which process is listing a directory. A process that lists its way down a directory
+    /// tree is expected to read all of it.
+    pub fn note_lister(&self, directory: InodeNumber, process: u32) {
+        self.shared.lock().walks.note_lister(directory, process);
+    }
+
+    /// Says which process is opening a file.
+    pub fn note_opener(&self, process: u32) {
+        self.shared.lock().walks.note_opener(process);
+    }
+
     /// Calls `done` with `length` bytes from `offset`, or fewer at the end of the file.
     pub fn read_then(
         &self,

@@ -5,9 +5,9 @@ use std::ops::Range;
 use tapefs_index::{File, Growth, InodeNumber, Timestamp};
 
 use super::writers::Writing;
-use crate::filesystem::wait;
 use crate::space::Need;
 use crate::state::State;
+use crate::threads::wait;
 use crate::{Error, Filesystem, Result};
 
 /// How much may wait for the drive before writers are held back.

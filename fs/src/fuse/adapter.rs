@@ -17,7 +17,7 @@ use tapefs_index::{Content, InodeNumber, Name};
 use super::burst::BurstScheduler;
 use super::convert::{self, errno, file_attr, number};
 use super::handles::{self, Handles};
-use crate::filesystem::spawn;
+use crate::threads::spawn;
 use crate::{AttributeChanges, Attributes, Creation, Error, Filesystem, Listing, Result};
 
 /// Nothing changes a volume behind the kernel's back, so what it has cached stays true.

@@ -13,7 +13,7 @@ use crate::posix::{Listings, Worm};
 use crate::space::Need;
 use crate::streamer::Streamer;
 use crate::walks::Walks;
-use crate::{Error, Filesystem, Options, Result};
+use crate::{Error, Options, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
@@ -124,26 +124,5 @@ impl Shared {
 
     pub fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock()
-    }
-}
-
-impl Filesystem {
-    /// Makes one change, atomically as far as any commit can see. `change` checks everything that
-    /// could refuse it before it touches the tree.
-    pub(crate) fn change<T>(
-        &self,
-        need: Need,
-        change: impl FnOnce(&mut State) -> Result<T>,
-    ) -> Result<T> {
-        self.disk.measure_if_doubtful();
-        let mut state = self.shared.lock();
-        state.admit(need)?;
-        let result = change(&mut state);
-        let changed_bytes = state.tree.changed_bytes();
-        let first = result.is_ok() && state.commits.note_change(changed_bytes);
-        if first || state.is_commit_pressing() {
-            self.shared.committer.notify_one();
-        }
-        state.guard(result)
     }
 }

@@ -21,14 +21,12 @@ pub use disk_cache::CacheFile;
 pub use pending_read::{PendingRead, Source};
 
 use crate::disk::DiskGauge;
+use crate::threads::Done;
 use crate::walks::Forecast;
 use crate::{Error, Result};
 use disk_cache::DiskCache;
 use prefetch::Prefetch;
 use queue::{Job, Queue, Turn};
-
-/// Called with the outcome of something that had to wait.
-pub type Done = Box<dyn FnOnce(Result<()>) + Send>;
 
 /// The room that there was when it was last measured.
 #[derive(Clone, Copy)]

@@ -7,11 +7,12 @@ use tapecore::scsi::TapeAlert;
 use tapecore::{Block, Capacity, Statistics};
 use tapefs_index::Object;
 
+use super::PendingRead;
 use super::cache::{BlockCache, Record};
 use super::prefetch::Prefetch;
 use super::read_ahead::ReadAhead;
-use super::{Done, PendingRead};
 use crate::Error;
+use crate::threads::Done;
 use crate::walks::Forecast;
 
 /// The drive is asked for its room after this many objects, at the latest.

@@ -12,7 +12,7 @@ pub struct IdleSpinner {
 impl IdleSpinner {
     pub fn start() -> Self {
         let (cores, inbox) = channel();
-        crate::filesystem::spawn("idle-spinner", move || keep_awake(&inbox));
+        crate::threads::spawn("idle-spinner", move || keep_awake(&inbox));
         Self { core: None, cores }
     }
 

@@ -58,7 +58,7 @@ impl BurstScheduler {
     pub fn begin(self: &Arc<Self>, device: OwnedFd) {
         if thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
             let bursts = self.clone();
-            let monitor = crate::filesystem::spawn("burst-monitor", move || bursts.watch(device));
+            let monitor = crate::threads::spawn("burst-monitor", move || bursts.watch(device));
             self.monitor.get_or_init(|| monitor.thread().clone());
         }
     }

@@ -1,0 +1,24 @@
+//! The options for opening a filesystem.
+
+use std::time::Duration;
+
+use crate::streamer::CacheFile;
+
+/// How to open a filesystem.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// If set, nothing at all is written to the cartridge.
+    pub read_only: bool,
+    /// How long a change may wait before a commit starts.
+    pub commit_interval: Duration,
+    /// A cache on disk. With one, a program that reads through a directory tree has its files
+    /// fetched in tape order.
+    pub cache: Option<CacheFile>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { read_only: false, commit_interval: Duration::from_secs(30), cache: None }
+    }
+}
