@@ -3,76 +3,28 @@
 //! It holds the tree only to take the changes and, once they are encoded, to give them their place
 //! in the log. Writers carry on in between, and their data simply precedes the entry.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::MutexGuard;
-use tapefs_index::{Generation, Reason, Tree};
+use tapefs_index::{Reason, Tree};
 
 use crate::Result;
 use crate::space::Need;
 use crate::state::{Phase, Shared, State};
-use crate::threads::Done;
 use crate::threads::wait;
-
-pub struct Commits {
-    pub durable: Generation,
-    /// Callers of sync, who are answered by the next commit to start.
-    pub waiting: Vec<Done>,
-    /// What the history is to call that commit.
-    pub requested_reason: Reason,
-    /// The weight of the changes that have been taken from the tree, until they are queued.
-    pub encoding_bytes: u64,
-    /// When the oldest uncommitted change has waited long enough.
-    due: Option<Instant>,
-    in_progress: bool,
-    interval: Duration,
-}
-
-impl Commits {
-    pub fn new(durable: Generation, interval: Duration) -> Self {
-        Self {
-            durable,
-            waiting: Vec::new(),
-            requested_reason: Reason::Sync,
-            encoding_bytes: 0,
-            due: None,
-            in_progress: false,
-            interval,
-        }
-    }
-
-    /// Starts the clock, if anything has changed. True if it was not already running.
-    pub fn note_change(&mut self, changed_bytes: u64) -> bool {
-        let first = changed_bytes > 0 && self.due.is_none();
-        if first {
-            self.schedule();
-        }
-        first
-    }
-
-    /// Starts the clock, unless it is running.
-    pub fn schedule(&mut self) {
-        self.due.get_or_insert_with(|| Instant::now() + self.interval);
-    }
-
-    /// Whether some change is not yet safe on tape.
-    pub fn is_behind(&self) -> bool {
-        self.due.is_some() || self.in_progress
-    }
-}
 
 pub fn run(shared: &Shared) {
     let mut state = shared.lock();
     loop {
         let reason = wait_for_reason(shared, &mut state);
         let is_last = state.phase == Phase::Closed;
-        let waiting = std::mem::take(&mut state.commits.waiting);
+        let waiters = state.commits.take_waiters();
         let committed = commit(&mut state, reason);
         let committed = state.guard(committed);
         MutexGuard::unlocked(&mut state, || {
-            waiting
-                .into_iter()
-                .for_each(|done| done(committed.as_ref().map(drop).map_err(Clone::clone)));
+            for done in waiters {
+                done(committed.as_ref().map(drop).map_err(Clone::clone));
+            }
         });
         if let Ok(Some(frozen)) = committed {
             snapshot(&mut state, frozen);
@@ -85,43 +37,51 @@ pub fn run(shared: &Shared) {
 
 fn wait_for_reason(shared: &Shared, state: &mut MutexGuard<'_, State>) -> Reason {
     loop {
-        match state.commits.due {
-            _ if state.phase == Phase::Closed => return Reason::Unmount,
-            _ if !state.commits.waiting.is_empty() => return state.commits.requested_reason,
-            Some(due) if due <= Instant::now() || state.is_commit_pressing() => {
-                return Reason::Automatic;
-            }
-            Some(due) => drop(shared.committer.wait_until(state, due)),
-            None => shared.committer.wait(state),
+        if state.phase == Phase::Closed {
+            return Reason::Unmount;
         }
+        if let Some(reason) = state.commits.requested() {
+            return reason;
+        }
+        let Some(due) = state.commits.due() else {
+            shared.committer.wait(state);
+            continue;
+        };
+        if due <= Instant::now() || state.is_commit_pressing() {
+            return Reason::Automatic;
+        }
+        shared.committer.wait_until(state, due);
     }
 }
 
 /// Makes the changes durable, if there are any. Returns the tree as committed if a snapshot is due.
 fn commit(state: &mut MutexGuard<'_, State>, reason: Reason) -> Result<Option<Tree>> {
     wait_for_digests(state)?;
-    state.commits.in_progress |= state.commits.due.take().is_some();
-    state.streamer.failure().map_or(Ok(()), Err)?;
-    if !state.commits.in_progress {
+    let has_work = state.commits.begin();
+    if let Some(failure) = state.streamer.failure() {
+        return Err(failure);
+    }
+    if !has_work {
         return Ok(None);
     }
     state.finish_writers()?;
-    state.commits.encoding_bytes = state.tree.changed_bytes();
-    if state.commits.encoding_bytes == 0 {
-        // It was scheduled for a digest that turned out not to be had.
-        state.commits.in_progress = false;
+    let changed_bytes = state.tree.changed_bytes();
+    if changed_bytes == 0 {
+        // The timer was started for a late digest, but the file turned out to get none.
+        state.commits.cancel();
         return Ok(None);
     }
+    state.commits.note_encoding(changed_bytes);
     let mut draft = state.tree.draft()?;
     let frozen = draft.snapshot.take();
-    let encoded = MutexGuard::unlocked(state, || draft.encode());
-    encoded.1.require_readable()?;
+    let (generation, body) = MutexGuard::unlocked(state, || draft.encode());
+    body.require_readable()?;
 
-    let State { packer, tree, commits, .. } = &mut **state;
-    packer.push_entry(|block| tree.seal_commit(encoded, reason, block));
-    commits.encoding_bytes = 0;
+    let State { packer, tree, .. } = &mut **state;
+    packer.push_entry(|block| tree.seal_commit((generation, body), reason, block));
+    state.commits.note_queued();
     flush(state)?;
-    (state.commits.durable, state.commits.in_progress) = (state.tree.generation(), false);
+    state.commits.note_durable(generation);
     Ok(frozen)
 }
 
@@ -130,7 +90,7 @@ fn wait_for_digests(state: &mut MutexGuard<'_, State>) -> Result<()> {
     if state.streamer.failure().is_some() {
         return Ok(());
     }
-    if state.phase == Phase::Closed && state.commits.is_behind() {
+    if state.phase == Phase::Closed && state.commits.has_uncommitted() {
         state.finish_writers()?;
     }
     for late in state.writers.late_digests() {

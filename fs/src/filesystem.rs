@@ -77,8 +77,8 @@ impl Filesystem {
         let state = self.shared.lock();
         let failure = state.streamer.failure();
         Status {
-            generation: state.commits.durable,
-            uncommitted: state.commits.is_behind(),
+            generation: state.commits.durable(),
+            uncommitted: state.commits.has_uncommitted(),
             read_only: state.phase != Phase::Writable || failure.is_some(),
             failure,
             space: state.space(),
@@ -100,8 +100,7 @@ impl Filesystem {
             drop(state);
             return done(Err(Error::Closed));
         }
-        state.commits.requested_reason = reason;
-        state.commits.waiting.push(Box::new(done));
+        state.commits.request(reason, Box::new(done));
         self.shared.committer.notify_one();
     }
 
@@ -116,7 +115,7 @@ impl Filesystem {
         wait(|done| self.commit_then(Reason::Unmount, done))
     }
 
-    /// Commits, writes the index partition and lets go of the cartridge. Later calls fail.
+    /// CommitSchedule, writes the index partition and lets go of the cartridge. Later calls fail.
     /// Success means that everything this filesystem accepted is on tape.
     pub fn close(&self) -> Result<Generation> {
         let threads = self.threads.lock().take().ok_or(Error::Closed)?;

@@ -19,6 +19,7 @@ mod filesystem;
 mod fuse;
 mod options;
 mod posix;
+mod schedule;
 mod space;
 mod state;
 mod streamer;

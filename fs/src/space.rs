@@ -146,7 +146,7 @@ impl State {
             return 0;
         }
         let (gauges, data_bytes) = self.outstanding();
-        let index_bytes = self.tree.changed_bytes() + self.commits.encoding_bytes;
+        let index_bytes = self.tree.changed_bytes() + self.commits.encoding_bytes();
         let promised = at_worst(data_bytes + index_bytes) + LTFS_COPIES * ltfs_bytes;
         let on_tape = usable_on_tape(gauges.tape, need);
         let on_disk = gauges.disk.map_or(u64::MAX, |disk| usable_on(disk, need));

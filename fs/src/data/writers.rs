@@ -189,7 +189,7 @@ impl State {
             Some(_) if writing == Writing::MayGoOn => return Ok(()),
             Some(hasher) => {
                 late_digests.insert(number, hasher.late_digest(file.size, hash_thread));
-                self.commits.schedule();
+                self.commits.start_timer();
                 None
             }
         };
@@ -220,7 +220,7 @@ impl State {
                 Some(None) => {}
                 None => {
                     self.writers.late_digests.insert(number, late);
-                    self.commits.schedule();
+                    self.commits.start_timer();
                 }
             }
         }

@@ -68,9 +68,9 @@ impl Filesystem {
             return Ok(());
         }
         let mut state = self.shared.lock();
-        let was_behind = state.commits.is_behind();
+        let had_uncommitted = state.commits.has_uncommitted();
         let result = state.release_writer(number);
-        if !was_behind {
+        if !had_uncommitted {
             // A digest may have come to be committed.
             let changed_bytes = state.tree.changed_bytes();
             state.commits.note_change(changed_bytes);

@@ -7,9 +7,9 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use tapecore::Partition;
 use tapefs_index::{Format, InodeNumber, Packer, Tree, Volume};
 
-use crate::committer::Commits;
 use crate::data::Writers;
 use crate::posix::{Listings, Worm};
+use crate::schedule::CommitSchedule;
 use crate::space::Need;
 use crate::streamer::Streamer;
 use crate::walks::Walks;
@@ -40,7 +40,7 @@ pub struct State {
     pub walks: Walks,
     pub listings: Listings,
     pub worm: Worm,
-    pub commits: Commits,
+    pub commits: CommitSchedule,
     pub streamer: Arc<Streamer>,
     /// What an LTFS index may take of the index partition.
     pub index_room_bytes: u64,
@@ -78,7 +78,7 @@ impl State {
             walks: Walks::new(options.cache.as_ref().map_or(0, |cache| cache.bytes)),
             listings: Listings::default(),
             worm: Worm::new(volume.medium().cartridge_type, &tree),
-            commits: Commits::new(tree.generation(), options.commit_interval),
+            commits: CommitSchedule::new(tree.generation(), options.commit_interval),
             tree,
             streamer,
         })
