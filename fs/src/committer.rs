@@ -9,7 +9,6 @@ use parking_lot::MutexGuard;
 use tapefs_index::{Reason, Tree};
 
 use crate::Result;
-use crate::space::Need;
 use crate::state::{Phase, Shared, State};
 use crate::threads::wait;
 
@@ -102,9 +101,7 @@ fn wait_for_digests(state: &mut MutexGuard<'_, State>) -> Result<()> {
 /// A snapshot only saves time at the next recovery, so it never takes room that data could use.
 fn snapshot(state: &mut MutexGuard<'_, State>, frozen: Tree) {
     let body = MutexGuard::unlocked(state, move || frozen.snapshot());
-    if body.fits_in(
-        (state.room_for(Need::Data) / 8).saturating_sub(state.streamer.gauges().tape.flush_bytes),
-    ) {
+    if body.fits_in(state.room().snapshot_limit()) {
         let State { packer, tree, .. } = &mut **state;
         packer.push_entry(|block| tree.seal_snapshot(body, block));
         // The streamer keeps a failure, for the next caller to hear of.

@@ -1,43 +1,50 @@
-//! Room: what is promised, what is kept back for the index, and what is free.
+//! The arithmetic of free space. Everything here is computed from plain figures.
 //!
-//! Everything accepted but not yet recorded is counted at the most that it could take. So that this
-//! caution does not refuse data early, less and less may be in flight as the tape fills.
+//! A change that has been accepted must reach the tape, since its caller has already been told that
+//! it succeeded. So the room available to a new change is what the drive last reported, less:
 //!
-//! The disk under an emulated cartridge counts as the tape does, and the smaller room is the limit.
-//! Other programs can take the disk's free space at any moment, so no more may be in flight than
-//! the disk's reserve holds. New data is admitted only against the space beyond that reserve.
+//! - What is in flight: data and index changes that have been accepted and not yet written. These
+//!   count at the most that they could take, as if compression made them larger.
+//! - Room for the commits that will record them, and for the LTFS index if the volume has one.
+//! - Headroom, which only changes to existing files may use. It lets files be closed, renamed and
+//!   removed on a full tape.
+//!
+//! Counting the worst case would refuse data early if much were in flight. So each buffer is
+//! limited to a share of the room that is left, and the buffers shrink as the tape fills.
+//!
+//! The disk under an emulated cartridge is counted in the same way, and the smaller room is the
+//! limit. Other programs can take the disk's free space at any moment, so the emulator holds a
+//! reserve there. No more may be in flight than that reserve holds, and new data is admitted only
+//! against the space beyond it.
 
-use std::ops::Range;
+use tapecore::{Capacity, DiskRoom};
 
-use tapefs_index::{Body, Growth, InodeNumber};
-
-use crate::state::State;
-use crate::streamer::Gauges;
-use crate::{Error, Result};
-
-/// Flushes kept back so that what has been accepted can always be committed.
+/// How many flushes are kept back so that what has been accepted can always be committed.
 const RESERVED_FLUSHES: u64 = 3;
-/// Kept back besides, so that files can still be closed, renamed and removed on a full tape.
+/// The least headroom, in flushes.
 const HEADROOM_FLUSHES: u64 = 6;
 const MAX_HEADROOM_BYTES: u64 = 256 << 20;
-/// No single change weighs more, but one that removes very many extents, which is checked apart.
-const CHANGE_BYTES: u64 = 72 << 10;
+/// The most that one change adds to a commit. Removing very many extents can add more, and has a
+/// check of its own.
+pub const MAX_CHANGE_BYTES: u64 = 72 << 10;
 /// A commit starts at once when this much has changed, which bounds memory.
-const MAX_CHANGED_BYTES: u64 = 32 << 20;
-const REMOVED_EXTENT_BYTES: u64 = 24;
+const MAX_UNCOMMITTED_BYTES: u64 = 32 << 20;
+/// The room that `df -i` assumes an inode to take.
 const NOMINAL_INODE_BYTES: u64 = 64;
 
 /// The part of the disk's reserve that is for the drive's last data set, one write and the commit.
 const FIXED_RESERVE_BYTES: u64 = 5 << 20;
-/// With this much reserve besides, every buffer may be full: together they are three quarters of it.
+/// With this much more reserve, every buffer may be full. Together they take three quarters of it.
 const FULL_RESERVE_BYTES: u64 = 256 << 20;
 
-/// A close writes an LTFS index, and a crash in the middle of that calls for another.
+/// Closing the volume writes an LTFS index, and a crash in the middle of that calls for another.
 const LTFS_COPIES: u64 = 2;
-/// No new name or link adds more to one. What may is checked apart.
+/// The most that a new name adds to an LTFS index. Changes that can add more have their own check.
 const LTFS_CHANGE_BYTES: u64 = 32 << 10;
-/// Nor does a rename add more than this.
+/// The most that a rename adds to an LTFS index.
 const LTFS_RENAME_BYTES: u64 = 2 << 10;
+/// Estimates of an LTFS index are capped at this, so that sums of them cannot overflow.
+const MAX_LTFS_ESTIMATE_BYTES: u64 = 1 << 60;
 
 /// What a change needs room for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,7 +53,7 @@ pub enum Need {
     Data,
     /// A new name or attribute.
     Growth,
-    /// Only a change to what is there, which may use the headroom.
+    /// Only a change to what exists. This may use the headroom.
     Metadata,
 }
 
@@ -54,19 +61,20 @@ pub enum Need {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Space {
-    /// What an empty volume takes. Where the disk is the limit, it is what is used and what is free.
+    /// How much the volume holds when empty. Where the disk under an emulated cartridge is the
+    /// limit, this is what is used plus what is free.
     pub total_bytes: u64,
-    /// What this one still takes. Deleting gives none back.
+    /// How much more can be written. Deleting files gives nothing back.
     pub free_bytes: u64,
     /// How many inodes there are.
     pub inodes: u64,
-    /// About how many more the index has room for. There is no fixed limit.
+    /// About how many more inodes the index has room for. There is no fixed limit.
     pub free_inodes: u64,
 }
 
 impl Space {
     /// The room in a data partition that has nothing waiting to be written.
-    pub fn of(capacity: tapecore::Capacity, inodes: u64) -> Self {
+    pub fn of(capacity: Capacity, inodes: u64) -> Self {
         let kept = kept_back(capacity, Need::Data);
         let free_bytes = capacity.remaining_bytes.saturating_sub(kept);
         Self {
@@ -78,149 +86,145 @@ impl Space {
     }
 }
 
-fn kept_back(capacity: tapecore::Capacity, need: Need) -> u64 {
+/// The room that the tape and the disk had when they were last measured.
+#[derive(Clone, Copy, Debug)]
+pub struct MeasuredRoom {
+    /// The room in the data partition.
+    pub tape: Capacity,
+    /// The room on the disk under an emulated cartridge.
+    pub disk: Option<DiskRoom>,
+    /// What is in the streamer's queue, and so is not yet counted in either.
+    pub queued_bytes: u64,
+}
+
+impl MeasuredRoom {
+    /// Whether committing `changed_bytes` early would gain more than its flush can waste.
+    pub fn is_worth_a_commit(&self, changed_bytes: u64) -> bool {
+        let flush_bytes = match self.disk {
+            Some(disk) if disk.free_bytes < self.tape.remaining_bytes => disk.flush_bytes,
+            _ => self.tape.flush_bytes,
+        };
+        changed_bytes > (2 * flush_bytes).min(MAX_UNCOMMITTED_BYTES)
+    }
+}
+
+/// The measured room and all the claims on it, at one moment.
+#[derive(Clone, Copy, Debug)]
+pub struct Room {
+    pub measured: MeasuredRoom,
+    /// File data that has been accepted and has not reached the streamer's queue.
+    pub unqueued_bytes: u64,
+    /// Changes to the tree that have not reached the streamer's queue, before compression.
+    pub index_bytes: u64,
+    /// The size that the LTFS index would have, or zero if the volume has none.
+    pub ltfs_index_bytes: u64,
+    /// The largest LTFS index that the index partition takes.
+    pub ltfs_limit_bytes: u64,
+}
+
+impl Room {
+    /// How many bytes a change of the kind `need` may be given.
+    pub fn available(&self, need: Need) -> u64 {
+        self.available_after_ltfs_growth(0, need)
+    }
+
+    /// As [`Room::available`], if the LTFS index were `added_bytes` larger.
+    pub fn available_after_ltfs_growth(&self, added_bytes: u64, need: Need) -> u64 {
+        let ltfs_bytes = ltfs_on_tape(self.ltfs_index_bytes) + ltfs_on_tape(added_bytes);
+        let margin = if need == Need::Metadata { LTFS_RENAME_BYTES } else { LTFS_CHANGE_BYTES };
+        if ltfs_bytes > 0 && ltfs_bytes.saturating_add(margin) > self.ltfs_limit_bytes {
+            return 0;
+        }
+        let promised = at_worst(self.data_bytes() + self.index_bytes) + LTFS_COPIES * ltfs_bytes;
+        let on_tape = usable_on_tape(self.measured.tape, need);
+        let on_disk = self.measured.disk.map_or(u64::MAX, |disk| usable_on_disk(disk, need));
+        let room = on_tape.min(on_disk).saturating_sub(promised);
+        // The inverse of `at_worst`: the new bytes may grow too.
+        room - room / 9
+    }
+
+    /// How much may wait now in a buffer that holds `full_bytes` when there is plenty of room.
+    pub fn buffer_limit(&self, full_bytes: u64) -> u64 {
+        let covered_by_reserve = self.measured.disk.map_or(full_bytes, |disk| {
+            let reserve_bytes = disk.reserve_bytes.saturating_sub(FIXED_RESERVE_BYTES);
+            full_bytes * reserve_bytes.min(FULL_RESERVE_BYTES) / FULL_RESERVE_BYTES
+        });
+        covered_by_reserve.min(self.available(Need::Data) / 8)
+    }
+
+    /// How much may change before a commit should start early. Changes count uncompressed until
+    /// they are committed, so near the end of the tape or the disk a commit gives room back.
+    pub fn uncommitted_limit(&self) -> u64 {
+        self.buffer_limit(MAX_UNCOMMITTED_BYTES)
+    }
+
+    /// The most that a snapshot may take. A snapshot only saves time at the next recovery, so it
+    /// is written only while it is small beside the room for data.
+    pub fn snapshot_limit(&self) -> u64 {
+        (self.available(Need::Data) / 8).saturating_sub(self.measured.tape.flush_bytes)
+    }
+
+    /// The figures that `df` shows, for a volume that has `inodes` inodes.
+    pub fn space(&self, inodes: u64) -> Space {
+        let ltfs_bytes = LTFS_COPIES * ltfs_on_tape(self.ltfs_index_bytes);
+        let promised = self.data_bytes().saturating_add(ltfs_bytes);
+        let mut tape = self.measured.tape;
+        tape.remaining_bytes = tape.remaining_bytes.saturating_sub(promised);
+        let mut space = Space::of(tape, inodes);
+        if let Some(disk) = self.measured.disk {
+            let free_on_disk = disk.free_bytes.saturating_sub(promised);
+            let unusable_bytes = space.free_bytes.saturating_sub(free_on_disk);
+            space.total_bytes = space.total_bytes.saturating_sub(unusable_bytes);
+            space.free_bytes -= unusable_bytes;
+        }
+        if self.available(Need::Data) == 0 {
+            space.free_bytes = 0;
+        }
+        Space { free_inodes: space.free_bytes / NOMINAL_INODE_BYTES, ..space }
+    }
+
+    /// The accepted data that the drive had not been given when the room was measured.
+    fn data_bytes(&self) -> u64 {
+        self.measured.queued_bytes + self.unqueued_bytes
+    }
+}
+
+/// How much of the tape a change of the kind `need` must leave alone.
+fn kept_back(capacity: Capacity, need: Need) -> u64 {
+    let for_commits = RESERVED_FLUSHES * capacity.flush_bytes + MAX_CHANGE_BYTES;
+    if need == Need::Metadata {
+        return for_commits;
+    }
     let headroom = (capacity.total_bytes / 512)
         .min(MAX_HEADROOM_BYTES)
         .max(HEADROOM_FLUSHES * capacity.flush_bytes);
-    RESERVED_FLUSHES * capacity.flush_bytes
-        + CHANGE_BYTES
-        + if need == Need::Metadata { 0 } else { headroom }
+    for_commits + headroom
 }
 
-/// Early warning stops only file data. `df` shows what is expected to fit before it, but where it
-/// comes is an estimate, so data goes on until it does.
-fn usable_on_tape(capacity: tapecore::Capacity, need: Need) -> u64 {
+/// Early warning stops only file data. `df` shows what is expected to fit before early warning, but
+/// that is an estimate, so data is accepted until the drive really gives the warning.
+fn usable_on_tape(capacity: Capacity, need: Need) -> u64 {
     if need == Need::Data && capacity.past_early_warning {
         return 0;
     }
     capacity.remaining_with_zone().saturating_sub(kept_back(capacity, need))
 }
 
-/// On the disk, the reserve is what is kept back, and it is the headroom too.
-fn usable_on(disk: tapecore::DiskRoom, need: Need) -> u64 {
-    let for_commits = RESERVED_FLUSHES * disk.flush_bytes + CHANGE_BYTES;
+/// On the disk, the reserve serves both as the room for commits and as the headroom.
+fn usable_on_disk(disk: DiskRoom, need: Need) -> u64 {
+    let for_commits = RESERVED_FLUSHES * disk.flush_bytes + MAX_CHANGE_BYTES;
     match need {
         Need::Metadata => (disk.free_bytes + disk.reserve_bytes).saturating_sub(for_commits),
         _ => disk.free_bytes.saturating_sub(for_commits.saturating_sub(disk.reserve_bytes)),
     }
 }
 
-/// The most that compression can make of `bytes`.
-fn at_worst(bytes: u64) -> u64 {
-    bytes + bytes / 8
+/// The most tape that `bytes` of an LTFS index can take.
+fn ltfs_on_tape(bytes: u64) -> u64 {
+    at_worst(bytes.min(MAX_LTFS_ESTIMATE_BYTES))
 }
 
-impl State {
-    /// The room as last measured, and the file data that the drive had not been given then.
-    fn outstanding(&self) -> (Gauges, u64) {
-        let gauges = self.streamer.gauges();
-        let unqueued_bytes = self.writers.staged_bytes + self.packer.filling().1.len() as u64;
-        (gauges, gauges.queued_bytes + unqueued_bytes)
-    }
-
-    pub fn space(&self) -> Space {
-        let (Gauges { mut tape, disk, .. }, data_bytes) = self.outstanding();
-        let promised = data_bytes.saturating_add(LTFS_COPIES.saturating_mul(self.ltfs_bytes()));
-        tape.remaining_bytes = tape.remaining_bytes.saturating_sub(promised);
-        let mut space = Space::of(tape, self.tree.inode_count());
-        if let Some(disk) = disk {
-            let unusable_bytes =
-                space.free_bytes.saturating_sub(disk.free_bytes.saturating_sub(promised));
-            space.total_bytes -= unusable_bytes.min(space.total_bytes);
-            space.free_bytes -= unusable_bytes;
-        }
-        if self.room_for(Need::Data) == 0 {
-            space.free_bytes = 0;
-        }
-        Space { free_inodes: space.free_bytes / NOMINAL_INODE_BYTES, ..space }
-    }
-
-    /// How many bytes can be promised to `need`.
-    pub fn room_for(&self, need: Need) -> u64 {
-        self.room_beside(self.ltfs_bytes(), need)
-    }
-
-    fn room_beside(&self, ltfs_bytes: u64, need: Need) -> u64 {
-        let margin = if need == Need::Metadata { LTFS_RENAME_BYTES } else { LTFS_CHANGE_BYTES };
-        if ltfs_bytes > 0 && ltfs_bytes.saturating_add(margin) > self.index_room_bytes {
-            return 0;
-        }
-        let (gauges, data_bytes) = self.outstanding();
-        let index_bytes = self.tree.changed_bytes() + self.commits.encoding_bytes();
-        let promised = at_worst(data_bytes + index_bytes) + LTFS_COPIES * ltfs_bytes;
-        let on_tape = usable_on_tape(gauges.tape, need);
-        let on_disk = gauges.disk.map_or(u64::MAX, |disk| usable_on(disk, need));
-        let room = on_tape.min(on_disk).saturating_sub(promised);
-        room - room / 9
-    }
-
-    /// How much more may change before the next commit would be too large to read back. Changes come
-    /// near that only if they go on while a commit waits for the tape for minutes.
-    pub fn room_in_commit(&self) -> u64 {
-        Body::MAX_CHANGED_BYTES.saturating_sub(self.tree.changed_bytes())
-    }
-
-    /// The tape that the LTFS index would take once all that is staged has extents, or zero if the
-    /// volume is to have none.
-    fn ltfs_bytes(&self) -> u64 {
-        let Some(bytes) = self.tree.ltfs_bytes() else { return 0 };
-        let staged = self.writers.segments().map(|(number, count)| {
-            self.tree.ltfs_growth(number, Growth::Extents(count)).unwrap_or(0)
-        });
-        at_worst(staged.fold(bytes, u64::saturating_add).min(1 << 60))
-    }
-
-    /// Whether there is room for what a change adds to an LTFS index, where it is repeated for
-    /// each of the file's names.
-    pub fn require_room_to_grow(
-        &self,
-        number: InodeNumber,
-        growth: Growth<'_>,
-        need: Need,
-    ) -> Result<()> {
-        if self.tree.ltfs_bytes().is_none() {
-            return Ok(());
-        }
-        let staged =
-            Growth::Extents(self.writers.staging(number).map_or(0, |staging| staging.segments()));
-        let staged =
-            if let Growth::Link = growth { self.tree.ltfs_growth(number, staged)? } else { 0 };
-        let added = self.tree.ltfs_growth(number, growth)?.saturating_add(staged).min(1 << 60);
-        if self.room_beside(self.ltfs_bytes() + at_worst(added), need) == 0 {
-            Err(Error::Full)
-        } else {
-            Ok(())
-        }
-    }
-
-    /// Whether the index has room to record that `range` of a file has lost its extents.
-    pub fn require_room_to_unmap(&self, number: InodeNumber, range: Range<u64>) -> Result<()> {
-        let bytes = self.tree.extents(number, range)?.count() as u64 * REMOVED_EXTENT_BYTES;
-        if bytes > CHANGE_BYTES && bytes > self.room_for(Need::Metadata).min(self.room_in_commit())
-        {
-            Err(Error::Full)
-        } else {
-            Ok(())
-        }
-    }
-
-    /// How much of `most` may wait in one buffer, given the room and the reserve that are left.
-    pub fn window(&self, most: u64) -> u64 {
-        let covered = self.streamer.gauges().disk.map_or(most, |disk| {
-            let reserve_bytes = disk.reserve_bytes.saturating_sub(FIXED_RESERVE_BYTES);
-            most * reserve_bytes.min(FULL_RESERVE_BYTES) / FULL_RESERVE_BYTES
-        });
-        covered.min(self.room_for(Need::Data) / 8)
-    }
-
-    /// Whether the changes should be committed now. They are counted uncompressed until they are,
-    /// so near the end of the tape or the disk a commit gives room back.
-    pub fn is_commit_pressing(&self) -> bool {
-        let Gauges { tape, disk, .. } = self.streamer.gauges();
-        let limiting_disk = disk.filter(|disk| disk.free_bytes < tape.remaining_bytes);
-        let worth_a_flush = 2 * limiting_disk.map_or(tape.flush_bytes, |disk| disk.flush_bytes);
-        let changed_bytes = self.tree.changed_bytes();
-        changed_bytes > worth_a_flush.min(MAX_CHANGED_BYTES)
-            && changed_bytes > self.window(MAX_CHANGED_BYTES)
-    }
+/// The most that `bytes` can become when the drive tries to compress them.
+fn at_worst(bytes: u64) -> u64 {
+    bytes + bytes / 8
 }

@@ -142,7 +142,7 @@ impl State {
         if self.writers.staging(number).is_some_and(|staging| staging.bytes() >= ripe) {
             self.spill(number, block_bytes as usize)?;
         }
-        while self.writers.staged_bytes > self.window(STAGED_BYTES) {
+        while self.writers.staged_bytes > self.room().buffer_limit(STAGED_BYTES) {
             let largest =
                 self.writers.files.iter().max_by_key(|(_, writer)| writer.staging.weight());
             self.spill(*largest.expect("something is staged").0, 0)?;

@@ -89,11 +89,16 @@ impl Filesystem {
         done: impl FnOnce(Result<usize>) + Send + 'static,
     ) {
         let staged = self.change(Need::Data, |state| {
-            let count = bytes.len().min(state.room_for(Need::Data) as usize);
+            let count = bytes.len().min(state.room().available(Need::Data) as usize);
             state.write(number, offset, &bytes[..count])?;
             state.holds_own_cartridge |= offset == 0 && self.disk.is_own_file(bytes);
             let hash_thread = state.writers.backlogged_thread(number);
-            Ok((count, state.streamer.clone(), state.window(QUEUED_BYTES), hash_thread))
+            Ok((
+                count,
+                state.streamer.clone(),
+                state.room().buffer_limit(QUEUED_BYTES),
+                hash_thread,
+            ))
         });
         match staged {
             Ok((count, streamer, window, hash_thread)) => {
@@ -146,7 +151,8 @@ impl Filesystem {
         self.change(Need::Metadata, |state| {
             let (range, (_, file)) = (range_of(offset, length)?, state.regular(number)?);
             if !how.zero
-                && range.end.saturating_sub(file.size.max(offset)) > state.room_for(Need::Data)
+                && range.end.saturating_sub(file.size.max(offset))
+                    > state.room().available(Need::Data)
             {
                 return Err(Error::Full);
             }

@@ -1,5 +1,7 @@
 //! What the one lock protects, and the gate that every change goes through.
 
+mod room;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -91,8 +93,7 @@ impl State {
             // Whoever is writing data learns the cause.
             (_, Some(failure)) if need == Need::Data => Err(failure),
             (Phase::ReadOnly, _) | (_, Some(_)) => Err(Error::ReadOnly),
-            _ if self.room_for(need) == 0 || self.room_in_commit() == 0 => Err(Error::Full),
-            _ => Ok(()),
+            _ => self.require_room(need),
         }
     }
 

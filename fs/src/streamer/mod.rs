@@ -14,29 +14,20 @@ use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tapecore::scsi::TapeAlert;
-use tapecore::{Block, Capacity, DiskRoom, Statistics};
+use tapecore::{Block, Capacity, Statistics};
 use tapefs_index::{Object, Volume};
 
 pub use disk_cache::CacheFile;
 pub use pending_read::{PendingRead, Source};
 
 use crate::disk::DiskGauge;
+use crate::space::MeasuredRoom;
 use crate::threads::Done;
 use crate::walks::Forecast;
 use crate::{Error, Result};
 use disk_cache::DiskCache;
 use prefetch::Prefetch;
 use queue::{Job, Queue, Turn};
-
-/// The room that there was when it was last measured.
-#[derive(Clone, Copy)]
-pub struct Gauges {
-    /// In the data partition.
-    pub tape: Capacity,
-    pub disk: Option<DiskRoom>,
-    /// What has been queued and is not yet counted in either.
-    pub queued_bytes: u64,
-}
 
 pub struct Streamer {
     queue: Mutex<Queue>,
@@ -58,9 +49,13 @@ impl Streamer {
         Ok(Self { queue: Mutex::new(queue), work: Condvar::new(), disk })
     }
 
-    pub fn gauges(&self) -> Gauges {
+    pub fn measured_room(&self) -> MeasuredRoom {
         let queue = self.queue.lock();
-        Gauges { tape: queue.capacity, disk: self.disk.room(), queued_bytes: queue.queued_bytes }
+        MeasuredRoom {
+            tape: queue.capacity,
+            disk: self.disk.room(),
+            queued_bytes: queue.queued_bytes,
+        }
     }
 
     pub fn statistics(&self) -> Statistics {
