@@ -81,7 +81,7 @@ impl Filesystem {
 impl State {
     /// Tells the streamer what else will be wanted, if this read is part of a walk and needs a seek.
     fn follow_walk(&mut self, file: InodeNumber, length: usize, parts: &[(usize, Source)]) {
-        let Some(directory) = self.holds.get(&file).map(|hold| hold.directory) else { return };
+        let Some(directory) = self.holds.directory_of(file) else { return };
         if self.walks.note_read(file, directory, length) {
             self.streamer.expect(None);
         }

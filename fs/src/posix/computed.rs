@@ -3,7 +3,7 @@
 //! Those under `ltfs.` are the ones that scripts written for LTFS use. Linux shows them with `user.`
 //! in front, and they answer to either spelling.
 
-use tapecore::{Partition, Position};
+use tapecore::Position;
 use tapefs_index::{File, InodeNumber};
 
 use crate::Result;
@@ -65,10 +65,9 @@ impl State {
                 Some(label.barcode.to_uppercase().chars().take(VOLUME_SERIAL_BYTES).collect())
             }
             Computed::VolumeName => Some(label.name.clone()),
-            Computed::Partition => self.first_byte(number)?.map(|(at, _)| {
-                let Partition(index) = at.partition;
-                self.ltfs_letters[usize::from(index)].to_string()
-            }),
+            Computed::Partition => self
+                .first_byte(number)?
+                .map(|(at, _)| self.facts.ltfs_letter(at.partition).to_string()),
             Computed::StartBlock => self.first_byte(number)?.map(|(at, _)| at.block.to_string()),
             Computed::Sync => None,
         })

@@ -3,13 +3,11 @@
 //! A call that returns an inode's attributes for a name also holds the inode, until it is
 //! forgotten as often. That is how a file stays whole while it is open and unlinked.
 
-use std::collections::hash_map::Entry;
-
 use tapefs_index::{Content, Growth, Inode, InodeNumber, Name, Timestamp};
 
 use super::attributes::SET_GROUP_ID;
 use crate::space::Need;
-use crate::state::{Hold, State};
+use crate::state::State;
 use crate::{Attributes, Error, Filesystem, Result};
 
 /// A new inode, as its creator asks for it.
@@ -38,7 +36,7 @@ impl Filesystem {
     pub fn lookup(&self, parent: InodeNumber, name: &[u8]) -> Result<Attributes> {
         let mut state = self.shared.lock();
         let name = parse_name(name)?;
-        let (number, inode) = if state.finds_equivalent_names {
+        let (number, inode) = if state.facts.finds_equivalent_names() {
             let (_, number, inode) =
                 state.tree.lookup_equivalent(parent, &name)?.ok_or(Error::NotFound)?;
             (number, inode)
@@ -51,10 +49,7 @@ impl Filesystem {
     /// Lets go of an inode `count` times. With no holds and no names left, it is gone.
     pub fn forget(&self, number: InodeNumber, count: u64) {
         let mut state = self.shared.lock();
-        let Entry::Occupied(mut holds) = state.holds.entry(number) else { return };
-        holds.get_mut().count = holds.get().count.saturating_sub(count);
-        if holds.get().count == 0 {
-            holds.remove();
+        if state.holds.release(number, count) {
             // This starts no commit: the last one lists the orphan, and the next load drops it.
             let reaped = state.reap_unless_held(number);
             drop(state.guard(reaped));
@@ -158,8 +153,7 @@ impl State {
         number: InodeNumber,
         inode: Inode,
     ) -> Attributes {
-        let hold = self.holds.entry(number).or_insert(Hold { count: 0, directory });
-        *hold = Hold { count: hold.count + 1, directory };
+        self.holds.take(number, directory);
         self.attributes_of(number, inode)
     }
 
@@ -231,7 +225,7 @@ impl State {
     }
 
     fn reap_unless_held(&mut self, number: InodeNumber) -> Result<()> {
-        if !self.holds.contains_key(&number) && self.tree.reap(number)? {
+        if !self.holds.is_held(number) && self.tree.reap(number)? {
             self.writers.remove(number);
         }
         Ok(())

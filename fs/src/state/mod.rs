@@ -1,13 +1,13 @@
 //! What the one lock protects, and the gate that every change goes through.
 
+mod facts;
+mod holds;
 mod room;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use tapecore::Partition;
-use tapefs_index::{Format, InodeNumber, Packer, Tree, Volume};
+use tapefs_index::{Packer, Tree, Volume};
 
 use crate::data::Writers;
 use crate::posix::{Listings, Worm};
@@ -16,6 +16,8 @@ use crate::space::Need;
 use crate::streamer::Streamer;
 use crate::walks::Walks;
 use crate::{Error, Options, Result};
+use facts::VolumeFacts;
+use holds::Holds;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
@@ -24,33 +26,18 @@ pub enum Phase {
     Closed,
 }
 
-/// An inode that has been handed out.
-pub struct Hold {
-    /// How often, less the times that it has been forgotten.
-    pub count: u64,
-    /// Where it was last found.
-    pub directory: InodeNumber,
-}
-
 pub struct State {
     pub phase: Phase,
     pub tree: Tree,
     pub packer: Packer,
     pub writers: Writers,
-    /// While it is held, an inode outlives its last name.
-    pub holds: HashMap<InodeNumber, Hold>,
+    pub holds: Holds,
     pub walks: Walks,
     pub listings: Listings,
     pub worm: Worm,
     pub commits: CommitSchedule,
     pub streamer: Arc<Streamer>,
-    /// What an LTFS index may take of the index partition.
-    pub index_room_bytes: u64,
-    /// What LTFS calls partitions 0 and 1.
-    pub ltfs_letters: [char; 2],
-    /// Whether a name is found in any of its Unicode spellings, as LTFS finds it. That is only for
-    /// another LTFS's volume: on ours, two spellings are two files.
-    pub finds_equivalent_names: bool,
+    pub facts: VolumeFacts,
     /// See [`Status::holds_own_cartridge`](crate::Status::holds_own_cartridge).
     pub holds_own_cartridge: bool,
     /// See [`Status::lost_mapped_bytes`](crate::Status::lost_mapped_bytes).
@@ -68,15 +55,13 @@ impl State {
             tree.track_ltfs_bytes()?;
         }
         Ok(Self {
-            index_room_bytes: volume.ltfs_index_room()?,
-            ltfs_letters: [0, 1].map(|number| volume.ltfs_letter(Partition(number))),
-            finds_equivalent_names: volume.kind() == Format::Ltfs,
+            facts: VolumeFacts::of(volume)?,
             holds_own_cartridge: false,
             lost_mapped_bytes: 0,
             phase: if options.read_only { Phase::ReadOnly } else { Phase::Writable },
             packer: volume.packer(),
             writers: Writers::default(),
-            holds: HashMap::new(),
+            holds: Holds::default(),
             walks: Walks::new(options.cache.as_ref().map_or(0, |cache| cache.bytes)),
             listings: Listings::default(),
             worm: Worm::new(volume.medium().cartridge_type, &tree),

@@ -19,7 +19,7 @@ impl State {
             unqueued_bytes: self.writers.staged_bytes + self.packer.filling().1.len() as u64,
             index_bytes: self.tree.changed_bytes() + self.commits.encoding_bytes(),
             ltfs_index_bytes: self.ltfs_index_bytes(),
-            ltfs_limit_bytes: self.index_room_bytes,
+            ltfs_limit_bytes: self.facts.ltfs_limit_bytes(),
         }
     }
 
