@@ -76,8 +76,8 @@ fn commit(state: &mut MutexGuard<'_, State>, reason: Reason) -> Result<Option<Tr
     let (generation, body) = MutexGuard::unlocked(state, || draft.encode());
     body.require_readable()?;
 
-    let State { packer, tree, .. } = &mut **state;
-    packer.push_entry(|block| tree.seal_commit((generation, body), reason, block));
+    let State { writers, tree, .. } = &mut **state;
+    writers.append_log_entry(|block| tree.seal_commit((generation, body), reason, block));
     state.commits.note_queued();
     flush(state)?;
     state.commits.note_durable(generation);
@@ -102,15 +102,14 @@ fn wait_for_digests(state: &mut MutexGuard<'_, State>) -> Result<()> {
 fn snapshot(state: &mut MutexGuard<'_, State>, frozen: Tree) {
     let body = MutexGuard::unlocked(state, move || frozen.snapshot());
     if body.fits_in(state.room().snapshot_limit()) {
-        let State { packer, tree, .. } = &mut **state;
-        packer.push_entry(|block| tree.seal_snapshot(body, block));
+        let State { writers, tree, .. } = &mut **state;
+        writers.append_log_entry(|block| tree.seal_snapshot(body, block));
         // The streamer keeps a failure, for the next caller to hear of.
         drop(flush(state));
     }
 }
 
 fn flush(state: &mut MutexGuard<'_, State>) -> Result<()> {
-    state.ship();
     let streamer = state.streamer.clone();
     MutexGuard::unlocked(state, || wait(|done| streamer.flush_then(done)))
 }

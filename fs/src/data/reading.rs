@@ -2,6 +2,7 @@
 
 use tapefs_index::InodeNumber;
 
+use super::{regular_file, undamaged_file};
 use crate::state::State;
 use crate::streamer::{PendingRead, Source};
 use crate::threads::wait;
@@ -58,7 +59,7 @@ impl Filesystem {
     /// The first data or hole at or after `offset`.
     pub fn seek(&self, number: InodeNumber, offset: u64, wanted: Seek) -> Result<u64> {
         let state = self.shared.lock();
-        let (_, file) = state.regular(number)?;
+        let (_, file) = regular_file(&state.tree, number)?;
         if offset >= file.size {
             return Err(Error::PastEnd);
         }
@@ -111,11 +112,11 @@ impl State {
         offset: u64,
         length: usize,
     ) -> Result<(usize, Vec<(usize, Source)>)> {
-        let file = self.undamaged(number)?;
+        let file = undamaged_file(&self.tree, number)?;
         let length = file.size.saturating_sub(offset).min(length as u64);
         let range = offset..offset + length;
         let mut parts = Vec::new();
-        let (filling_block, filling) = self.packer.filling();
+        let (filling_block, filling) = self.writers.filling();
         for row in self.tree.extents(number, range.clone())? {
             let (start, extent) = row?;
             let mut at = (start - offset) as usize;

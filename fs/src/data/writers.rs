@@ -1,63 +1,139 @@
-//! The files being written, and when each one's staged bytes go to tape.
+//! The files being written, and the way from their staged bytes to the streamer.
 //!
-//! The file that spilled last keeps streaming, a block at a time. Any other must first gather a
-//! long run, so files written side by side do not end up interleaved.
+//! To spill a file is to give its staged bytes to the packer, which assigns them blocks in the log,
+//! and to record those blocks in the tree as extents. The order of spills is therefore the order on
+//! tape, and a file should lie there in long runs so that it can be read without seeks.
+//!
+//! The file that spilled last is the streaming one, and spills again whenever it has a full block.
+//! Any other file must first stage a long run. So files that are written side by side take turns
+//! in long runs, and are not interleaved block by block.
+//!
+//! [`Writers`] keeps two invariants:
+//!
+//! - Its total of staged bytes is the sum over all the files.
+//! - Every block that the packer finishes goes to the streamer before the call returns. A reader
+//!   finds each block of the log either in the streamer or as the one that is being filled.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
-use tapefs_index::{Digest, InodeNumber};
+use tapecore::Block;
+use tapefs_index::{Digest, InodeNumber, Object, Packer, Tree};
 
 use super::hashing::{FileHasher, HashThread, LateDigest};
+use super::regular_file;
 use super::staging::Staging;
 use crate::Result;
-use crate::state::{Phase, State};
+use crate::schedule::CommitSchedule;
+use crate::streamer::Streamer;
 
+/// How much a file must stage before it takes over from the streaming one.
 const RUN_BYTES: u64 = 32 << 20;
-const STAGED_BYTES: u64 = 128 << 20;
 
+/// One file that is being written.
 #[derive(Default)]
 struct Writer {
+    /// How many open handles may write to it.
     handles: u64,
     staging: Staging,
-    /// Has seen everything spilled, for as long as that was in order.
+    /// The hash of everything spilled so far. It is dropped if bytes are spilled out of order.
     hasher: Option<FileHasher>,
-    /// Whether the file has changed since its digest was last stored.
+    /// Whether the file has changed since [`Writers::finish`] last dealt with it.
     unfinished: bool,
 }
 
-#[derive(Default)]
 pub struct Writers {
     files: BTreeMap<InodeNumber, Writer>,
-    /// The weight of all staging.
-    pub staged_bytes: u64,
+    /// The sum of [`Staging::weight`] over `files`.
+    staged_bytes: u64,
+    /// The file that spilled last.
     streaming: Option<InodeNumber>,
+    packer: Packer,
+    streamer: Arc<Streamer>,
     hash_thread: HashThread,
-    /// For files that are closed, and have not changed since.
+    /// The digests still to be stored, of files that were closed and have not changed since.
     late_digests: BTreeMap<InodeNumber, LateDigest>,
 }
 
 /// Whether more may be written through the handles that a file has.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Writing {
-    MayGoOn,
-    Over,
+    MayContinue,
+    Ended,
 }
 
 impl Writers {
-    pub fn open(&mut self, number: InodeNumber) {
-        self.files.entry(number).or_default().handles += 1;
+    pub fn new(packer: Packer, streamer: Arc<Streamer>) -> Self {
+        Self {
+            files: BTreeMap::new(),
+            staged_bytes: 0,
+            streaming: None,
+            packer,
+            streamer,
+            hash_thread: HashThread::default(),
+            late_digests: BTreeMap::new(),
+        }
     }
 
     pub fn staging(&self, number: InodeNumber) -> Option<&Staging> {
         self.files.get(&number).map(|writer| &writer.staging)
     }
 
+    /// The weight of everything that is staged.
+    pub fn staged_bytes(&self) -> u64 {
+        self.staged_bytes
+    }
+
+    /// What has been accepted and has not reached the streamer.
+    pub fn unqueued_bytes(&self) -> u64 {
+        self.staged_bytes + self.filling().1.len() as u64
+    }
+
+    /// The block that the packer is filling, and its bytes so far.
+    pub fn filling(&self) -> (Block, &[u8]) {
+        self.packer.filling()
+    }
+
+    /// Each file that has staged bytes, with its number of segments.
     pub fn segments(&self) -> impl Iterator<Item = (InodeNumber, u64)> {
         self.files
             .iter()
             .map(|(&number, writer)| (number, writer.staging.segments()))
             .filter(|&(_, count)| count > 0)
+    }
+
+    pub fn late_digests(&self) -> Vec<LateDigest> {
+        self.late_digests.values().cloned().collect()
+    }
+
+    /// The thread that this file's writer must wait for, if it has run too far ahead of the hash.
+    pub fn backlogged_thread(&self, number: InodeNumber) -> Option<HashThread> {
+        let hasher = self.files.get(&number)?.hasher.as_ref()?;
+        (hasher.is_behind() && self.hash_thread.is_backlogged()).then(|| self.hash_thread.clone())
+    }
+
+    /// Counts a new handle that may write to a file.
+    pub fn open(&mut self, number: InodeNumber) {
+        self.files.entry(number).or_default().handles += 1;
+    }
+
+    /// Counts such a handle as closed, and finishes the file if it was the last.
+    pub fn release(
+        &mut self,
+        tree: &mut Tree,
+        commits: &mut CommitSchedule,
+        number: InodeNumber,
+    ) -> Result<()> {
+        let Some(writer) = self.files.get_mut(&number) else { return Ok(()) };
+        writer.handles = writer.handles.saturating_sub(1);
+        if writer.handles == 0 {
+            self.finish(tree, commits, number, Writing::Ended)?;
+            if self.staging(number).is_some_and(|staging| staging.bytes() == 0) {
+                self.remove_writer(number);
+            }
+        }
+        Ok(())
     }
 
     /// Drops all that is known of a file that no longer exists.
@@ -66,25 +142,165 @@ impl Writers {
         self.remove_writer(number);
     }
 
-    /// For a file whose bytes have changed.
+    /// Drops the digest that is being computed for a file, because its bytes have changed.
     pub fn cancel_late_digest(&mut self, number: InodeNumber) {
         self.late_digests.remove(&number);
     }
 
-    pub fn late_digests(&self) -> Vec<LateDigest> {
-        self.late_digests.values().cloned().collect()
+    /// Gives up hashing a file, because it has been given bytes that were never staged.
+    pub fn stop_hashing(&mut self, number: InodeNumber) {
+        self.change(number, |writer| writer.hasher = None);
     }
 
-    /// The thread to wait for, if whoever writes this file has run too far ahead of its digest.
-    pub fn backlogged_thread(&self, number: InodeNumber) -> Option<HashThread> {
-        let hasher = self.files.get(&number)?.hasher.as_ref()?;
-        (hasher.is_behind() && self.hash_thread.is_backlogged()).then(|| self.hash_thread.clone())
+    /// Stages `bytes` at `offset` of a file, which must have no extent there. `stored_bytes` is how
+    /// much the file has in extents: a new hash starts when it has no data at all.
+    pub fn stage(
+        &mut self,
+        tree: &Tree,
+        number: InodeNumber,
+        offset: u64,
+        bytes: &[u8],
+        stored_bytes: u64,
+    ) {
+        let block_bytes = tree.block_bytes() as usize;
+        self.files.entry(number).or_default();
+        self.change(number, |writer| {
+            if stored_bytes == 0 && writer.staging.bytes() == 0 {
+                writer.hasher = Some(FileHasher::new());
+            }
+            writer.unfinished = true;
+            writer.staging.write(offset, bytes, block_bytes);
+        });
+    }
+
+    /// Drops what is staged in `range` of a file, and its hash if that has passed the range's start.
+    pub fn discard(&mut self, number: InodeNumber, range: Range<u64>) {
+        self.change(number, |writer| {
+            writer.unfinished = true;
+            writer.hasher.take_if(|hasher| range.start < hasher.offset());
+            writer.staging.discard(range);
+        });
+    }
+
+    /// Spills a file that has just been written to, if it has staged enough.
+    pub fn spill_if_ready(&mut self, tree: &mut Tree, number: InodeNumber) -> Result<()> {
+        let block_bytes = tree.block_bytes();
+        let enough = if self.streaming == Some(number) { block_bytes.into() } else { RUN_BYTES };
+        if self.staging(number).is_some_and(|staging| staging.bytes() >= enough) {
+            self.spill(tree, number, block_bytes as usize)?;
+        }
+        Ok(())
+    }
+
+    /// Spills all of the file that has staged most. Something must be staged.
+    pub fn spill_largest(&mut self, tree: &mut Tree) -> Result<()> {
+        let largest = self.files.iter().max_by_key(|(_, writer)| writer.staging.weight());
+        let (&number, _) = largest.expect("something is staged");
+        self.spill_all(tree, number)
+    }
+
+    pub fn spill_all(&mut self, tree: &mut Tree, number: InodeNumber) -> Result<()> {
+        self.spill(tree, number, 0)
+    }
+
+    /// Spills all of a file and stores its digest, so that its inode and extents are complete.
+    /// Nothing is done for a file with no name, since no commit keeps one.
+    ///
+    /// A digest that would take long is left out while writing may continue. Otherwise a file that
+    /// was given its size first would have the same hole hashed at every commit.
+    pub fn finish(
+        &mut self,
+        tree: &mut Tree,
+        commits: &mut CommitSchedule,
+        number: InodeNumber,
+        writing: Writing,
+    ) -> Result<()> {
+        let Some(writer) = self.files.get(&number) else { return Ok(()) };
+        if !writer.unfinished || tree.inode(number)?.links == 0 {
+            return Ok(());
+        }
+        self.spill_all(tree, number)?;
+        let (_, file) = regular_file(tree, number)?;
+        let writer = self.files.get_mut(&number).expect("it was found above");
+        let digest = match writer.hasher.as_ref().filter(|_| file.stored_bytes > 0) {
+            None => None,
+            Some(hasher) if hasher.is_near(file.size) => hasher.digest(file.size),
+            Some(_) if writing == Writing::MayContinue => return Ok(()),
+            Some(hasher) => {
+                self.late_digests.insert(number, hasher.late_digest(file.size, &self.hash_thread));
+                commits.start_timer();
+                None
+            }
+        };
+        writer.unfinished = false;
+        match digest {
+            Some(digest) => store_digest(tree, number, digest),
+            None => Ok(()),
+        }
+    }
+
+    /// Finishes every file for a commit, and stores the late digests that are ready.
+    pub fn finish_all(
+        &mut self,
+        tree: &mut Tree,
+        commits: &mut CommitSchedule,
+        writing: Writing,
+    ) -> Result<()> {
+        // The streaming file goes first, to keep its run unbroken.
+        let numbers: Vec<_> =
+            self.streaming.into_iter().chain(self.files.keys().copied()).collect();
+        for number in numbers {
+            self.finish(tree, commits, number, writing)?;
+        }
+        for (number, late) in std::mem::take(&mut self.late_digests) {
+            match late.get() {
+                Some(Some(digest)) => store_digest(tree, number, *digest)?,
+                // The file gets no digest.
+                Some(None) => {}
+                // The digest is not ready, and will need a commit of its own.
+                None => {
+                    self.late_digests.insert(number, late);
+                    commits.start_timer();
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Queues a log entry after all that has been spilled. `seal` makes it, given its first block.
+    pub fn append_log_entry(&mut self, seal: impl FnOnce(Block) -> Vec<Object>) {
+        self.packer.push_entry(seal);
+        self.streamer.append(self.packer.take_ready());
+    }
+
+    /// Spills a file's segments. The last stays staged if it is shorter than `min_last_bytes`.
+    fn spill(&mut self, tree: &mut Tree, number: InodeNumber, min_last_bytes: usize) -> Result<()> {
+        let thread = self.hash_thread.clone();
+        let pop_and_hash = |writer: &mut Writer| {
+            let (offset, segment) = writer.staging.pop(min_last_bytes)?;
+            if let Some(hasher) = &mut writer.hasher
+                && !hasher.update(offset, &segment, &thread)
+            {
+                writer.hasher = None;
+            }
+            Some((offset, segment))
+        };
+        while let Some((offset, segment)) = self.change(number, pop_and_hash).flatten() {
+            let extent = self.packer.push(segment);
+            self.streamer.append(self.packer.take_ready());
+            tree.map_new(number, offset, extent)?;
+            self.streaming = Some(number);
+        }
+        Ok(())
     }
 
     fn remove_writer(&mut self, number: InodeNumber) {
-        self.staged_bytes -= self.files.remove(&number).map_or(0, |writer| writer.staging.weight());
+        if let Some(writer) = self.files.remove(&number) {
+            self.staged_bytes -= writer.staging.weight();
+        }
     }
 
+    /// Changes a file's writer, if it has one, and keeps the total of staged bytes right.
     fn change<T>(
         &mut self,
         number: InodeNumber,
@@ -98,147 +314,10 @@ impl Writers {
     }
 }
 
-impl State {
-    /// Stages bytes in what is now a hole, or already staged. `stored_bytes` are in the extents.
-    pub(super) fn stage(
-        &mut self,
-        number: InodeNumber,
-        offset: u64,
-        bytes: &[u8],
-        stored_bytes: u64,
-    ) {
-        let block_bytes = self.tree.block_bytes() as usize;
-        self.writers.files.entry(number).or_default();
-        self.writers.change(number, |writer| {
-            if stored_bytes == 0 && writer.staging.bytes() == 0 {
-                writer.hasher = Some(FileHasher::new());
-            }
-            writer.unfinished = true;
-            writer.staging.write(offset, bytes, block_bytes);
-        });
+fn store_digest(tree: &mut Tree, number: InodeNumber, digest: Digest) -> Result<()> {
+    let mut inode = tree.inode(number)?;
+    if let Some(file) = inode.file_mut() {
+        file.digest = Some(digest);
     }
-
-    /// Makes `range` of a file a hole. An empty range at its end only says that it has grown.
-    pub(super) fn discard(&mut self, number: InodeNumber, range: Range<u64>) -> Result<()> {
-        self.require_room_to_unmap(number, range.clone())?;
-        self.writers.change(number, |writer| {
-            writer.unfinished = true;
-            writer.hasher.take_if(|hasher| range.start < hasher.offset());
-            writer.staging.discard(range.clone());
-        });
-        Ok(self.tree.unmap(number, range)?)
-    }
-
-    /// For a file that has got bytes other than by staging.
-    pub(super) fn stop_digesting(&mut self, number: InodeNumber) {
-        self.writers.change(number, |writer| writer.hasher = None);
-    }
-
-    /// After a write to `number`: spills what is ripe, and what there is no room to keep.
-    pub(super) fn spill_as_needed(&mut self, number: InodeNumber) -> Result<()> {
-        let block_bytes = self.tree.block_bytes();
-        let ripe =
-            if self.writers.streaming == Some(number) { block_bytes.into() } else { RUN_BYTES };
-        if self.writers.staging(number).is_some_and(|staging| staging.bytes() >= ripe) {
-            self.spill(number, block_bytes as usize)?;
-        }
-        while self.writers.staged_bytes > self.room().buffer_limit(STAGED_BYTES) {
-            let largest =
-                self.writers.files.iter().max_by_key(|(_, writer)| writer.staging.weight());
-            self.spill(*largest.expect("something is staged").0, 0)?;
-        }
-        Ok(())
-    }
-
-    /// Gives a file's staged bytes their places in the log, but for a last segment shorter than
-    /// `least_last`.
-    pub(super) fn spill(&mut self, number: InodeNumber, least_last: usize) -> Result<()> {
-        let thread = self.writers.hash_thread.clone();
-        let pop = |writer: &mut Writer| {
-            let (offset, segment) = writer.staging.pop(least_last)?;
-            writer.hasher.take_if(|hasher| !hasher.update(offset, &segment, &thread));
-            Some((offset, segment))
-        };
-        while let Some((offset, segment)) = self.writers.change(number, pop).flatten() {
-            let extent = self.packer.push(segment);
-            self.ship();
-            self.tree.map_new(number, offset, extent)?;
-            self.writers.streaming = Some(number);
-        }
-        Ok(())
-    }
-
-    /// Spills all of a file and stores its digest, so that its inode and extents are whole.
-    /// Nothing is done for a file with no name, which no commit keeps.
-    ///
-    /// A digest that would take long is left out while writing may go on, since a file that was
-    /// given its size first would have the same hole hashed at every commit.
-    pub(super) fn finish(&mut self, number: InodeNumber, writing: Writing) -> Result<()> {
-        if !self.writers.files.get(&number).is_some_and(|writer| writer.unfinished)
-            || self.tree.inode(number)?.links == 0
-        {
-            return Ok(());
-        }
-        self.spill(number, 0)?;
-        let (_, file) = self.regular(number)?;
-        let Writers { files, hash_thread, late_digests, .. } = &mut self.writers;
-        let writer = files.get_mut(&number).expect("it was found above");
-        let digest = match writer.hasher.as_ref().filter(|_| file.stored_bytes > 0) {
-            None => None,
-            Some(hasher) if hasher.is_near(file.size) => hasher.digest(file.size),
-            Some(_) if writing == Writing::MayGoOn => return Ok(()),
-            Some(hasher) => {
-                late_digests.insert(number, hasher.late_digest(file.size, hash_thread));
-                self.commits.start_timer();
-                None
-            }
-        };
-        writer.unfinished = false;
-        digest.map_or(Ok(()), |digest| self.store_digest(number, digest))
-    }
-
-    fn store_digest(&mut self, number: InodeNumber, digest: Digest) -> Result<()> {
-        let mut inode = self.tree.inode(number)?;
-        if let Some(file) = inode.file_mut() {
-            file.digest = Some(digest);
-        }
-        Ok(self.tree.put_inode(number, inode)?)
-    }
-
-    /// Readies every file for a commit.
-    pub(crate) fn finish_writers(&mut self) -> Result<()> {
-        let writing = if self.phase == Phase::Closed { Writing::Over } else { Writing::MayGoOn };
-        // The one that is streaming goes first, to keep its run unbroken.
-        let numbers: Vec<_> =
-            self.writers.streaming.into_iter().chain(self.writers.files.keys().copied()).collect();
-        for number in numbers {
-            self.finish(number, writing)?;
-        }
-        for (number, late) in std::mem::take(&mut self.writers.late_digests) {
-            match late.get() {
-                Some(Some(digest)) => self.store_digest(number, *digest)?,
-                Some(None) => {}
-                None => {
-                    self.writers.late_digests.insert(number, late);
-                    self.commits.start_timer();
-                }
-            }
-        }
-        Ok(())
-    }
-
-    /// One handle that could write has been closed.
-    pub(super) fn release_writer(&mut self, number: InodeNumber) -> Result<()> {
-        let last = self.writers.change(number, |writer| {
-            writer.handles = writer.handles.saturating_sub(1);
-            writer.handles == 0
-        });
-        if last == Some(true) {
-            self.finish(number, Writing::Over)?;
-            if self.writers.staging(number).is_some_and(|staging| staging.bytes() == 0) {
-                self.writers.remove_writer(number);
-            }
-        }
-        Ok(())
-    }
+    Ok(tree.put_inode(number, inode)?)
 }

@@ -5,11 +5,14 @@ use std::ops::Range;
 use tapefs_index::{File, Growth, InodeNumber, Timestamp};
 
 use super::writers::Writing;
+use super::{regular_file, undamaged_file};
 use crate::space::Need;
-use crate::state::State;
+use crate::state::{Phase, State};
 use crate::threads::wait;
 use crate::{Error, Filesystem, Result};
 
+/// How much all files together may have staged.
+const STAGED_BYTES: u64 = 128 << 20;
 /// How much may wait for the drive before writers are held back.
 const QUEUED_BYTES: u64 = 32 << 20;
 /// A shorter gap at the end of a file is filled with zeros: a hole costs an extent, and `rsync -S`
@@ -52,7 +55,7 @@ impl Filesystem {
         }
         let mut state = self.shared.lock();
         state.admit(Need::Metadata)?;
-        state.worm.allow_new_writer(number, &state.regular(number)?.0)?;
+        state.worm.allow_new_writer(number, &regular_file(&state.tree, number)?.0)?;
         state.writers.open(number);
         Ok(())
     }
@@ -69,7 +72,8 @@ impl Filesystem {
         }
         let mut state = self.shared.lock();
         let had_uncommitted = state.commits.has_uncommitted();
-        let result = state.release_writer(number);
+        let State { writers, tree, commits, .. } = &mut *state;
+        let result = writers.release(tree, commits, number);
         if !had_uncommitted {
             // A digest may have come to be committed.
             let changed_bytes = state.tree.changed_bytes();
@@ -149,7 +153,8 @@ impl Filesystem {
         how: Allocation,
     ) -> Result<()> {
         self.change(Need::Metadata, |state| {
-            let (range, (_, file)) = (range_of(offset, length)?, state.regular(number)?);
+            let (range, (_, file)) =
+                (range_of(offset, length)?, regular_file(&state.tree, number)?);
             if !how.zero
                 && range.end.saturating_sub(file.size.max(offset))
                     > state.room().available(Need::Data)
@@ -183,7 +188,8 @@ impl Filesystem {
 
 impl State {
     fn write(&mut self, number: InodeNumber, offset: u64, bytes: &[u8]) -> Result<()> {
-        let (range, file) = (range_of(offset, bytes.len() as u64)?, self.undamaged(number)?);
+        let (range, file) =
+            (range_of(offset, bytes.len() as u64)?, undamaged_file(&self.tree, number)?);
         if range.is_empty() {
             return Ok(());
         }
@@ -194,15 +200,34 @@ impl State {
             self.require_room_to_unmap(number, range.clone())?;
             self.tree.unmap(number, range.clone())?;
         } else if let Some(zeros) = [0; MIN_HOLE_BYTES - 1].get(..(offset - file.size) as usize) {
-            self.stage(number, file.size, zeros, file.stored_bytes);
+            self.writers.stage(&self.tree, number, file.size, zeros, file.stored_bytes);
         }
-        self.stage(number, offset, bytes, file.stored_bytes);
+        self.writers.stage(&self.tree, number, offset, bytes, file.stored_bytes);
         self.modify(number, |file| file.size = file.size.max(range.end))?;
-        self.spill_as_needed(number)
+        self.writers.spill_if_ready(&mut self.tree, number)?;
+        while self.writers.staged_bytes() > self.room().buffer_limit(STAGED_BYTES) {
+            self.writers.spill_largest(&mut self.tree)?;
+        }
+        Ok(())
+    }
+
+    /// Makes `range` of a file a hole. An empty range at the file's end only records that the file
+    /// has grown.
+    fn discard(&mut self, number: InodeNumber, range: Range<u64>) -> Result<()> {
+        self.require_room_to_unmap(number, range.clone())?;
+        self.writers.discard(number, range.clone());
+        Ok(self.tree.unmap(number, range)?)
+    }
+
+    /// Puts all staged data and all ready digests into the tree, for a commit.
+    pub(crate) fn finish_writers(&mut self) -> Result<()> {
+        let writing =
+            if self.phase == Phase::Closed { Writing::Ended } else { Writing::MayContinue };
+        self.writers.finish_all(&mut self.tree, &mut self.commits, writing)
     }
 
     pub(crate) fn resize(&mut self, number: InodeNumber, size: u64) -> Result<()> {
-        let old_size = self.regular(number)?.1.size;
+        let old_size = regular_file(&self.tree, number)?.1.size;
         range_of(size, 0)?;
         if size == old_size {
             return self.modify_keeping_digest(number, |_| {});
@@ -217,10 +242,10 @@ impl State {
         (target, to): (InodeNumber, u64),
         length: u64,
     ) -> Result<u64> {
-        self.undamaged(target)?;
-        self.finish(source, Writing::MayGoOn)?;
-        self.spill(source, 0)?;
-        let original = self.undamaged(source)?;
+        undamaged_file(&self.tree, target)?;
+        self.writers.finish(&mut self.tree, &mut self.commits, source, Writing::MayContinue)?;
+        self.writers.spill_all(&mut self.tree, source)?;
+        let original = undamaged_file(&self.tree, source)?;
         let mut length = length.min(original.size.saturating_sub(from));
         range_of(to, length)?;
         if length == 0 {
@@ -233,7 +258,7 @@ impl State {
         }
         self.require_room_to_grow(target, Growth::Extents(extents.len() as u64 + 1), Need::Growth)?;
         self.discard(target, to..to + length)?;
-        self.stop_digesting(target);
+        self.writers.stop_hashing(target);
         for (offset, extent) in extents {
             self.tree.map(target, to + (offset - from), extent)?;
         }
@@ -249,7 +274,8 @@ impl State {
         let extents =
             |number| self.tree.extents(number, 0..u64::MAX)?.collect::<Result<Vec<_>, _>>();
         let unstaged = self.writers.staging(other).is_none_or(|staging| staging.bytes() == 0);
-        let same_size = self.regular(one)?.1.size == self.regular(other)?.1.size;
+        let same_size =
+            regular_file(&self.tree, one)?.1.size == regular_file(&self.tree, other)?.1.size;
         Ok(one != other && unstaged && same_size && extents(one)? == extents(other)?)
     }
 

@@ -7,7 +7,7 @@ mod room;
 use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use tapefs_index::{Packer, Tree, Volume};
+use tapefs_index::{Tree, Volume};
 
 use crate::data::Writers;
 use crate::posix::{Listings, Worm};
@@ -29,7 +29,6 @@ pub enum Phase {
 pub struct State {
     pub phase: Phase,
     pub tree: Tree,
-    pub packer: Packer,
     pub writers: Writers,
     pub holds: Holds,
     pub walks: Walks,
@@ -59,8 +58,7 @@ impl State {
             holds_own_cartridge: false,
             lost_mapped_bytes: 0,
             phase: if options.read_only { Phase::ReadOnly } else { Phase::Writable },
-            packer: volume.packer(),
-            writers: Writers::default(),
+            writers: Writers::new(volume.packer(), streamer.clone()),
             holds: Holds::default(),
             walks: Walks::new(options.cache.as_ref().map_or(0, |cache| cache.bytes)),
             listings: Listings::default(),
@@ -80,12 +78,6 @@ impl State {
             (Phase::ReadOnly, _) | (_, Some(_)) => Err(Error::ReadOnly),
             _ => self.require_room(need),
         }
-    }
-
-    /// Hands the packer's finished blocks to the streamer. It must follow any use of the packer
-    /// before the lock is let go, so that a reader finds every block in one or the other.
-    pub fn ship(&mut self) {
-        self.streamer.append(self.packer.take_ready());
     }
 
     /// A change that met a broken index may be half done, and must never be committed.

@@ -16,7 +16,7 @@ impl State {
     pub fn room(&self) -> Room {
         Room {
             measured: self.streamer.measured_room(),
-            unqueued_bytes: self.writers.staged_bytes + self.packer.filling().1.len() as u64,
+            unqueued_bytes: self.writers.unqueued_bytes(),
             index_bytes: self.tree.changed_bytes() + self.commits.encoding_bytes(),
             ltfs_index_bytes: self.ltfs_index_bytes(),
             ltfs_limit_bytes: self.facts.ltfs_limit_bytes(),
