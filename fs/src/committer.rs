@@ -75,6 +75,7 @@ fn commit(state: &mut MutexGuard<'_, State>, reason: Reason) -> Result<Option<Tr
     let frozen = draft.snapshot.take();
     let (generation, body) = MutexGuard::unlocked(state, || draft.encode());
     body.require_readable()?;
+    assert!(generation > state.tree.generation(), "generations only go up");
 
     let State { writers, tree, .. } = &mut **state;
     writers.append_log_entry(|block| tree.seal_commit((generation, body), reason, block));

@@ -100,6 +100,9 @@ impl CommitSchedule {
 
     /// Records that the commit is taking `changed_bytes` of changes from the tree.
     pub fn note_encoding(&mut self, changed_bytes: u64) {
+        assert!(self.in_progress, "changes are taken only by a commit that has begun");
+        // Each commit records only what changed since the last, so none may be skipped.
+        assert_eq!(self.encoding_bytes, 0, "the changes taken before these were queued");
         self.encoding_bytes = changed_bytes;
     }
 

@@ -99,6 +99,7 @@ impl FileHasher {
 
     /// The digest, were the file to end at `size`, which it must be near.
     pub fn digest(&self, size: u64) -> Option<Digest> {
+        assert!(!self.is_behind(), "a digest covers every piece that was spilled");
         self.digester.lock().as_ref()?.digest(size)
     }
 

@@ -216,7 +216,12 @@ impl Writers {
         writing: Writing,
     ) -> Result<()> {
         let Some(writer) = self.files.get(&number) else { return Ok(()) };
-        if !writer.unfinished || tree.inode(number)?.links == 0 {
+        if !writer.unfinished {
+            // A commit would record the file's size, with a hole where the staged bytes belong.
+            assert_eq!(writer.staging.bytes(), 0, "a finished file has nothing staged");
+            return Ok(());
+        }
+        if tree.inode(number)?.links == 0 {
             return Ok(());
         }
         self.spill_all(tree, number)?;
@@ -270,6 +275,7 @@ impl Writers {
     /// Queues a log entry after all that has been spilled. `seal` makes it, given its first block.
     pub fn append_log_entry(&mut self, seal: impl FnOnce(Block) -> Vec<Object>) {
         self.packer.push_entry(seal);
+        assert!(self.filling().1.is_empty(), "a log entry follows all the data that it refers to");
         self.streamer.append(self.packer.take_ready());
     }
 
@@ -286,6 +292,7 @@ impl Writers {
             Some((offset, segment))
         };
         while let Some((offset, segment)) = self.change(number, pop_and_hash).flatten() {
+            assert!(!segment.is_empty(), "an extent has at least one byte");
             let extent = self.packer.push(segment);
             self.streamer.append(self.packer.take_ready());
             tree.map_new(number, offset, extent)?;
