@@ -154,7 +154,8 @@ impl Forecast {
     /// those before it, as far as the budget goes.
     pub fn blocks(&self) -> Result<BTreeSet<Block>> {
         let (tree, file) = (&self.tree, self.path[self.path.len() - 1]);
-        let most_blocks = (self.budget_bytes / u64::from(tree.block_bytes())) as usize;
+        let most_blocks = usize::try_from(self.budget_bytes / u64::from(tree.block_bytes()))
+            .unwrap_or(usize::MAX);
         let (mut before, mut stack) = (Vec::new(), Vec::new());
         for step in self.path.windows(2) {
             let mut entries = self.entries(step[0])?;

@@ -31,37 +31,48 @@ impl Staging {
 
     pub fn write(&mut self, mut offset: u64, mut bytes: &[u8], block_bytes: usize) {
         while !bytes.is_empty() {
-            let next =
-                self.segments.range(offset + 1..).next().map_or(u64::MAX, |(&start, _)| start);
-            let before = self
-                .segments
-                .range(..=offset)
-                .next_back()
-                .map(|(&start, segment)| (start, segment.len()));
-            let start = match before {
-                Some((start, length)) if offset - start <= length.min(block_bytes - 1) as u64 => {
-                    start
-                }
-                _ => offset,
-            };
-            let within = (offset - start) as usize;
-            let count = bytes.len().min(block_bytes - within).min((next - offset) as usize);
-            let segment = self.segments.entry(start).or_default();
-            if segment.capacity() < within + count {
-                // After one full block another is likely; otherwise memory follows what is used.
-                let streaming = before.is_some_and(|(earlier, length)| {
-                    length == block_bytes && earlier + length as u64 == start
-                });
-                let capacity =
-                    if streaming { block_bytes } else { (within + count).max(2 * segment.len()) };
-                segment.reserve_exact(capacity.min(block_bytes) - segment.len());
-            }
-            let (replacing, adding) = bytes[..count].split_at(count.min(segment.len() - within));
-            segment[within..][..replacing.len()].copy_from_slice(replacing);
-            segment.extend_from_slice(adding);
-            self.bytes += adding.len() as u64;
-            (offset, bytes) = (offset + count as u64, &bytes[count..]);
+            let count = self.write_to_one_segment(offset, bytes, block_bytes);
+            offset += count as u64;
+            bytes = &bytes[count..];
         }
+    }
+
+    /// Writes as much of `bytes` as belongs in one segment, and returns how much that was.
+    fn write_to_one_segment(&mut self, offset: u64, bytes: &[u8], block_bytes: usize) -> usize {
+        let next_start =
+            self.segments.range(offset + 1..).next().map_or(u64::MAX, |(&start, _)| start);
+        let previous = self
+            .segments
+            .range(..=offset)
+            .next_back()
+            .map(|(&start, segment)| (start, segment.len()));
+        // The previous segment takes the write if that leaves no gap, and it has room for a byte.
+        let start = match previous {
+            Some((start, length)) if offset - start <= length.min(block_bytes - 1) as u64 => start,
+            _ => offset,
+        };
+        let within = (offset - start) as usize;
+        let room = ((block_bytes - within) as u64).min(next_start - offset);
+        let count = bytes.len().min(room as usize);
+
+        let segment = self.segments.entry(start).or_default();
+        if segment.capacity() < within + count {
+            // After one full block another is likely. Otherwise memory grows with what is used.
+            let follows_full_block = previous.is_some_and(|(earlier, length)| {
+                length == block_bytes && earlier + length as u64 == start
+            });
+            let capacity = if follows_full_block {
+                block_bytes
+            } else {
+                (within + count).max(2 * segment.len())
+            };
+            segment.reserve_exact(capacity.min(block_bytes) - segment.len());
+        }
+        let (replacing, adding) = bytes[..count].split_at(count.min(segment.len() - within));
+        segment[within..][..replacing.len()].copy_from_slice(replacing);
+        segment.extend_from_slice(adding);
+        self.bytes += adding.len() as u64;
+        count
     }
 
     /// The staged bytes within `range`, each run with its offset.
@@ -112,6 +123,15 @@ impl Staging {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_write_across_4_gib_is_staged_whole() {
+        let start = (1 << 32) - 1;
+        let mut staging = Staging::default();
+        staging.write(start, b"abc", 16);
+        assert_eq!(staging.pop(0), Some((start, b"abc".to_vec())));
+        assert_eq!(staging.bytes(), 0);
+    }
 
     #[test]
     fn staging_agrees_with_an_array() {

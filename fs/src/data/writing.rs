@@ -93,7 +93,7 @@ impl Filesystem {
         done: impl FnOnce(Result<usize>) + Send + 'static,
     ) {
         let staged = self.change(Need::Data, |state| {
-            let count = bytes.len().min(state.room().available(Need::Data) as usize);
+            let count = state.room().available(Need::Data).min(bytes.len() as u64) as usize;
             state.write(number, offset, &bytes[..count])?;
             state.holds_own_cartridge |= offset == 0 && self.disk.is_own_file(bytes);
             let hash_thread = state.writers.backlogged_thread(number);
@@ -199,7 +199,8 @@ impl State {
         if offset < file.size {
             self.require_room_to_unmap(number, range.clone())?;
             self.tree.unmap(number, range.clone())?;
-        } else if let Some(zeros) = [0; MIN_HOLE_BYTES - 1].get(..(offset - file.size) as usize) {
+        } else if offset - file.size < MIN_HOLE_BYTES as u64 {
+            let zeros = &[0; MIN_HOLE_BYTES][..(offset - file.size) as usize];
             self.writers.stage(&self.tree, number, file.size, zeros, file.stored_bytes);
         }
         self.writers.stage(&self.tree, number, offset, bytes, file.stored_bytes);

@@ -31,11 +31,11 @@ pub struct Slot {
 pub struct DiskCache {
     file: Arc<File>,
     slot_bytes: u64,
-    pub capacity: usize,
+    capacity: u64,
     /// Those that were stored or planned for longest ago go first.
     slots: LruCache<Block, Slot>,
     /// How many slots have ever been used.
-    used: usize,
+    used: u64,
 }
 
 impl DiskCache {
@@ -44,7 +44,7 @@ impl DiskCache {
         Self {
             file,
             slot_bytes,
-            capacity: (bytes / slot_bytes) as usize,
+            capacity: bytes / slot_bytes,
             slots: LruCache::unbounded(),
             used: 0,
         }
@@ -59,7 +59,7 @@ impl DiskCache {
         self.slots.get(&block).is_some()
     }
 
-    pub fn unused_slots(&self) -> usize {
+    pub fn unused_slots(&self) -> u64 {
         self.capacity - self.used
     }
 
@@ -83,7 +83,7 @@ impl DiskCache {
             0 => self.slots.pop_lru()?.1.offset,
             _ => {
                 self.used += 1;
-                (self.used - 1) as u64 * self.slot_bytes
+                (self.used - 1) * self.slot_bytes
             }
         };
         let file = self.file.clone();

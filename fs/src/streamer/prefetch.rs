@@ -38,7 +38,7 @@ impl Prefetch {
     }
 
     fn has_spare_room(&self) -> bool {
-        self.disk.as_ref().is_some_and(|disk| disk.unused_slots() > self.wanted.len())
+        self.disk.as_ref().is_some_and(|disk| disk.unused_slots() > self.wanted.len() as u64)
     }
 
     /// The next block to read on the way to `target`, which is wanted, when `head` is the next under the head.
