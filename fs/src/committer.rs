@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use parking_lot::MutexGuard;
 use tapefs_index::{Reason, Tree};
+use tracing::{Level, debug, info};
 
 use crate::Result;
 use crate::state::{Phase, Shared, State};
@@ -20,6 +21,9 @@ pub fn run(shared: &Shared) {
         let waiters = state.commits.take_waiters();
         let committed = commit(&mut state, reason);
         let committed = state.guard(committed);
+        if let Err(error) = &committed {
+            info!(?reason, %error, "the commit failed");
+        }
         MutexGuard::unlocked(&mut state, || {
             for done in waiters {
                 done(committed.as_ref().map(drop).map_err(Clone::clone));
@@ -55,6 +59,7 @@ fn wait_for_reason(shared: &Shared, state: &mut MutexGuard<'_, State>) -> Reason
 
 /// Makes the changes durable, if there are any. Returns the tree as committed if a snapshot is due.
 fn commit(state: &mut MutexGuard<'_, State>, reason: Reason) -> Result<Option<Tree>> {
+    let started = tracing::enabled!(Level::INFO).then(Instant::now);
     wait_for_digests(state)?;
     let has_work = state.commits.begin();
     if let Some(failure) = state.streamer.failure() {
@@ -82,6 +87,8 @@ fn commit(state: &mut MutexGuard<'_, State>, reason: Reason) -> Result<Option<Tr
     state.commits.note_queued();
     flush(state)?;
     state.commits.note_durable(generation);
+    let elapsed_ms = started.map(|started| started.elapsed().as_millis());
+    info!(%generation, ?reason, changed_bytes, elapsed_ms, "committed");
     Ok(frozen)
 }
 
@@ -102,11 +109,16 @@ fn wait_for_digests(state: &mut MutexGuard<'_, State>) -> Result<()> {
 /// A snapshot only saves time at the next recovery, so it never takes room that data could use.
 fn snapshot(state: &mut MutexGuard<'_, State>, frozen: Tree) {
     let body = MutexGuard::unlocked(state, move || frozen.snapshot());
-    if body.fits_in(state.room().snapshot_limit()) {
-        let State { writers, tree, .. } = &mut **state;
-        writers.append_log_entry(|block| tree.seal_snapshot(body, block));
-        // The streamer keeps a failure, for the next caller to hear of.
-        drop(flush(state));
+    let limit_bytes = state.room().snapshot_limit();
+    if !body.fits_in(limit_bytes) {
+        debug!(generation = %state.tree.generation(), limit_bytes, "skipped a snapshot for room");
+        return;
+    }
+    let State { writers, tree, .. } = &mut **state;
+    writers.append_log_entry(|block| tree.seal_snapshot(body, block));
+    // The streamer remembers a failure, and the next caller is told of it.
+    if flush(state).is_ok() {
+        info!(generation = %state.tree.generation(), "wrote a snapshot");
     }
 }
 

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use lru::LruCache;
 use tapecore::Block;
 use tapefs_index::{Content, InodeNumber, Result, Tree};
+use tracing::debug;
 
 /// A walk is over when nothing has been read for this long.
 const PAUSE: Duration = Duration::from_secs(120);
@@ -127,6 +128,12 @@ impl Walks {
             walk.budget_bytes = next.max(BUDGET_BYTES.1).min(self.cache_bytes);
         }
         walk.bytes_since = 0;
+        debug!(
+            top = %path[0],
+            files_read = walk.read.len(),
+            budget_bytes = walk.budget_bytes,
+            "detected a directory walk"
+        );
         let beside = walk.recent.iter().filter(|(_, other)| *other == directory);
         Ok(Some(Forecast {
             tree: tree.clone(),

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use tapefs_index::{Body, Growth, InodeNumber};
+use tracing::debug;
 
 use super::State;
 use crate::space::{MAX_CHANGE_BYTES, Need, Room, Space};
@@ -39,6 +40,7 @@ impl State {
     /// Refuses a change if no room is left for its kind.
     pub(super) fn require_room(&self, need: Need) -> Result<()> {
         if self.room().available(need) == 0 || self.room_in_commit() == 0 {
+            debug!(?need, room = ?self.room(), "refused a change: no room is left");
             return Err(Error::Full);
         }
         Ok(())
@@ -63,6 +65,7 @@ impl State {
             added_bytes = added_bytes.saturating_add(staged_bytes);
         }
         if self.room().available_after_ltfs_growth(added_bytes, need) == 0 {
+            debug!(%number, added_bytes, room = ?self.room(), "refused to grow the LTFS index");
             return Err(Error::Full);
         }
         Ok(())
@@ -74,6 +77,7 @@ impl State {
         if bytes > MAX_CHANGE_BYTES
             && bytes > self.room().available(Need::Metadata).min(self.room_in_commit())
         {
+            debug!(%number, bytes, "refused to remove extents: no room is left to record it");
             return Err(Error::Full);
         }
         Ok(())

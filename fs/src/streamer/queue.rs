@@ -6,6 +6,7 @@ use std::sync::Arc;
 use tapecore::scsi::TapeAlert;
 use tapecore::{Block, Capacity, Statistics};
 use tapefs_index::Object;
+use tracing::{debug, info};
 
 use super::PendingRead;
 use super::cache::{BlockCache, Record};
@@ -143,6 +144,7 @@ impl Queue {
     pub fn plan(&mut self, mut blocks: BTreeSet<Block>) {
         (self.forecast, self.read_ahead) = (None, ReadAhead::default());
         blocks.retain(|&block| block < self.end);
+        debug!(blocks = blocks.len(), "planned the blocks to prefetch for a walk");
         self.prefetch.plan(blocks);
     }
 
@@ -164,7 +166,13 @@ impl Queue {
             self.jobs.iter().take(JOBS_PER_TURN).position(|job| matches!(job, Job::Flush(_)));
         let count = flush.map_or(self.jobs.len().min(JOBS_PER_TURN), |index| index + 1);
         self.flushes -= usize::from(flush.is_some());
-        let owed = if let Motion::Writing { owed } = self.motion { owed } else { None };
+        let owed = match self.motion {
+            Motion::Writing { owed } => owed,
+            Motion::Reading { head, .. } => {
+                debug!(%head, queued_bytes = self.queued_bytes, "turned from reading to writing");
+                None
+            }
+        };
         self.motion = Motion::Writing { owed: owed.map(|owed| owed.saturating_sub(count)) };
         self.jobs.drain(..count).collect()
     }
@@ -218,14 +226,23 @@ impl Queue {
 
     /// Ends all writing. What may not have reached the tape stays readable from memory.
     pub fn note_failure(&mut self, error: Error) {
-        self.failure.get_or_insert(error);
+        if self.failure.is_none() {
+            info!(%error, queued_bytes = self.queued_bytes, "all writing has stopped");
+            self.failure = Some(error);
+        }
         self.unwritten.extend(self.unflushed.drain(..));
         self.unflushed_bytes = 0;
     }
 
     /// Takes in a block, or None if it cannot be read. Returns the reads that this ends, either way.
     pub fn note_read(&mut self, block: Block, record: Option<&Record>) -> Vec<PendingRead> {
-        let run = if let Motion::Reading { run, .. } = self.motion { run } else { 0 };
+        let run = match self.motion {
+            Motion::Reading { run, .. } => run,
+            Motion::Writing { .. } => {
+                debug!(%block, queued_bytes = self.queued_bytes, "turned from writing to reading");
+                0
+            }
+        };
         self.motion = Motion::Reading { head: block + 1, run: run + 1 };
         self.read_ahead.skip(|wanted| wanted == block);
         if let Some(record) = record {

@@ -17,6 +17,8 @@ use std::sync::{Arc, OnceLock};
 use std::thread::{self, Thread};
 use std::time::Duration;
 
+use tracing::debug;
+
 use core_sharing::CoreSharing;
 use polling::Polling;
 use task::Task;
@@ -72,20 +74,33 @@ impl BurstScheduler {
         while self.server.get().is_none() && !self.ended.load(Relaxed) {
             thread::park();
         }
-        let mut strategy: Box<dyn Strategy> = match self.server.get().copied().map(CoreSharing::new)
-        {
-            Some(Some(sharing)) => Box::new(sharing),
-            Some(None) => Box::new(Polling::new(device)),
-            None => return,
+        let Some(&server) = self.server.get() else { return };
+        let mut strategy: Box<dyn Strategy> = match CoreSharing::new(server) {
+            Some(sharing) => {
+                debug!("bursts will be served by sharing the caller's core");
+                Box::new(sharing)
+            }
+            None => {
+                debug!("bursts will be served by polling");
+                Box::new(Polling::new(device))
+            }
         };
+        let mut was_in_burst = false;
         while !self.ended.load(Relaxed) {
             thread::sleep(TICK);
             let calls = self.calls.swap(0, Relaxed);
             let caller = (calls >= BURST_CALLS).then(|| Task(self.caller.load(Relaxed) as i32));
-            match caller.and_then(Task::core) {
+            let core = caller.and_then(Task::core);
+            match core {
                 Some(core) => strategy.engage(core),
                 None => strategy.relax(),
             }
+            match (was_in_burst, core) {
+                (false, Some(core)) => debug!(calls, core, "a burst of small requests began"),
+                (true, None) => debug!("the burst ended"),
+                _ => {}
+            }
+            was_in_burst = core.is_some();
             if calls == 0 {
                 thread::park();
             }
