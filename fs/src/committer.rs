@@ -1,7 +1,15 @@
-//! The thread that turns changes into generations.
+//! The thread that writes the tree's changes to the log, each batch as a new generation.
 //!
-//! It holds the tree only to take the changes and, once they are encoded, to give them their place
-//! in the log. Writers carry on in between, and their data simply precedes the entry.
+//! A commit has four steps:
+//!
+//! 1. Under the state's lock, spill all staged data and take the changes from the tree.
+//! 2. Without the lock, encode them. Callers carry on meanwhile, and their changes belong to the
+//!    next commit. Any data that they spill simply comes before this log entry on tape.
+//! 3. Under the lock, give the log entry its place in the log, and queue it.
+//! 4. Without the lock, wait until the drive has flushed it.
+//!
+//! Recovery replays every commit since the last snapshot. When those have grown large, the commit
+//! is followed by a new snapshot of the whole tree.
 
 use std::time::Instant;
 
@@ -13,6 +21,7 @@ use crate::Result;
 use crate::state::{Phase, Shared, State};
 use crate::threads::wait;
 
+/// Commits whenever there is a reason to, and returns after the commit that closes the filesystem.
 pub fn run(shared: &Shared) {
     let mut state = shared.lock();
     loop {
@@ -20,7 +29,7 @@ pub fn run(shared: &Shared) {
         let is_last = state.phase == Phase::Closed;
         let waiters = state.commits.take_waiters();
         let committed = commit(&mut state, reason);
-        let committed = state.guard(committed);
+        let committed = state.fail_on_index_error(committed);
         if let Err(error) = &committed {
             info!(?reason, %error, "the commit failed");
         }
@@ -38,6 +47,7 @@ pub fn run(shared: &Shared) {
     }
 }
 
+/// Sleeps until a commit should begin, and returns why it should.
 fn wait_for_reason(shared: &Shared, state: &mut MutexGuard<'_, State>) -> Reason {
     loop {
         if state.phase == Phase::Closed {
@@ -47,17 +57,18 @@ fn wait_for_reason(shared: &Shared, state: &mut MutexGuard<'_, State>) -> Reason
             return reason;
         }
         let Some(due) = state.commits.due() else {
-            shared.committer.wait(state);
+            shared.wake_committer.wait(state);
             continue;
         };
-        if due <= Instant::now() || state.is_commit_pressing() {
+        if due <= Instant::now() || state.is_commit_urgent() {
             return Reason::Automatic;
         }
-        shared.committer.wait_until(state, due);
+        shared.wake_committer.wait_until(state, due);
     }
 }
 
-/// Makes the changes durable, if there are any. Returns the tree as committed if a snapshot is due.
+/// Makes the changes durable, if there are any. If a snapshot is due, returns a copy of the tree as
+/// it was committed.
 fn commit(state: &mut MutexGuard<'_, State>, reason: Reason) -> Result<Option<Tree>> {
     let started = tracing::enabled!(Level::INFO).then(Instant::now);
     wait_for_digests(state)?;
@@ -92,7 +103,7 @@ fn commit(state: &mut MutexGuard<'_, State>, reason: Reason) -> Result<Option<Tr
     Ok(frozen)
 }
 
-/// Lets the files that have been closed go into the commit with their digests.
+/// Waits for the digests of the files that have been closed, so that they go into this commit.
 fn wait_for_digests(state: &mut MutexGuard<'_, State>) -> Result<()> {
     if state.streamer.failure().is_some() {
         return Ok(());
@@ -106,7 +117,7 @@ fn wait_for_digests(state: &mut MutexGuard<'_, State>) -> Result<()> {
     Ok(())
 }
 
-/// A snapshot only saves time at the next recovery, so it never takes room that data could use.
+/// Writes a snapshot of `frozen`, the tree as last committed, if there is room to spare.
 fn snapshot(state: &mut MutexGuard<'_, State>, frozen: Tree) {
     let body = MutexGuard::unlocked(state, move || frozen.snapshot());
     let limit_bytes = state.room().snapshot_limit();
@@ -122,6 +133,7 @@ fn snapshot(state: &mut MutexGuard<'_, State>, frozen: Tree) {
     }
 }
 
+/// Waits, without the lock, until everything that has been queued is safe on tape.
 fn flush(state: &mut MutexGuard<'_, State>) -> Result<()> {
     let streamer = state.streamer.clone();
     MutexGuard::unlocked(state, || wait(|done| streamer.flush_then(done)))

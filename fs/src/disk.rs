@@ -1,36 +1,38 @@
-//! The latest measure of the disk under an emulated cartridge.
+//! The latest measurement of the free space on the disk under an emulated cartridge.
 //!
-//! Other programs fill and free that disk at any time, so it is measured again before a change is
-//! admitted, as well as after each turn of writing. A measure costs system calls, and while there
-//! is plenty of room a recent one serves.
+//! Other programs fill and free that disk at any time. So it is measured again before a change is
+//! admitted, and after each batch of writes. Measuring costs system calls, so a recent measurement
+//! is reused while it shows plenty of room.
 
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tapecore::{BackingDisk, DiskRoom};
 
-/// With less room than this, every change measures afresh.
+/// With less room than this, the disk is measured again for every change.
 const PLENTY_BYTES: u64 = 64 << 20;
-const RECENT: Duration = Duration::from_millis(100);
+/// With plenty of room, a measurement is reused for this long.
+const MAX_AGE: Duration = Duration::from_millis(100);
 
-pub struct DiskGauge {
+pub struct DiskMonitor {
     /// None on a real drive.
     disk: Option<BackingDisk>,
+    /// Whether measuring also tops up the space that is reserved on the disk for the cartridge.
     keeps_reserve: bool,
-    /// Held while measuring, so that an older measure never replaces a newer one.
+    /// Held while measuring, so that an older measurement never replaces a newer one.
     measuring: Mutex<()>,
     latest: Mutex<Option<(DiskRoom, Instant)>>,
 }
 
-impl DiskGauge {
+impl DiskMonitor {
     pub fn new(disk: Option<BackingDisk>, keeps_reserve: bool) -> Self {
-        let gauge =
+        let monitor =
             Self { disk, keeps_reserve, measuring: Mutex::new(()), latest: Mutex::new(None) };
-        gauge.measure();
-        gauge
+        monitor.measure();
+        monitor
     }
 
-    /// None if only the tape limits the volume.
+    /// The room as last measured, or None if only the tape limits the volume.
     pub fn room(&self) -> Option<DiskRoom> {
         self.latest.lock().map(|(room, _)| room)
     }
@@ -40,7 +42,7 @@ impl DiskGauge {
         self.disk.as_ref().is_some_and(|disk| disk.is_own_file(bytes))
     }
 
-    /// This may take as long as topping up the reserve, so the tree's lock must not be held.
+    /// Measures the disk. Topping up the reserve can be slow, so the state's lock must not be held.
     pub fn measure(&self) {
         let Some(disk) = &self.disk else { return };
         let _measuring = self.measuring.lock();
@@ -50,11 +52,12 @@ impl DiskGauge {
         }
     }
 
-    /// Likewise, unless the latest measure is recent and found plenty of room.
-    pub fn measure_if_doubtful(&self) {
+    /// As [`DiskMonitor::measure`], unless the latest measurement is recent and found plenty of
+    /// room.
+    pub fn measure_if_stale(&self) {
         let latest = *self.latest.lock();
         if latest
-            .is_some_and(|(room, when)| room.free_bytes < PLENTY_BYTES || when.elapsed() > RECENT)
+            .is_some_and(|(room, when)| room.free_bytes < PLENTY_BYTES || when.elapsed() > MAX_AGE)
         {
             self.measure();
         }

@@ -1,4 +1,4 @@
-//! How a filesystem call fails, and the errno for each way.
+//! The ways in which a filesystem call can fail, and the errno for each.
 
 use std::sync::Arc;
 
@@ -59,7 +59,8 @@ impl From<tapefs_index::Error> for Error {
 }
 
 impl Error {
-    /// What a system call returns for it. EIO always means that data could not be read or written.
+    /// The errno that a system call returns for this error. EIO always means that data could not be
+    /// read or written.
     pub fn errno(&self) -> i32 {
         match self {
             Self::NotFound => libc::ENOENT,

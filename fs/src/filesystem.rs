@@ -1,4 +1,4 @@
-//! The filesystem's life: opening it, asking after it, syncing it and closing it.
+//! [`Filesystem`] as a whole: opening it, its status, admitting a change, syncing and closing.
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -8,42 +8,43 @@ use tapecore::Statistics;
 use tapecore::scsi::TapeAlert;
 use tapefs_index::{Format, Generation, Reason, Tree, Volume};
 
-use crate::disk::DiskGauge;
+use crate::disk::DiskMonitor;
 use crate::space::Need;
 use crate::state::{Phase, Shared, State};
 use crate::streamer::Streamer;
 use crate::threads::{spawn, wait};
 use crate::{Error, Options, Result, Space, committer};
 
-/// How an open filesystem is doing.
+/// The condition of an open filesystem at one moment.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Status {
     /// The newest generation that is safe on tape.
     pub generation: Generation,
-    /// Whether there are changes that are not yet.
+    /// Whether there are changes that are not yet safe on tape.
     pub uncommitted: bool,
-    /// Whether changes are refused, by choice or after a failure.
+    /// Whether changes are refused, because it was opened read-only or because a write failed.
     pub read_only: bool,
-    /// The write that failed, if one has.
+    /// The error that stopped all writing, if there has been one.
     pub failure: Option<Error>,
-    /// As `df` shows it.
+    /// The room, as `df` shows it.
     pub space: Space,
-    /// Since the cartridge was loaded.
+    /// The drive's counters since the cartridge was loaded.
     pub drive: Statistics,
-    /// Every alert that the drive has raised since then.
+    /// Every alert that the drive has raised since the cartridge was loaded.
     pub alerts: Vec<TapeAlert>,
-    /// Whether a file of the cartridge itself has been copied into the volume since it was opened.
+    /// Whether one of the files that make up this emulated cartridge has been copied into the
+    /// volume since it was opened.
     pub holds_own_cartridge: bool,
-    /// What programs stored through `mmap`, and was refused when the kernel came to write it.
-    /// A store cannot fail, so such a program may never have heard.
+    /// How many bytes programs stored through `mmap` that were refused when the kernel wrote them
+    /// back. A store to memory cannot fail, so such a program may never have been told.
     pub lost_mapped_bytes: u64,
 }
 
-/// An open volume. Dropping it without [`Filesystem::close`] is a crash: it commits nothing.
+/// An open volume. Dropping it without [`Filesystem::close`] commits nothing, like a crash.
 pub struct Filesystem {
     pub(crate) shared: Arc<Shared>,
-    pub(crate) disk: Arc<DiskGauge>,
+    pub(crate) disk: Arc<DiskMonitor>,
     threads: Mutex<Option<Threads>>,
 }
 
@@ -53,13 +54,13 @@ struct Threads {
 }
 
 impl Filesystem {
-    /// Serves `tree`, which was loaded from `volume`. Unless read-only, it must be the newest
-    /// generation, and the volume resumed.
+    /// Serves `tree`, which was loaded from `volume`. Unless the filesystem is read-only, `tree`
+    /// must be the newest generation, and the volume must have been resumed for writing.
     pub fn new(mut volume: Volume, tree: Tree, options: &Options) -> Result<Self> {
         let read_only =
             options.read_only || volume.medium().write_protected || volume.kind() == Format::Ltfs;
         let options = &Options { read_only, ..options.clone() };
-        let disk = Arc::new(DiskGauge::new(volume.tape().backing_disk(), !read_only));
+        let disk = Arc::new(DiskMonitor::new(volume.tape().backing_disk(), !read_only));
         let streamer = Arc::new(Streamer::new(&mut volume, options.cache.clone(), disk.clone())?);
         let shared =
             Arc::new(Shared::new(State::new(&mut volume, tree, streamer.clone(), options)?));
@@ -71,9 +72,9 @@ impl Filesystem {
         Ok(Self { shared, disk, threads: Mutex::new(Some(threads)) })
     }
 
-    /// Answers at once, whatever the tape is doing.
+    /// The present status. This never waits for the tape.
     pub fn status(&self) -> Status {
-        self.disk.measure_if_doubtful();
+        self.disk.measure_if_stale();
         let state = self.shared.lock();
         let failure = state.streamer.failure();
         Status {
@@ -101,7 +102,7 @@ impl Filesystem {
             return done(Err(Error::Closed));
         }
         state.commits.request(reason, Box::new(done));
-        self.shared.committer.notify_one();
+        self.shared.wake_committer.notify_one();
     }
 
     /// Waits until every change so far is on tape.
@@ -109,27 +110,29 @@ impl Filesystem {
         wait(|done| self.sync_then(done))
     }
 
-    /// As [`Filesystem::sync`], but the history calls it an unmount. If this fails, the files that
-    /// were not committed can still be read, which they cannot after a failed close.
+    /// As [`Filesystem::sync`], but the history records the commit as an unmount. Call it before
+    /// [`Filesystem::close`]: if it fails, the files that were not committed can still be read,
+    /// which they cannot after a failed close.
     pub fn sync_for_unmount(&self) -> Result<()> {
         wait(|done| self.commit_then(Reason::Unmount, done))
     }
 
-    /// CommitSchedule, writes the index partition and lets go of the cartridge. Later calls fail.
-    /// Success means that everything this filesystem accepted is on tape.
+    /// Commits, writes the index partition and releases the cartridge. Later calls fail. Success
+    /// means that everything this filesystem accepted is on tape.
     pub fn close(&self) -> Result<Generation> {
         let threads = self.threads.lock().take().ok_or(Error::Closed)?;
-        let was_writable =
-            std::mem::replace(&mut self.shared.lock().phase, Phase::Closed) == Phase::Writable;
-        self.shared.committer.notify_one();
+        let phase_before = std::mem::replace(&mut self.shared.lock().phase, Phase::Closed);
+        self.shared.wake_committer.notify_one();
         threads.committer.join().expect("the committer does not panic");
         let streamer = self.shared.lock().streamer.clone();
         streamer.stop();
         let mut volume = threads.streamer.join().expect("the streamer does not panic");
-        streamer.failure().map_or(Ok(()), Err)?;
+        if let Some(failure) = streamer.failure() {
+            return Err(failure);
+        }
 
         let mut tree = self.shared.lock().tree.clone();
-        if was_writable {
+        if phase_before == Phase::Writable {
             volume.close(&mut tree)?;
         }
         Ok(tree.generation())
@@ -144,16 +147,16 @@ impl Filesystem {
         need: Need,
         change: impl FnOnce(&mut State) -> Result<T>,
     ) -> Result<T> {
-        self.disk.measure_if_doubtful();
+        self.disk.measure_if_stale();
         let mut state = self.shared.lock();
         state.admit(need)?;
         let result = change(&mut state);
         let changed_bytes = state.tree.changed_bytes();
         let started_timer = result.is_ok() && state.commits.note_change(changed_bytes);
-        if started_timer || state.is_commit_pressing() {
-            self.shared.committer.notify_one();
+        if started_timer || state.is_commit_urgent() {
+            self.shared.wake_committer.notify_one();
         }
-        state.guard(result)
+        state.fail_on_index_error(result)
     }
 
     /// The figures for `statfs`.

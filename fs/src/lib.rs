@@ -1,15 +1,17 @@
 //! POSIX behaviour over a tapefs volume.
 //!
-//! [`Filesystem`] is the whole of it, and works without a mount; [`Session`] puts one behind FUSE.
-//! Four kinds of thread meet here:
+//! [`Filesystem`] implements every call, and works without a mount. [`Session`] serves one through
+//! FUSE. The kernel checks permissions; this crate does not.
 //!
-//! - Callers change the tree under one lock, and never wait for the tape. What has to wait takes
-//!   a callback.
-//! - The committer turns changes into generations.
-//! - The hasher takes over the digests of files that have long holes.
-//! - The streamer alone moves the tape.
+//! Four kinds of thread work on a filesystem:
 //!
-//! The tree's lock is taken before the streamer's. Permissions are the kernel's to check.
+//! - Callers read and change the tree under one lock, the state's. They never wait for the tape: a
+//!   call that would have to takes a callback.
+//! - The committer writes the changes to the log, each batch as a new generation.
+//! - The hasher computes the digests of files that have long holes.
+//! - The streamer is the only thread that uses the drive.
+//!
+//! A thread that needs both the state's lock and the streamer's takes the state's first.
 
 mod committer;
 mod data;

@@ -1,4 +1,19 @@
-//! Noticing that somebody is reading through a tree, and guessing which files come next.
+//! Detects a program that reads through a directory tree, and predicts which blocks it will want.
+//!
+//! `cp -r`, `tar` and `rsync` read files in directory order, which need not be their order on tape.
+//! Served as asked, each file could cost a locate. Such a run of reads is called a walk.
+//!
+//! 1. Every read is noted. Reads belong to one walk until there is a long pause.
+//! 2. When a read would make the tape seek and the walk has read a few files, a [`Forecast`] is
+//!    made. The top of the walk is taken to be the lowest directory above all the recent files, or
+//!    a higher one if the same process listed its way down from there.
+//! 3. The streamer turns the forecast into a set of blocks, outside any lock. It visits the tree as
+//!    the reader would, from the present file on, until it has used up a budget of bytes.
+//! 4. The streamer stores those blocks in the disk cache as the tape passes them. See
+//!    `streamer::prefetch`.
+//!
+//! The budget doubles after a forecast that proved useful and halves after one that did not, so a
+//! reader that only looked like a walk soon costs little.
 
 use std::collections::{BTreeSet, HashSet, VecDeque};
 use std::num::NonZeroUsize;
@@ -11,42 +26,53 @@ use tracing::debug;
 
 /// A walk is over when nothing has been read for this long.
 const PAUSE: Duration = Duration::from_secs(120);
-/// How many files make a walk, if the process that opens them has listed their folder and if not.
-const FILES_TO_START: (usize, usize) = (2, 4);
+/// How many files make a walk, if the process that opens them has listed their directory.
+const MIN_FILES_IF_LISTED: usize = 2;
+/// How many files make a walk otherwise.
+const MIN_FILES: usize = 4;
+/// How many of the last files decide the top of the walk and the reader's order.
 const RECENT_FILES: usize = 6;
+/// For how many directories the process that listed them is remembered.
 const LISTED_DIRECTORIES: NonZeroUsize = NonZeroUsize::new(1 << 14).unwrap();
-/// What the first plan may fetch, and the least. It grows while plans turn out to be of use.
-const BUDGET_BYTES: (u64, u64) = (2 << 30, 32 << 20);
-/// A plan looks no further than this many entries.
-const MOST_ENTRIES: usize = 1 << 20;
+const FIRST_BUDGET_BYTES: u64 = 2 << 30;
+const MIN_BUDGET_BYTES: u64 = 32 << 20;
+/// A forecast visits no more than this many directory entries.
+const MAX_VISITS: usize = 1 << 20;
+
+/// A directory, and an inode that has a name in it.
+type Child = (InodeNumber, InodeNumber);
 
 pub struct Walks {
-    /// Who last listed each directory.
+    /// The process that last listed each directory.
     listers: LruCache<InodeNumber, u32>,
+    /// The process that last opened a file.
     last_opener: u32,
+    /// The size of the disk cache. Without one, no forecast is made.
     cache_bytes: u64,
     current: Option<Walk>,
 }
 
 struct Walk {
     last_read: Instant,
-    read: HashSet<InodeNumber>,
-    /// The last few of those, each with its directory.
-    recent: VecDeque<(InodeNumber, InodeNumber)>,
-    /// The file that the last plan was made for, and how much has been read since.
-    planned_for: Option<InodeNumber>,
-    bytes_since: u64,
+    files_read: HashSet<InodeNumber>,
+    /// The last few of those files, newest first.
+    recent: VecDeque<Child>,
+    /// The file whose read caused the last forecast.
+    forecast_for: Option<InodeNumber>,
+    bytes_since_forecast: u64,
+    /// How much a forecast may fetch.
     budget_bytes: u64,
 }
 
-/// All that it takes to work out what a walk will want, away from any lock.
+/// Everything needed to work out which blocks a walk will want, without holding a lock.
 pub struct Forecast {
     tree: Tree,
-    /// From the top of the walk down to the file that is being read.
+    /// The directories from the top of the walk down, and then the file that is being read.
     path: Vec<InodeNumber>,
-    /// Whether the reader goes in order of listing, as `cp` and `tar` do, or by name as `rsync` does.
-    as_listed: bool,
-    read: HashSet<InodeNumber>,
+    /// Whether the reader takes files as they are listed, like `cp` and `tar`. If not, it takes
+    /// them by name, like `rsync`.
+    in_listing_order: bool,
+    files_read: HashSet<InodeNumber>,
     budget_bytes: u64,
 }
 
@@ -70,84 +96,103 @@ impl Walks {
         self.last_opener = process;
     }
 
-    /// Notes a read of `file`, which is in `directory`. True if it ends the last walk.
+    /// Records a read of `file`, which is in `directory`. Returns true if the read comes after a
+    /// pause, so that the last walk is over and a new one starts.
     pub fn note_read(&mut self, file: InodeNumber, directory: InodeNumber, bytes: usize) -> bool {
         let ended = self.current.take_if(|walk| walk.last_read.elapsed() > PAUSE).is_some();
         let walk = self.current.get_or_insert_with(|| Walk {
             last_read: Instant::now(),
-            read: HashSet::new(),
+            files_read: HashSet::new(),
             recent: VecDeque::new(),
-            planned_for: None,
-            bytes_since: 0,
-            budget_bytes: BUDGET_BYTES.0.min(self.cache_bytes),
+            forecast_for: None,
+            bytes_since_forecast: 0,
+            budget_bytes: FIRST_BUDGET_BYTES.min(self.cache_bytes),
         });
-        (walk.last_read, walk.bytes_since) = (Instant::now(), walk.bytes_since + bytes as u64);
-        if walk.read.insert(file) {
-            walk.recent.push_front((file, directory));
+        walk.last_read = Instant::now();
+        walk.bytes_since_forecast += bytes as u64;
+        if walk.files_read.insert(file) {
+            walk.recent.push_front((directory, file));
             walk.recent.truncate(RECENT_FILES);
         }
         ended
     }
 
-    /// For a read that would make the tape seek: what else to fetch, if this is a walk.
+    /// Called when a read of `file` would make the tape seek. Returns a forecast if the read is
+    /// part of a walk, and none has just been made for this file.
     pub fn forecast(
         &mut self,
         tree: &Tree,
         file: InodeNumber,
         directory: InodeNumber,
     ) -> Result<Option<Forecast>> {
-        let least = if self.listers.peek(&directory) == Some(&self.last_opener) {
-            FILES_TO_START.0
-        } else {
-            FILES_TO_START.1
-        };
-        let Some(walk) = self.current.as_mut().filter(|walk| {
-            self.cache_bytes > 0 && walk.read.len() >= least && walk.planned_for != Some(file)
-        }) else {
-            return Ok(None);
-        };
-        // The top is above all the recent files, and as high as the same process has listed.
-        let mut path = ancestry(tree, directory)?;
+        let Some(walk) = &mut self.current else { return Ok(None) };
         let lister = self.listers.peek(&directory);
-        let mut top = path
+        let min_files =
+            if lister == Some(&self.last_opener) { MIN_FILES_IF_LISTED } else { MIN_FILES };
+        if self.cache_bytes == 0
+            || walk.files_read.len() < min_files
+            || walk.forecast_for == Some(file)
+        {
+            return Ok(None);
+        }
+
+        // The top is as high as the same process has listed, and above all the recent files.
+        let mut path = ancestry(tree, directory)?;
+        let mut levels_up = path
             .iter()
             .skip(1)
             .take_while(|above| lister.is_some() && self.listers.peek(above) == lister)
             .count();
-        for &(_, other) in &walk.recent {
+        for &(other, _) in &walk.recent {
             let above: HashSet<_> = ancestry(tree, other).unwrap_or_default().into_iter().collect();
-            top = top.max(path.iter().position(|directory| above.contains(directory)).unwrap_or(0));
+            let common_ancestor = path.iter().position(|directory| above.contains(directory));
+            levels_up = levels_up.max(common_ancestor.unwrap_or(0));
         }
-        path.truncate(top + 1);
+        path.truncate(levels_up + 1);
         path.reverse();
         path.push(file);
 
-        if walk.planned_for.replace(file).is_some() {
-            let of_use = walk.bytes_since >= walk.budget_bytes / 8;
-            let next = if of_use { walk.budget_bytes * 2 } else { walk.budget_bytes / 2 };
-            walk.budget_bytes = next.max(BUDGET_BYTES.1).min(self.cache_bytes);
-        }
-        walk.bytes_since = 0;
+        walk.start_forecast(file, self.cache_bytes);
         debug!(
             top = %path[0],
-            files_read = walk.read.len(),
+            files_read = walk.files_read.len(),
             budget_bytes = walk.budget_bytes,
             "detected a directory walk"
         );
-        let beside = walk.recent.iter().filter(|(_, other)| *other == directory);
         Ok(Some(Forecast {
             tree: tree.clone(),
             path,
-            as_listed: beside.clone().count() > 2 && beside.rev().is_sorted(),
-            read: walk.read.clone(),
+            in_listing_order: walk.is_in_listing_order(directory),
+            files_read: walk.files_read.clone(),
             budget_bytes: walk.budget_bytes,
         }))
     }
 }
 
+impl Walk {
+    /// Records that a forecast is being made for `file`, and sets its budget by how much was read
+    /// after the last one.
+    fn start_forecast(&mut self, file: InodeNumber, cache_bytes: u64) {
+        if self.forecast_for.is_some() {
+            let was_useful = self.bytes_since_forecast >= self.budget_bytes / 8;
+            let next = if was_useful { self.budget_bytes * 2 } else { self.budget_bytes / 2 };
+            self.budget_bytes = next.max(MIN_BUDGET_BYTES).min(cache_bytes);
+        }
+        self.forecast_for = Some(file);
+        self.bytes_since_forecast = 0;
+    }
+
+    /// Whether the recent files of `directory` were read as it lists them: by inode number.
+    fn is_in_listing_order(&self, directory: InodeNumber) -> bool {
+        let siblings = self.recent.iter().filter(|(other, _)| *other == directory);
+        siblings.clone().count() > 2 && siblings.rev().is_sorted()
+    }
+}
+
 /// A directory and those above it, up to the root.
 fn ancestry(tree: &Tree, directory: InodeNumber) -> Result<Vec<InodeNumber>> {
-    let (mut path, mut seen) = (vec![directory], HashSet::from([directory]));
+    let mut path = vec![directory];
+    let mut seen = HashSet::from([directory]);
     while let Content::Directory(parent) = tree.inode(path[path.len() - 1])?.content
         && seen.insert(parent)
     {
@@ -157,40 +202,30 @@ fn ancestry(tree: &Tree, directory: InodeNumber) -> Result<Vec<InodeNumber>> {
 }
 
 impl Forecast {
-    /// The blocks of the files that have not been read, from the present one on and then round to
-    /// those before it, as far as the budget goes.
+    /// The blocks of the present file and of those that have not been read, up to the budget.
     pub fn blocks(&self) -> Result<BTreeSet<Block>> {
-        let (tree, file) = (&self.tree, self.path[self.path.len() - 1]);
-        let most_blocks = usize::try_from(self.budget_bytes / u64::from(tree.block_bytes()))
-            .unwrap_or(usize::MAX);
-        let (mut before, mut stack) = (Vec::new(), Vec::new());
-        for step in self.path.windows(2) {
-            let mut entries = self.entries(step[0])?;
-            let at = entries.iter().position(|&(_, number)| number == step[1]).unwrap_or(0);
-            stack.extend(entries.drain(at..).skip(1).rev());
-            before.extend(entries);
-        }
-        stack.splice(0..0, before);
-        stack.push((self.path[self.path.len() - 2], file));
-
+        let tree = &self.tree;
+        let present_file = self.path[self.path.len() - 1];
+        let max_blocks = self.budget_bytes / u64::from(tree.block_bytes());
+        let max_blocks = usize::try_from(max_blocks).unwrap_or(usize::MAX);
+        let mut to_visit = self.first_visits()?;
         let mut blocks = BTreeSet::new();
-        for _ in 0..MOST_ENTRIES {
-            let Some((directory, number)) = stack.pop().filter(|_| blocks.len() < most_blocks)
-            else {
+        for _ in 0..MAX_VISITS {
+            if blocks.len() >= max_blocks {
                 break;
-            };
+            }
+            let Some((directory, number)) = to_visit.pop() else { break };
             match tree.child(directory, number)?.content {
-                Content::Directory(_) => stack.extend(self.entries(number)?.into_iter().rev()),
-                // A file that is a large part of the budget is worth a seek of its own.
-                Content::File(found)
-                    if found.stored_bytes <= self.budget_bytes / 8
-                        && (number == file || !self.read.contains(&number)) =>
+                Content::Directory(_) => to_visit.extend(self.children(number)?.into_iter().rev()),
+                // A file that would take a large part of the budget is worth a seek of its own.
+                Content::File(file)
+                    if file.stored_bytes <= self.budget_bytes / 8
+                        && (number == present_file || !self.files_read.contains(&number)) =>
                 {
-                    for row in tree.extents(number, 0..found.size)? {
-                        let pieces = row?.1.pieces(tree.block_bytes());
-                        blocks.extend(
-                            pieces.map(|piece| piece.block).take(most_blocks - blocks.len()),
-                        );
+                    for row in tree.extents(number, 0..file.size)? {
+                        let (_, extent) = row?;
+                        let needed = extent.pieces(tree.block_bytes()).map(|piece| piece.block);
+                        blocks.extend(needed.take(max_blocks - blocks.len()));
                     }
                 }
                 _ => {}
@@ -199,14 +234,31 @@ impl Forecast {
         Ok(blocks)
     }
 
-    /// Each with its directory, in the order that the reader takes them.
-    fn entries(&self, directory: InodeNumber) -> Result<Vec<(InodeNumber, InodeNumber)>> {
+    /// The stack with which a depth-first visit starts. On top is the present file, then what
+    /// follows it at each level of the path, and at the bottom what comes before it.
+    fn first_visits(&self) -> Result<Vec<Child>> {
+        let mut earlier = Vec::new();
+        let mut later = Vec::new();
+        for step in self.path.windows(2) {
+            let mut children = self.children(step[0])?;
+            let at = children.iter().position(|&(_, number)| number == step[1]).unwrap_or(0);
+            later.extend(children.drain(at..).skip(1).rev());
+            earlier.extend(children);
+        }
+        let mut stack = earlier;
+        stack.extend(later);
+        stack.push((self.path[self.path.len() - 2], self.path[self.path.len() - 1]));
+        Ok(stack)
+    }
+
+    /// What `directory` contains, in the order that the reader takes it.
+    fn children(&self, directory: InodeNumber) -> Result<Vec<Child>> {
         let rows =
             self.tree.entries(directory).map(|row| row.map(|(_, number)| (directory, number)));
-        let mut entries = rows.collect::<Result<Vec<_>>>()?;
-        if self.as_listed {
-            entries.sort_unstable();
+        let mut children = rows.collect::<Result<Vec<_>>>()?;
+        if self.in_listing_order {
+            children.sort_unstable();
         }
-        Ok(entries)
+        Ok(children)
     }
 }

@@ -78,9 +78,9 @@ impl Filesystem {
             // A digest may have come to be committed.
             let changed_bytes = state.tree.changed_bytes();
             state.commits.note_change(changed_bytes);
-            self.shared.committer.notify_one();
+            self.shared.wake_committer.notify_one();
         }
-        state.guard(result)
+        state.fail_on_index_error(result)
     }
 
     /// Takes as much of `bytes` as the tape has room for, which is all but at its very end, and

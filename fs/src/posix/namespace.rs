@@ -52,7 +52,7 @@ impl Filesystem {
         if state.holds.release(number, count) {
             // This starts no commit: the last one lists the orphan, and the next load drops it.
             let reaped = state.reap_unless_held(number);
-            drop(state.guard(reaped));
+            drop(state.fail_on_index_error(reaped));
         }
     }
 

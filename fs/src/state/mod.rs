@@ -1,4 +1,4 @@
-//! What the one lock protects, and the gate that every change goes through.
+//! Everything that the filesystem's one lock protects, and the check that admits each change.
 
 mod facts;
 mod holds;
@@ -19,6 +19,7 @@ use crate::{Error, Options, Result};
 use facts::VolumeFacts;
 use holds::Holds;
 
+/// Which calls the filesystem accepts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
     Writable,
@@ -26,6 +27,8 @@ pub enum Phase {
     Closed,
 }
 
+/// The mutable state of a mounted volume. The modules of `data` and `posix` add the methods that
+/// implement each call.
 pub struct State {
     pub phase: Phase,
     pub tree: Tree,
@@ -69,19 +72,21 @@ impl State {
         })
     }
 
-    /// Whether a change may be made. Once it may, it is sure of its room on tape and on disk.
+    /// Checks whether a change may be made. A change that is admitted is sure of its room on tape,
+    /// and on the disk under an emulated cartridge.
     pub fn admit(&self, need: Need) -> Result<()> {
         match (self.phase, self.streamer.failure()) {
             (Phase::Closed, _) => Err(Error::Closed),
-            // Whoever is writing data learns the cause.
+            // A writer of data is told the cause. Other callers just find the volume read-only.
             (_, Some(failure)) if need == Need::Data => Err(failure),
             (Phase::ReadOnly, _) | (_, Some(_)) => Err(Error::ReadOnly),
             _ => self.require_room(need),
         }
     }
 
-    /// A change that met a broken index may be half done, and must never be committed.
-    pub fn guard<T>(&self, result: Result<T>) -> Result<T> {
+    /// Passes `result` on, and stops all writing if it is an error from the index. A change that
+    /// met such an error may be half done, and must never be committed.
+    pub fn fail_on_index_error<T>(&self, result: Result<T>) -> Result<T> {
         if let Err(error @ Error::Volume(_)) = &result {
             self.streamer.fail(error.clone());
         }
@@ -89,15 +94,16 @@ impl State {
     }
 }
 
+/// The state behind its lock, as callers and the committer share it.
 pub struct Shared {
     state: Mutex<State>,
-    /// Wakes the committer.
-    pub committer: Condvar,
+    /// Notified when a commit may have become due.
+    pub wake_committer: Condvar,
 }
 
 impl Shared {
     pub fn new(state: State) -> Self {
-        Self { state: Mutex::new(state), committer: Condvar::new() }
+        Self { state: Mutex::new(state), wake_committer: Condvar::new() }
     }
 
     pub fn lock(&self) -> MutexGuard<'_, State> {

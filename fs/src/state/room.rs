@@ -30,7 +30,7 @@ impl State {
     }
 
     /// Whether the changes should be committed now, without waiting for the timer.
-    pub fn is_commit_pressing(&self) -> bool {
+    pub fn is_commit_urgent(&self) -> bool {
         let changed_bytes = self.tree.changed_bytes();
         // The first test is cheap and nearly always false, which saves gathering the room.
         self.streamer.measured_room().is_worth_a_commit(changed_bytes)

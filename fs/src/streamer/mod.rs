@@ -20,7 +20,7 @@ use tapefs_index::{Object, Volume};
 pub use disk_cache::CacheFile;
 pub use pending_read::{PendingRead, Source};
 
-use crate::disk::DiskGauge;
+use crate::disk::DiskMonitor;
 use crate::space::MeasuredRoom;
 use crate::threads::Done;
 use crate::walks::Forecast;
@@ -32,14 +32,14 @@ use queue::{Job, Queue, Turn};
 pub struct Streamer {
     queue: Mutex<Queue>,
     work: Condvar,
-    disk: Arc<DiskGauge>,
+    disk: Arc<DiskMonitor>,
 }
 
 impl Streamer {
     pub fn new(
         volume: &mut Volume,
         cache: Option<CacheFile>,
-        disk: Arc<DiskGauge>,
+        disk: Arc<DiskMonitor>,
     ) -> Result<Self> {
         let prefetch =
             Prefetch::new(cache.map(|cache| DiskCache::new(cache, volume.label().block_bytes)));
@@ -177,7 +177,12 @@ fn measure(volume: &mut Volume) -> tapefs_index::Result<(Capacity, Statistics)> 
     Ok((volume.capacity()?, volume.tape().statistics()?))
 }
 
-fn write(queue: &mut MutexGuard<'_, Queue>, volume: &mut Volume, disk: &DiskGauge, jobs: Vec<Job>) {
+fn write(
+    queue: &mut MutexGuard<'_, Queue>,
+    volume: &mut Volume,
+    disk: &DiskMonitor,
+    jobs: Vec<Job>,
+) {
     let outcome = match queue.failure.clone() {
         Some(failure) => Err(failure),
         None => MutexGuard::unlocked(queue, || {
