@@ -84,13 +84,13 @@ impl State {
     fn follow_walk(&mut self, file: InodeNumber, length: usize, parts: &[(usize, Source)]) {
         let Some(directory) = self.holds.directory_of(file) else { return };
         if self.walks.note_read(file, directory, length) {
-            self.streamer.expect(None);
+            self.streamer.set_forecast(None);
         }
         // The folder may have gone since, and the read does not depend on the guess.
-        if self.streamer.would_seek(parts.iter().filter_map(|(_, source)| source.missing()))
+        if self.streamer.would_seek(parts.iter().filter_map(|(_, source)| source.missing_block()))
             && let Ok(Some(forecast)) = self.walks.forecast(&self.tree, file, directory)
         {
-            self.streamer.expect(Some(forecast));
+            self.streamer.set_forecast(Some(forecast));
         }
     }
 

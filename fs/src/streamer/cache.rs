@@ -1,4 +1,4 @@
-//! The block cache: least recently used, bounded in bytes.
+//! The block cache in memory. It is bounded in bytes, and evicts the least recently used block.
 
 use std::sync::Arc;
 
@@ -6,14 +6,14 @@ use lru::LruCache;
 use tapecore::Block;
 
 const CACHE_BYTES: usize = 96 << 20;
-/// So that empty records count too.
-const ENTRY_BYTES: usize = 128;
+/// What a record costs besides its bytes, so that empty records count too.
+const RECORD_OVERHEAD_BYTES: usize = 128;
 
 /// A block's bytes.
 pub type Record = Arc<Vec<u8>>;
 
 pub struct BlockCache {
-    /// Each with whether it got here by being written.
+    /// Each record, and whether it was cached by being written rather than read.
     records: LruCache<Block, (Record, bool)>,
     bytes: usize,
 }
@@ -33,9 +33,11 @@ impl BlockCache {
     }
 
     pub fn insert(&mut self, block: Block, record: Record, written: bool) {
-        let weight = |record: &Record| record.capacity() + ENTRY_BYTES;
+        let weight = |record: &Record| record.capacity() + RECORD_OVERHEAD_BYTES;
         self.bytes += weight(&record);
-        self.bytes -= self.records.put(block, (record, written)).map_or(0, |(old, _)| weight(&old));
+        if let Some((old, _)) = self.records.put(block, (record, written)) {
+            self.bytes -= weight(&old);
+        }
         while self.bytes > CACHE_BYTES
             && let Some((_, (old, _))) = self.records.pop_lru()
         {

@@ -1,7 +1,7 @@
-//! Blocks that were fetched ahead of a walk, in slots of one file on disk.
+//! The cache on disk for prefetched blocks: one file, divided into slots of a block each.
 //!
-//! The index is in memory and has each block's CRC, so whatever happens to the file costs only
-//! another read of the tape.
+//! The table of slots is in memory, and has each block's CRC. So if the file is damaged or cannot
+//! be written, the only cost is another read of the tape.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -12,12 +12,12 @@ use tapecore::Block;
 
 use super::cache::Record;
 
-/// Where a filesystem may keep blocks that it fetches ahead.
+/// A file in which a filesystem may keep the blocks that it prefetches.
 #[derive(Clone, Debug)]
 pub struct CacheFile {
-    /// Open for reading and writing, and used for nothing else.
+    /// It must be open for reading and writing, and used for nothing else.
     pub file: Arc<File>,
-    /// It never grows beyond this.
+    /// The file never grows beyond this size.
     pub bytes: u64,
 }
 
@@ -31,8 +31,9 @@ pub struct Slot {
 pub struct DiskCache {
     file: Arc<File>,
     slot_bytes: u64,
+    /// How many slots the file may have.
     capacity: u64,
-    /// Those that were stored or planned for longest ago go first.
+    /// The block that was stored or touched longest ago is evicted first.
     slots: LruCache<Block, Slot>,
     /// How many slots have ever been used.
     used: u64,
@@ -54,8 +55,8 @@ impl DiskCache {
         self.slots.contains(&block)
     }
 
-    /// Whether the block is here. If so, it now goes last.
-    pub fn keep(&mut self, block: Block) -> bool {
+    /// Makes `block` the last to be evicted. Returns false if it is not in the cache.
+    pub fn touch(&mut self, block: Block) -> bool {
         self.slots.get(&block).is_some()
     }
 
@@ -63,6 +64,7 @@ impl DiskCache {
         self.capacity - self.used
     }
 
+    /// Reads a block from the file. If it does not match its CRC, it is dropped from the cache.
     pub fn get(&mut self, block: Block) -> Option<Record> {
         let slot = self.slots.peek(&block)?;
         let mut record = vec![0; slot.length];
@@ -75,8 +77,8 @@ impl DiskCache {
         None
     }
 
-    /// Takes a slot, and returns the work of filling it, which needs no lock. A slot that cannot be
-    /// written is given up, so a full disk makes the cache smaller.
+    /// Takes a slot for `record`, and returns a function that writes it there and needs no lock.
+    /// That function's result goes to [`DiskCache::insert`].
     pub fn reserve(&mut self, record: Record) -> Option<impl FnOnce() -> Option<Slot> + use<>> {
         let offset = match self.unused_slots() {
             _ if record.len() as u64 > self.slot_bytes => return None,
@@ -93,6 +95,8 @@ impl DiskCache {
         })
     }
 
+    /// Records where `block` was stored. None means that the write failed, perhaps on a full disk,
+    /// and the cache then stops growing.
     pub fn insert(&mut self, block: Block, slot: Option<Slot>) {
         match slot {
             Some(slot) => drop(self.slots.put(block, slot)),

@@ -1,7 +1,23 @@
-//! The thread that moves the tape, and the queue through which everybody else asks it to.
+//! The thread that uses the drive, and the queue through which other threads ask it to.
 //!
-//! Turning from writing to reading costs two long locates and a data set of tape, so each is done
-//! in long turns: writes wait while the tape is reading, until they press.
+//! A tape has one head. Writes go to the end of the log, and reads may be anywhere, so changing
+//! from one to the other costs two long locates and a partly filled data set. The streamer
+//! therefore works in long turns, and keeps reads off the tape where it can:
+//!
+//! - Writes are queued, and written in order. A writer is made to wait only while too much is
+//!   queued.
+//! - A read is answered at once if its blocks are in the write queue, the block cache or the disk
+//!   cache. Otherwise it waits for the tape.
+//! - Waiting reads are served like an elevator that only goes up: the nearest block ahead of the
+//!   head comes next, and the tape goes back only when nothing is wanted ahead.
+//! - Writes queue while the tape reads, until the queue is full or a commit waits.
+//!
+//! `queue` decides what the tape does next. `read_ahead` and `prefetch` add blocks that nobody has
+//! asked for yet. This file has the calls for other threads, and the loop that runs the drive. The
+//! queue's lock is never held while the drive works or a callback runs.
+//!
+//! After one write has failed, nothing more is written. Reads go on, including reads of the data
+//! that never reached the tape.
 
 mod cache;
 mod disk_cache;
@@ -27,10 +43,11 @@ use crate::walks::Forecast;
 use crate::{Error, Result};
 use disk_cache::DiskCache;
 use prefetch::Prefetch;
-use queue::{Job, Queue, Turn};
+use queue::{Job, Queue, Step};
 
 pub struct Streamer {
     queue: Mutex<Queue>,
+    /// Notified when the streamer's thread may have something to do.
     work: Condvar,
     disk: Arc<DiskMonitor>,
 }
@@ -66,24 +83,28 @@ impl Streamer {
         self.queue.lock().alerts.clone()
     }
 
+    /// The error that stopped all writing, if there has been one.
     pub fn failure(&self) -> Option<Error> {
         self.queue.lock().failure.clone()
     }
 
-    /// Ends all writing, for good. What was queued can still be read.
+    /// Stops all writing, for good. What was queued can still be read.
     pub fn fail(&self, error: Error) {
         self.update(|queue| queue.note_failure(error));
     }
 
-    /// Makes [`Streamer::run`] return once nothing is asked of it.
+    /// Makes [`Streamer::run`] return once it has no more work.
     pub fn stop(&self) {
         self.update(|queue| queue.stopping = true);
     }
 
+    /// Queues objects for the end of the log, each with the block number that it must get.
     pub fn append(&self, objects: Vec<(Block, Object)>) {
         if !objects.is_empty() {
             self.update(|queue| {
-                objects.into_iter().for_each(|(block, object)| queue.append(block, object))
+                for (block, object) in objects {
+                    queue.append(block, object);
+                }
             });
         }
     }
@@ -118,14 +139,14 @@ impl Streamer {
         queue.reads.push_back(read);
     }
 
-    /// Whether one of `blocks` would take a seek that no plan covers.
+    /// Whether reading one of `blocks` would take a seek that no forecast provides for.
     pub fn would_seek(&self, mut blocks: impl Iterator<Item = Block>) -> bool {
         let queue = self.queue.lock();
         queue.forecast.is_none() && blocks.any(|block| queue.is_far(block))
     }
 
-    /// Says what a walk will want, or that it is over.
-    pub fn expect(&self, forecast: Option<Forecast>) {
+    /// Replaces the forecast of what a walk will want. None means that the walk is over.
+    pub fn set_forecast(&self, forecast: Option<Forecast>) {
         self.update(|queue| {
             queue.prefetch.plan(Default::default());
             queue.forecast = forecast.map(Arc::new);
@@ -137,34 +158,39 @@ impl Streamer {
         self.work.notify_one();
     }
 
+    /// The streamer's thread. Serves the queue until it is stopped, and then gives the volume back.
     pub fn run(&self, mut volume: Volume) -> Volume {
         let mut queue = self.queue.lock();
-        let mut unflushed = false;
+        let mut needs_flush = false;
         loop {
             let drained = queue.take_drained();
             if !drained.is_empty() {
                 let outcome = queue.failure.clone().map_or(Ok(()), Err);
                 MutexGuard::unlocked(&mut queue, || {
-                    drained.into_iter().for_each(|done| done(outcome.clone()))
+                    for done in drained {
+                        done(outcome.clone());
+                    }
                 });
                 continue;
             }
             if let Some(forecast) = queue.forecast.clone() {
-                // With no plan, the reads are only slower.
+                // If the forecast fails, nothing is prefetched, and the reads are only slower.
                 let blocks =
                     MutexGuard::unlocked(&mut queue, move || forecast.blocks().unwrap_or_default());
                 queue.plan(blocks);
             }
-            match queue.next_turn() {
-                Some(Turn::Write(jobs)) => {
-                    unflushed = matches!(jobs.last(), Some(Job::Append(..)));
+            match queue.next_step() {
+                Some(Step::Write(jobs)) => {
+                    needs_flush = matches!(jobs.last(), Some(Job::Append(..)));
                     write(&mut queue, &mut volume, &self.disk, jobs);
                 }
-                Some(Turn::Read(_)) if std::mem::take(&mut unflushed) => {
-                    // A locate would flush anyway, but its failure would pass for a failed read.
+                Some(Step::Read(_)) if needs_flush => {
+                    // A locate would flush too, but a failure to write would then look like a
+                    // failure to read.
+                    needs_flush = false;
                     write(&mut queue, &mut volume, &self.disk, vec![Job::Flush(Box::new(drop))]);
                 }
-                Some(Turn::Read(block)) => read(&mut queue, &mut volume, block),
+                Some(Step::Read(block)) => read(&mut queue, &mut volume, block),
                 None if queue.stopping => return volume,
                 None => self.work.wait(&mut queue),
             }
@@ -172,11 +198,13 @@ impl Streamer {
     }
 }
 
+/// Asks the drive for its alerts, its remaining capacity and its counters.
 fn measure(volume: &mut Volume) -> tapefs_index::Result<(Capacity, Statistics)> {
     volume.tape().poll_alerts()?;
     Ok((volume.capacity()?, volume.tape().statistics()?))
 }
 
+/// Gives a batch of jobs to the drive, and tells those who wait for a flush how it went.
 fn write(
     queue: &mut MutexGuard<'_, Queue>,
     volume: &mut Volume,
@@ -186,10 +214,12 @@ fn write(
     let outcome = match queue.failure.clone() {
         Some(failure) => Err(failure),
         None => MutexGuard::unlocked(queue, || {
-            jobs.iter().try_for_each(|job| match job {
-                Job::Append(block, object) => volume.append(*block, object),
-                Job::Flush(_) => volume.flush(),
-            })?;
+            for job in &jobs {
+                match job {
+                    Job::Append(block, object) => volume.append(*block, object)?,
+                    Job::Flush(_) => volume.flush()?,
+                }
+            }
             disk.measure();
             Ok(measure(volume)?)
         }),
@@ -198,7 +228,7 @@ fn write(
         Ok(measured) => queue.note_written(&jobs, *measured),
         Err(error) => {
             queue.note_failure(error.clone());
-            // The failure is what is reported, whether or not the drive says more.
+            // Alerts may explain the failure, but failing to get them changes nothing.
             drop(MutexGuard::unlocked(queue, || volume.tape().poll_alerts()));
         }
     }
@@ -212,6 +242,7 @@ fn write(
     });
 }
 
+/// Reads one block from the tape, caches it, and finishes the reads that were waiting for it.
 fn read(queue: &mut MutexGuard<'_, Queue>, volume: &mut Volume, block: Block) {
     let (record, statistics) = MutexGuard::unlocked(queue, || {
         let record = volume.read_block(block);
@@ -227,18 +258,17 @@ fn read(queue: &mut MutexGuard<'_, Queue>, volume: &mut Volume, block: Block) {
             queue.prefetch.disk.as_mut().and_then(|disk| disk.reserve(record.clone()))
     {
         let slot = MutexGuard::unlocked(queue, store);
-        queue
-            .prefetch
-            .disk
-            .iter_mut()
-            .zip([slot])
-            .for_each(|(disk, slot)| disk.insert(block, slot));
+        if let Some(disk) = &mut queue.prefetch.disk {
+            disk.insert(block, slot);
+        }
     }
     let finished = queue.note_read(block, record.as_ref().ok());
     if !finished.is_empty() {
         let error = record.err().unwrap_or_else(|| tapefs_index::Error::Unreadable(block).into());
         MutexGuard::unlocked(queue, || {
-            finished.into_iter().for_each(|read| read.finish(error.clone()))
+            for read in finished {
+                read.finish(error.clone());
+            }
         });
     }
 }

@@ -1,4 +1,4 @@
-//! One read, as the parts that it is made of, until they are all at hand.
+//! A read that is collecting its parts, from memory and from the tape, until it has them all.
 
 use std::sync::Arc;
 
@@ -19,26 +19,28 @@ impl Source {
         Self::Memory(Arc::new(bytes.to_vec()), 0..bytes.len())
     }
 
-    pub fn missing(&self) -> Option<Block> {
+    /// The block that this part still needs, if it is not yet in memory.
+    pub fn missing_block(&self) -> Option<Block> {
         if let Self::Tape(piece) = self { Some(piece.block) } else { None }
     }
 }
 
-type Delivery = Box<dyn FnOnce(Result<&[u8]>) + Send>;
+type Callback = Box<dyn FnOnce(Result<&[u8]>) + Send>;
 
 pub struct PendingRead {
     length: usize,
-    /// Each with its offset in the result. What no part covers is a hole.
+    /// Each part has its offset in the result. Whatever no part covers is a hole.
     parts: Vec<(usize, Source)>,
-    done: Delivery,
+    done: Callback,
 }
 
 impl PendingRead {
-    pub fn new(length: usize, parts: Vec<(usize, Source)>, done: Delivery) -> Self {
+    pub fn new(length: usize, parts: Vec<(usize, Source)>, done: Callback) -> Self {
         Self { length, parts, done }
     }
 
-    /// Takes each missing block that `find` has. One that is too short for its part stays missing.
+    /// Takes each missing block that `find` has. A record that is too short for its part does not
+    /// count, and the block stays missing.
     pub fn supply(&mut self, mut find: impl FnMut(Block) -> Option<Record>) {
         for (_, source) in &mut self.parts {
             if let Source::Tape(Piece { block, range }) = source
@@ -50,19 +52,20 @@ impl PendingRead {
     }
 
     pub fn first_missing(&self) -> Option<Block> {
-        self.parts.iter().filter_map(|(_, source)| source.missing()).min()
+        self.parts.iter().filter_map(|(_, source)| source.missing_block()).min()
     }
 
     pub fn lacks(&self, block: Block) -> bool {
-        self.parts.iter().any(|(_, source)| source.missing() == Some(block))
+        self.parts.iter().any(|(_, source)| source.missing_block() == Some(block))
     }
 
     pub fn is_complete(&self) -> bool {
         self.first_missing().is_none()
     }
 
-    /// Delivers the bytes, or `if_incomplete`.
+    /// Gives the callback the bytes, or the error `if_incomplete` if a part is still missing.
     pub fn finish(self, if_incomplete: Error) {
+        // A read that lies within one record needs no copy.
         if let [(0, Source::Memory(record, range))] = &self.parts[..]
             && range.len() == self.length
         {

@@ -1,7 +1,11 @@
-//! Fetching ahead of a walk: the blocks that its files need, taken in tape order.
+//! Prefetching for a directory walk: reads the blocks that its files need in tape order.
 //!
-//! Nothing is fetched for its own sake. When the tape has to go to one of these blocks, it goes by
-//! way of all those before it, so it makes one pass however the reader jumps about.
+//! A forecast gives the set of blocks that the walk will want. When the reader asks for one of
+//! them, the tape does not go straight there. It first reads every wanted block before that one,
+//! and stores them in the disk cache. The reader's later requests for those blocks need no tape, so
+//! the tape makes one pass however the reader jumps about.
+//!
+//! Prefetching starts no read of its own. Nothing is read once the reader stops.
 
 use std::collections::BTreeSet;
 
@@ -9,13 +13,14 @@ use tapecore::Block;
 
 use super::disk_cache::DiskCache;
 
-/// A gap this short takes about as long to skip as to read, and the walk may yet widen to take it in.
+/// A gap this short between wanted blocks is read and cached too. Skipping it would take about as
+/// long, and a later forecast may want it.
 const GAP_BLOCKS: u64 = 32;
 
 #[derive(Default)]
 pub struct Prefetch {
     pub disk: Option<DiskCache>,
-    /// Planned for, and not yet read.
+    /// The blocks that the forecast named and that have not been read yet.
     wanted: BTreeSet<Block>,
 }
 
@@ -24,8 +29,12 @@ impl Prefetch {
         Self { disk, wanted: BTreeSet::new() }
     }
 
+    /// Replaces the wanted blocks. Those that are already cached are kept from eviction instead.
     pub fn plan(&mut self, mut blocks: BTreeSet<Block>) {
-        blocks.retain(|&block| self.disk.as_mut().is_some_and(|disk| !disk.keep(block)));
+        match &mut self.disk {
+            Some(disk) => blocks.retain(|&block| !disk.touch(block)),
+            None => blocks.clear(),
+        }
         self.wanted = blocks;
     }
 
@@ -33,25 +42,29 @@ impl Prefetch {
         self.wanted.contains(&block)
     }
 
+    /// Whether `block` is in the disk cache.
     pub fn has(&self, block: Block) -> bool {
         self.disk.as_ref().is_some_and(|disk| disk.contains(block))
     }
 
+    /// Whether the disk cache has unused slots beyond those that the wanted blocks will take.
     fn has_spare_room(&self) -> bool {
         self.disk.as_ref().is_some_and(|disk| disk.unused_slots() > self.wanted.len() as u64)
     }
 
-    /// The next block to read on the way to `target`, which is wanted, when `head` is the next under the head.
+    /// The block to read next on the way to the wanted block `target`. `head` is the block that the
+    /// drive would read next, if it is reading.
     pub fn next_towards(&self, target: Block, head: Option<Block>) -> Block {
         let first = self.wanted.first().copied().unwrap_or(target);
         let near = |head: &Block| first.0.wrapping_sub(head.0) <= GAP_BLOCKS;
         head.filter(|head| near(head) && self.has_spare_room() && !self.has(*head)).unwrap_or(first)
     }
 
-    /// Notes that a block has been read, and says whether it should go to disk.
+    /// Records that `block` has been read. Returns true if it should be stored in the disk cache.
     pub fn note_read(&mut self, block: Block) -> bool {
         let in_gap =
             self.wanted.first().is_some_and(|first| first.0.wrapping_sub(block.0) <= GAP_BLOCKS);
-        (self.wanted.remove(&block) || in_gap && self.has_spare_room()) && !self.has(block)
+        let was_wanted = self.wanted.remove(&block);
+        (was_wanted || (in_gap && self.has_spare_room())) && !self.has(block)
     }
 }

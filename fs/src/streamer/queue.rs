@@ -1,4 +1,17 @@
-//! What waits for the tape, and the choice of what it does next.
+//! The work that waits for the tape, and the choice of what the tape does next.
+//!
+//! The tape is either in a turn of writing or in a turn of reading, and neither may starve the
+//! other:
+//!
+//! - A turn of writing goes on while no read waits. Once one does, the jobs that are queued at that
+//!   moment are written, and then the turn ends.
+//! - A turn of reading goes on until writing is urgent: a flush is queued, or a writer waits for
+//!   the queue to drain. It then ends when no block is wanted, or when it has read
+//!   [`MAX_RUN_BLOCKS`] blocks.
+//!
+//! Within a turn of reading, the next block is the nearest wanted one ahead of the head. A steady
+//! reader could keep the head moving forward for ever, so after each [`MAX_RUN_BLOCKS`] blocks the
+//! read that has waited longest is served, wherever it is.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
@@ -16,54 +29,64 @@ use crate::Error;
 use crate::threads::Done;
 use crate::walks::Forecast;
 
-/// The drive is asked for its room after this many objects, at the latest.
-const JOBS_PER_TURN: usize = 8;
-/// A block this close ahead is reached by reading on, since its neighbours' reads are usually only
-/// late: the kernel sends them out of order.
+/// The most jobs in a batch. The drive is asked for its remaining capacity after each batch.
+const JOBS_PER_BATCH: usize = 8;
+/// A block this close ahead is reached by reading on, not by a locate. The blocks in between are
+/// usually about to be asked for, since the kernel sends reads out of order.
 const READ_THROUGH_BLOCKS: u64 = 8;
-/// The longest-waiting read is served once it has watched this many blocks go by.
-const PATIENCE_BLOCKS: u64 = 512;
+/// How many blocks may be read before an urgent write, or the oldest waiting read, is served.
+const MAX_RUN_BLOCKS: u64 = 512;
 
-/// So much of what was last written stays in memory until it is flushed. If a write fails, the
-/// drive drops its buffer, and this is the only copy of what was in it.
+/// Up to this much of what was last written stays in memory until it is flushed. If a write fails,
+/// the drive drops its buffer, and this is the only copy of what was in it.
 const UNFLUSHED_BYTES: usize = 64 << 20;
 
+/// One item of the write queue.
 pub enum Job {
     Append(Block, Object),
     Flush(Done),
 }
 
-pub enum Turn {
+/// What the streamer does next.
+pub enum Step {
     Write(Vec<Job>),
     Read(Block),
 }
 
-enum Motion {
-    /// With the jobs left before a waiting read gets its turn.
-    Writing { owed: Option<usize> },
-    /// With the next block under the head, and the blocks read since a write or an overdue read.
-    Reading { head: Block, run: u64 },
+/// What the tape has been doing.
+enum Turn {
+    Writing {
+        /// How many more jobs are written before the turn ends. None until a read waits.
+        jobs_left: Option<usize>,
+    },
+    Reading {
+        /// The block that the drive would read next.
+        head: Block,
+        /// How many blocks have been read since the last write or overdue read.
+        run: u64,
+    },
 }
 
 pub struct Queue {
     jobs: VecDeque<Job>,
-    flushes: usize,
+    queued_flushes: usize,
     pub queued_bytes: u64,
-    /// Records that are queued, and so must not leave memory.
+    /// The records among the jobs, by block, so that reads can find them.
     unwritten: HashMap<Block, Record>,
     /// The last records that the drive has been given and has not flushed, oldest first.
     unflushed: VecDeque<(Block, Record)>,
     unflushed_bytes: usize,
-    /// Writers held back, each until the queue is down to its number of bytes.
+    /// Writers that wait, each until the queue is down to its number of bytes.
     pub draining: Vec<(u64, Done)>,
+    /// The reads that wait for the tape, oldest first.
     pub reads: VecDeque<PendingRead>,
     pub read_ahead: ReadAhead,
     pub prefetch: Prefetch,
-    /// What the next plan is to be made from.
+    /// A forecast that has yet to be turned into blocks to prefetch.
     pub forecast: Option<Arc<Forecast>>,
     cache: BlockCache,
-    motion: Motion,
-    /// The end of what the drive has been given.
+    turn: Turn,
+    /// The block after the last one that the drive has been given.
     end: Block,
     pub capacity: Capacity,
     pub statistics: Statistics,
@@ -76,7 +99,7 @@ impl Queue {
     pub fn new(end: Block, capacity: Capacity, statistics: Statistics, prefetch: Prefetch) -> Self {
         Self {
             jobs: VecDeque::new(),
-            flushes: 0,
+            queued_flushes: 0,
             queued_bytes: 0,
             unwritten: HashMap::new(),
             unflushed: VecDeque::new(),
@@ -87,7 +110,7 @@ impl Queue {
             prefetch,
             forecast: None,
             cache: BlockCache::new(),
-            motion: Motion::Writing { owed: None },
+            turn: Turn::Writing { jobs_left: None },
             end,
             capacity,
             statistics,
@@ -106,17 +129,19 @@ impl Queue {
     }
 
     pub fn flush_then(&mut self, done: Done) {
-        self.flushes += 1;
+        self.queued_flushes += 1;
         self.jobs.push_back(Job::Flush(done));
     }
 
-    /// Gives a read the blocks that are at hand, and learns from it what to read ahead.
+    /// Gives a read those of its blocks that need no tape, and tells the read-ahead what was asked.
     pub fn supply(&mut self, read: &mut PendingRead) {
         read.supply(|block| {
             let found = self.unwritten.get(&block).cloned().map(|record| (record, true));
-            let (record, fresh) = found.or_else(|| self.cache.get(block)).unzip();
-            // What was just written, or fetched for a walk, says nothing of where the tape should go.
-            if fresh != Some(true) && !self.prefetch.has(block) && !self.prefetch.wants(block) {
+            let (record, was_written) = found.or_else(|| self.cache.get(block)).unzip();
+            // A block that was just written, or that belongs to a walk, is no sign of a reader that
+            // moves along the tape.
+            if was_written != Some(true) && !self.prefetch.has(block) && !self.prefetch.wants(block)
+            {
                 self.read_ahead.observe(block, self.end);
             }
             record.or_else(|| {
@@ -127,11 +152,12 @@ impl Queue {
         });
     }
 
+    /// The block that the drive would read next, or None if it is writing.
     fn head(&self) -> Option<Block> {
-        if let Motion::Reading { head, .. } = self.motion { Some(head) } else { None }
+        if let Turn::Reading { head, .. } = self.turn { Some(head) } else { None }
     }
 
-    /// Whether `block` is neither at hand, nor planned for, nor just ahead of the head.
+    /// Whether `block` needs a seek: it is not cached, not to be prefetched, and not just ahead.
     pub fn is_far(&self, block: Block) -> bool {
         !(self.cache.contains(block)
             || self.unwritten.contains_key(&block)
@@ -140,57 +166,76 @@ impl Queue {
             || self.head().is_some_and(|head| block.0.wrapping_sub(head.0) <= READ_THROUGH_BLOCKS))
     }
 
-    /// Takes the blocks that the forecast came to, in place of any reading ahead.
+    /// Sets the blocks to prefetch for the forecast, and cancels any reading ahead.
     pub fn plan(&mut self, mut blocks: BTreeSet<Block>) {
-        (self.forecast, self.read_ahead) = (None, ReadAhead::default());
+        self.forecast = None;
+        self.read_ahead = ReadAhead::default();
         blocks.retain(|&block| block < self.end);
         debug!(blocks = blocks.len(), "planned the blocks to prefetch for a walk");
         self.prefetch.plan(blocks);
     }
 
-    pub fn next_turn(&mut self) -> Option<Turn> {
-        let pressing = self.flushes > 0 || !self.draining.is_empty() || self.failure.is_some();
-        let writes = !self.jobs.is_empty()
-            && match &mut self.motion {
-                Motion::Writing { .. } if self.reads.is_empty() => true,
-                Motion::Writing { owed } => *owed.get_or_insert(self.jobs.len()) > 0,
-                Motion::Reading { run, .. } => {
-                    pressing && (*run >= PATIENCE_BLOCKS || self.next_read().is_none())
-                }
-            };
-        if writes { Some(Turn::Write(self.take_jobs())) } else { self.next_read().map(Turn::Read) }
+    /// What the streamer should do next, or None if there is nothing to do.
+    pub fn next_step(&mut self) -> Option<Step> {
+        if self.should_write() {
+            Some(Step::Write(self.take_jobs()))
+        } else {
+            self.next_read().map(Step::Read)
+        }
     }
 
+    fn should_write(&mut self) -> bool {
+        if self.jobs.is_empty() {
+            return false;
+        }
+        let is_urgent =
+            self.queued_flushes > 0 || !self.draining.is_empty() || self.failure.is_some();
+        match &mut self.turn {
+            Turn::Writing { .. } if self.reads.is_empty() => true,
+            Turn::Writing { jobs_left } => *jobs_left.get_or_insert(self.jobs.len()) > 0,
+            Turn::Reading { run, .. } => {
+                is_urgent && (*run >= MAX_RUN_BLOCKS || self.next_read().is_none())
+            }
+        }
+    }
+
+    /// Takes the next batch of jobs. A flush is always the last of its batch.
     fn take_jobs(&mut self) -> Vec<Job> {
         let flush =
-            self.jobs.iter().take(JOBS_PER_TURN).position(|job| matches!(job, Job::Flush(_)));
-        let count = flush.map_or(self.jobs.len().min(JOBS_PER_TURN), |index| index + 1);
-        self.flushes -= usize::from(flush.is_some());
-        let owed = match self.motion {
-            Motion::Writing { owed } => owed,
-            Motion::Reading { head, .. } => {
+            self.jobs.iter().take(JOBS_PER_BATCH).position(|job| matches!(job, Job::Flush(_)));
+        let count = flush.map_or(self.jobs.len().min(JOBS_PER_BATCH), |index| index + 1);
+        self.queued_flushes -= usize::from(flush.is_some());
+        let jobs_left = match self.turn {
+            Turn::Writing { jobs_left } => jobs_left,
+            Turn::Reading { head, .. } => {
                 debug!(%head, queued_bytes = self.queued_bytes, "turned from reading to writing");
                 None
             }
         };
-        self.motion = Motion::Writing { owed: owed.map(|owed| owed.saturating_sub(count)) };
+        self.turn =
+            Turn::Writing { jobs_left: jobs_left.map(|jobs_left| jobs_left.saturating_sub(count)) };
         self.jobs.drain(..count).collect()
     }
 
+    /// The block to read next: the next target, or one on the way to it.
     fn next_read(&mut self) -> Option<Block> {
-        let (target, head) = (self.next_target()?, self.head());
-        let near = |head: &Block| target.0.wrapping_sub(head.0) <= READ_THROUGH_BLOCKS;
-        Some(match self.prefetch.wants(target) {
-            true => self.prefetch.next_towards(target, head),
-            false => head.filter(near).unwrap_or(target),
-        })
+        let target = self.next_target()?;
+        let head = self.head();
+        if self.prefetch.wants(target) {
+            return Some(self.prefetch.next_towards(target, head));
+        }
+        match head {
+            Some(head) if target.0.wrapping_sub(head.0) <= READ_THROUGH_BLOCKS => Some(head),
+            _ => Some(target),
+        }
     }
 
-    /// The nearest wanted block ahead, going round to the start if there is none.
+    /// The nearest wanted block ahead of the head, or the lowest if none is ahead. The distances
+    /// wrap, which puts every block behind the head after all those ahead of it.
     fn next_target(&mut self) -> Option<Block> {
         let mut asked = self.reads.iter().filter_map(PendingRead::first_missing);
-        let Motion::Reading { head, run } = &mut self.motion else { return asked.min() };
-        if *run >= PATIENCE_BLOCKS && self.jobs.is_empty() {
+        let Turn::Reading { head, run } = &mut self.turn else { return asked.min() };
+        if *run >= MAX_RUN_BLOCKS && self.jobs.is_empty() {
             *run = 0;
             if let Some(overdue) = asked.next() {
                 return Some(overdue);
@@ -201,8 +246,10 @@ impl Queue {
         asked.chain(ahead).min_by_key(|block| block.0.wrapping_sub(head.0))
     }
 
+    /// Records that the drive has taken `jobs`, and what it reported afterwards.
     pub fn note_written(&mut self, jobs: &[Job], (capacity, statistics): (Capacity, Statistics)) {
-        (self.capacity, self.statistics) = (capacity, statistics);
+        self.capacity = capacity;
+        self.statistics = statistics;
         for job in jobs {
             let Job::Append(block, object) = job else {
                 self.unflushed.clear();
@@ -224,7 +271,7 @@ impl Queue {
         }
     }
 
-    /// Ends all writing. What may not have reached the tape stays readable from memory.
+    /// Stops all writing. What may not have reached the tape stays readable from memory.
     pub fn note_failure(&mut self, error: Error) {
         if self.failure.is_none() {
             info!(%error, queued_bytes = self.queued_bytes, "all writing has stopped");
@@ -234,16 +281,17 @@ impl Queue {
         self.unflushed_bytes = 0;
     }
 
-    /// Takes in a block, or None if it cannot be read. Returns the reads that this ends, either way.
+    /// Records that `block` was read as `record`, which is None if it could not be read. Returns
+    /// the reads that are now over: those that are complete, and those that this block failed.
     pub fn note_read(&mut self, block: Block, record: Option<&Record>) -> Vec<PendingRead> {
-        let run = match self.motion {
-            Motion::Reading { run, .. } => run,
-            Motion::Writing { .. } => {
+        let run = match self.turn {
+            Turn::Reading { run, .. } => run,
+            Turn::Writing { .. } => {
                 debug!(%block, queued_bytes = self.queued_bytes, "turned from writing to reading");
                 0
             }
         };
-        self.motion = Motion::Reading { head: block + 1, run: run + 1 };
+        self.turn = Turn::Reading { head: block + 1, run: run + 1 };
         self.read_ahead.skip(|wanted| wanted == block);
         if let Some(record) = record {
             self.cache.insert(block, record.clone(), false);
@@ -251,15 +299,16 @@ impl Queue {
         let mut finished = Vec::new();
         for mut read in std::mem::take(&mut self.reads) {
             read.supply(|wanted| record.filter(|_| wanted == block).cloned());
-            match read.is_complete() || read.lacks(block) {
-                true => finished.push(read),
-                false => self.reads.push_back(read),
+            if read.is_complete() || read.lacks(block) {
+                finished.push(read);
+            } else {
+                self.reads.push_back(read);
             }
         }
         finished
     }
 
-    /// The writers that may go on, or that a failure has left nothing to wait for.
+    /// Takes the writers that need wait no longer, because the queue has drained or has failed.
     pub fn take_drained(&mut self) -> Vec<Done> {
         let ready =
             |(bytes, _): &mut (u64, Done)| self.queued_bytes <= *bytes || self.failure.is_some();
