@@ -38,7 +38,8 @@ impl Filesystem {
         done: impl FnOnce(Result<&[u8]>) + Send + 'static,
     ) {
         let mut state = self.shared.lock();
-        let (plan, streamer) = (state.plan_read(number, offset, length), state.streamer.clone());
+        let plan = state.plan_read(number, offset, length);
+        let streamer = state.streamer.clone();
         if let Ok((length, parts)) = &plan {
             state.follow_walk(number, *length, parts);
         }
@@ -49,14 +50,14 @@ impl Filesystem {
         }
     }
 
-    /// As [`Filesystem::read_then`], and waits.
+    /// As [`Filesystem::read_then`], but blocks until the bytes are read.
     pub fn read(&self, number: InodeNumber, offset: u64, length: usize) -> Result<Vec<u8>> {
         wait(|done| {
             self.read_then(number, offset, length, |result| done(result.map(<[u8]>::to_vec)))
         })
     }
 
-    /// The first data or hole at or after `offset`.
+    /// The offset of the first data, or the first hole, at or after `offset`.
     pub fn seek(&self, number: InodeNumber, offset: u64, wanted: Seek) -> Result<u64> {
         let state = self.shared.lock();
         let (_, file) = regular_file(&state.tree, number)?;
@@ -64,7 +65,7 @@ impl Filesystem {
             return Err(Error::PastEnd);
         }
         if file.damaged {
-            // Were it to pass for a hole, a sparse copy would be all zeros and no error.
+            // Report it all as data. As a hole, it would be copied as zeros with no error.
             return Ok(if wanted == Seek::Data { offset } else { file.size });
         }
         let mut at = offset;
@@ -80,13 +81,13 @@ impl Filesystem {
 }
 
 impl State {
-    /// Tells the streamer what else will be wanted, if this read is part of a walk and needs a seek.
+    /// Records a read. If it is part of a walk and needs a seek, gives the streamer a forecast.
     fn follow_walk(&mut self, file: InodeNumber, length: usize, parts: &[(usize, Source)]) {
         let Some(directory) = self.holds.directory_of(file) else { return };
         if self.walks.note_read(file, directory, length) {
             self.streamer.set_forecast(None);
         }
-        // The folder may have gone since, and the read does not depend on the guess.
+        // An error is ignored: the directory may be gone, and the read needs no forecast.
         if self.streamer.would_seek(parts.iter().filter_map(|(_, source)| source.missing_block()))
             && let Ok(Some(forecast)) = self.walks.forecast(&self.tree, file, directory)
         {
@@ -102,10 +103,12 @@ impl State {
             .staging(number)
             .and_then(|staging| staging.within(offset..u64::MAX).next());
         let stored = stored.map(|(start, extent)| (start, extent.length));
-        Ok(staged.map(|(start, run)| (start, run.len() as u64)).into_iter().chain(stored).min())
+        let staged = staged.map(|(start, run)| (start, run.len() as u64));
+        Ok(staged.into_iter().chain(stored).min())
     }
 
-    /// How many bytes a read gets, and where each part of them is.
+    /// How many bytes a read returns, and its parts: each with its offset in the result and its
+    /// source. Bytes that the streamer does not have yet are copied now, under the lock.
     fn plan_read(
         &self,
         number: InodeNumber,
@@ -132,13 +135,10 @@ impl State {
                 at += piece_bytes;
             }
         }
-        for (start, run) in self
-            .writers
-            .staging(number)
-            .into_iter()
-            .flat_map(|staging| staging.within(range.clone()))
-        {
-            parts.push(((start - offset) as usize, Source::copy_of(run)));
+        if let Some(staging) = self.writers.staging(number) {
+            for (start, run) in staging.within(range) {
+                parts.push(((start - offset) as usize, Source::copy_of(run)));
+            }
         }
         Ok((length as usize, parts))
     }

@@ -1,4 +1,17 @@
 //! One file's writes that have no place on tape yet.
+//!
+//! Programs write in small pieces, out of order, and over what they have just written. Tape can
+//! only be appended to, and each separate piece costs an extent. Staging absorbs this in memory.
+//!
+//! The staged bytes are segments that are sorted by file offset, do not overlap, and have between
+//! one byte and one block each. A write is cut into pieces, and each piece:
+//!
+//! - overwrites the segment that it starts in, or extends the one that it directly follows, up to a
+//!   full block or the start of the next segment;
+//! - or else starts a new segment.
+//!
+//! A program that writes in order therefore fills one whole block after another, and these go to
+//! the tape without another copy. A spill takes the segments in order of offset.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -6,10 +19,10 @@ use std::ops::Range;
 /// What a segment costs besides its bytes: memory now, and an extent in the index later.
 const SEGMENT_OVERHEAD_BYTES: u64 = 128;
 
-/// Segments that do not overlap, each of at most a block. Writing in order fills them one by one,
-/// so that they go to tape as they are.
+/// The staged bytes of one file.
 #[derive(Default)]
 pub struct Staging {
+    /// By the file offset of their first byte.
     segments: BTreeMap<u64, Vec<u8>>,
     bytes: u64,
 }
@@ -19,16 +32,17 @@ impl Staging {
         self.bytes
     }
 
-    /// Each may become an extent.
+    /// How many segments there are. Each may become an extent.
     pub fn segments(&self) -> u64 {
         self.segments.len() as u64
     }
 
-    /// What it counts for against the limits on memory and tape.
+    /// How much this counts against the limits on memory and tape: its bytes and their overhead.
     pub fn weight(&self) -> u64 {
         self.bytes + self.segments() * SEGMENT_OVERHEAD_BYTES
     }
 
+    /// Stages `bytes` at `offset`, in place of anything that is staged there.
     pub fn write(&mut self, mut offset: u64, mut bytes: &[u8], block_bytes: usize) {
         while !bytes.is_empty() {
             let count = self.write_to_one_segment(offset, bytes, block_bytes);
@@ -83,12 +97,13 @@ impl Staging {
             .next_back()
             .map_or(range.start, |(&start, _)| start);
         self.segments.range(first..range.end.max(first)).filter_map(move |(&start, segment)| {
-            let (from, to) =
-                (start.max(range.start), (start + segment.len() as u64).min(range.end));
+            let from = start.max(range.start);
+            let to = (start + segment.len() as u64).min(range.end);
             (from < to).then(|| (from, &segment[(from - start) as usize..(to - start) as usize]))
         })
     }
 
+    /// Drops the staged bytes within `range`, splitting a segment if need be.
     pub fn discard(&mut self, range: Range<u64>) {
         let runs: Vec<_> = self.within(range).map(|(offset, run)| (offset, run.len())).collect();
         for (offset, length) in runs {
@@ -108,13 +123,14 @@ impl Staging {
         }
     }
 
-    /// Takes the first segment. The last is left if it is shorter than `least_last`.
-    pub fn pop(&mut self, least_last: usize) -> Option<(u64, Vec<u8>)> {
+    /// Takes the first segment, with its offset. The last segment stays if it is shorter than
+    /// `min_last_bytes`, so that later writes can fill it.
+    pub fn pop(&mut self, min_last_bytes: usize) -> Option<(u64, Vec<u8>)> {
         let is_last = self.segments.len() == 1;
         let first = self
             .segments
             .first_entry()
-            .filter(|first| !is_last || first.get().len() >= least_last)?;
+            .filter(|first| !is_last || first.get().len() >= min_last_bytes)?;
         self.bytes -= first.get().len() as u64;
         Some(first.remove_entry())
     }
@@ -136,23 +152,26 @@ mod tests {
     #[test]
     fn staging_agrees_with_an_array() {
         let mut random = fastrand::Rng::with_seed(5);
-        let (mut staging, mut model) = (Staging::default(), [None; 300]);
+        let mut staging = Staging::default();
+        let mut model = [None; 300];
         for _ in 0..20_000 {
-            let (start, value) = (random.usize(..250), random.u8(..));
+            let start = random.usize(..250);
+            let value = random.u8(..);
             let range = start..start + random.usize(..50);
             let writes = random.u8(..3) > 0;
-            match writes {
-                true => staging.write(start as u64, &vec![value; range.len()], 16),
-                false => staging.discard(start as u64..range.end as u64),
+            if writes {
+                staging.write(start as u64, &vec![value; range.len()], 16);
+            } else {
+                staging.discard(start as u64..range.end as u64);
             }
             model[range].fill(writes.then_some(value));
 
             let mut seen = [None; 300];
             for (offset, run) in staging.within(0..300) {
                 assert!(run.len() <= 16);
-                run.iter()
-                    .zip(offset as usize..)
-                    .for_each(|(&byte, at)| assert_eq!(seen[at].replace(byte), None));
+                for (&byte, at) in run.iter().zip(offset as usize..) {
+                    assert_eq!(seen[at].replace(byte), None);
+                }
             }
             assert_eq!(seen, model);
             assert_eq!(staging.bytes(), model.iter().flatten().count() as u64);

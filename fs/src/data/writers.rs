@@ -173,7 +173,7 @@ impl Writers {
         });
     }
 
-    /// Drops what is staged in `range` of a file, and its hash if that has passed the range's start.
+    /// Drops what is staged in `range` of a file. The hash goes too if it has passed `range.start`.
     pub fn discard(&mut self, number: InodeNumber, range: Range<u64>) {
         self.change(number, |writer| {
             writer.unfinished = true;

@@ -13,13 +13,14 @@ use crate::{Error, Filesystem, Result};
 
 /// How much all files together may have staged.
 const STAGED_BYTES: u64 = 128 << 20;
-/// How much may wait for the drive before writers are held back.
+/// How much may be queued for the drive before writers are made to wait.
 const QUEUED_BYTES: u64 = 32 << 20;
-/// A shorter gap at the end of a file is filled with zeros: a hole costs an extent, and `rsync -S`
-/// skips even single zero bytes.
+/// A write that leaves a shorter gap after the end of a file has it filled with zeros. A hole costs
+/// an extent, and `rsync -S` skips even single zero bytes.
 const MIN_HOLE_BYTES: usize = 4096;
-/// One call shares no more than this, so that it is as small a change as any other.
-const SHARED_EXTENTS: usize = 1024;
+/// The most extents that one call shares, so that it adds no more to a commit than other changes
+/// do.
+const MAX_SHARED_EXTENTS: usize = 1024;
 
 /// What a handle may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +40,7 @@ pub struct Allocation {
     pub extend: bool,
 }
 
+/// The range of `length` bytes from `offset`. Fails if it ends beyond the largest file size.
 fn range_of(offset: u64, length: u64) -> Result<Range<u64>> {
     offset
         .checked_add(length)
@@ -48,7 +50,7 @@ fn range_of(offset: u64, length: u64) -> Result<Range<u64>> {
 }
 
 impl Filesystem {
-    /// Opens a regular file. Every success is matched by a [`Filesystem::release`].
+    /// Opens a regular file. Each call that succeeds must be matched by a [`Filesystem::release`].
     pub fn open(&self, number: InodeNumber, access: Access) -> Result<()> {
         if access == Access::Read {
             return Ok(());
@@ -65,7 +67,8 @@ impl Filesystem {
         self.shared.lock().streamer.failure().map_or(Ok(()), Err)
     }
 
-    /// Ends a handle.
+    /// Closes a handle. When a file's last writing handle closes, its staged data is queued for the
+    /// tape.
     pub fn release(&self, number: InodeNumber, access: Access) -> Result<()> {
         if access == Access::Read {
             return Ok(());
@@ -75,7 +78,7 @@ impl Filesystem {
         let State { writers, tree, commits, .. } = &mut *state;
         let result = writers.release(tree, commits, number);
         if !had_uncommitted {
-            // A digest may have come to be committed.
+            // Finishing the file may have stored its digest, which needs a commit.
             let changed_bytes = state.tree.changed_bytes();
             state.commits.note_change(changed_bytes);
             self.shared.wake_committer.notify_one();
@@ -83,8 +86,9 @@ impl Filesystem {
         state.fail_on_index_error(result)
     }
 
-    /// Takes as much of `bytes` as the tape has room for, which is all but at its very end, and
-    /// calls `done` with the count when the writer may go on.
+    /// Writes `bytes` at `offset`, and calls `done` with the count once the writer may continue.
+    /// The count is short only when the tape is about to be full. The data is not safe on tape
+    /// until the next commit.
     pub fn write_then(
         &self,
         number: InodeNumber,
@@ -105,8 +109,8 @@ impl Filesystem {
             ))
         });
         match staged {
-            Ok((count, streamer, window, hash_thread)) => {
-                streamer.drain_then(window, move |drained| {
+            Ok((count, streamer, queue_limit, hash_thread)) => {
+                streamer.drain_then(queue_limit, move |drained| {
                     let written = drained.map(|()| count);
                     match hash_thread {
                         Some(thread) => thread.then(move || done(written)),
@@ -118,8 +122,9 @@ impl Filesystem {
         }
     }
 
-    /// As [`Filesystem::write_then`], for pages that were changed through `mmap`. The kernel takes
-    /// any count for the whole, and the program has gone on, so what is refused is recorded as lost.
+    /// As [`Filesystem::write_then`], for pages that were changed through `mmap`. The kernel treats
+    /// a short count as a full one, and the program that stored the bytes cannot be told. So
+    /// whatever is refused is counted as lost.
     pub(crate) fn write_back_then(
         &self,
         number: InodeNumber,
@@ -139,12 +144,13 @@ impl Filesystem {
         });
     }
 
-    /// As [`Filesystem::write_then`], and waits.
+    /// As [`Filesystem::write_then`], but blocks until the writer may continue.
     pub fn write(&self, number: InodeNumber, offset: u64, bytes: &[u8]) -> Result<usize> {
         wait(|done| self.write_then(number, offset, bytes, done))
     }
 
-    /// Tape cannot be set aside for a range, so plain allocation only checks that there is room now.
+    /// `fallocate`. Tape cannot be set aside for a range, so a plain allocation only checks that
+    /// there is room now.
     pub fn allocate(
         &self,
         number: InodeNumber,
@@ -153,8 +159,8 @@ impl Filesystem {
         how: Allocation,
     ) -> Result<()> {
         self.change(Need::Metadata, |state| {
-            let (range, (_, file)) =
-                (range_of(offset, length)?, regular_file(&state.tree, number)?);
+            let range = range_of(offset, length)?;
+            let (_, file) = regular_file(&state.tree, number)?;
             if !how.zero
                 && range.end.saturating_sub(file.size.max(offset))
                     > state.room().available(Need::Data)
@@ -174,8 +180,9 @@ impl Filesystem {
         })
     }
 
-    /// Makes a range of one file the same extents as a range of another, moving no data. Returns
-    /// how many bytes it covered, which may be fewer than asked.
+    /// Copies a range from one file to another by giving both the same extents, so that no data
+    /// moves. `from` and `to` are each an inode and an offset. Returns how many bytes were copied,
+    /// which may be fewer than `length`.
     pub fn share_range(
         &self,
         from: (InodeNumber, u64),
@@ -188,12 +195,13 @@ impl Filesystem {
 
 impl State {
     fn write(&mut self, number: InodeNumber, offset: u64, bytes: &[u8]) -> Result<()> {
-        let (range, file) =
-            (range_of(offset, bytes.len() as u64)?, undamaged_file(&self.tree, number)?);
+        let range = range_of(offset, bytes.len() as u64)?;
+        let file = undamaged_file(&self.tree, number)?;
         if range.is_empty() {
             return Ok(());
         }
-        // Its ends may each fall in a block of their own, or split what was there.
+        // Allow an extent for each block, and two for each end: an end may fall in a block of its
+        // own, and may split an existing extent.
         let extents = Growth::Extents(bytes.len() as u64 / u64::from(self.tree.block_bytes()) + 4);
         self.require_room_to_grow(number, extents, Need::Data)?;
         if offset < file.size {
@@ -227,6 +235,7 @@ impl State {
         self.writers.finish_all(&mut self.tree, &mut self.commits, writing)
     }
 
+    /// Truncates or extends a file. A damaged file becomes sound when it is emptied.
     pub(crate) fn resize(&mut self, number: InodeNumber, size: u64) -> Result<()> {
         let old_size = regular_file(&self.tree, number)?.1.size;
         range_of(size, 0)?;
@@ -234,7 +243,10 @@ impl State {
             return self.modify_keeping_digest(number, |_| {});
         }
         self.discard(number, size.min(old_size)..old_size)?;
-        self.modify(number, |file| (file.size, file.damaged) = (size, file.damaged && size > 0))
+        self.modify(number, |file| {
+            file.size = size;
+            file.damaged = file.damaged && size > 0;
+        })
     }
 
     fn share_range(
@@ -252,9 +264,9 @@ impl State {
         if length == 0 {
             return Ok(0);
         }
-        let extents = self.tree.extents(source, from..from + length)?.take(SHARED_EXTENTS + 1);
+        let extents = self.tree.extents(source, from..from + length)?.take(MAX_SHARED_EXTENTS + 1);
         let mut extents = extents.collect::<Result<Vec<_>, _>>()?;
-        if extents.len() > SHARED_EXTENTS {
+        if extents.len() > MAX_SHARED_EXTENTS {
             length = extents.pop().map_or(length, |(offset, _)| offset - from);
         }
         self.require_room_to_grow(target, Growth::Extents(extents.len() as u64 + 1), Need::Growth)?;
@@ -270,7 +282,7 @@ impl State {
         Ok(length)
     }
 
-    /// Whether two different files are the same extents.
+    /// Whether two different files have the same size and the same extents.
     fn are_identical(&self, one: InodeNumber, other: InodeNumber) -> Result<bool> {
         let extents =
             |number| self.tree.extents(number, 0..u64::MAX)?.collect::<Result<Vec<_>, _>>();
@@ -280,7 +292,7 @@ impl State {
         Ok(one != other && unstaged && same_size && extents(one)? == extents(other)?)
     }
 
-    /// Records that a file's bytes have changed.
+    /// Applies `change` to a file whose bytes have changed, and drops its digest.
     fn modify(&mut self, number: InodeNumber, change: impl FnOnce(&mut File)) -> Result<()> {
         self.writers.cancel_late_digest(number);
         self.modify_keeping_digest(number, |file| {
@@ -289,6 +301,7 @@ impl State {
         })
     }
 
+    /// Applies `change` to a file, sets its times to now and drops its capabilities.
     fn modify_keeping_digest(
         &mut self,
         number: InodeNumber,
