@@ -14,11 +14,11 @@ const GROUP_EXECUTE: u16 = 0o010;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Attributes {
-    /// Stays the same across mounts.
+    /// The inode's number, which stays the same across mounts.
     pub number: InodeNumber,
-    /// The rest.
+    /// The inode as it is stored.
     pub inode: Inode,
-    /// The file's bytes that are not in holes.
+    /// How many of the file's bytes are not in holes.
     pub data_bytes: u64,
 }
 
@@ -37,7 +37,7 @@ pub struct AttributeChanges {
 }
 
 impl AttributeChanges {
-    /// `inode` with everything but the size set.
+    /// A copy of `inode` with all these changes made, except that of the size.
     pub(super) fn applied_to(&self, inode: &Inode) -> Inode {
         Inode {
             permissions: self
@@ -53,13 +53,14 @@ impl AttributeChanges {
 }
 
 impl Filesystem {
-    /// `stat`.
+    /// An inode's attributes, as for `stat`.
     pub fn attributes(&self, number: InodeNumber) -> Result<Attributes> {
         let state = self.shared.lock();
         Ok(state.attributes_of(number, state.tree.inode(number)?))
     }
 
-    /// `chmod`, `chown`, `truncate` and `utimens`.
+    /// Changes an inode's attributes, as for `chmod`, `chown`, `truncate` and `utimens`, and
+    /// returns them as they then are.
     pub fn set_attributes(
         &self,
         number: InodeNumber,
@@ -83,12 +84,13 @@ impl Filesystem {
         })
     }
 
-    /// Clears the set-user and set-group bits, as a write by an unprivileged user must. True if
-    /// there were any.
+    /// Clears the set-user-ID and set-group-ID bits, as a write by an unprivileged user must. The
+    /// latter is cleared only if the group may execute the file. Returns true if any bit was
+    /// cleared.
     pub fn drop_set_id_bits(&self, number: InodeNumber) -> Result<bool> {
         let permissions = self.attributes(number)?.inode.permissions;
-        let dropped = permissions
-            & (SET_USER_ID | if permissions & GROUP_EXECUTE == 0 { 0 } else { SET_GROUP_ID });
+        let group_bit = if permissions & GROUP_EXECUTE == 0 { 0 } else { SET_GROUP_ID };
+        let dropped = permissions & (SET_USER_ID | group_bit);
         if dropped != 0 {
             let changes = AttributeChanges {
                 permissions: Some(permissions & !dropped),

@@ -1,7 +1,7 @@
-//! Extended attributes that are worked out when they are read, and are not listed.
+//! Extended attributes that are computed when they are read, and are never listed.
 //!
-//! Those under `ltfs.` are the ones that scripts written for LTFS use. Linux shows them with `user.`
-//! in front, and they answer to either spelling.
+//! Those under `ltfs.` are the ones that scripts written for LTFS use. Linux shows them with
+//! `user.` in front, and both spellings are accepted.
 
 use tapecore::Position;
 use tapefs_index::{File, InodeNumber};
@@ -14,17 +14,18 @@ const VOLUME_SERIAL_BYTES: usize = 6;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Computed {
-    /// In hex, as `b3sum` prints it.
+    /// The file's digest in hexadecimal, as `b3sum` prints it.
     Digest,
-    /// Of the first byte on tape: partition, block and offset in the block.
+    /// Where the file's first byte is on tape: the partition, the block and the offset in the
+    /// block.
     Position,
     VolumeUuid,
     VolumeSerial,
     VolumeName,
-    /// The letter of the partition that has the first byte.
+    /// The letter of the partition that has the file's first byte.
     Partition,
     StartBlock,
-    /// Setting it commits. It has no value.
+    /// Setting this attribute starts a commit. It has no value.
     Sync,
 }
 
@@ -45,7 +46,7 @@ impl Computed {
 }
 
 impl State {
-    /// None if the inode has no such value, as an empty file has no place on tape.
+    /// The value of `attribute`, or None if the inode has none. An empty file has no position.
     pub(super) fn compute(
         &self,
         number: InodeNumber,

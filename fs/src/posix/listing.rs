@@ -1,10 +1,11 @@
 //! `readdir`.
 //!
-//! A listing is fixed when it is read from its start, so an offset keeps its meaning whatever
-//! happens to the directory. Entries come in the order that their inodes were made, which is close
-//! to their order on tape: a tool that reads them as they come does not seek.
+//! When a listing is read from its start, the directory's entries are captured, so an offset keeps
+//! its meaning whatever then happens to the directory. Directory entries come in the order that
+//! their inodes were created, which is close to their order on tape. A tool that reads the files as
+//! they are listed therefore does not seek.
 //!
-//! A large directory is gathered and sorted from a frozen copy of the tree, outside the lock.
+//! A large directory is captured and sorted from a copy of the tree, outside the lock.
 
 use std::collections::{HashMap, HashSet};
 
@@ -18,46 +19,48 @@ use crate::{Attributes, Error, Filesystem, Result};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Listing(pub u64);
 
-/// One entry of a listing.
+/// One directory entry, as a listing gives it.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct DirectoryEntry<'a> {
-    /// `.` and `..` come first.
+    /// The name. `.` and `..` come first.
     pub name: &'a [u8],
-    /// As they are now.
+    /// The inode's attributes as they are now, not as they were when the listing started.
     pub attributes: &'a Attributes,
-    /// Where to go on from, after this one.
+    /// The offset from which the listing continues after this directory entry.
     pub next_offset: u64,
 }
 
 const DOT_ENTRIES: u64 = 2;
-/// Gathering more entries than this takes long enough for other callers to notice.
+/// Capturing more directory entries than this takes long enough for other callers to notice.
 const LARGE_ENTRIES: usize = 4096;
 
+/// The directory entries that a listing started with.
 #[derive(Default)]
-struct Fixed {
+struct Captured {
     entries: Vec<(InodeNumber, Name)>,
-    /// Which of them have been removed or replaced since.
+    /// The names that have changed since, and must be looked up again.
     changed: HashSet<Name>,
 }
 
 #[derive(Default)]
 pub struct Listings {
-    /// By directory. None until it is first read.
-    open: HashMap<InodeNumber, HashMap<Listing, Option<Fixed>>>,
+    /// The open listings of each directory. A listing is None until it is first read.
+    open: HashMap<InodeNumber, HashMap<Listing, Option<Captured>>>,
+    /// How many listings have ever been opened, which numbers them.
     opened: u64,
 }
 
 impl Listings {
+    /// Tells the open listings of `directory` that `name` has been added, removed or replaced.
     pub fn note_change(&mut self, directory: InodeNumber, name: &Name) {
-        for fixed in
-            self.open.get_mut(&directory).into_iter().flat_map(HashMap::values_mut).flatten()
-        {
-            fixed.changed.insert(name.clone());
+        let Some(listings) = self.open.get_mut(&directory) else { return };
+        for captured in listings.values_mut().flatten() {
+            captured.changed.insert(name.clone());
         }
     }
 
-    fn slot(&mut self, directory: InodeNumber, listing: Listing) -> Result<&mut Option<Fixed>> {
+    fn slot(&mut self, directory: InodeNumber, listing: Listing) -> Result<&mut Option<Captured>> {
         self.open.get_mut(&directory).and_then(|open| open.get_mut(&listing)).ok_or(Error::Invalid)
     }
 }
@@ -74,10 +77,9 @@ impl Filesystem {
     /// Ends a listing.
     pub fn close_directory(&self, directory: InodeNumber, listing: Listing) {
         let open = &mut self.shared.lock().listings.open;
-        if open
-            .get_mut(&directory)
-            .is_some_and(|listings| listings.remove(&listing).is_some() && listings.is_empty())
-        {
+        let Some(listings) = open.get_mut(&directory) else { return };
+        listings.remove(&listing);
+        if listings.is_empty() {
             open.remove(&directory);
         }
     }
@@ -87,8 +89,8 @@ impl Filesystem {
         is_large(&self.shared.lock().tree, directory)
     }
 
-    /// Offers entries from `offset` on until `take` returns false. Each one taken but `.` and
-    /// `..` is held, as by a lookup.
+    /// Offers directory entries to `take`, from `offset` on, until it returns false. Each inode
+    /// that it accepts is held as by a lookup, except for `.` and `..`.
     pub fn read_directory(
         &self,
         (directory, listing): (InodeNumber, Listing),
@@ -96,12 +98,12 @@ impl Filesystem {
         take: impl FnMut(DirectoryEntry<'_>) -> bool,
     ) -> Result<()> {
         let mut state = self.shared.lock();
-        let fixed = match state.listings.slot(directory, listing)?.take() {
-            Some(fixed) if offset > 0 => fixed,
-            _ => fix_listing(&mut state, directory, listing)?,
+        let captured = match state.listings.slot(directory, listing)?.take() {
+            Some(captured) if offset > 0 => captured,
+            _ => capture_listing(&mut state, directory, listing)?,
         };
-        let result = state.offer(directory, &fixed, offset, take);
-        *state.listings.slot(directory, listing)? = Some(fixed);
+        let result = state.offer(directory, &captured, offset, take);
+        *state.listings.slot(directory, listing)? = Some(captured);
         result
     }
 }
@@ -117,30 +119,30 @@ fn in_order_of_creation(tree: &Tree, directory: InodeNumber) -> Result<Vec<(Inod
     Ok(entries)
 }
 
-fn fix_listing(
+fn capture_listing(
     state: &mut MutexGuard<'_, State>,
     directory: InodeNumber,
     listing: Listing,
-) -> Result<Fixed> {
+) -> Result<Captured> {
     if !is_large(&state.tree, directory) {
-        return Ok(Fixed {
+        return Ok(Captured {
             entries: in_order_of_creation(&state.tree, directory)?,
-            ..Fixed::default()
+            ..Captured::default()
         });
     }
-    // This one collects the names that change meanwhile.
-    *state.listings.slot(directory, listing)? = Some(Fixed::default());
+    // An empty capture collects the names that change while the lock is released.
+    *state.listings.slot(directory, listing)? = Some(Captured::default());
     let frozen = state.tree.clone();
     let entries = MutexGuard::unlocked(state, move || in_order_of_creation(&frozen, directory));
     let changed = state.listings.slot(directory, listing)?.take().unwrap_or_default().changed;
-    Ok(Fixed { entries: entries?, changed })
+    Ok(Captured { entries: entries?, changed })
 }
 
 impl State {
     fn offer(
         &mut self,
         directory: InodeNumber,
-        fixed: &Fixed,
+        captured: &Captured,
         offset: u64,
         mut take: impl FnMut(DirectoryEntry<'_>) -> bool,
     ) -> Result<()> {
@@ -149,18 +151,18 @@ impl State {
         if own.links == 0 {
             return Ok(());
         }
-        for index in offset..DOT_ENTRIES + fixed.entries.len() as u64 {
-            let (name, found) =
-                match index.checked_sub(DOT_ENTRIES).map(|index| &fixed.entries[index as usize]) {
-                    None if index == 0 => (&b"."[..], Some((directory, own.clone()))),
-                    None => (&b".."[..], Some((parent, self.tree.inode(parent)?))),
-                    Some((_, name)) if fixed.changed.contains(name) => {
-                        (&name[..], self.tree.lookup(directory, name)?)
-                    }
-                    Some((number, name)) => {
-                        (&name[..], Some((*number, self.tree.child(directory, *number)?)))
-                    }
-                };
+        for index in offset..DOT_ENTRIES + captured.entries.len() as u64 {
+            let entry = index.checked_sub(DOT_ENTRIES).map(|at| &captured.entries[at as usize]);
+            let (name, found) = match entry {
+                None if index == 0 => (&b"."[..], Some((directory, own.clone()))),
+                None => (&b".."[..], Some((parent, self.tree.inode(parent)?))),
+                Some((_, name)) if captured.changed.contains(name) => {
+                    (&name[..], self.tree.lookup(directory, name)?)
+                }
+                Some((number, name)) => {
+                    (&name[..], Some((*number, self.tree.child(directory, *number)?)))
+                }
+            };
             let Some((number, inode)) = found else { continue };
             let attributes = self.attributes_of(number, inode);
             if !take(DirectoryEntry { name, attributes: &attributes, next_offset: index + 1 }) {

@@ -1,4 +1,4 @@
-//! Everything about files but their bytes: names, attributes, and the rules for changing them.
+//! Everything about files except their bytes: names, attributes, and the rules for changing them.
 
 mod acl;
 mod attributes;

@@ -1,7 +1,8 @@
-//! Names: looking them up, making them and removing them, and how long an inode outlives them.
+//! Looking up, creating and removing names, and removing an inode once nothing refers to it.
 //!
-//! A call that returns an inode's attributes for a name also holds the inode, until it is
-//! forgotten as often. That is how a file stays whole while it is open and unlinked.
+//! A call that returns an inode's attributes for a name also takes a hold on the inode, which
+//! [`Filesystem::forget`] gives back. An inode that loses its last name becomes an orphan, and is
+//! removed when its last hold goes. That is how a file stays whole while it is open and unlinked.
 
 use tapefs_index::{Content, Growth, Inode, InodeNumber, Name, Timestamp};
 
@@ -13,11 +14,11 @@ use crate::{Attributes, Error, Filesystem, Result};
 /// A new inode, as its creator asks for it.
 #[derive(Clone, Debug)]
 pub struct Creation {
-    /// Its type. A file must be empty; a directory's parent is filled in.
+    /// The inode's type. A file starts empty, and a directory's parent is filled in.
     pub content: Content,
-    /// Before the umask, or the parent's default ACL, is applied.
+    /// The mode that was asked for, before the umask or the parent's default ACL is applied.
     pub permissions: u16,
-    /// The creator's.
+    /// The creator's umask.
     pub umask: u16,
     /// The creator's user and group.
     pub owner: (u32, u32),
@@ -41,16 +42,16 @@ impl Filesystem {
                 state.tree.lookup_equivalent(parent, &name)?.ok_or(Error::NotFound)?;
             (number, inode)
         } else {
-            state.existing(parent, &name)?
+            state.lookup_existing(parent, &name)?
         };
         Ok(state.hold(parent, number, inode))
     }
 
-    /// Lets go of an inode `count` times. With no holds and no names left, it is gone.
+    /// Gives back `count` holds on an inode. An inode with no holds and no names is removed.
     pub fn forget(&self, number: InodeNumber, count: u64) {
         let mut state = self.shared.lock();
         if state.holds.release(number, count) {
-            // This starts no commit: the last one lists the orphan, and the next load drops it.
+            // This needs no commit: the last one lists the orphan, and the next load drops it.
             let reaped = state.reap_unless_held(number);
             drop(state.fail_on_index_error(reaped));
         }
@@ -76,11 +77,13 @@ impl Filesystem {
             other => other,
         };
         self.change(Need::Growth, |state| {
-            let directory = state.vacant(parent, name.as_ref())?;
+            let directory = state.require_vacant(parent, name.as_ref())?;
             let mut inode = Inode::new(content, creation.permissions & 0o7777, creation.owner);
             if directory.permissions & SET_GROUP_ID != 0 {
                 inode.group = directory.group;
-                inode.permissions |= if inode.is_directory() { SET_GROUP_ID } else { 0 };
+                if inode.is_directory() {
+                    inode.permissions |= SET_GROUP_ID;
+                }
             }
             inode.links += u32::from(name.is_some());
             let number = state.tree.next_inode();
@@ -104,7 +107,7 @@ impl Filesystem {
         let name = parse_name(name)?;
         self.change(Need::Growth, |state| {
             let inode = state.tree.inode(number)?;
-            state.vacant(parent, Some(&name))?;
+            state.require_vacant(parent, Some(&name))?;
             if inode.is_directory() {
                 return Err(Error::LinksDirectory);
             }
@@ -117,7 +120,7 @@ impl Filesystem {
         })
     }
 
-    /// Removes a name of anything but a directory.
+    /// Removes a name, which must not be a directory's.
     pub fn unlink(&self, parent: InodeNumber, name: &[u8]) -> Result<()> {
         self.remove(parent, name, |_, _, inode| {
             if inode.is_directory() { Err(Error::IsDirectory) } else { Ok(()) }
@@ -137,16 +140,17 @@ impl Filesystem {
     ) -> Result<()> {
         let name = parse_name(name)?;
         self.change(Need::Metadata, |state| {
-            let (number, inode) = state.existing(parent, &name)?;
+            let (number, inode) = state.lookup_existing(parent, &name)?;
             check(state, number, &inode)?;
             state.worm.remove(parent, &name, number, &inode)?;
-            state.set_entry(parent, &name, None, -i32::from(inode.is_directory()))?;
+            state.set_directory_entry(parent, &name, None, -i32::from(inode.is_directory()))?;
             state.drop_link(number, inode)
         })
     }
 }
 
 impl State {
+    /// Takes a hold on an inode that was found in `directory`, and returns its attributes.
     pub(super) fn hold(
         &mut self,
         directory: InodeNumber,
@@ -157,7 +161,7 @@ impl State {
         self.attributes_of(number, inode)
     }
 
-    pub(super) fn existing(
+    pub(super) fn lookup_existing(
         &self,
         parent: InodeNumber,
         name: &Name,
@@ -165,23 +169,35 @@ impl State {
         self.tree.lookup(parent, name)?.ok_or(Error::NotFound)
     }
 
-    /// A directory that can take a new entry, and has none called `name`.
-    pub(super) fn vacant(&self, parent: InodeNumber, name: Option<&Name>) -> Result<Inode> {
+    /// Checks that `parent` is a directory that has not been removed and does not contain `name`.
+    /// Returns its inode.
+    pub(super) fn require_vacant(&self, parent: InodeNumber, name: Option<&Name>) -> Result<Inode> {
         let directory = self.tree.inode(parent)?;
-        match name.map_or(Ok(None), |name| self.tree.lookup(parent, name))? {
-            _ if !directory.is_directory() => Err(Error::NotDirectory),
-            _ if directory.links == 0 => Err(Error::NotFound),
-            Some(_) => Err(Error::Exists),
-            None => Ok(directory),
+        let taken = match name {
+            Some(name) => self.tree.lookup(parent, name)?,
+            None => None,
+        };
+        if !directory.is_directory() {
+            return Err(Error::NotDirectory);
         }
+        if directory.links == 0 {
+            return Err(Error::NotFound);
+        }
+        if taken.is_some() {
+            return Err(Error::Exists);
+        }
+        Ok(directory)
     }
 
     pub(super) fn require_empty_directory(&self, number: InodeNumber, inode: &Inode) -> Result<()> {
-        match self.tree.entries(number).next().transpose()? {
-            _ if !inode.is_directory() => Err(Error::NotDirectory),
-            Some(_) => Err(Error::NotEmpty),
-            None => Ok(()),
+        let first = self.tree.entries(number).next().transpose()?;
+        if !inode.is_directory() {
+            return Err(Error::NotDirectory);
         }
+        if first.is_some() {
+            return Err(Error::NotEmpty);
+        }
+        Ok(())
     }
 
     fn add_name(
@@ -191,29 +207,30 @@ impl State {
         number: InodeNumber,
         inode: &Inode,
     ) -> Result<()> {
-        self.set_entry(parent, &name, Some(number), inode.is_directory().into())?;
+        self.set_directory_entry(parent, &name, Some(number), inode.is_directory().into())?;
         self.worm.add(parent, name, number, inode);
         Ok(())
     }
 
-    /// Changes one entry of a directory, whose subdirectories thereby become `subdirectories` more.
-    pub(super) fn set_entry(
+    /// Points `name` in `parent` at an inode, or removes it if `number` is None. A directory's link
+    /// count includes its subdirectories, so it changes by `added_subdirectories`.
+    pub(super) fn set_directory_entry(
         &mut self,
         parent: InodeNumber,
         name: &Name,
         number: Option<InodeNumber>,
-        subdirectories: i32,
+        added_subdirectories: i32,
     ) -> Result<()> {
         self.tree.set_entry(parent, name, number)?;
         self.listings.note_change(parent, name);
         let mut directory = self.tree.inode(parent)?;
-        directory.links = directory.links.saturating_add_signed(subdirectories);
+        directory.links = directory.links.saturating_add_signed(added_subdirectories);
         directory.modified = Timestamp::coarse_now();
         directory.changed = directory.modified;
         Ok(self.tree.put_inode(parent, directory)?)
     }
 
-    /// Accounts for one of an inode's names having gone.
+    /// Updates an inode that has lost one of its names.
     pub(super) fn drop_link(&mut self, number: InodeNumber, inode: Inode) -> Result<()> {
         let links = if inode.is_directory() { 0 } else { inode.links.saturating_sub(1) };
         self.put_changed(number, Inode { links, ..inode })?;
@@ -224,6 +241,7 @@ impl State {
         self.reap_unless_held(number)
     }
 
+    /// Removes an inode if it is an orphan and nobody holds it.
     fn reap_unless_held(&mut self, number: InodeNumber) -> Result<()> {
         if !self.holds.is_held(number) && self.tree.reap(number)? {
             self.writers.remove(number);

@@ -10,27 +10,28 @@ use crate::{Error, Filesystem, Result};
 /// What a rename does if the new name is taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rename {
-    /// Takes it over.
+    /// Replaces what has that name.
     Replace,
     /// Fails.
     NoReplace,
-    /// Swaps the two. It must be taken.
+    /// Swaps the two files. The new name must be taken.
     Exchange,
 }
 
 impl Filesystem {
-    /// Moves a name, given as its directory and itself.
+    /// Renames `from` to `to`, each of which is a directory and a name in it.
     pub fn rename(
         &self,
         from: (InodeNumber, &[u8]),
         to: (InodeNumber, &[u8]),
         how: Rename,
     ) -> Result<()> {
-        let (from, to) = ((from.0, parse_name(from.1)?), (to.0, parse_name(to.1)?));
+        let from = (from.0, parse_name(from.1)?);
+        let to = (to.0, parse_name(to.1)?);
         self.change(Need::Metadata, |state| {
-            let (number, inode) = state.existing(from.0, &from.1)?;
+            let (number, inode) = state.lookup_existing(from.0, &from.1)?;
             let taken = state.tree.lookup(to.0, &to.1)?;
-            state.vacant(to.0, None)?;
+            state.require_vacant(to.0, None)?;
             state.require_outside(number, to.0)?;
             match (&taken, how) {
                 (None, Rename::Exchange) => return Err(Error::NotFound),
@@ -48,19 +49,23 @@ impl Filesystem {
             }
             state.worm.rename(number, &from, &to, taken.as_ref())?;
 
+            // A directory adds one to the link count of its parent.
             let moving = i32::from(inode.is_directory());
             let displaced =
                 i32::from(taken.as_ref().is_some_and(|(_, other)| other.is_directory()));
-            state.set_entry(to.0, &to.1, Some(number), moving - displaced)?;
+            state.set_directory_entry(to.0, &to.1, Some(number), moving - displaced)?;
             state.move_into(to.0, number, inode)?;
             match taken {
                 Some((other, inode)) if how == Rename::Exchange => {
-                    state.set_entry(from.0, &from.1, Some(other), displaced - moving)?;
+                    state.set_directory_entry(from.0, &from.1, Some(other), displaced - moving)?;
                     state.move_into(from.0, other, inode)
                 }
                 _ => {
-                    state.set_entry(from.0, &from.1, None, -moving)?;
-                    taken.map_or(Ok(()), |(other, inode)| state.drop_link(other, inode))
+                    state.set_directory_entry(from.0, &from.1, None, -moving)?;
+                    match taken {
+                        Some((other, inode)) => state.drop_link(other, inode),
+                        None => Ok(()),
+                    }
                 }
             }
         })
@@ -82,6 +87,7 @@ impl State {
         Err(Error::Invalid)
     }
 
+    /// Updates an inode that now has a name in `parent`.
     fn move_into(
         &mut self,
         parent: InodeNumber,

@@ -1,18 +1,18 @@
-//! rsync's temporary files, as WORM has to know them.
+//! Recognizes rsync's temporary files, for the WORM rules.
 //!
-//! rsync writes a file under a temporary name, and renames it when it is whole. If the rename is
-//! bound to be refused, all of that data would take tape for nothing, again on every run. Such a
-//! temporary file is therefore refused when it is made.
+//! rsync writes a file under a temporary name, and renames it when it is complete. If WORM is bound
+//! to refuse that rename, the data would use up tape for nothing, and again on every run. So such a
+//! temporary file is refused when it is created.
 
 use tapefs_index::{Inode, InodeNumber, Name};
 
 use crate::state::State;
 use crate::{Error, Filesystem, Result};
 
-/// What `mkstemp` fills in.
+/// The length of the ending that `mkstemp` fills in.
 const RANDOM_BYTES: usize = 6;
-/// rsync cuts a name short to make room for the ending, and then back to a whole character. A stem
-/// this long may be what is left.
+/// A stem at least this long may be only the start of the real name. rsync shortens a long name to
+/// make room for the ending, and then cuts it back to a whole character.
 const MAYBE_CUT_BYTES: usize = 240;
 
 /// The stem and the ending of `.STEM.ENDING`.
@@ -26,14 +26,14 @@ fn is_random(ending: &[u8]) -> bool {
     ending.len() == RANDOM_BYTES && ending.iter().all(u8::is_ascii_alphanumeric)
 }
 
-/// `.NAME.XXXXXX` for a file, and `.NAME.` and a number for a link or a node. The directory is that of
-/// `--delay-updates`.
+/// Whether rsync could have made `name` as a temporary one. It uses `.NAME.XXXXXX` for a file,
+/// `.NAME.` and a number for a link or a node, and the directory `.~tmp~` for `--delay-updates`.
 pub fn is_temporary(name: &[u8], inode: &Inode) -> bool {
     if inode.is_directory() {
         return name == b".~tmp~";
     }
     split(name).is_some_and(|(_, ending)| {
-        is_random(ending) || !ending.is_empty() && ending.iter().all(u8::is_ascii_digit)
+        is_random(ending) || (!ending.is_empty() && ending.iter().all(u8::is_ascii_digit))
     })
 }
 
@@ -41,7 +41,8 @@ impl Filesystem {
     /// Refuses a new name if it is rsync's temporary file for an update that WORM will not allow.
     ///
     /// The name alone does not tell: `profile` and `.profile` have the same temporary names, and
-    /// one may be sealed while the other is new. But rsync has the file that it updates open.
+    /// one may be sealed while the other is new. But rsync keeps open the file that it is updating,
+    /// so only an open file counts.
     pub(crate) fn refuse_futile_temporary(
         &self,
         directory: InodeNumber,
@@ -69,7 +70,7 @@ impl Filesystem {
 }
 
 impl State {
-    /// The names that rsync may have made `stem` of. It leaves out a dot at the start.
+    /// The names from which rsync could have made `stem`. It drops a name's leading dot.
     fn names_with_stem(&self, directory: InodeNumber, stem: &[u8]) -> Result<Vec<Name>> {
         let starts = [stem.to_vec(), [b".", stem].concat()];
         if stem.len() < MAYBE_CUT_BYTES {

@@ -1,6 +1,9 @@
-//! The rules of a WORM volume: what a mount has made it may finish, and the rest is sealed.
+//! The rules of a WORM (write once, read many) volume.
 //!
-//! They are as strict as lets `rsync -a` and `tar -x` succeed. On a rewritable volume everything passes.
+//! An inode from an earlier mount is sealed: it cannot be changed, renamed or removed. A mount may
+//! finish what it has made itself, for instance by setting a new file's times or renaming it into
+//! place. The rules are as strict as they can be while `rsync -a` and `tar -x` still succeed. On a
+//! rewritable volume every check passes.
 
 use std::collections::HashSet;
 
@@ -10,22 +13,24 @@ use tapefs_index::{Inode, InodeNumber, Name, Tree};
 use super::temporaries::is_temporary;
 use crate::{AttributeChanges, Error, Result};
 
-type Entry = (InodeNumber, Name);
+/// A directory entry: a directory, and a name in it.
+type EntryKey = (InodeNumber, Name);
 
 pub struct Worm {
     enforced: bool,
     /// Inodes before this one were made in earlier mounts.
     first_new: InodeNumber,
     /// Names that this mount gave to sealed files.
-    new_links: HashSet<Entry>,
-    /// Names that were made as rsync's temporary files, and still stand.
-    temporaries: HashSet<Entry>,
+    new_links: HashSet<EntryKey>,
+    /// Names that were created as rsync's temporary files, and still exist.
+    temporaries: HashSet<EntryKey>,
 }
 
 impl Worm {
     pub fn new(cartridge_type: CartridgeType, tree: &Tree) -> Self {
         let enforced = cartridge_type == CartridgeType::Worm;
-        // Formatting makes the root, but the first mount to fill it gets to give it its owner.
+        // Formatting creates the root, but it stays unsealed until a mount has put something in it,
+        // so that this mount can set its owner.
         let used = tree.next_inode().0 > InodeNumber::ROOT.0 + 1;
         let first_new = if enforced && used { tree.next_inode() } else { InodeNumber::ROOT };
         Self { enforced, first_new, new_links: HashSet::new(), temporaries: HashSet::new() }
@@ -39,12 +44,14 @@ impl Worm {
         number < self.first_new
     }
 
-    /// Once a file has bytes, only the handles that are already open may change them.
+    /// Checks that a file may be opened for writing. Once it has bytes, only the handles that are
+    /// already open may change them.
     pub fn allow_new_writer(&self, number: InodeNumber, inode: &Inode) -> Result<()> {
-        allow(!(self.is_sealed(number) || self.enforced && inode.size() > 0))
+        allow(!(self.is_sealed(number) || (self.enforced && inode.size() > 0)))
     }
 
-    /// What is sealed may be set only to what it is. A directory's times stay open.
+    /// Checks a change of attributes. Those of a sealed inode may be set only to the values that
+    /// they have, except for a directory's times.
     pub fn allow_attributes(
         &self,
         number: InodeNumber,
@@ -56,15 +63,14 @@ impl Worm {
         }
         let mut after = changes.applied_to(inode);
         if inode.is_directory() {
-            (after.accessed, after.modified) = (inode.accessed, inode.modified);
+            after.accessed = inode.accessed;
+            after.modified = inode.modified;
         }
-        allow(
-            !self.is_sealed(number)
-                || after == *inode && changes.size.is_none_or(|size| size == inode.size()),
-        )
+        let is_unchanged = after == *inode && changes.size.is_none_or(|size| size == inode.size());
+        allow(!self.is_sealed(number) || is_unchanged)
     }
 
-    /// Notes a new name.
+    /// Records a new name.
     pub fn add(&mut self, directory: InodeNumber, name: Name, number: InodeNumber, inode: &Inode) {
         if self.enforced && is_temporary(&name, inode) {
             self.temporaries.insert((directory, name.clone()));
@@ -74,13 +80,15 @@ impl Worm {
         }
     }
 
-    /// Whether a file may lose a name that is not temporary. `tar` holds a link's place with an empty
-    /// file, and `zip` its archive's, and an empty file of this mount records nothing yet.
+    /// Whether a file may lose a name that is not temporary. Only an empty file of this mount may,
+    /// since it records nothing yet. `tar` uses one as a placeholder for a link, and `zip` for its
+    /// archive.
     pub fn is_replaceable(&self, number: InodeNumber, inode: &Inode) -> bool {
-        !self.enforced || !self.is_sealed(number) && inode.file().is_some_and(|file| file.size == 0)
+        let is_empty_file = inode.file().is_some_and(|file| file.size == 0);
+        !self.enforced || (!self.is_sealed(number) && is_empty_file)
     }
 
-    /// Allows and notes the removal of one of an inode's names.
+    /// Checks that one of an inode's names may be removed, and records that it is.
     pub fn remove(
         &mut self,
         directory: InodeNumber,
@@ -95,13 +103,13 @@ impl Worm {
         Ok(())
     }
 
-    /// Allows and notes a rename, given what has the new name now. A file does not become temporary
-    /// by being given such a name.
+    /// Checks a rename, and records it. `taken` is the inode that has the new name now, if any. A
+    /// file does not become temporary by being renamed to a temporary name.
     pub fn rename(
         &mut self,
         number: InodeNumber,
-        from: &Entry,
-        to: &Entry,
+        from: &EntryKey,
+        to: &EntryKey,
         taken: Option<&(InodeNumber, Inode)>,
     ) -> Result<()> {
         allow(taken.is_none_or(|(other, inode)| self.is_replaceable(*other, inode)))?;

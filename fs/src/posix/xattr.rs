@@ -10,23 +10,24 @@ use crate::space::Need;
 use crate::state::State;
 use crate::{Error, Filesystem, Result};
 
-static CAPABILITIES: LazyLock<XattrName> = LazyLock::new(|| known(b"security.capability"));
+static CAPABILITIES: LazyLock<XattrName> = LazyLock::new(|| constant_name(b"security.capability"));
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
-/// The kernel cannot list more names than this, so no more can be set.
+/// The kernel cannot return a longer list of names than this, so no more may be set.
 const MAX_LIST_BYTES: usize = 64 << 10;
 
 /// Whether an attribute that is set may, or must, exist already.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum XattrMode {
-    /// Either.
+    /// It may exist or not.
     Any,
-    /// It must not.
+    /// It must not exist.
     Create,
-    /// It must.
+    /// It must exist.
     Replace,
 }
 
-pub(super) fn known(name: &[u8]) -> XattrName {
+/// One of the attribute names that are written in this crate.
+pub(super) fn constant_name(name: &[u8]) -> XattrName {
     XattrName::new(name).expect("our names are valid")
 }
 
@@ -40,14 +41,14 @@ fn parse_name(bytes: &[u8]) -> Result<XattrName> {
 }
 
 impl Filesystem {
-    /// An attribute's value. Some that are never listed can be asked for too: a file's digest and
-    /// place, and what scripts for LTFS read.
+    /// The value of an extended attribute. Some computed attributes can be read although they are
+    /// never listed: a file's digest and position on tape, and those that scripts for LTFS read.
     pub fn xattr(&self, number: InodeNumber, name: &[u8]) -> Result<Vec<u8>> {
         let state = self.shared.lock();
         let value = match (Computed::named(name), parse_name(name)) {
             (None, name) => state.tree.xattr(number, &name?)?,
             (Some(computed), name) => {
-                // A file that was copied here with an attribute of LTFS's keeps its own value.
+                // A stored value comes first: the file may have been copied here with one.
                 let stored = name.map_or(Ok(None), |name| state.tree.xattr(number, &name))?;
                 stored.or(state.compute(number, computed)?.map(String::into_bytes))
             }
@@ -60,13 +61,13 @@ impl Filesystem {
         Ok(self.shared.lock().tree.xattr_names(number)?)
     }
 
-    /// Whether setting the attribute `name` is LTFS's way to ask for [`Filesystem::sync`].
+    /// Whether setting the attribute `name` is how LTFS is asked to sync.
     pub(crate) fn is_sync_request(name: &[u8]) -> bool {
         Computed::named(name) == Some(Computed::Sync)
     }
 
-    /// Sets an attribute. An access ACL sets the mode too. Setting `user.ltfs.sync` stores nothing,
-    /// and is [`Filesystem::sync`].
+    /// Sets an extended attribute. Setting an access ACL sets the mode too. Setting
+    /// `user.ltfs.sync` stores nothing, and does what [`Filesystem::sync`] does.
     pub fn set_xattr(
         &self,
         number: InodeNumber,
@@ -82,10 +83,8 @@ impl Filesystem {
         }
         let name = parse_name(name)?;
         let is_acl = name == *acl::ACCESS || name == *acl::DEFAULT;
-        let acl = is_acl
-            .then(|| Acl::parse(value.to_vec()))
-            .transpose()?
-            .filter(|_| name == *acl::ACCESS);
+        let acl = if is_acl { Some(Acl::parse(value.to_vec())?) } else { None };
+        let access_acl = acl.filter(|_| name == *acl::ACCESS);
         self.change(Need::Growth, |state| {
             let mut inode = state.tree.inode(number)?;
             match (state.tree.xattr(number, &name)?, mode) {
@@ -98,15 +97,12 @@ impl Filesystem {
                 _ => {}
             }
             state.require_room_to_grow(number, Growth::Xattr(&name, value), Need::Growth)?;
-            inode.permissions = acl
-                .as_ref()
-                .map_or(inode.permissions, |acl| inode.permissions & !0o777 | acl.mode());
-            state.store_xattr(
-                number,
-                inode,
-                &name,
-                acl.as_ref().map_or(Some(value), Acl::beyond_mode),
-            )
+            let mut stored = Some(value);
+            if let Some(acl) = &access_acl {
+                inode.permissions = (inode.permissions & !0o777) | acl.mode();
+                stored = acl.bytes_to_store();
+            }
+            state.store_xattr(number, inode, &name, stored)
         })
     }
 
@@ -126,10 +122,13 @@ impl Filesystem {
 }
 
 impl State {
+    /// The length of what `listxattr` returns: every name, each with a NUL after it.
     fn list_bytes(&self, number: InodeNumber) -> Result<usize> {
         Ok(self.tree.xattr_names(number)?.iter().map(|name| name.len() + 1).sum())
     }
 
+    /// Stores `inode` and sets or removes one attribute. For an inode that WORM has sealed, this
+    /// succeeds only if it would change nothing.
     fn store_xattr(
         &mut self,
         number: InodeNumber,
@@ -146,8 +145,8 @@ impl State {
         self.put_changed(number, inode).map(drop)
     }
 
-    /// A file that is written loses its capabilities. The kernel sees to that only for writes that
-    /// go through its cache.
+    /// Removes a file's capabilities, as a write must. The kernel does that itself only for writes
+    /// that go through its page cache.
     pub(crate) fn drop_capabilities(&mut self, number: InodeNumber) -> Result<()> {
         if self.tree.xattr(number, &CAPABILITIES)?.is_some() {
             self.tree.set_xattr(number, &CAPABILITIES, None)?;
