@@ -1,7 +1,8 @@
-//! Each FUSE request as a call on the filesystem. One thread serves them all, and never waits:
-//! whatever needs the tape is answered later, from another.
+//! Turns each FUSE request into a call on the filesystem. One thread serves all requests and never
+//! waits: a request that needs the tape is answered later, from another thread.
 //!
-//! Locks are not here because the kernel keeps them itself for a filesystem that does not.
+//! There is no code for file locks, because the kernel keeps them itself for a filesystem that does
+//! not.
 
 use std::ffi::OsStr;
 use std::io;
@@ -20,11 +21,13 @@ use super::handles::{self, Handles};
 use crate::threads::spawn;
 use crate::{AttributeChanges, Attributes, Creation, Error, Filesystem, Listing, Result};
 
-/// Nothing changes a volume behind the kernel's back, so what it has cached stays true.
-const CACHED: &Duration = &Duration::from_secs(365 * 24 * 3600);
-/// Inode numbers are never reused.
-const FIRST_USE: Generation = Generation(0);
+/// How long the kernel may cache names and attributes. Every change to a volume goes through the
+/// kernel, so what it has cached stays true.
+const CACHE_TTL: &Duration = &Duration::from_secs(365 * 24 * 3600);
+/// FUSE's count of the reuses of an inode number, not a volume's generation. Ours are never reused.
+const INODE_GENERATION: Generation = Generation(0);
 const STATFS_UNIT_BYTES: u32 = 4096;
+/// A read up to this size counts towards a burst of small requests.
 const SMALL_READ_BYTES: u32 = 32 << 10;
 const SET_GROUP_ID: u16 = libc::S_ISGID as u16;
 
@@ -44,7 +47,7 @@ impl Adapter {
         Self { filesystem, notifier, bursts, handles: Mutex::default() }
     }
 
-    fn make(
+    fn create_inode(
         &self,
         (parent, name): (INodeNo, Option<&OsStr>),
         content: Result<Content>,
@@ -79,17 +82,19 @@ impl Adapter {
         });
         match opened {
             Ok((made, (handle, flags))) => {
-                reply.created(CACHED, &file_attr(&made), FIRST_USE, handle, flags)
+                reply.created(CACHE_TTL, &file_attr(&made), INODE_GENERATION, handle, flags)
             }
             Err(error) => reply.error(errno(error)),
         }
     }
 
+    /// Answers `setattr`.
+    ///
     /// Pages that were changed through `mmap` arrive as writes at some later time, and would undo a
-    /// modification time that is set now. So the kernel is made to hand them over first. That takes
-    /// another thread, since this one must answer the writes.
+    /// modification time that is set now. So the kernel is first made to write them back. That
+    /// takes another thread, since this one must answer the writes.
     fn set_attributes(&self, node: INodeNo, changes: AttributeChanges, reply: ReplyAttr) {
-        // During a truncation the kernel holds writes back, and the time that it sets is the present.
+        // A truncation needs none of this: the kernel blocks writes, and sets the time to now.
         let needs_pages = changes.modified.is_some()
             && changes.size.is_none()
             && self.handles.lock().may_have_dirty_pages(number(node));
@@ -105,7 +110,8 @@ impl Adapter {
         });
     }
 
-    /// The kernel leaves this to us for a direct write, and would go on believing the old mode.
+    /// Clears a file's set-ID bits, which the kernel leaves to us for a direct write. The kernel is
+    /// then told to drop the mode that it has cached.
     fn drop_set_id_bits(&self, node: INodeNo) -> Result<()> {
         if self.filesystem.drop_set_id_bits(number(node))?
             && let Some(notifier) = self.notifier.get()
@@ -116,7 +122,8 @@ impl Adapter {
         Ok(())
     }
 
-    /// Setting an ACL is a change of mode, which clears set-group for somebody outside the group.
+    /// Clears the set-group-ID bit if the caller is outside the file's group. Setting an access ACL
+    /// is a change of mode, and POSIX asks this of any such change.
     fn after_access_acl(&self, request: &Request, node: INodeNo) -> Result<()> {
         let inode = self.filesystem.attributes(number(node))?.inode;
         if inode.permissions & SET_GROUP_ID != 0 && !convert::acts_for_group(request, inode.group) {
@@ -139,14 +146,14 @@ fn reply_empty(result: Result<()>, reply: ReplyEmpty) {
 
 fn reply_entry(result: Result<Attributes>, reply: ReplyEntry) {
     match result {
-        Ok(attributes) => reply.entry(CACHED, &file_attr(&attributes), FIRST_USE),
+        Ok(attributes) => reply.entry(CACHE_TTL, &file_attr(&attributes), INODE_GENERATION),
         Err(error) => reply.error(errno(error)),
     }
 }
 
 fn reply_attributes(result: Result<Attributes>, reply: ReplyAttr) {
     match result {
-        Ok(attributes) => reply.attr(CACHED, &file_attr(&attributes)),
+        Ok(attributes) => reply.attr(CACHE_TTL, &file_attr(&attributes)),
         Err(error) => reply.error(errno(error)),
     }
 }
@@ -165,8 +172,9 @@ fn reply_listing(
     mut reply: ReplyDirectoryPlus,
 ) {
     let result = filesystem.read_directory(listing, offset, |entry| {
-        let (attr, name) = (file_attr(entry.attributes), OsStr::from_bytes(entry.name));
-        !reply.add(attr.ino, entry.next_offset, name, CACHED, &attr, FIRST_USE)
+        let attr = file_attr(entry.attributes);
+        let name = OsStr::from_bytes(entry.name);
+        !reply.add(attr.ino, entry.next_offset, name, CACHE_TTL, &attr, INODE_GENERATION)
     });
     match result {
         Ok(()) => reply.ok(),
@@ -174,10 +182,11 @@ fn reply_listing(
     }
 }
 
-fn reply_xattr(result: Result<Vec<u8>>, room: u32, reply: ReplyXattr) {
+/// Replies with the bytes, or only with their length if the caller's buffer has size zero.
+fn reply_xattr(result: Result<Vec<u8>>, buffer_bytes: u32, reply: ReplyXattr) {
     match result {
-        Ok(bytes) if room == 0 => reply.size(bytes.len() as u32),
-        Ok(bytes) if bytes.len() > room as usize => reply.error(Errno::ERANGE),
+        Ok(bytes) if buffer_bytes == 0 => reply.size(bytes.len() as u32),
+        Ok(bytes) if bytes.len() > buffer_bytes as usize => reply.error(Errno::ERANGE),
         Ok(bytes) => reply.data(&bytes),
         Err(error) => reply.error(errno(error)),
     }
@@ -192,7 +201,7 @@ impl fuser::Filesystem for Adapter {
         let helpful = InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
-        let wanted = needed | helpful & config.capabilities();
+        let wanted = needed | (helpful & config.capabilities());
         self.handles.get_mut().direct_is_safe = wanted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
         config.add_capabilities(wanted).map_err(|_| io::Error::other("Linux 4.9 or later is needed"))
     }
@@ -200,7 +209,7 @@ impl fuser::Filesystem for Adapter {
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         self.bursts.note_call(request.pid());
         match self.filesystem.lookup(number(parent), name.as_bytes()) {
-            Err(Error::NotFound) => reply.entry(CACHED, &convert::ABSENT, FIRST_USE),
+            Err(Error::NotFound) => reply.entry(CACHE_TTL, &convert::ABSENT, INODE_GENERATION),
             result => reply_entry(result, reply),
         }
     }
@@ -244,7 +253,7 @@ impl fuser::Filesystem for Adapter {
         owner: Owner, reply: ReplyEntry,
     ) {
         let content = convert::content(mode, device);
-        reply_entry(self.make((parent, Some(name)), content, (mode, umask), owner), reply);
+        reply_entry(self.create_inode((parent, Some(name)), content, (mode, umask), owner), reply);
     }
 
     fn mkdir(
@@ -252,7 +261,7 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let content = Ok(Content::Directory(number(parent)));
-        reply_entry(self.make((parent, Some(name)), content, (mode, umask), owner), reply);
+        reply_entry(self.create_inode((parent, Some(name)), content, (mode, umask), owner), reply);
     }
 
     fn symlink(
@@ -260,7 +269,7 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let content = Ok(Content::symlink(target.as_os_str().as_bytes()));
-        reply_entry(self.make((parent, Some(name)), content, (0o777, 0), owner), reply);
+        reply_entry(self.create_inode((parent, Some(name)), content, (0o777, 0), owner), reply);
     }
 
     fn create(
@@ -270,7 +279,7 @@ impl fuser::Filesystem for Adapter {
         let is_open = |number| self.handles.lock().is_open(number);
         let allowed = self.filesystem.refuse_futile_temporary(number(parent), name.as_bytes(), is_open);
         let content = allowed.and(convert::content(mode, 0));
-        let made = self.make((parent, Some(name)), content, (mode, umask), owner);
+        let made = self.create_inode((parent, Some(name)), content, (mode, umask), owner);
         self.reply_created(made, flags, reply);
     }
 
@@ -278,7 +287,8 @@ impl fuser::Filesystem for Adapter {
         &self, _: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32, _: bool,
         owner: Owner, reply: ReplyCreate,
     ) {
-        let made = self.make((parent, None), convert::content(mode, 0), (mode, umask), owner);
+        let content = convert::content(mode, 0);
+        let made = self.create_inode((parent, None), content, (mode, umask), owner);
         self.reply_created(made, flags, reply);
     }
 
@@ -397,9 +407,12 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let (space, unit) = (self.filesystem.space(), STATFS_UNIT_BYTES);
-        let [total, free] = [space.total_bytes, space.free_bytes].map(|bytes| bytes / u64::from(unit));
-        let (inodes, name_bytes) = (space.inodes + space.free_inodes, Name::MAX_BYTES as u32);
+        let space = self.filesystem.space();
+        let unit = STATFS_UNIT_BYTES;
+        let total = space.total_bytes / u64::from(unit);
+        let free = space.free_bytes / u64::from(unit);
+        let inodes = space.inodes + space.free_inodes;
+        let name_bytes = Name::MAX_BYTES as u32;
         reply.statfs(total, free, free, inodes, space.free_inodes, unit, name_bytes, unit);
     }
 
@@ -418,16 +431,18 @@ impl fuser::Filesystem for Adapter {
         reply_empty(result, reply);
     }
 
-    fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        reply_xattr(self.filesystem.xattr(number(node), name.as_bytes()), room, reply);
+    fn getxattr(
+        &self, _: &Request, node: INodeNo, name: &OsStr, buffer_bytes: u32, reply: ReplyXattr,
+    ) {
+        reply_xattr(self.filesystem.xattr(number(node), name.as_bytes()), buffer_bytes, reply);
     }
 
-    fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
+    fn listxattr(&self, request: &Request, node: INodeNo, buffer_bytes: u32, reply: ReplyXattr) {
         let list = self.filesystem.xattr_names(number(node)).map(|mut names| {
             names.retain(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
             names.iter().flat_map(|name| name.iter().chain(&[0])).copied().collect()
         });
-        reply_xattr(list, room, reply);
+        reply_xattr(list, buffer_bytes, reply);
     }
 
     fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -457,12 +472,14 @@ impl fuser::Filesystem for Adapter {
         &self, _: &Request, source: INodeNo, _: FileHandle, from: u64, target: INodeNo,
         _: FileHandle, to: u64, length: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
     ) {
-        // The reply counts in 32 bits.
-        let (from, to, length) = ((number(source), from), (number(target), to), length.min(1 << 30));
+        let from = (number(source), from);
+        let to = (number(target), to);
+        // The reply has only 32 bits for the count.
+        let length = length.min(1 << 30);
         reply_written(self.filesystem.share_range(from, to, length), reply);
     }
 
-    /// No `ioctl` is ours, and tools expect this answer from a file that lacks the one they try.
+    /// tapefs has no `ioctl`. ENOTTY is what tools expect from a file that lacks the one they try.
     fn ioctl(
         &self, _: &Request, _: INodeNo, _: FileHandle, _: IoctlFlags, _: u32, _: &[u8], _: u32,
         reply: ReplyIoctl,

@@ -1,4 +1,4 @@
-//! The kernel's types and flags, to and from ours.
+//! Converts between the kernel's types and flags and ours.
 
 use std::time::SystemTime;
 
@@ -46,7 +46,8 @@ pub fn file_attr(Attributes { number, inode, data_bytes }: &Attributes) -> FileA
     }
 }
 
-/// Inode 0: the answer that lets the kernel remember that a name does not exist.
+/// The attributes of inode 0. As the reply to a lookup, they let the kernel cache that the name
+/// does not exist.
 pub const ABSENT: FileAttr = FileAttr {
     ino: INodeNo(0),
     size: 0,
@@ -65,7 +66,7 @@ pub const ABSENT: FileAttr = FileAttr {
     flags: 0,
 };
 
-/// What `mknod` makes.
+/// The content of the inode that `mknod` creates for `mode`.
 pub fn content(mode: u32, device: u32) -> Result<Content> {
     match mode & libc::S_IFMT {
         0 | libc::S_IFREG => Ok(Content::File(Default::default())),
@@ -121,7 +122,8 @@ pub fn xattr_mode(flags: i32) -> Result<XattrMode> {
     }
 }
 
-/// Whether the caller is root or a member of `group`. A request carries only the primary group.
+/// Whether the caller is root or a member of `group`. A request carries only the primary group, so
+/// the others are read from `/proc`.
 pub fn acts_for_group(request: &Request, group: u32) -> bool {
     let supplementary = || {
         let status =

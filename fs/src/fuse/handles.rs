@@ -1,8 +1,8 @@
-//! Which handles go through the kernel's page cache.
+//! Decides which handles go through the kernel's page cache, and which use direct I/O.
 //!
-//! Going past the cache is several times faster, so a handle that only writes does that, and so
-//! does one that only reads a very large file. A reader could then cache a page that a write in
-//! flight is about to change, so all the handles that a file has at one time go the same way.
+//! Direct I/O is several times faster. So a handle that only writes uses it, and so does one that
+//! only reads a very large file. If the two kinds were mixed, a reader could cache a page that a
+//! direct write is about to change. So a file's first handle decides for all that are open with it.
 
 use std::collections::HashMap;
 
@@ -11,19 +11,21 @@ use tapefs_index::InodeNumber;
 
 use crate::Access;
 
-/// A smaller file is worth caching: `rsync` reads one twice to update it.
+/// A file this large is read with direct I/O. A smaller one is worth caching: `rsync` reads a file
+/// twice to update it.
 const DIRECT_READ_BYTES: u64 = 1 << 30;
 
 #[derive(Default)]
 pub struct Handles {
-    /// Whether the kernel keeps `mmap` working, and its cache right, around direct handles.
+    /// Whether the kernel supports `mmap` on a direct handle, and keeps its page cache coherent.
     pub direct_is_safe: bool,
     open: HashMap<InodeNumber, OpenFile>,
 }
 
 struct OpenFile {
     handles: u64,
-    /// Those of them that both read and write, as one must for a shared, writable `mmap`.
+    /// How many of them are open for both reading and writing, which a shared, writable `mmap`
+    /// needs.
     mappable_handles: u64,
     is_direct: bool,
 }
@@ -36,7 +38,8 @@ pub fn access(flags: OpenFlags) -> Access {
     if flags.acc_mode() == OpenAccMode::O_RDONLY { Access::Read } else { Access::Write }
 }
 
-/// A handle's number is only its access, since `F_SETFL` cannot change that.
+/// The access that a handle was opened with. A handle's number encodes that and nothing else, which
+/// is enough because `F_SETFL` cannot change it.
 pub fn access_of(handle: FileHandle) -> Access {
     if handle.0 == Access::Write as u64 { Access::Write } else { Access::Read }
 }
@@ -63,7 +66,7 @@ impl Handles {
         file.mappable_handles += u64::from(is_mappable(flags));
         let mut reply =
             if file.is_direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::FOPEN_KEEP_CACHE };
-        // Closing a reader has nothing to report.
+        // Closing a read-only handle has no error to report, so it needs no flush request.
         reply.set(FopenFlags::FOPEN_NOFLUSH, access(flags) == Access::Read);
         (FileHandle(access(flags) as u64), reply)
     }

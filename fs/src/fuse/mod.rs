@@ -1,4 +1,5 @@
-//! The only code that knows `fuser`. It translates, and decides how the kernel caches.
+//! The FUSE adapter, which is the only code that knows `fuser`. It translates requests into calls
+//! on the filesystem, and decides what the kernel may cache.
 
 mod adapter;
 mod burst;
@@ -20,14 +21,17 @@ use burst::BurstScheduler;
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct MountOptions {
-    /// Users other than the one who mounted it may come in.
+    /// Users other than the one who mounted it may use the mount.
     pub allow_other: bool,
-    /// No program in it may be run.
+    /// No program in the mount may be run.
     pub no_exec: bool,
 }
 
 /// A mount that is waiting to be served. Dropping it unmounts.
-pub struct Session(fuser::Session<Adapter>, Arc<BurstScheduler>);
+pub struct Session {
+    fuse: fuser::Session<Adapter>,
+    bursts: Arc<BurstScheduler>,
+}
 
 impl Session {
     /// The type that the mount table shows.
@@ -44,7 +48,7 @@ impl Session {
         let mut config = Config::default();
         config.mount_options = vec![
             MountOption::FSName(source.to_owned()),
-            // As `Subtype` it would be dropped when root mounts without the helper.
+            // `MountOption::Subtype` would be dropped when root mounts without `fusermount`.
             MountOption::CUSTOM("subtype=tapefs".to_owned()),
             MountOption::DefaultPermissions,
             MountOption::NoAtime,
@@ -54,22 +58,23 @@ impl Session {
             if filesystem.status().read_only { MountOption::RO } else { MountOption::RW },
         ];
         config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
-        let (notifier, bursts) = (Arc::new(OnceLock::new()), Arc::<BurstScheduler>::default());
+        let notifier = Arc::new(OnceLock::new());
+        let bursts = Arc::<BurstScheduler>::default();
         let session = fuser::Session::new(
             Adapter::new(filesystem, notifier.clone(), bursts.clone()),
             directory,
             &config,
         )?;
         notifier.get_or_init(|| session.notifier());
-        Ok(Self(session, bursts))
+        Ok(Self { fuse: session, bursts })
     }
 
     /// Answers the kernel until the directory is unmounted. Closing the filesystem is left to the
     /// caller, who can report how that went.
     pub fn serve(self) -> io::Result<()> {
-        self.1.begin(self.0.as_fd().try_clone_to_owned()?);
-        let result = self.0.run();
-        self.1.end();
+        self.bursts.begin(self.fuse.as_fd().try_clone_to_owned()?);
+        let result = self.fuse.run();
+        self.bursts.end();
         result
     }
 }

@@ -1,4 +1,5 @@
-//! A thread that keeps one core from sleeping, and yields it to any other that wants it.
+//! A thread that spins on one core to keep it from sleeping. It runs at idle priority, so any other
+//! thread that wants the core gets it.
 
 use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
 
@@ -16,7 +17,7 @@ impl IdleSpinner {
         Self { core: None, cores }
     }
 
-    /// With None it sleeps. Returns whether that is a change.
+    /// Makes the thread spin on `core`, or sleep if that is None. Returns whether this is a change.
     pub fn move_to(&mut self, core: Option<usize>) -> bool {
         let moves = std::mem::replace(&mut self.core, core) != core;
         if moves {
@@ -34,10 +35,19 @@ fn keep_awake(cores: &Receiver<Option<usize>>) {
     while let Ok(mut wanted) = cores.recv() {
         while let Some(core) = wanted {
             spinner.pin(core);
-            // No pause hint: a hypervisor would take the core away.
-            let mut next = std::iter::repeat_with(|| cores.try_recv());
-            wanted =
-                next.find(|next| *next != Err(TryRecvError::Empty)).and_then(|next| next.ok()?);
+            wanted = spin_until_moved(cores);
+        }
+    }
+}
+
+/// Spins until it is told the next core. None means that it should sleep, or end.
+fn spin_until_moved(cores: &Receiver<Option<usize>>) -> Option<usize> {
+    loop {
+        match cores.try_recv() {
+            Ok(core) => return core,
+            Err(TryRecvError::Disconnected) => return None,
+            // No pause hint is given, since a hypervisor would answer it by taking the core away.
+            Err(TryRecvError::Empty) => {}
         }
     }
 }

@@ -1,9 +1,17 @@
-//! Getting through a burst of small requests without waking another core for each.
+//! Speeds up bursts of small requests, by not waking a sleeping core for each one.
 //!
-//! A program that works on small files waits for a dozen answers a file, and two cores wake each
-//! other for every one. That costs more than all the rest. So while requests come thick and fast,
-//! the request thread shares its caller's core, or if it may not, keeps both cores awake. Either
-//! stops within a few milliseconds of the last request.
+//! A program that works on small files waits for a dozen replies for each file. If it and the
+//! request thread are on different cores, each core sleeps while the other works, and waking it
+//! costs more than the request does.
+//!
+//! A monitor thread counts small requests in ticks of a few milliseconds. While there are enough of
+//! them in each tick, it applies one of two strategies:
+//!
+//! - [`CoreSharing`] moves the request thread onto the caller's core. It needs the privilege to
+//!   leave idle priority again.
+//! - [`Polling`] needs no privilege, and keeps both cores awake.
+//!
+//! Either stops at the first quiet tick, and the monitor sleeps while there are no requests.
 
 mod core_sharing;
 mod idle_spinner;
@@ -25,22 +33,24 @@ use task::Task;
 
 const TICK: Duration = Duration::from_millis(4);
 
-/// So many lookups, opens and small reads in a tick are a burst.
+/// This many lookups, opens and small reads in one tick are a burst.
 const BURST_CALLS: u64 = 6;
 
+/// A way to avoid waking a core for each request.
 trait Strategy {
     /// Called at each tick of a burst, with the core that the last request came from.
     fn engage(&mut self, core: usize);
-    /// Called at every other tick.
+    /// Called at each tick that is not part of a burst.
     fn relax(&mut self);
 }
 
 #[derive(Default)]
 pub struct BurstScheduler {
+    /// How many small requests there have been in this tick.
     calls: AtomicU64,
     /// The thread that made the last of them.
     caller: AtomicU32,
-    /// The thread that answers them.
+    /// The request thread, which answers them.
     server: OnceLock<Task>,
     ended: AtomicBool,
     monitor: OnceLock<Thread>,
@@ -52,25 +62,33 @@ impl BurstScheduler {
         self.server.get_or_init(Task::current);
         self.caller.store(caller, Relaxed);
         if self.calls.fetch_add(1, Relaxed) == 0 {
-            self.monitor.get().map(Thread::unpark);
+            self.wake_monitor();
         }
     }
 
-    /// Watches over the requests on `device` until [`BurstScheduler::end`]. On one core it does nothing.
+    /// Starts the monitor for the requests on the FUSE `device`, until [`BurstScheduler::end`]. On
+    /// a machine with one core this does nothing.
     pub fn begin(self: &Arc<Self>, device: OwnedFd) {
         if thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
             let bursts = self.clone();
-            let monitor = crate::threads::spawn("burst-monitor", move || bursts.watch(device));
+            let monitor =
+                crate::threads::spawn("burst-monitor", move || bursts.run_monitor(device));
             self.monitor.get_or_init(|| monitor.thread().clone());
         }
     }
 
     pub fn end(&self) {
         self.ended.store(true, Relaxed);
-        self.monitor.get().map(Thread::unpark);
+        self.wake_monitor();
     }
 
-    fn watch(&self, device: OwnedFd) {
+    fn wake_monitor(&self) {
+        if let Some(monitor) = self.monitor.get() {
+            monitor.unpark();
+        }
+    }
+
+    fn run_monitor(&self, device: OwnedFd) {
         while self.server.get().is_none() && !self.ended.load(Relaxed) {
             thread::park();
         }

@@ -1,4 +1,5 @@
-//! The request thread polls for the next request, and the caller's core is kept awake.
+//! The strategy for a daemon without privileges: during a burst the request thread polls for the
+//! next request, and a spinner keeps the caller's core awake.
 
 use std::os::fd::OwnedFd;
 
@@ -19,7 +20,8 @@ impl Polling {
 
     fn move_to(&mut self, core: Option<usize>) {
         if self.spinner.move_to(core) {
-            // `fuser` reads again at once when there is nothing to read. This only saves time.
+            // When the device does not block, `fuser` retries an empty read at once. A failure to
+            // set that only costs speed.
             _ = ioctl_fionbio(&self.device, core.is_some());
         }
     }
