@@ -101,12 +101,8 @@ impl Filesystem {
             state.write(number, offset, &bytes[..count])?;
             state.holds_own_cartridge |= offset == 0 && self.disk.is_own_file(bytes);
             let hash_thread = state.writers.backlogged_thread(number);
-            Ok((
-                count,
-                state.streamer.clone(),
-                state.room().buffer_limit(QUEUED_BYTES),
-                hash_thread,
-            ))
+            let queue_limit = state.room().buffer_limit(QUEUED_BYTES);
+            Ok((count, state.streamer.clone(), queue_limit, hash_thread))
         });
         match staged {
             Ok((count, streamer, queue_limit, hash_thread)) => {

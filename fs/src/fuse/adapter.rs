@@ -202,8 +202,10 @@ impl fuser::Filesystem for Adapter {
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
         let wanted = needed | (helpful & config.capabilities());
-        self.handles.get_mut().direct_is_safe = wanted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
-        config.add_capabilities(wanted).map_err(|_| io::Error::other("Linux 4.9 or later is needed"))
+        let direct_is_safe = wanted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
+        self.handles.get_mut().direct_is_safe = direct_is_safe;
+        let added = config.add_capabilities(wanted);
+        added.map_err(|_| io::Error::other("Linux 4.9 or later is needed"))
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -277,7 +279,8 @@ impl fuser::Filesystem for Adapter {
         _: bool, owner: Owner, reply: ReplyCreate,
     ) {
         let is_open = |number| self.handles.lock().is_open(number);
-        let allowed = self.filesystem.refuse_futile_temporary(number(parent), name.as_bytes(), is_open);
+        let allowed =
+            self.filesystem.refuse_futile_temporary(number(parent), name.as_bytes(), is_open);
         let content = allowed.and(convert::content(mode, 0));
         let made = self.create_inode((parent, Some(name)), content, (mode, umask), owner);
         self.reply_created(made, flags, reply);
@@ -352,12 +355,13 @@ impl fuser::Filesystem for Adapter {
         }
         // The kernel follows a synchronous write with an fsync only if it went through its cache.
         let to_sync = (open_flags.0 & libc::O_DSYNC != 0).then(|| self.filesystem.clone());
-        self.filesystem.write_then(number(node), offset, bytes, move |result| match (result, to_sync) {
+        let done = move |result: Result<usize>| match (result, to_sync) {
             (Ok(count), Some(filesystem)) => filesystem.sync_then(move |synced| {
                 reply_written(synced.map(|()| count as u64), reply)
             }),
             (result, _) => reply_written(result.map(|count| count as u64), reply),
-        });
+        };
+        self.filesystem.write_then(number(node), offset, bytes, done);
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {

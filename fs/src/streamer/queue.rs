@@ -212,8 +212,7 @@ impl Queue {
                 None
             }
         };
-        self.turn =
-            Turn::Writing { jobs_left: jobs_left.map(|jobs_left| jobs_left.saturating_sub(count)) };
+        self.turn = Turn::Writing { jobs_left: jobs_left.map(|left| left.saturating_sub(count)) };
         self.jobs.drain(..count).collect()
     }
 
@@ -231,7 +230,8 @@ impl Queue {
     }
 
     /// The nearest wanted block ahead of the head, or the lowest if none is ahead. The distances
-    /// wrap, which puts every block behind the head after all those ahead of it.
+    /// wrap, which puts every block behind the head after all those ahead of it. After a long run,
+    /// it is instead the block that the oldest read waits for.
     fn next_target(&mut self) -> Option<Block> {
         let mut asked = self.reads.iter().filter_map(PendingRead::first_missing);
         let Turn::Reading { head, run } = &mut self.turn else { return asked.min() };
