@@ -1,78 +1,42 @@
-//! The thread that turns changes into generations.
+//! The thread that writes the tree's changes to the log, each batch as a new generation.
 //!
-//! It holds the tree only to take the changes and, once they are encoded, to give them their place
-//! in the log. Writers carry on in between, and their data simply precedes the entry.
+//! A commit has four steps:
+//!
+//! 1. Under the state's lock, spill all staged data and take the changes from the tree.
+//! 2. Without the lock, encode them. Callers carry on meanwhile, and their changes belong to the
+//!    next commit. Any data that they spill simply comes before this log entry on tape.
+//! 3. Under the lock, give the log entry its place in the log, and queue it.
+//! 4. Without the lock, wait until the drive has flushed it.
+//!
+//! Recovery replays every commit since the last snapshot. When those have grown large, the commit
+//! is followed by a new snapshot of the whole tree.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::MutexGuard;
-use tapefs_index::{Generation, Reason, Tree};
+use tapefs_index::{Reason, Tree};
+use tracing::{Level, debug, info};
 
 use crate::Result;
-use crate::filesystem::wait;
-use crate::space::Need;
 use crate::state::{Phase, Shared, State};
-use crate::streamer::Done;
+use crate::threads::wait;
 
-pub struct Commits {
-    pub durable: Generation,
-    /// Callers of sync, who are answered by the next commit to start.
-    pub waiting: Vec<Done>,
-    /// What the history is to call that commit.
-    pub requested_reason: Reason,
-    /// The weight of the changes that have been taken from the tree, until they are queued.
-    pub encoding_bytes: u64,
-    /// When the oldest uncommitted change has waited long enough.
-    due: Option<Instant>,
-    in_progress: bool,
-    interval: Duration,
-}
-
-impl Commits {
-    pub fn new(durable: Generation, interval: Duration) -> Self {
-        Self {
-            durable,
-            waiting: Vec::new(),
-            requested_reason: Reason::Sync,
-            encoding_bytes: 0,
-            due: None,
-            in_progress: false,
-            interval,
-        }
-    }
-
-    /// Starts the clock, if anything has changed. True if it was not already running.
-    pub fn note_change(&mut self, changed_bytes: u64) -> bool {
-        let first = changed_bytes > 0 && self.due.is_none();
-        if first {
-            self.schedule();
-        }
-        first
-    }
-
-    /// Starts the clock, unless it is running.
-    pub fn schedule(&mut self) {
-        self.due.get_or_insert_with(|| Instant::now() + self.interval);
-    }
-
-    /// Whether some change is not yet safe on tape.
-    pub fn is_behind(&self) -> bool {
-        self.due.is_some() || self.in_progress
-    }
-}
-
+/// Commits whenever there is a reason to, and returns after the commit that closes the filesystem.
 pub fn run(shared: &Shared) {
     let mut state = shared.lock();
     loop {
         let reason = wait_for_reason(shared, &mut state);
         let is_last = state.phase == Phase::Closed;
-        let waiting = std::mem::take(&mut state.commits.waiting);
+        let waiters = state.commits.take_waiters();
         let committed = commit(&mut state, reason);
-        let committed = state.guard(committed);
+        let committed = state.fail_on_index_error(committed);
+        if let Err(error) = &committed {
+            info!(?reason, %error, "the commit failed");
+        }
         MutexGuard::unlocked(&mut state, || {
-            waiting
-                .into_iter()
-                .for_each(|done| done(committed.as_ref().map(drop).map_err(Clone::clone)));
+            for done in waiters {
+                done(committed.as_ref().map(drop).map_err(Clone::clone));
+            }
         });
         if let Ok(Some(frozen)) = committed {
             snapshot(&mut state, frozen);
@@ -83,54 +47,68 @@ pub fn run(shared: &Shared) {
     }
 }
 
+/// Sleeps until a commit should begin, and returns why it should.
 fn wait_for_reason(shared: &Shared, state: &mut MutexGuard<'_, State>) -> Reason {
     loop {
-        match state.commits.due {
-            _ if state.phase == Phase::Closed => return Reason::Unmount,
-            _ if !state.commits.waiting.is_empty() => return state.commits.requested_reason,
-            Some(due) if due <= Instant::now() || state.is_commit_pressing() => {
-                return Reason::Automatic;
-            }
-            Some(due) => drop(shared.committer.wait_until(state, due)),
-            None => shared.committer.wait(state),
+        if state.phase == Phase::Closed {
+            return Reason::Unmount;
         }
+        if let Some(reason) = state.commits.requested() {
+            return reason;
+        }
+        let Some(due) = state.commits.due() else {
+            shared.wake_committer.wait(state);
+            continue;
+        };
+        if due <= Instant::now() || state.is_commit_urgent() {
+            return Reason::Automatic;
+        }
+        shared.wake_committer.wait_until(state, due);
     }
 }
 
-/// Makes the changes durable, if there are any. Returns the tree as committed if a snapshot is due.
+/// Makes the changes durable, if there are any. If a snapshot is due, returns a copy of the tree as
+/// it was committed.
 fn commit(state: &mut MutexGuard<'_, State>, reason: Reason) -> Result<Option<Tree>> {
+    let started = tracing::enabled!(Level::INFO).then(Instant::now);
     wait_for_digests(state)?;
-    state.commits.in_progress |= state.commits.due.take().is_some();
-    state.streamer.failure().map_or(Ok(()), Err)?;
-    if !state.commits.in_progress {
+    let has_work = state.commits.begin();
+    if let Some(failure) = state.streamer.failure() {
+        return Err(failure);
+    }
+    if !has_work {
         return Ok(None);
     }
     state.finish_writers()?;
-    state.commits.encoding_bytes = state.tree.changed_bytes();
-    if state.commits.encoding_bytes == 0 {
-        // It was scheduled for a digest that turned out not to be had.
-        state.commits.in_progress = false;
+    let changed_bytes = state.tree.changed_bytes();
+    if changed_bytes == 0 {
+        // The timer was started for a late digest, but the file turned out to get none.
+        state.commits.cancel();
         return Ok(None);
     }
+    state.commits.note_encoding(changed_bytes);
     let mut draft = state.tree.draft()?;
     let frozen = draft.snapshot.take();
-    let encoded = MutexGuard::unlocked(state, || draft.encode());
-    encoded.1.require_readable()?;
+    let (generation, body) = MutexGuard::unlocked(state, || draft.encode());
+    body.require_readable()?;
+    assert!(generation > state.tree.generation(), "generations only go up");
 
-    let State { packer, tree, commits, .. } = &mut **state;
-    packer.push_entry(|block| tree.seal_commit(encoded, reason, block));
-    commits.encoding_bytes = 0;
+    let State { writers, tree, .. } = &mut **state;
+    writers.append_log_entry(|block| tree.seal_commit((generation, body), reason, block));
+    state.commits.note_queued();
     flush(state)?;
-    (state.commits.durable, state.commits.in_progress) = (state.tree.generation(), false);
+    state.commits.note_durable(generation);
+    let elapsed_ms = started.map(|started| started.elapsed().as_millis());
+    info!(%generation, ?reason, changed_bytes, elapsed_ms, "committed");
     Ok(frozen)
 }
 
-/// Lets the files that have been closed go into the commit with their digests.
+/// Waits for the digests of the files that have been closed, so that they go into this commit.
 fn wait_for_digests(state: &mut MutexGuard<'_, State>) -> Result<()> {
     if state.streamer.failure().is_some() {
         return Ok(());
     }
-    if state.phase == Phase::Closed && state.commits.is_behind() {
+    if state.phase == Phase::Closed && state.commits.has_uncommitted() {
         state.finish_writers()?;
     }
     for late in state.writers.late_digests() {
@@ -139,21 +117,24 @@ fn wait_for_digests(state: &mut MutexGuard<'_, State>) -> Result<()> {
     Ok(())
 }
 
-/// A snapshot only saves time at the next recovery, so it never takes room that data could use.
+/// Writes a snapshot of `frozen`, the tree as last committed, if there is room to spare.
 fn snapshot(state: &mut MutexGuard<'_, State>, frozen: Tree) {
     let body = MutexGuard::unlocked(state, move || frozen.snapshot());
-    if body.fits_in(
-        (state.room_for(Need::Data) / 8).saturating_sub(state.streamer.gauges().tape.flush_bytes),
-    ) {
-        let State { packer, tree, .. } = &mut **state;
-        packer.push_entry(|block| tree.seal_snapshot(body, block));
-        // The streamer keeps a failure, for the next caller to hear of.
-        drop(flush(state));
+    let limit_bytes = state.room().snapshot_limit();
+    if !body.fits_in(limit_bytes) {
+        debug!(generation = %state.tree.generation(), limit_bytes, "skipped a snapshot for room");
+        return;
+    }
+    let State { writers, tree, .. } = &mut **state;
+    writers.append_log_entry(|block| tree.seal_snapshot(body, block));
+    // The streamer remembers a failure, and the next caller is told of it.
+    if flush(state).is_ok() {
+        info!(generation = %state.tree.generation(), "wrote a snapshot");
     }
 }
 
+/// Waits, without the lock, until everything that has been queued is safe on tape.
 fn flush(state: &mut MutexGuard<'_, State>) -> Result<()> {
-    state.ship();
     let streamer = state.streamer.clone();
     MutexGuard::unlocked(state, || wait(|done| streamer.flush_then(done)))
 }

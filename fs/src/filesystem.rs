@@ -1,67 +1,50 @@
-//! The filesystem's life: opening it, asking after it, syncing it and closing it.
+//! [`Filesystem`] as a whole: opening it, its status, admitting a change, syncing and closing.
 
 use std::sync::Arc;
-use std::sync::mpsc::sync_channel;
-use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
 use tapecore::Statistics;
 use tapecore::scsi::TapeAlert;
 use tapefs_index::{Format, Generation, Reason, Tree, Volume};
 
-use crate::disk::DiskGauge;
+use crate::disk::DiskMonitor;
+use crate::space::Need;
 use crate::state::{Phase, Shared, State};
-use crate::streamer::{CacheFile, Streamer};
-use crate::{Error, Result, Space, committer};
+use crate::streamer::Streamer;
+use crate::threads::{spawn, wait};
+use crate::{Error, Options, Result, Space, committer};
 
-/// How to open a filesystem.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Options {
-    /// Nothing at all is then written to the cartridge.
-    pub read_only: bool,
-    /// How long a change may wait before a commit starts.
-    pub commit_interval: Duration,
-    /// With one, the files of a tree that is being read through are fetched in tape order.
-    pub cache: Option<CacheFile>,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self { read_only: false, commit_interval: Duration::from_secs(30), cache: None }
-    }
-}
-
-/// How an open filesystem is doing.
+/// The condition of an open filesystem at one moment.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Status {
     /// The newest generation that is safe on tape.
     pub generation: Generation,
-    /// Whether there are changes that are not yet.
+    /// Whether there are changes that are not yet safe on tape.
     pub uncommitted: bool,
-    /// Whether changes are refused, by choice or after a failure.
+    /// Whether changes are refused, because it was opened read-only or because a write failed.
     pub read_only: bool,
-    /// The write that failed, if one has.
+    /// The error that stopped all writing, if there has been one.
     pub failure: Option<Error>,
-    /// As `df` shows it.
+    /// The room, as `df` shows it.
     pub space: Space,
-    /// Since the cartridge was loaded.
+    /// The drive's counters since the cartridge was loaded.
     pub drive: Statistics,
-    /// Every alert that the drive has raised since then.
+    /// Every alert that the drive has raised since the cartridge was loaded.
     pub alerts: Vec<TapeAlert>,
-    /// Whether a file of the cartridge itself has been copied into the volume since it was opened.
+    /// Whether one of the files that make up this emulated cartridge has been copied into the
+    /// volume since it was opened.
     pub holds_own_cartridge: bool,
-    /// What programs stored through `mmap`, and was refused when the kernel came to write it.
-    /// A store cannot fail, so such a program may never have heard.
+    /// How many bytes programs stored through `mmap` that were refused when the kernel wrote them
+    /// back. A store to memory cannot fail, so such a program may never have been told.
     pub lost_mapped_bytes: u64,
 }
 
-/// An open volume. Dropping it without [`Filesystem::close`] is a crash: it commits nothing.
+/// An open volume. Dropping it without [`Filesystem::close`] commits nothing, like a crash.
 pub struct Filesystem {
     pub(crate) shared: Arc<Shared>,
-    pub(crate) disk: Arc<DiskGauge>,
+    pub(crate) disk: Arc<DiskMonitor>,
     threads: Mutex<Option<Threads>>,
 }
 
@@ -71,13 +54,13 @@ struct Threads {
 }
 
 impl Filesystem {
-    /// Serves `tree`, which was loaded from `volume`. Unless read-only, it must be the newest
-    /// generation, and the volume resumed.
+    /// Serves `tree`, which was loaded from `volume`. Unless the filesystem is read-only, `tree`
+    /// must be the newest generation, and the volume must have been resumed for writing.
     pub fn new(mut volume: Volume, tree: Tree, options: &Options) -> Result<Self> {
         let read_only =
             options.read_only || volume.medium().write_protected || volume.kind() == Format::Ltfs;
         let options = &Options { read_only, ..options.clone() };
-        let disk = Arc::new(DiskGauge::new(volume.tape().backing_disk(), !read_only));
+        let disk = Arc::new(DiskMonitor::new(volume.tape().backing_disk(), !read_only));
         let streamer = Arc::new(Streamer::new(&mut volume, options.cache.clone(), disk.clone())?);
         let shared =
             Arc::new(Shared::new(State::new(&mut volume, tree, streamer.clone(), options)?));
@@ -89,14 +72,14 @@ impl Filesystem {
         Ok(Self { shared, disk, threads: Mutex::new(Some(threads)) })
     }
 
-    /// Answers at once, whatever the tape is doing.
+    /// The present status. This never waits for the tape.
     pub fn status(&self) -> Status {
-        self.disk.measure_if_doubtful();
+        self.disk.measure_if_stale();
         let state = self.shared.lock();
         let failure = state.streamer.failure();
         Status {
-            generation: state.commits.durable,
-            uncommitted: state.commits.is_behind(),
+            generation: state.commits.durable(),
+            uncommitted: state.commits.has_uncommitted(),
             read_only: state.phase != Phase::Writable || failure.is_some(),
             failure,
             space: state.space(),
@@ -118,9 +101,8 @@ impl Filesystem {
             drop(state);
             return done(Err(Error::Closed));
         }
-        state.commits.requested_reason = reason;
-        state.commits.waiting.push(Box::new(done));
-        self.shared.committer.notify_one();
+        state.commits.request(reason, Box::new(done));
+        self.shared.wake_committer.notify_one();
     }
 
     /// Waits until every change so far is on tape.
@@ -128,30 +110,59 @@ impl Filesystem {
         wait(|done| self.sync_then(done))
     }
 
-    /// As [`Filesystem::sync`], but the history calls it an unmount. If this fails, the files that
-    /// were not committed can still be read, which they cannot after a failed close.
+    /// As [`Filesystem::sync`], but the history records the commit as an unmount. Call it before
+    /// [`Filesystem::close`]: if it fails, the files that were not committed can still be read,
+    /// which they cannot after a failed close.
     pub fn sync_for_unmount(&self) -> Result<()> {
         wait(|done| self.commit_then(Reason::Unmount, done))
     }
 
-    /// Commits, writes the index partition and lets go of the cartridge. Later calls fail.
-    /// Success means that everything this filesystem accepted is on tape.
+    /// Commits, writes the index partition and releases the cartridge. Later calls fail. Success
+    /// means that everything this filesystem accepted is on tape.
     pub fn close(&self) -> Result<Generation> {
         let threads = self.threads.lock().take().ok_or(Error::Closed)?;
-        let was_writable =
-            std::mem::replace(&mut self.shared.lock().phase, Phase::Closed) == Phase::Writable;
-        self.shared.committer.notify_one();
+        let phase_before = std::mem::replace(&mut self.shared.lock().phase, Phase::Closed);
+        self.shared.wake_committer.notify_one();
         threads.committer.join().expect("the committer does not panic");
         let streamer = self.shared.lock().streamer.clone();
         streamer.stop();
         let mut volume = threads.streamer.join().expect("the streamer does not panic");
-        streamer.failure().map_or(Ok(()), Err)?;
+        if let Some(failure) = streamer.failure() {
+            return Err(failure);
+        }
 
         let mut tree = self.shared.lock().tree.clone();
-        if was_writable {
+        if phase_before == Phase::Writable {
             volume.close(&mut tree)?;
         }
         Ok(tree.generation())
+    }
+
+    /// Makes one change to the tree. No commit can see it half done.
+    ///
+    /// There is no rollback, so `change` must make every check that could refuse it before it
+    /// touches the tree.
+    pub(crate) fn change<T>(
+        &self,
+        need: Need,
+        change: impl FnOnce(&mut State) -> Result<T>,
+    ) -> Result<T> {
+        self.disk.measure_if_stale();
+        let mut state = self.shared.lock();
+        state.admit(need)?;
+        let result = change(&mut state);
+        let changed_bytes = state.tree.changed_bytes();
+        let started_timer = result.is_ok() && state.commits.note_change(changed_bytes);
+        if started_timer || state.is_commit_urgent() {
+            self.shared.wake_committer.notify_one();
+        }
+        state.fail_on_index_error(result)
+    }
+
+    /// The figures for `statfs`.
+    pub fn space(&self) -> Space {
+        self.disk.measure();
+        self.shared.lock().space()
     }
 }
 
@@ -163,20 +174,4 @@ impl Drop for Filesystem {
             drop(self.close());
         }
     }
-}
-
-/// Starts an operation that takes a callback, and waits for it.
-pub(crate) fn wait<T: Send + 'static>(
-    start: impl FnOnce(Box<dyn FnOnce(Result<T>) + Send>),
-) -> Result<T> {
-    let (sender, receiver) = sync_channel(1);
-    start(Box::new(move |result| drop(sender.send(result))));
-    receiver.recv().unwrap_or(Err(Error::Closed))
-}
-
-pub(crate) fn spawn<T: Send + 'static>(
-    name: &str,
-    work: impl FnOnce() -> T + Send + 'static,
-) -> JoinHandle<T> {
-    thread::Builder::new().name(name.into()).spawn(work).expect("a thread can be started")
 }

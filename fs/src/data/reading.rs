@@ -2,9 +2,10 @@
 
 use tapefs_index::InodeNumber;
 
-use crate::filesystem::wait;
+use super::{regular_file, undamaged_file};
 use crate::state::State;
-use crate::streamer::{Gather, Source};
+use crate::streamer::{PendingRead, Source};
+use crate::threads::wait;
 use crate::{Error, Filesystem, Result};
 
 /// What `lseek` looks for.
@@ -17,6 +18,17 @@ pub enum Seek {
 }
 
 impl Filesystem {
+    /// Says which process is listing a directory. A process that lists its way down a directory
+    /// tree is expected to read all of it.
+    pub fn note_lister(&self, directory: InodeNumber, process: u32) {
+        self.shared.lock().walks.note_lister(directory, process);
+    }
+
+    /// Says which process is opening a file.
+    pub fn note_opener(&self, process: u32) {
+        self.shared.lock().walks.note_opener(process);
+    }
+
     /// Calls `done` with `length` bytes from `offset`, or fewer at the end of the file.
     pub fn read_then(
         &self,
@@ -26,33 +38,34 @@ impl Filesystem {
         done: impl FnOnce(Result<&[u8]>) + Send + 'static,
     ) {
         let mut state = self.shared.lock();
-        let (plan, streamer) = (state.plan_read(number, offset, length), state.streamer.clone());
+        let plan = state.plan_read(number, offset, length);
+        let streamer = state.streamer.clone();
         if let Ok((length, parts)) = &plan {
             state.follow_walk(number, *length, parts);
         }
         drop(state);
         match plan {
-            Ok((length, parts)) => streamer.read(Gather::new(length, parts, Box::new(done))),
+            Ok((length, parts)) => streamer.read(PendingRead::new(length, parts, Box::new(done))),
             Err(error) => done(Err(error)),
         }
     }
 
-    /// As [`Filesystem::read_then`], and waits.
+    /// As [`Filesystem::read_then`], but blocks until the bytes are read.
     pub fn read(&self, number: InodeNumber, offset: u64, length: usize) -> Result<Vec<u8>> {
         wait(|done| {
             self.read_then(number, offset, length, |result| done(result.map(<[u8]>::to_vec)))
         })
     }
 
-    /// The first data or hole at or after `offset`.
+    /// The offset of the first data, or the first hole, at or after `offset`.
     pub fn seek(&self, number: InodeNumber, offset: u64, wanted: Seek) -> Result<u64> {
         let state = self.shared.lock();
-        let (_, file) = state.regular(number)?;
+        let (_, file) = regular_file(&state.tree, number)?;
         if offset >= file.size {
             return Err(Error::PastEnd);
         }
         if file.damaged {
-            // Were it to pass for a hole, a sparse copy would be all zeros and no error.
+            // Report it all as data. As a hole, it would be copied as zeros with no error.
             return Ok(if wanted == Seek::Data { offset } else { file.size });
         }
         let mut at = offset;
@@ -68,17 +81,17 @@ impl Filesystem {
 }
 
 impl State {
-    /// Tells the streamer what else will be wanted, if this read is part of a walk and needs a seek.
+    /// Records a read. If it is part of a walk and needs a seek, gives the streamer a forecast.
     fn follow_walk(&mut self, file: InodeNumber, length: usize, parts: &[(usize, Source)]) {
-        let Some(directory) = self.holds.get(&file).map(|hold| hold.directory) else { return };
+        let Some(directory) = self.holds.directory_of(file) else { return };
         if self.walks.note_read(file, directory, length) {
-            self.streamer.expect(None);
+            self.streamer.set_forecast(None);
         }
-        // The folder may have gone since, and the read does not depend on the guess.
-        if self.streamer.would_seek(parts.iter().filter_map(|(_, source)| source.missing()))
+        // An error is ignored: the directory may be gone, and the read needs no forecast.
+        if self.streamer.would_seek(parts.iter().filter_map(|(_, source)| source.missing_block()))
             && let Ok(Some(forecast)) = self.walks.forecast(&self.tree, file, directory)
         {
-            self.streamer.expect(Some(forecast));
+            self.streamer.set_forecast(Some(forecast));
         }
     }
 
@@ -90,21 +103,23 @@ impl State {
             .staging(number)
             .and_then(|staging| staging.within(offset..u64::MAX).next());
         let stored = stored.map(|(start, extent)| (start, extent.length));
-        Ok(staged.map(|(start, run)| (start, run.len() as u64)).into_iter().chain(stored).min())
+        let staged = staged.map(|(start, run)| (start, run.len() as u64));
+        Ok(staged.into_iter().chain(stored).min())
     }
 
-    /// How many bytes a read gets, and where each part of them is.
+    /// How many bytes a read returns, and its parts: each with its offset in the result and its
+    /// source. Bytes that the streamer does not have yet are copied now, under the lock.
     fn plan_read(
         &self,
         number: InodeNumber,
         offset: u64,
         length: usize,
     ) -> Result<(usize, Vec<(usize, Source)>)> {
-        let file = self.undamaged(number)?;
+        let file = undamaged_file(&self.tree, number)?;
         let length = file.size.saturating_sub(offset).min(length as u64);
         let range = offset..offset + length;
         let mut parts = Vec::new();
-        let (filling_block, filling) = self.packer.filling();
+        let (filling_block, filling) = self.writers.filling();
         for row in self.tree.extents(number, range.clone())? {
             let (start, extent) = row?;
             let mut at = (start - offset) as usize;
@@ -120,13 +135,10 @@ impl State {
                 at += piece_bytes;
             }
         }
-        for (start, run) in self
-            .writers
-            .staging(number)
-            .into_iter()
-            .flat_map(|staging| staging.within(range.clone()))
-        {
-            parts.push(((start - offset) as usize, Source::copy_of(run)));
+        if let Some(staging) = self.writers.staging(number) {
+            for (start, run) in staging.within(range) {
+                parts.push(((start - offset) as usize, Source::copy_of(run)));
+            }
         }
         Ok((length as usize, parts))
     }

@@ -1,4 +1,17 @@
 //! One file's writes that have no place on tape yet.
+//!
+//! Programs write in small pieces, out of order, and over what they have just written. Tape can
+//! only be appended to, and each separate piece costs an extent. Staging absorbs this in memory.
+//!
+//! The staged bytes are segments that are sorted by file offset, do not overlap, and have between
+//! one byte and one block each. A write is cut into pieces, and each piece:
+//!
+//! - overwrites the segment that it starts in, or extends the one that it directly follows, up to a
+//!   full block or the start of the next segment;
+//! - or else starts a new segment.
+//!
+//! A program that writes in order therefore fills one whole block after another, and these go to
+//! the tape without another copy. A spill takes the segments in order of offset.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -6,10 +19,10 @@ use std::ops::Range;
 /// What a segment costs besides its bytes: memory now, and an extent in the index later.
 const SEGMENT_OVERHEAD_BYTES: u64 = 128;
 
-/// Segments that do not overlap, each of at most a block. Writing in order fills them one by one,
-/// so that they go to tape as they are.
+/// The staged bytes of one file.
 #[derive(Default)]
 pub struct Staging {
+    /// By the file offset of their first byte.
     segments: BTreeMap<u64, Vec<u8>>,
     bytes: u64,
 }
@@ -19,49 +32,61 @@ impl Staging {
         self.bytes
     }
 
-    /// Each may become an extent.
+    /// How many segments there are. Each may become an extent.
     pub fn segments(&self) -> u64 {
         self.segments.len() as u64
     }
 
-    /// What it counts for against the limits on memory and tape.
+    /// How much this counts against the limits on memory and tape: its bytes and their overhead.
     pub fn weight(&self) -> u64 {
         self.bytes + self.segments() * SEGMENT_OVERHEAD_BYTES
     }
 
+    /// Stages `bytes` at `offset`, in place of anything that is staged there.
     pub fn write(&mut self, mut offset: u64, mut bytes: &[u8], block_bytes: usize) {
         while !bytes.is_empty() {
-            let next =
-                self.segments.range(offset + 1..).next().map_or(u64::MAX, |(&start, _)| start);
-            let before = self
-                .segments
-                .range(..=offset)
-                .next_back()
-                .map(|(&start, segment)| (start, segment.len()));
-            let start = match before {
-                Some((start, length)) if offset - start <= length.min(block_bytes - 1) as u64 => {
-                    start
-                }
-                _ => offset,
-            };
-            let within = (offset - start) as usize;
-            let count = bytes.len().min(block_bytes - within).min((next - offset) as usize);
-            let segment = self.segments.entry(start).or_default();
-            if segment.capacity() < within + count {
-                // After one full block another is likely; otherwise memory follows what is used.
-                let streaming = before.is_some_and(|(earlier, length)| {
-                    length == block_bytes && earlier + length as u64 == start
-                });
-                let capacity =
-                    if streaming { block_bytes } else { (within + count).max(2 * segment.len()) };
-                segment.reserve_exact(capacity.min(block_bytes) - segment.len());
-            }
-            let (replacing, adding) = bytes[..count].split_at(count.min(segment.len() - within));
-            segment[within..][..replacing.len()].copy_from_slice(replacing);
-            segment.extend_from_slice(adding);
-            self.bytes += adding.len() as u64;
-            (offset, bytes) = (offset + count as u64, &bytes[count..]);
+            let count = self.write_to_one_segment(offset, bytes, block_bytes);
+            offset += count as u64;
+            bytes = &bytes[count..];
         }
+    }
+
+    /// Writes as much of `bytes` as belongs in one segment, and returns how much that was.
+    fn write_to_one_segment(&mut self, offset: u64, bytes: &[u8], block_bytes: usize) -> usize {
+        let next_start =
+            self.segments.range(offset + 1..).next().map_or(u64::MAX, |(&start, _)| start);
+        let previous = self
+            .segments
+            .range(..=offset)
+            .next_back()
+            .map(|(&start, segment)| (start, segment.len()));
+        // The previous segment takes the write if that leaves no gap, and it has room for a byte.
+        let start = match previous {
+            Some((start, length)) if offset - start <= length.min(block_bytes - 1) as u64 => start,
+            _ => offset,
+        };
+        let within = (offset - start) as usize;
+        let room = ((block_bytes - within) as u64).min(next_start - offset);
+        let count = bytes.len().min(room as usize);
+
+        let segment = self.segments.entry(start).or_default();
+        if segment.capacity() < within + count {
+            // After one full block another is likely. Otherwise memory grows with what is used.
+            let follows_full_block = previous.is_some_and(|(earlier, length)| {
+                length == block_bytes && earlier + length as u64 == start
+            });
+            let capacity = if follows_full_block {
+                block_bytes
+            } else {
+                (within + count).max(2 * segment.len())
+            };
+            segment.reserve_exact(capacity.min(block_bytes) - segment.len());
+        }
+        let (replacing, adding) = bytes[..count].split_at(count.min(segment.len() - within));
+        segment[within..][..replacing.len()].copy_from_slice(replacing);
+        segment.extend_from_slice(adding);
+        self.bytes += adding.len() as u64;
+        count
     }
 
     /// The staged bytes within `range`, each run with its offset.
@@ -72,12 +97,13 @@ impl Staging {
             .next_back()
             .map_or(range.start, |(&start, _)| start);
         self.segments.range(first..range.end.max(first)).filter_map(move |(&start, segment)| {
-            let (from, to) =
-                (start.max(range.start), (start + segment.len() as u64).min(range.end));
+            let from = start.max(range.start);
+            let to = (start + segment.len() as u64).min(range.end);
             (from < to).then(|| (from, &segment[(from - start) as usize..(to - start) as usize]))
         })
     }
 
+    /// Drops the staged bytes within `range`, splitting a segment if need be.
     pub fn discard(&mut self, range: Range<u64>) {
         let runs: Vec<_> = self.within(range).map(|(offset, run)| (offset, run.len())).collect();
         for (offset, length) in runs {
@@ -97,13 +123,14 @@ impl Staging {
         }
     }
 
-    /// Takes the first segment. The last is left if it is shorter than `least_last`.
-    pub fn pop(&mut self, least_last: usize) -> Option<(u64, Vec<u8>)> {
+    /// Takes the first segment, with its offset. The last segment stays if it is shorter than
+    /// `min_last_bytes`, so that later writes can fill it.
+    pub fn pop(&mut self, min_last_bytes: usize) -> Option<(u64, Vec<u8>)> {
         let is_last = self.segments.len() == 1;
         let first = self
             .segments
             .first_entry()
-            .filter(|first| !is_last || first.get().len() >= least_last)?;
+            .filter(|first| !is_last || first.get().len() >= min_last_bytes)?;
         self.bytes -= first.get().len() as u64;
         Some(first.remove_entry())
     }
@@ -114,25 +141,37 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_write_across_4_gib_is_staged_whole() {
+        let start = (1 << 32) - 1;
+        let mut staging = Staging::default();
+        staging.write(start, b"abc", 16);
+        assert_eq!(staging.pop(0), Some((start, b"abc".to_vec())));
+        assert_eq!(staging.bytes(), 0);
+    }
+
+    #[test]
     fn staging_agrees_with_an_array() {
         let mut random = fastrand::Rng::with_seed(5);
-        let (mut staging, mut model) = (Staging::default(), [None; 300]);
+        let mut staging = Staging::default();
+        let mut model = [None; 300];
         for _ in 0..20_000 {
-            let (start, value) = (random.usize(..250), random.u8(..));
+            let start = random.usize(..250);
+            let value = random.u8(..);
             let range = start..start + random.usize(..50);
             let writes = random.u8(..3) > 0;
-            match writes {
-                true => staging.write(start as u64, &vec![value; range.len()], 16),
-                false => staging.discard(start as u64..range.end as u64),
+            if writes {
+                staging.write(start as u64, &vec![value; range.len()], 16);
+            } else {
+                staging.discard(start as u64..range.end as u64);
             }
             model[range].fill(writes.then_some(value));
 
             let mut seen = [None; 300];
             for (offset, run) in staging.within(0..300) {
                 assert!(run.len() <= 16);
-                run.iter()
-                    .zip(offset as usize..)
-                    .for_each(|(&byte, at)| assert_eq!(seen[at].replace(byte), None));
+                for (&byte, at) in run.iter().zip(offset as usize..) {
+                    assert_eq!(seen[at].replace(byte), None);
+                }
             }
             assert_eq!(seen, model);
             assert_eq!(staging.bytes(), model.iter().flatten().count() as u64);

@@ -1,0 +1,112 @@
+//! Everything that the filesystem's one lock protects, and the check that admits each change.
+
+mod facts;
+mod holds;
+mod room;
+
+use std::sync::Arc;
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use tapefs_index::{Tree, Volume};
+
+use crate::data::Writers;
+use crate::posix::{Listings, Worm};
+use crate::schedule::CommitSchedule;
+use crate::space::Need;
+use crate::streamer::Streamer;
+use crate::walks::Walks;
+use crate::{Error, Options, Result};
+use facts::VolumeFacts;
+use holds::Holds;
+
+/// Which calls the filesystem accepts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    Writable,
+    ReadOnly,
+    Closed,
+}
+
+/// The mutable state of a mounted volume. The modules of `data` and `posix` add the methods that
+/// implement each call.
+pub struct State {
+    pub phase: Phase,
+    pub tree: Tree,
+    pub writers: Writers,
+    pub holds: Holds,
+    pub walks: Walks,
+    pub listings: Listings,
+    pub worm: Worm,
+    pub commits: CommitSchedule,
+    pub streamer: Arc<Streamer>,
+    pub facts: VolumeFacts,
+    /// See [`Status::holds_own_cartridge`](crate::Status::holds_own_cartridge).
+    pub holds_own_cartridge: bool,
+    /// See [`Status::lost_mapped_bytes`](crate::Status::lost_mapped_bytes).
+    pub lost_mapped_bytes: u64,
+}
+
+impl State {
+    pub fn new(
+        volume: &mut Volume,
+        mut tree: Tree,
+        streamer: Arc<Streamer>,
+        options: &Options,
+    ) -> Result<Self> {
+        if !options.read_only {
+            tree.track_ltfs_bytes()?;
+        }
+        Ok(Self {
+            facts: VolumeFacts::of(volume)?,
+            holds_own_cartridge: false,
+            lost_mapped_bytes: 0,
+            phase: if options.read_only { Phase::ReadOnly } else { Phase::Writable },
+            writers: Writers::new(volume.packer(), streamer.clone()),
+            holds: Holds::default(),
+            walks: Walks::new(options.cache.as_ref().map_or(0, |cache| cache.bytes)),
+            listings: Listings::default(),
+            worm: Worm::new(volume.medium().cartridge_type, &tree),
+            commits: CommitSchedule::new(tree.generation(), options.commit_interval),
+            tree,
+            streamer,
+        })
+    }
+
+    /// Checks whether a change may be made. A change that is admitted is sure of its room on tape,
+    /// and on the disk under an emulated cartridge.
+    pub fn admit(&self, need: Need) -> Result<()> {
+        match (self.phase, self.streamer.failure()) {
+            (Phase::Closed, _) => Err(Error::Closed),
+            // A writer of data is told the cause. Other callers just find the volume read-only.
+            (_, Some(failure)) if need == Need::Data => Err(failure),
+            (Phase::ReadOnly, _) | (_, Some(_)) => Err(Error::ReadOnly),
+            _ => self.require_room(need),
+        }
+    }
+
+    /// Passes `result` on, and stops all writing if it is an error from the index. A change that
+    /// met such an error may be half done, and must never be committed.
+    pub fn fail_on_index_error<T>(&self, result: Result<T>) -> Result<T> {
+        if let Err(error @ Error::Volume(_)) = &result {
+            self.streamer.fail(error.clone());
+        }
+        result
+    }
+}
+
+/// The state behind its lock, as callers and the committer share it.
+pub struct Shared {
+    state: Mutex<State>,
+    /// Notified when a commit may have become due.
+    pub wake_committer: Condvar,
+}
+
+impl Shared {
+    pub fn new(state: State) -> Self {
+        Self { state: Mutex::new(state), wake_committer: Condvar::new() }
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+}
