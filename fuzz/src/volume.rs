@@ -15,7 +15,7 @@ use crate::{SEPARATOR, parts};
 const LABEL_MAGIC: &[u8] = b"TAPEFSLB\0\0\0\x01";
 const HEADER_MAGIC: &[u8] = b"TAPEFSIX\0\0\0\x01";
 
-/// Fields by position, as `docs/format.md` lists them.
+/// Fields by position, as `docs/reference/format.md` lists them.
 type Fields = BTreeMap<u8, Value>;
 const HEADER_LABEL: u8 = 0;
 const HEADER_BLOCK: u8 = 2;

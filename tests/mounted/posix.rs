@@ -1,4 +1,4 @@
-//! The claims of `docs/semantics.md`, a call at a time.
+//! The claims of `docs/reference/semantics.md`, a call at a time.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File, OpenOptions};

@@ -1,4 +1,4 @@
-//! The reader in `tests/reader`, which follows `docs/format.md` and shares no code with tapefs,
+//! The reader in `tests/reader`, which follows `docs/reference/format.md` and shares no code with tapefs,
 //! sees what a mount sees. So the page is true of the released format and of today's writer.
 
 use rustix::process::Signal;

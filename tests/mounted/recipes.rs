@@ -2,7 +2,7 @@
 
 use tapefs_tests::scene::Scene;
 
-const PAGE: &str = include_str!("../../docs/recipes.md");
+const PAGE: &str = include_str!("../../docs/guides/recipes.md");
 
 fn recipe(heading: &str) -> &'static str {
     assert_eq!(PAGE.matches("```sh").count(), 6, "each recipe needs a test here");

@@ -2,7 +2,7 @@
 
 use tapefs_tests::scene::Scene;
 
-const PAGE: &str = include_str!("../../docs/worm.md");
+const PAGE: &str = include_str!("../../docs/guides/worm.md");
 
 fn with_source() -> Scene {
     let scene = Scene::formatted("--worm");

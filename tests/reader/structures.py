@@ -1,6 +1,6 @@
 """The volume's structures, decoded from CBOR.
 
-Decoding is strict: a field or a variant that docs/format.md does not list is an error, so that the
+Decoding is strict: a field or a variant that docs/reference/format.md does not list is an error, so that the
 writer cannot gain one unnoticed.
 """
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 
 class FormatError(Exception):
-    """The tape is not as docs/format.md says."""
+    """The tape is not as docs/reference/format.md says."""
 
 
 def require(condition: bool, complaint: str) -> None:
