@@ -11,6 +11,7 @@ mod devices;
 mod drives;
 mod fixture;
 mod hardware;
+mod interface;
 mod interruptions;
 mod losses;
 mod ltfs;
