@@ -7,6 +7,7 @@ mod failures;
 mod full;
 mod hardware;
 mod ltfs;
+mod manual;
 mod operations;
 mod scattered;
 mod streaming;
