@@ -105,6 +105,6 @@ fn four_gib_go_in_with_bounded_memory_and_take_about_five_on_disk() {
     scene.remount();
     let ratio = scene.sh("du -sb t.tape | cut -f1").parse::<f64>().unwrap() / (4u64 << 30) as f64;
     println!("peak memory {} MiB, folder {ratio:.3} times the data", peak_kib >> 10);
-    assert!(peak_kib < 512 << 10 && (1.2..1.3).contains(&ratio));
+    assert!(peak_kib < 512 << 10 && (1.2..1.25).contains(&ratio));
     scene.sh(&format!("{stream} | cmp - m/big"));
 }

@@ -125,7 +125,7 @@ fn a_full_disk_costs_only_the_file_that_does_not_fit() {
 }
 
 #[test]
-fn forty_scattered_files_of_eight_hundred_take_seven_tenths_of_block_order() {
+fn forty_scattered_files_of_eight_hundred_take_about_half_of_block_order() {
     let scene = Scene::formatted("--media lto5 --capacity 1G");
     let mut names = shuffled_files(&scene);
     fastrand::Rng::with_seed(2).shuffle(&mut names);
@@ -137,7 +137,7 @@ fn forty_scattered_files_of_eight_hundred_take_seven_tenths_of_block_order() {
     });
     scene.sh("diff -r best block; diff -r best given");
     println!("best {best:.0} s, block {block:.0} s, given {given:.0} s");
-    assert!(best <= 0.7 * block);
+    assert!(best <= 0.55 * block);
 }
 
 #[test]

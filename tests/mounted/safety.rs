@@ -70,7 +70,7 @@ fn a_thousand_fsynced_files_take_under_128_mib_and_survive_a_kill() {
     scene.stop_daemon(Signal::KILL);
     let mebibytes: u32 = scene.sh("du -sm t.tape | cut -f1").parse().unwrap();
     println!("1,000 fsynced files take {mebibytes} MiB");
-    assert!(mebibytes < 128);
+    assert!(mebibytes < 96);
     scene.sh("tapefs mount t.tape m");
     assert!(
         (0..1000)
@@ -92,7 +92,7 @@ fn a_full_tape_says_so_takes_what_df_promised_and_still_mounts() {
     scene.remount();
     let taken = scene.path("m/big").metadata().unwrap().len();
     println!("df promised {promised} bytes, and {taken} fitted");
-    assert!((taken as f64 / promised - 1.0).abs() < 0.02);
+    assert!((taken as f64 / promised - 1.0).abs() < 0.005);
     assert_eq!(
         scene.sh(&format!("cmp -n {taken} source m/big; cat m/first; rm m/big; tapefs unmount m")),
         "kept"
