@@ -58,7 +58,7 @@ fn twenty_kills_under_rsync_lose_nothing_synced_and_leave_no_half_file() {
 }
 
 #[test]
-fn a_thousand_fsynced_files_take_under_128_mib_and_survive_a_kill() {
+fn a_thousand_fsynced_files_take_under_96_mib_and_survive_a_kill() {
     let scene = Scene::mounted();
     for number in 0..1000 {
         let mut file = File::create(scene.path(format!("m/{number}"))).unwrap();
