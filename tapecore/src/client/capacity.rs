@@ -5,7 +5,7 @@
 //! parts: what is expected to fit before the warning, and the rest. File data stops when the warning
 //! comes, and the rest is then for commits and indexes.
 
-use super::runs::RUN_BYTES;
+use super::fixed_blocks::RUN_BYTES;
 use super::{Maker, Partition, Position, Tape, TapeError};
 use crate::scsi::log::{self, emulator};
 use crate::scsi::{self, attribute};

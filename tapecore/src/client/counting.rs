@@ -3,8 +3,9 @@
 //! The tape is read through once, to find its filemarks and its end, and counted from then on. Such
 //! drives disagree about spacing over a filemark by blocks, or to one backwards, so neither is asked.
 
-use super::transport::stopped_by;
-use super::{Addressing, Block, Found, Tape, TapeError, Wait, counted};
+use super::commands::counted;
+use super::records::stopped_by;
+use super::{Addressing, Block, Found, Tape, TapeError, Wait};
 use crate::device::Transfer;
 use crate::scsi::opcode::{self, space};
 

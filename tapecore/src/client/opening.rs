@@ -4,7 +4,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use super::counting::Count;
-use super::{Addressing, Block, Maker, Tape, TapeError, Wait, runs};
+use super::{Addressing, Block, Maker, Tape, TapeError, Wait, fixed_blocks};
 use crate::device::{Completion, Device, Transfer};
 use crate::scsi::{self, Code, SenseKey, opcode};
 
@@ -53,7 +53,7 @@ impl Tape {
             identity: String::new(),
             maker: Maker::Other,
             addressing: Addressing::Short,
-            max_record_bytes: runs::MAX_BYTES,
+            max_record_bytes: fixed_blocks::MAX_BYTES,
             protection: Default::default(),
             write_modes: Default::default(),
             is_appending: false,

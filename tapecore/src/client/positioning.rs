@@ -6,9 +6,10 @@ use std::ops::Add;
 use bytes::BufMut;
 use serde::{Deserialize, Serialize};
 
-use super::runs::RUN;
-use super::transport::stopped_by;
-use super::{Addressing, Found, Maker, Tape, TapeError, counted};
+use super::commands::counted;
+use super::fixed_blocks::RUN;
+use super::records::stopped_by;
+use super::{Addressing, Found, Maker, Tape, TapeError};
 use crate::device::Transfer;
 use crate::mechanics::{LPOS_METRES, Place};
 use crate::scsi::opcode::{self, position, space};

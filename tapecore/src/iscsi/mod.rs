@@ -5,11 +5,11 @@
 //! as its sessions hold it.
 
 mod backend;
-mod bearings;
 mod chap;
 mod keys;
 mod login;
 mod pdu;
+mod position_guard;
 mod session;
 mod unit;
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 use super::backend::{Backend, Executed};
-use super::bearings::Bearings;
+use super::position_guard::Bearings;
 use crate::device::{Completion, Transfer};
 use crate::scsi::{self, Code, Sense, SenseKey, opcode};
 

@@ -1,6 +1,7 @@
 //! Moving records to and from the tape.
 
-use super::{Block, Maker, Partition, Tape, TapeError, counted};
+use super::commands::counted;
+use super::{Block, Maker, Partition, Tape, TapeError};
 use crate::device::Transfer;
 use crate::scsi::opcode::{self, space};
 use crate::scsi::{Code, Sense, SenseKey};

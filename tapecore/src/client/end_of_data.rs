@@ -1,6 +1,7 @@
 //! Finding the end of a partition's data, even if a power cut kept the drive from marking it.
 
-use super::{Addressing, Block, Found, Partition, Position, Tape, TapeError, counted};
+use super::commands::counted;
+use super::{Addressing, Block, Found, Partition, Position, Tape, TapeError};
 use crate::device::Transfer;
 use crate::scsi::opcode::{self, space};
 use crate::scsi::{Code, SenseKey};

@@ -3,8 +3,9 @@
 //! Every object takes one run of 32 positions, so that objects are numbered as on any other drive.
 //! A record's run is its length, its bytes and padding. A filemark's is padding and then the mark.
 
-use super::transport::stopped_by;
-use super::{Block, Found, Tape, TapeError, counted};
+use super::commands::counted;
+use super::records::stopped_by;
+use super::{Block, Found, Tape, TapeError};
 use crate::device::Transfer;
 use crate::scsi::opcode;
 

@@ -1,0 +1,178 @@
+//! Sending one command to the drive.
+
+use std::io::ErrorKind;
+
+use super::{Tape, TapeError};
+use crate::device::{Completion, Transfer};
+use crate::scsi::{Code, Sense, SenseKey, opcode};
+
+const MOVE_THE_TAPE: [u8; 9] = [
+    opcode::READ,
+    opcode::SPACE,
+    opcode::LOCATE_10,
+    opcode::LOCATE_16,
+    opcode::REWIND,
+    opcode::SEARCH,
+    opcode::ERASE,
+    opcode::FORMAT_MEDIUM,
+    opcode::LOAD_UNLOAD,
+];
+
+/// A command's sense, if it had any, and how many bytes came in.
+type Answer = (Option<Sense>, usize);
+
+impl Tape {
+    /// Runs a command whose sense the caller will interpret. It is sent again only if the drive
+    /// says that it passed on some harmless news instead, and never if it has data to write.
+    pub(super) fn ask(
+        &mut self,
+        action: &'static str,
+        command: &[u8],
+        mut data: Transfer<'_>,
+    ) -> Result<Answer, TapeError> {
+        const MOST_REPEATS: usize = 8;
+        for _ in 0..MOST_REPEATS {
+            let again = match &mut data {
+                Transfer::In(buffer) => Transfer::In(buffer),
+                Transfer::None if command[0] != opcode::WRITE_FILEMARKS => Transfer::None,
+                _ => break,
+            };
+            match self.ask_once(action, command, again)? {
+                (Some(Sense { key: SenseKey::UNIT_ATTENTION, .. }), _)
+                    if self.disturbance.is_none() => {}
+                answer => return Ok(answer),
+            }
+        }
+        self.ask_once(action, command, data)
+    }
+
+    fn ask_once(
+        &mut self,
+        action: &'static str,
+        command: &[u8],
+        data: Transfer<'_>,
+    ) -> Result<Answer, TapeError> {
+        if let Some(sense) = self.disturbance {
+            return Err(TapeError::Drive { action, sense });
+        }
+        self.is_appending &= !MOVE_THE_TAPE.contains(&command[0]);
+        let unreachable = |source| TapeError::Transport { action, source };
+        let completion = self.device.execute(command, data).inspect_err(|error| {
+            // The kernel resets a drive that does not answer, and may keep the news to itself.
+            if [ErrorKind::TimedOut, ErrorKind::ConnectionReset].contains(&error.kind()) {
+                self.disturbance = Some(Sense::new(SenseKey::UNIT_ATTENTION, Code::RESET));
+            }
+        });
+        let completion = completion.map_err(unreachable)?;
+        if self.minimal && completion.status == Completion::CHECK_CONDITION {
+            self.device
+                .execute(&[opcode::REQUEST_SENSE, 0, 0, 0, 0, 0], Transfer::None)
+                .map_err(unreachable)?;
+        }
+        let sense = match completion.status {
+            Completion::GOOD => None,
+            Completion::CHECK_CONDITION => {
+                Some(Sense::parse(&completion.sense).ok_or(TapeError::Protocol { action })?)
+            }
+            status => return Err(TapeError::Status { action, status }),
+        };
+        self.disturbance = sense.filter(|sense| {
+            sense.key == SenseKey::UNIT_ATTENTION
+                && (sense.code.is_like(Code::MEDIUM_CHANGED) || sense.code.is_like(Code::RESET))
+        });
+        if sense.is_some_and(may_raise_alert) {
+            self.alerts.expect_news();
+        }
+        Ok((sense.and_then(worth_hearing), completion.received))
+    }
+
+    /// Runs a command for which any sense is a failure.
+    pub(super) fn run(
+        &mut self,
+        action: &'static str,
+        command: &[u8],
+        data: Transfer<'_>,
+    ) -> Result<usize, TapeError> {
+        match self.ask(action, command, data)? {
+            (None, received) => Ok(received),
+            (Some(sense), _) => Err(TapeError::Drive { action, sense }),
+        }
+    }
+
+    /// As [`Tape::fetch`], but None if the drive does not have what is asked for.
+    pub(super) fn fetch_if_known(
+        &mut self,
+        action: &'static str,
+        command: &[u8],
+        least: usize,
+        most: usize,
+    ) -> Result<Option<Vec<u8>>, TapeError> {
+        match self.fetch(action, command, least, most) {
+            Err(error) if error.has_key(SenseKey::ILLEGAL_REQUEST) => Ok(None),
+            result => result.map(Some),
+        }
+    }
+
+    /// Whether a command that only saves time can be done without, after it has failed like this.
+    /// A deferred error is about earlier writes, and is never passed over.
+    pub(super) fn is_survivable(&self, error: &TapeError) -> bool {
+        self.disturbance.is_none() && !error.sense().is_some_and(|sense| sense.deferred)
+    }
+
+    /// As [`Tape::fetch`], for what only saves time. None if the drive does not give it.
+    pub(super) fn fetch_advice(
+        &mut self,
+        action: &'static str,
+        command: &[u8],
+        most: usize,
+    ) -> Result<Option<Vec<u8>>, TapeError> {
+        if self.minimal {
+            return Ok(None);
+        }
+        match self.fetch(action, command, 0, most) {
+            Err(error) if self.is_survivable(&error) => Ok(None),
+            result => result.map(Some),
+        }
+    }
+
+    /// Runs a command that returns between `least` and `most` bytes.
+    pub(super) fn fetch(
+        &mut self,
+        action: &'static str,
+        command: &[u8],
+        least: usize,
+        most: usize,
+    ) -> Result<Vec<u8>, TapeError> {
+        let mut data = vec![0; most];
+        let received = self.run(action, command, Transfer::In(&mut data))?;
+        data.truncate(received);
+        if received < least { Err(TapeError::Protocol { action }) } else { Ok(data) }
+    }
+}
+
+/// Filemarks, short records, the end of data and unknown commands are routine, and raise none.
+fn may_raise_alert(sense: Sense) -> bool {
+    match sense.key {
+        SenseKey::NO_SENSE => sense.code == Code::CLEANING_REQUESTED,
+        SenseKey::BLANK_CHECK | SenseKey::ILLEGAL_REQUEST => false,
+        _ => true,
+    }
+}
+
+/// A recovered error or a plea for cleaning is success, but for whatever it says about the tape.
+fn worth_hearing(sense: Sense) -> Option<Sense> {
+    if ![SenseKey::NO_SENSE, SenseKey::RECOVERED_ERROR].contains(&sense.key) {
+        return Some(sense);
+    }
+    let at_limit = [Code::BEGINNING_OF_PARTITION, Code::END_OF_DATA, Code::EARLY_WARNING]
+        .contains(&sense.code);
+    let says_more = sense.filemark || sense.end_of_medium || sense.incorrect_length || at_limit;
+    // A deferred report takes the place of the command that it answers, which was not run.
+    (says_more || sense.deferred).then_some(Sense { key: SenseKey::NO_SENSE, ..sense })
+}
+
+/// A six-byte command block whose bytes 2 to 4 are one number.
+pub(super) fn counted(operation: u8, flags: u8, count: i32) -> [u8; 6] {
+    let [_, high, middle, low] = count.to_be_bytes();
+    [operation, flags, high, middle, low, 0]
+}
