@@ -93,7 +93,7 @@ pub struct Ata<D> {
     /// The selected single-word and multi-word DMA modes.
     dma_modes: [u8; 2],
     /// How many commands a reset has ended, until the host asks about it.
-    attention: Option<u8>,
+    reset_failures: Option<u8>,
 }
 
 impl<D: Device> Ata<D> {
@@ -106,7 +106,7 @@ impl<D: Device> Ata<D> {
             error: DIAGNOSTICS_PASSED,
             standby: false,
             dma_modes: [2, 2],
-            attention: Some(0),
+            reset_failures: Some(0),
         }
     }
 
@@ -135,7 +135,7 @@ impl<D: Device> Ata<D> {
         const RESET_COUNTERS: [u8; 3] = [opcode::LOG_SELECT, 0x02, 0x40];
         const LOAD: [u8; 5] = [opcode::LOAD_UNLOAD, 0, 0, 0, 0x01];
         self.software_reset();
-        (self.dma_modes, self.attention) = ([2, 2], Some(0));
+        (self.dma_modes, self.reset_failures) = ([2, 2], Some(0));
         for start in
             [&[opcode::REQUEST_SENSE][..], &RESET_COUNTERS, &LOAD, &[opcode::REQUEST_SENSE]]
         {
@@ -193,13 +193,15 @@ impl<D: Device> Ata<D> {
 
     /// The PACKET command. Returns how many bytes came in; the registers say how it ended.
     pub fn packet(&mut self, packet: &[u8; 12], data: Transfer<'_>) -> io::Result<usize> {
-        let (operation, working) = (packet[0], self.status == status::READY);
+        let (operation, was_busy) = (packet[0], self.status == status::READY);
         // As any check does, a reset ends one command, and unheard aborts one more.
-        self.attention.take_if(|ended| {
-            *ended == 2 && !matches!(operation, opcode::INQUIRY | opcode::REQUEST_SENSE)
+        self.reset_failures.take_if(|failures| {
+            *failures == 2 && !matches!(operation, opcode::INQUIRY | opcode::REQUEST_SENSE)
         });
-        let completion = match self.attention {
-            Some(ended) if operation != opcode::INQUIRY => self.report_reset(ended, packet, data),
+        let completion = match self.reset_failures {
+            Some(failures) if operation != opcode::INQUIRY => {
+                self.report_reset(failures, packet, data)
+            }
             _ => self.device.execute(packet, data)?,
         };
         (self.standby, self.registers.sector_count) = (false, COMPLETED);
@@ -207,7 +209,7 @@ impl<D: Device> Ata<D> {
             Some(sense) => (IDLE | status::CHECK, error_register(sense)),
             None if IMMEDIATE.contains(&operation) => (status::READY, 0),
             // These two are answered without waiting for the command before.
-            None if working && matches!(operation, opcode::INQUIRY | opcode::REQUEST_SENSE) => {
+            None if was_busy && matches!(operation, opcode::INQUIRY | opcode::REQUEST_SENSE) => {
                 (status::READY, 0)
             }
             None => (IDLE, 0),
@@ -215,14 +217,14 @@ impl<D: Device> Ata<D> {
         Ok(completion.received)
     }
 
-    fn report_reset(&mut self, ended: u8, packet: &[u8; 12], data: Transfer<'_>) -> Completion {
-        let asked = packet[0] == opcode::REQUEST_SENSE;
-        let ended = ended + u8::from(!asked);
-        self.attention = (!asked).then_some(ended);
+    fn report_reset(&mut self, failures: u8, packet: &[u8; 12], data: Transfer<'_>) -> Completion {
+        let is_request_sense = packet[0] == opcode::REQUEST_SENSE;
+        let failures = failures + u8::from(!is_request_sense);
+        self.reset_failures = (!is_request_sense).then_some(failures);
         let mut sense =
-            Sense { deferred: ended == 2, ..Sense::new(SenseKey::UNIT_ATTENTION, Code::RESET) }
+            Sense { deferred: failures == 2, ..Sense::new(SenseKey::UNIT_ATTENTION, Code::RESET) }
                 .to_bytes();
-        if !asked {
+        if !is_request_sense {
             return Completion { status: Completion::CHECK_CONDITION, sense, received: 0 };
         }
         let buffer = if let Transfer::In(buffer) = data { buffer } else { &mut [] };

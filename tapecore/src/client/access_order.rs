@@ -34,8 +34,8 @@ impl Tape {
         segments: &[Segment],
     ) -> Result<Option<Vec<usize>>, TapeError> {
         let command = receive_command(LIMITS, 4);
-        let Some(limits) = self.fetch_advice(ACTION, &command, 4)? else { return Ok(None) };
-        let carried = self.transfer_bytes.saturating_sub(HEADER_BYTES) / DESCRIPTOR_BYTES;
+        let Some(limits) = self.fetch_hint(ACTION, &command, 4)? else { return Ok(None) };
+        let carried = self.max_transfer_bytes.saturating_sub(HEADER_BYTES) / DESCRIPTOR_BYTES;
         let batch_size = carried.min(limits.get(..2).map_or(0, scsi::number) as usize);
         if batch_size < 2 {
             return Ok(None);
@@ -54,18 +54,18 @@ impl Tape {
         let mut generate = vec![MAINTENANCE_OUT, ACCESS_ORDER, REORDER, 0, 0, 0];
         generate.put_u32(list.len() as u32);
         generate.put_u16(0);
-        match self.run(ACTION, &generate, Transfer::Out(&list)) {
-            Err(error) if self.is_survivable(&error) => return Ok(None),
+        match self.execute_checked(ACTION, &generate, Transfer::Out(&list)) {
+            Err(error) if self.can_ignore(&error) => return Ok(None),
             result => result?,
         };
-        let reply = self.fetch_advice(ACTION, &receive_command(0, list.len()), list.len())?;
+        let reply = self.fetch_hint(ACTION, &receive_command(0, list.len()), list.len())?;
         Ok(reply.and_then(|reply| decode(&reply, batch.len())))
     }
 }
 
-fn receive_command(flags: u8, room: usize) -> Vec<u8> {
+fn receive_command(flags: u8, buffer_bytes: usize) -> Vec<u8> {
     let mut command = vec![MAINTENANCE_IN, flags | ACCESS_ORDER, 0, 0, 0, 0];
-    command.put_u32(room as u32);
+    command.put_u32(buffer_bytes as u32);
     command.put_u16(0);
     command
 }

@@ -22,11 +22,11 @@ pub(super) struct Alerts {
 
 impl Alerts {
     /// Makes the next poll ask the drive.
-    pub fn expect_news(&mut self) {
+    pub fn mark_stale(&mut self) {
         self.last_read = None;
     }
 
-    fn keep(&mut self, raised: &[TapeAlert]) {
+    fn record(&mut self, raised: &[TapeAlert]) {
         for &alert in raised {
             if self.seen.insert(alert)
                 && let Some(listener) = &self.listener
@@ -50,7 +50,7 @@ impl Tape {
         let is_stand_in = raised.contains(&TapeAlert::MEDIA) && self.has_damaged_files()?;
         let mut kept = raised.clone();
         kept.retain(|&alert| alert != TapeAlert::MEDIA || !is_stand_in);
-        self.alerts.keep(&kept);
+        self.alerts.record(&kept);
         self.alerts.last_read = Some(Instant::now());
         Ok(raised)
     }
@@ -83,11 +83,11 @@ impl Tape {
     }
 
     /// Learns of flags that still hold though an earlier program has read them, if the drive says.
-    pub(super) fn read_standing_alerts(&mut self) -> Result<(), TapeError> {
+    pub(super) fn read_active_alerts(&mut self) -> Result<(), TapeError> {
         let bits = self.read_counters(TAPE_ALERT_RESPONSE)?.get(&0).copied().unwrap_or(0);
-        let standing: Vec<_> =
+        let active: Vec<_> =
             (1..=64).filter(|flag| bits >> (64 - flag) & 1 != 0).map(TapeAlert).collect();
-        self.alerts.keep(&standing);
+        self.alerts.record(&active);
         Ok(())
     }
 }

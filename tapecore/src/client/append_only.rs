@@ -49,19 +49,32 @@ impl Tape {
             return Ok(());
         }
         let here = self.position()?;
-        self.send_allowance(AT_POSITION, here.partition.0, here.block.0)
+        self.send_allow_overwrite(AT_POSITION, here.partition.0, here.block.0)
     }
 
     /// Lets FORMAT MEDIUM run next.
     pub(super) fn allow_format(&mut self) -> Result<(), TapeError> {
-        if self.write_modes.append_only { self.send_allowance(BY_FORMAT, 0, 0) } else { Ok(()) }
+        if self.write_modes.append_only {
+            self.send_allow_overwrite(BY_FORMAT, 0, 0)
+        } else {
+            Ok(())
+        }
     }
 
-    fn send_allowance(&mut self, kind: u8, partition: u8, block: u64) -> Result<(), TapeError> {
+    fn send_allow_overwrite(
+        &mut self,
+        kind: u8,
+        partition: u8,
+        block: u64,
+    ) -> Result<(), TapeError> {
         let mut command = vec![opcode::ALLOW_OVERWRITE, 0, kind, partition];
         command.put_u64(block);
         command.put_u32(0);
-        match self.run("allowing an overwrite in append-only mode", &command, Transfer::None) {
+        match self.execute_checked(
+            "allowing an overwrite in append-only mode",
+            &command,
+            Transfer::None,
+        ) {
             // An append needs no allowance, and any other write says why it is refused.
             Err(error) if error.has_key(SenseKey::ILLEGAL_REQUEST) => Ok(()),
             result => result.map(drop),

@@ -28,10 +28,10 @@ impl Tape {
         partition: Partition,
         first: u16,
     ) -> Result<Vec<Attribute>, TapeError> {
-        const MOST_BYTES: usize = 32 << 10;
-        let command = attribute_command(opcode::READ_ATTRIBUTE, partition, first, MOST_BYTES);
-        match self.fetch_if_known("reading cartridge memory", &command, 0, MOST_BYTES) {
-            Err(error) if error.sense().is_some() && self.is_survivable(&error) => Ok(Vec::new()),
+        const MAX_BYTES: usize = 32 << 10;
+        let command = attribute_command(opcode::READ_ATTRIBUTE, partition, first, MAX_BYTES);
+        match self.fetch_if_supported("reading cartridge memory", &command, 0, MAX_BYTES) {
+            Err(error) if error.sense().is_some() && self.can_ignore(&error) => Ok(Vec::new()),
             result => Ok(attribute::parse(attribute::reply(&result?.unwrap_or_default()))
                 .flatten()
                 .collect()),
@@ -49,7 +49,7 @@ impl Tape {
         let is_of_tape = |code: Code| code == Code::WRITE_ERROR || code.concerns_backing_files();
         match self.set_attributes(partition, attributes) {
             Err(error) if error.sense().is_some_and(|sense| is_of_tape(sense.code)) => Err(error),
-            Err(error) if self.is_survivable(&error) => Ok(false),
+            Err(error) if self.can_ignore(&error) => Ok(false),
             result => result.map(|()| true),
         }
     }
@@ -68,7 +68,7 @@ impl Tape {
         let mut command = attribute_command(opcode::WRITE_ATTRIBUTE, partition, 0, data.len());
         // Drives from before partitions have that bit reserved.
         command[1] = if self.medium()?.max_partitions > 1 { WRITE_THROUGH } else { 0 };
-        self.run("writing cartridge memory", &command, Transfer::Out(&data)).map(drop)
+        self.execute_checked("writing cartridge memory", &command, Transfer::Out(&data)).map(drop)
     }
 }
 

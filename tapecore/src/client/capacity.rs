@@ -6,14 +6,14 @@
 //! comes, and the rest is then for commits and indexes.
 
 use super::fixed_blocks::RUN_BYTES;
-use super::{Maker, Partition, Position, Tape, TapeError};
+use super::{Partition, Position, Tape, TapeError, Vendor};
 use crate::scsi::log::{self, emulator};
 use crate::scsi::{self, attribute};
 
 /// The most tape that a flush wastes on a drive that does not say: more than any LTO data set.
 const ASSUMED_FLUSH_BYTES: u64 = 16 << 20;
 /// A small virtual tape has smaller data sets: it holds at least so many of them.
-const LEAST_FLUSHES_PER_TAPE: u64 = 1024;
+const MIN_FLUSHES_PER_TAPE: u64 = 1024;
 const MEBIBYTE: u64 = 1 << 20;
 
 /// An HP LTO-6 warns with about 95,000 MiB of its 2.5 TB left, which is one part in so many. IBM
@@ -66,7 +66,7 @@ impl Capacity {
 
 /// A partition's room as the drive counts it.
 #[derive(Clone, Copy)]
-struct Counted {
+struct ReportedCapacity {
     total_bytes: u64,
     remaining_bytes: u64,
 }
@@ -74,27 +74,27 @@ struct Counted {
 impl Tape {
     /// The room in partition 0 or 1. Asking does not flush the drive.
     pub fn capacity(&mut self, partition: Partition) -> Result<Capacity, TapeError> {
-        let mut counted = self.counted_room(partition)?;
+        let mut reported = self.reported_capacity(partition)?;
         // Near the end, an estimate of what has been written since is too rough.
-        if self.logbook.unlogged_bytes() > counted.remaining_bytes / 16 {
-            self.logbook.forget_pages();
-            counted = self.counted_room(partition)?;
+        if self.log_cache.bytes_used_since_read() > reported.remaining_bytes / 16 {
+            self.log_cache.invalidate();
+            reported = self.reported_capacity(partition)?;
         }
-        let left = counted.remaining_bytes.saturating_sub(self.logbook.unlogged_bytes());
-        let expected_zone = self.expected_zone_bytes(counted.total_bytes);
+        let left = reported.remaining_bytes.saturating_sub(self.log_cache.bytes_used_since_read());
+        let expected_zone = self.expected_zone_bytes(reported.total_bytes);
         // Only a write draws the warning, so until there is one the estimate has to serve.
-        let past_early_warning =
-            self.has_warned(partition) || self.logbook.bytes_written == 0 && left <= expected_zone;
+        let past_early_warning = self.had_early_warning(partition)
+            || self.log_cache.bytes_written == 0 && left <= expected_zone;
         let remaining_bytes =
             if past_early_warning { 0 } else { left.saturating_sub(expected_zone) };
-        let zone_bytes = match counted.remaining_bytes {
-            0 if !self.counts_exactly() => counted.total_bytes / UNCOUNTED_ZONE_DIVISOR,
+        let zone_bytes = match reported.remaining_bytes {
+            0 if !self.reports_exactly() => reported.total_bytes / UNCOUNTED_ZONE_DIVISOR,
             _ => left - remaining_bytes,
         };
         let exact = self.counters(log::EMULATOR)?;
         let exact_of = |parameter: u16| exact.get(&(parameter + u16::from(partition.0))).copied();
         Ok(Capacity {
-            total_bytes: counted.total_bytes.saturating_sub(expected_zone),
+            total_bytes: reported.total_bytes.saturating_sub(expected_zone),
             remaining_bytes,
             zone_bytes,
             past_early_warning,
@@ -106,41 +106,41 @@ impl Tape {
     /// The room in the first two partitions together, when they are empty, as the drive counts it.
     pub fn total_bytes(&mut self) -> Result<u64, TapeError> {
         (0..self.medium()?.partitions.min(2))
-            .map(|number| Ok(self.counted_room(Partition(number))?.total_bytes))
+            .map(|number| Ok(self.reported_capacity(Partition(number))?.total_bytes))
             .sum()
     }
 
     /// Whether a write to the partition has drawn early warning since the drive was opened.
-    fn has_warned(&self, partition: Partition) -> bool {
-        self.warnings.iter().any(|warning| warning.partition == partition)
+    fn had_early_warning(&self, partition: Partition) -> bool {
+        self.early_warnings.iter().any(|warning| warning.partition == partition)
     }
 
     /// Records that the last write drew early warning.
-    pub(super) fn note_warning(&mut self) -> Result<(), TapeError> {
+    pub(super) fn note_early_warning(&mut self) -> Result<(), TapeError> {
         let here = self.position()?;
-        if !self.has_warned(here.partition) {
-            self.warnings.push(here);
+        if !self.had_early_warning(here.partition) {
+            self.early_warnings.push(here);
         }
         Ok(())
     }
 
     /// A write ahead of where the warning came discards what had filled the partition.
     pub(super) fn forget_overwritten_warning(&mut self) -> Result<(), TapeError> {
-        if !self.warnings.is_empty() {
+        if !self.early_warnings.is_empty() {
             let Position { partition, block } = self.position()?;
-            self.warnings.retain(|at| at.partition != partition || at.block <= block);
+            self.early_warnings.retain(|at| at.partition != partition || at.block <= block);
         }
         Ok(())
     }
 
     /// The emulator counts its room up to early warning, and so does Travan.
-    fn counts_exactly(&self) -> bool {
-        self.maker == Maker::Emulator || self.minimal
+    fn reports_exactly(&self) -> bool {
+        self.vendor == Vendor::Emulator || self.is_qic157
     }
 
     /// How much of what the drive counts lies beyond its first warning.
     fn expected_zone_bytes(&self, total_bytes: u64) -> u64 {
-        let is_estimate = !self.counts_exactly() && total_bytes != Capacity::UNKNOWN_BYTES;
+        let is_estimate = !self.reports_exactly() && total_bytes != Capacity::UNKNOWN_BYTES;
         let counted_in = if is_estimate { total_bytes / ZONE_DIVISOR } else { 0 };
         counted_in + self.write_modes.programmable_warning_bytes
     }
@@ -152,21 +152,21 @@ impl Tape {
                 let page = self.counters(log::TAPE_CAPACITY)?;
                 let largest = page.range(MAXIMUM..MAXIMUM + 2).map(|(_, &size)| size).max();
                 largest.map_or(ASSUMED_FLUSH_BYTES, |size| {
-                    let share = size.saturating_mul(self.log_unit()) / LEAST_FLUSHES_PER_TAPE;
+                    let share = size.saturating_mul(self.log_unit()) / MIN_FLUSHES_PER_TAPE;
                     share.clamp(MEBIBYTE, ASSUMED_FLUSH_BYTES)
                 })
             }
         };
         // With fixed records a filemark flushes too, and short records are padded.
-        Ok(if self.minimal { 2 * bytes + 4 * RUN_BYTES as u64 } else { bytes })
+        Ok(if self.is_qic157 { 2 * bytes + 4 * RUN_BYTES as u64 } else { bytes })
     }
 
     fn log_unit(&self) -> u64 {
-        if self.minimal { 1 << 10 } else { MEBIBYTE }
+        if self.is_qic157 { 1 << 10 } else { MEBIBYTE }
     }
 
     /// From the emulator's exact figures, or else the log page, or else cartridge memory.
-    fn counted_room(&mut self, partition: Partition) -> Result<Counted, TapeError> {
+    fn reported_capacity(&mut self, partition: Partition) -> Result<ReportedCapacity, TapeError> {
         let sources = [
             (log::EMULATOR, emulator::MAXIMUM_BYTES, emulator::REMAINING_BYTES, 1),
             (log::TAPE_CAPACITY, MAXIMUM, REMAINING, self.log_unit()),
@@ -178,7 +178,7 @@ impl Tape {
                 Some(count.saturating_mul(unit))
             };
             if let (Some(total_bytes), Some(remaining_bytes)) = (bytes(maximum), bytes(remaining)) {
-                return Ok(Counted { total_bytes, remaining_bytes });
+                return Ok(ReportedCapacity { total_bytes, remaining_bytes });
             }
         }
         let attributes = self.attributes(partition)?;
@@ -189,6 +189,6 @@ impl Tape {
         let (total_bytes, remaining_bytes) = bytes(attribute::MAXIMUM_CAPACITY)
             .zip(bytes(attribute::REMAINING_CAPACITY))
             .unwrap_or((Capacity::UNKNOWN_BYTES, Capacity::UNKNOWN_BYTES));
-        Ok(Counted { total_bytes, remaining_bytes })
+        Ok(ReportedCapacity { total_bytes, remaining_bytes })
     }
 }

@@ -6,7 +6,7 @@ use super::{Tape, TapeError};
 use crate::device::{Completion, Transfer};
 use crate::scsi::{Code, Sense, SenseKey, opcode};
 
-const MOVE_THE_TAPE: [u8; 9] = [
+const MOTION_COMMANDS: [u8; 9] = [
     opcode::READ,
     opcode::SPACE,
     opcode::LOCATE_10,
@@ -19,52 +19,52 @@ const MOVE_THE_TAPE: [u8; 9] = [
 ];
 
 /// A command's sense, if it had any, and how many bytes came in.
-type Answer = (Option<Sense>, usize);
+type Reply = (Option<Sense>, usize);
 
 impl Tape {
     /// Runs a command whose sense the caller will interpret. It is sent again only if the drive
     /// says that it passed on some harmless news instead, and never if it has data to write.
-    pub(super) fn ask(
+    pub(super) fn execute(
         &mut self,
         action: &'static str,
         command: &[u8],
         mut data: Transfer<'_>,
-    ) -> Result<Answer, TapeError> {
-        const MOST_REPEATS: usize = 8;
-        for _ in 0..MOST_REPEATS {
+    ) -> Result<Reply, TapeError> {
+        const MAX_REPEATS: usize = 8;
+        for _ in 0..MAX_REPEATS {
             let again = match &mut data {
                 Transfer::In(buffer) => Transfer::In(buffer),
                 Transfer::None if command[0] != opcode::WRITE_FILEMARKS => Transfer::None,
                 _ => break,
             };
-            match self.ask_once(action, command, again)? {
+            match self.execute_once(action, command, again)? {
                 (Some(Sense { key: SenseKey::UNIT_ATTENTION, .. }), _)
-                    if self.disturbance.is_none() => {}
+                    if self.fatal_attention.is_none() => {}
                 answer => return Ok(answer),
             }
         }
-        self.ask_once(action, command, data)
+        self.execute_once(action, command, data)
     }
 
-    fn ask_once(
+    fn execute_once(
         &mut self,
         action: &'static str,
         command: &[u8],
         data: Transfer<'_>,
-    ) -> Result<Answer, TapeError> {
-        if let Some(sense) = self.disturbance {
+    ) -> Result<Reply, TapeError> {
+        if let Some(sense) = self.fatal_attention {
             return Err(TapeError::Drive { action, sense });
         }
-        self.is_appending &= !MOVE_THE_TAPE.contains(&command[0]);
+        self.is_appending &= !MOTION_COMMANDS.contains(&command[0]);
         let unreachable = |source| TapeError::Transport { action, source };
         let completion = self.device.execute(command, data).inspect_err(|error| {
             // The kernel resets a drive that does not answer, and may keep the news to itself.
             if [ErrorKind::TimedOut, ErrorKind::ConnectionReset].contains(&error.kind()) {
-                self.disturbance = Some(Sense::new(SenseKey::UNIT_ATTENTION, Code::RESET));
+                self.fatal_attention = Some(Sense::new(SenseKey::UNIT_ATTENTION, Code::RESET));
             }
         });
         let completion = completion.map_err(unreachable)?;
-        if self.minimal && completion.status == Completion::CHECK_CONDITION {
+        if self.is_qic157 && completion.status == Completion::CHECK_CONDITION {
             self.device
                 .execute(&[opcode::REQUEST_SENSE, 0, 0, 0, 0, 0], Transfer::None)
                 .map_err(unreachable)?;
@@ -76,38 +76,38 @@ impl Tape {
             }
             status => return Err(TapeError::Status { action, status }),
         };
-        self.disturbance = sense.filter(|sense| {
+        self.fatal_attention = sense.filter(|sense| {
             sense.key == SenseKey::UNIT_ATTENTION
                 && (sense.code.is_like(Code::MEDIUM_CHANGED) || sense.code.is_like(Code::RESET))
         });
         if sense.is_some_and(may_raise_alert) {
-            self.alerts.expect_news();
+            self.alerts.mark_stale();
         }
-        Ok((sense.and_then(worth_hearing), completion.received))
+        Ok((sense.and_then(significant_sense), completion.received))
     }
 
     /// Runs a command for which any sense is a failure.
-    pub(super) fn run(
+    pub(super) fn execute_checked(
         &mut self,
         action: &'static str,
         command: &[u8],
         data: Transfer<'_>,
     ) -> Result<usize, TapeError> {
-        match self.ask(action, command, data)? {
+        match self.execute(action, command, data)? {
             (None, received) => Ok(received),
             (Some(sense), _) => Err(TapeError::Drive { action, sense }),
         }
     }
 
     /// As [`Tape::fetch`], but None if the drive does not have what is asked for.
-    pub(super) fn fetch_if_known(
+    pub(super) fn fetch_if_supported(
         &mut self,
         action: &'static str,
         command: &[u8],
-        least: usize,
-        most: usize,
+        min_bytes: usize,
+        max_bytes: usize,
     ) -> Result<Option<Vec<u8>>, TapeError> {
-        match self.fetch(action, command, least, most) {
+        match self.fetch(action, command, min_bytes, max_bytes) {
             Err(error) if error.has_key(SenseKey::ILLEGAL_REQUEST) => Ok(None),
             result => result.map(Some),
         }
@@ -115,22 +115,22 @@ impl Tape {
 
     /// Whether a command that only saves time can be done without, after it has failed like this.
     /// A deferred error is about earlier writes, and is never passed over.
-    pub(super) fn is_survivable(&self, error: &TapeError) -> bool {
-        self.disturbance.is_none() && !error.sense().is_some_and(|sense| sense.deferred)
+    pub(super) fn can_ignore(&self, error: &TapeError) -> bool {
+        self.fatal_attention.is_none() && !error.sense().is_some_and(|sense| sense.deferred)
     }
 
     /// As [`Tape::fetch`], for what only saves time. None if the drive does not give it.
-    pub(super) fn fetch_advice(
+    pub(super) fn fetch_hint(
         &mut self,
         action: &'static str,
         command: &[u8],
-        most: usize,
+        max_bytes: usize,
     ) -> Result<Option<Vec<u8>>, TapeError> {
-        if self.minimal {
+        if self.is_qic157 {
             return Ok(None);
         }
-        match self.fetch(action, command, 0, most) {
-            Err(error) if self.is_survivable(&error) => Ok(None),
+        match self.fetch(action, command, 0, max_bytes) {
+            Err(error) if self.can_ignore(&error) => Ok(None),
             result => result.map(Some),
         }
     }
@@ -140,13 +140,13 @@ impl Tape {
         &mut self,
         action: &'static str,
         command: &[u8],
-        least: usize,
-        most: usize,
+        min_bytes: usize,
+        max_bytes: usize,
     ) -> Result<Vec<u8>, TapeError> {
-        let mut data = vec![0; most];
-        let received = self.run(action, command, Transfer::In(&mut data))?;
+        let mut data = vec![0; max_bytes];
+        let received = self.execute_checked(action, command, Transfer::In(&mut data))?;
         data.truncate(received);
-        if received < least { Err(TapeError::Protocol { action }) } else { Ok(data) }
+        if received < min_bytes { Err(TapeError::Protocol { action }) } else { Ok(data) }
     }
 }
 
@@ -160,7 +160,7 @@ fn may_raise_alert(sense: Sense) -> bool {
 }
 
 /// A recovered error or a plea for cleaning is success, but for whatever it says about the tape.
-fn worth_hearing(sense: Sense) -> Option<Sense> {
+fn significant_sense(sense: Sense) -> Option<Sense> {
     if ![SenseKey::NO_SENSE, SenseKey::RECOVERED_ERROR].contains(&sense.key) {
         return Some(sense);
     }
@@ -172,7 +172,7 @@ fn worth_hearing(sense: Sense) -> Option<Sense> {
 }
 
 /// A six-byte command block whose bytes 2 to 4 are one number.
-pub(super) fn counted(operation: u8, flags: u8, count: i32) -> [u8; 6] {
+pub(super) fn command_with_count(operation: u8, flags: u8, count: i32) -> [u8; 6] {
     let [_, high, middle, low] = count.to_be_bytes();
     [operation, flags, high, middle, low, 0]
 }

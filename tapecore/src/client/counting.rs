@@ -3,8 +3,8 @@
 //! The tape is read through once, to find its filemarks and its end, and counted from then on. Such
 //! drives disagree about spacing over a filemark by blocks, or to one backwards, so neither is asked.
 
-use super::commands::counted;
-use super::records::stopped_by;
+use super::commands::command_with_count;
+use super::records::stop_reason;
 use super::{Addressing, Block, Found, Tape, TapeError, Wait};
 use crate::device::Transfer;
 use crate::scsi::opcode::{self, space};
@@ -12,17 +12,17 @@ use crate::scsi::opcode::{self, space};
 const ACTION: &str = "finding a place by counting";
 
 /// What fits in the count of a SPACE command.
-const LONGEST_SPACE: u64 = (1 << 23) - 1;
+const MAX_SPACE_COUNT: u64 = (1 << 23) - 1;
 
 #[derive(Default)]
-pub struct Count {
+pub struct PositionCounter {
     /// None at first, and after a command that may have left the tape anywhere.
     pub block: Option<u64>,
     filemarks: Vec<u64>,
     end: u64,
 }
 
-impl Count {
+impl PositionCounter {
     pub fn note_written(&mut self, block: u64, is_filemark: bool) {
         self.filemarks.truncate(self.filemarks_before(block));
         self.filemarks.extend(is_filemark.then_some(block));
@@ -36,83 +36,88 @@ impl Count {
 
 impl Tape {
     /// None on a drive that keeps its own count.
-    pub(super) fn count(&mut self) -> Option<&mut Count> {
-        if let Addressing::Counted(count) = &mut self.addressing { Some(count) } else { None }
+    pub(super) fn counter(&mut self) -> Option<&mut PositionCounter> {
+        if let Addressing::Counted(counter) = &mut self.addressing { Some(counter) } else { None }
     }
 
     /// Runs `step` with the count, and where the tape is. If it fails, that is no longer known.
-    pub(super) fn counting<T>(
+    pub(super) fn with_counter<T>(
         &mut self,
-        step: impl FnOnce(&mut Self, &mut Count, u64) -> Result<T, TapeError>,
+        step: impl FnOnce(&mut Self, &mut PositionCounter, u64) -> Result<T, TapeError>,
     ) -> Result<T, TapeError> {
-        let mut count = self.count().map(std::mem::take).unwrap_or_default();
-        if count.block.is_none() {
-            count = self.read_through()?;
+        let mut counter = self.counter().map(std::mem::take).unwrap_or_default();
+        if counter.block.is_none() {
+            counter = self.read_through()?;
         }
-        let block = count.block.unwrap_or_default();
-        let result = step(self, &mut count, block)?;
-        self.addressing = Addressing::Counted(count);
+        let block = counter.block.unwrap_or_default();
+        let result = step(self, &mut counter, block)?;
+        self.addressing = Addressing::Counted(counter);
         Ok(result)
     }
 
-    fn read_through(&mut self) -> Result<Count, TapeError> {
-        const LEAST_READ_BYTES: usize = 4;
+    fn read_through(&mut self) -> Result<PositionCounter, TapeError> {
+        const MIN_READ_BYTES: usize = 4;
         (self.on_wait)(Wait::Counting);
         self.rewind()?;
-        let mut count = Count::default();
+        let mut counter = PositionCounter::default();
         loop {
-            match self.read_variable(LEAST_READ_BYTES)? {
-                Found::EndOfData => return Ok(Count { block: Some(count.end), ..count }),
-                found => count.filemarks.extend((found == Found::Filemark).then_some(count.end)),
+            match self.read_variable(MIN_READ_BYTES)? {
+                Found::EndOfData => {
+                    return Ok(PositionCounter { block: Some(counter.end), ..counter });
+                }
+                found => {
+                    counter.filemarks.extend((found == Found::Filemark).then_some(counter.end))
+                }
             }
-            count.end += 1;
+            counter.end += 1;
         }
     }
 
     pub(super) fn locate_by_counting(&mut self, Block(wanted): Block) -> Result<bool, TapeError> {
-        self.counting(|tape, count, mut here| {
-            let target = wanted.min(count.end);
+        self.with_counter(|tape, counter, mut here| {
+            let target = wanted.min(counter.end);
             let (mut passed, to_pass) =
-                (count.filemarks_before(here), count.filemarks_before(target));
+                (counter.filemarks_before(here), counter.filemarks_before(target));
             if to_pass < passed || target == 0 {
                 tape.rewind()?;
                 (here, passed) = (0, 0);
             }
             if to_pass > passed {
                 tape.space_exactly(space::FILEMARKS, passed as u64, to_pass as u64)?;
-                here = count.filemarks[to_pass - 1] + 1;
+                here = counter.filemarks[to_pass - 1] + 1;
             }
-            match target == count.end && here != target {
+            match target == counter.end && here != target {
                 true => {
-                    _ = tape.run(
+                    _ = tape.execute_checked(
                         ACTION,
-                        &counted(opcode::SPACE, space::END_OF_DATA, 0),
+                        &command_with_count(opcode::SPACE, space::END_OF_DATA, 0),
                         Transfer::None,
                     )?
                 }
                 false => tape.space_exactly(space::BLOCKS, here, target)?,
             }
-            count.block = Some(target);
+            counter.block = Some(target);
             Ok(target == wanted)
         })
     }
 
     pub(super) fn space_by_counting(&mut self, forward: bool) -> Result<Found, TapeError> {
-        let filemark = self.counting(|_, count, here| {
-            let index = count.filemarks_before(here).checked_sub((!forward).into());
-            Ok(index.and_then(|index| count.filemarks.get(index).copied()))
+        let filemark = self.with_counter(|_, counter, here| {
+            let index = counter.filemarks_before(here).checked_sub((!forward).into());
+            Ok(index.and_then(|index| counter.filemarks.get(index).copied()))
         })?;
         let limit = if forward { u64::MAX } else { 0 };
         self.locate_by_counting(Block(filemark.map_or(limit, |block| block + u64::from(forward))))?;
         Ok(filemark.map_or(Found::EndOfData, |_| Found::Filemark))
     }
 
-    fn space_exactly(&mut self, what: u8, mut from: u64, to: u64) -> Result<(), TapeError> {
+    fn space_exactly(&mut self, unit: u8, mut from: u64, to: u64) -> Result<(), TapeError> {
         while from != to {
-            let next = to.clamp(from.saturating_sub(LONGEST_SPACE), from + LONGEST_SPACE);
-            let command = counted(opcode::SPACE, what, (next as i64 - from as i64) as i32);
-            if let (Some(sense), _) = self.ask(ACTION, &command, Transfer::None)? {
-                stopped_by(ACTION, sense)?;
+            let next = to.clamp(from.saturating_sub(MAX_SPACE_COUNT), from + MAX_SPACE_COUNT);
+            let command =
+                command_with_count(opcode::SPACE, unit, (next as i64 - from as i64) as i32);
+            if let (Some(sense), _) = self.execute(ACTION, &command, Transfer::None)? {
+                stop_reason(ACTION, sense)?;
                 return Err(TapeError::Protocol { action: ACTION });
             }
             from = next;
@@ -121,6 +126,6 @@ impl Tape {
     }
 
     fn rewind(&mut self) -> Result<(), TapeError> {
-        self.run(ACTION, &[opcode::REWIND, 0, 0, 0, 0, 0], Transfer::None).map(drop)
+        self.execute_checked(ACTION, &[opcode::REWIND, 0, 0, 0, 0, 0], Transfer::None).map(drop)
     }
 }

@@ -1,6 +1,6 @@
 //! Finding the end of a partition's data, even if a power cut kept the drive from marking it.
 
-use super::commands::counted;
+use super::commands::command_with_count;
 use super::{Addressing, Block, Found, Partition, Position, Tape, TapeError};
 use crate::device::Transfer;
 use crate::scsi::opcode::{self, space};
@@ -9,7 +9,7 @@ use crate::scsi::{Code, SenseKey};
 const ACTION: &str = "finding the end of data";
 
 /// So many unreadable blocks in a row are taken for the end of what was recorded.
-const MOST_DAMAGED_BLOCKS: u64 = 8;
+const MAX_DAMAGED_BLOCKS: u64 = 8;
 
 impl Tape {
     /// Moves to the end of a partition's data, and says where that is.
@@ -53,7 +53,12 @@ impl Tape {
         if here.partition != partition || here.block == Block::UNKNOWN {
             self.locate(partition, Block(0))?;
         }
-        self.run(ACTION, &counted(opcode::SPACE, space::END_OF_DATA, 0), Transfer::None).map(drop)
+        self.execute_checked(
+            ACTION,
+            &command_with_count(opcode::SPACE, space::END_OF_DATA, 0),
+            Transfer::None,
+        )
+        .map(drop)
     }
 
     /// Reads on from where the drive gave up, or if it does not know, from as far as it can locate.
@@ -64,7 +69,7 @@ impl Tape {
     ) -> Result<Block, TapeError> {
         let mut end = stop.map_or_else(|| self.furthest_reachable(partition), Ok)?;
         let mut next = end;
-        while next < end + MOST_DAMAGED_BLOCKS {
+        while next < end + MAX_DAMAGED_BLOCKS {
             match self.read_at(partition, next, self.max_record_bytes)? {
                 Found::EndOfData => break,
                 Found::Damage => {}

@@ -3,27 +3,29 @@
 //! Every object takes one run of 32 positions, so that objects are numbered as on any other drive.
 //! A record's run is its length, its bytes and padding. A filemark's is padding and then the mark.
 
-use super::commands::counted;
-use super::records::stopped_by;
+use super::commands::command_with_count;
+use super::records::stop_reason;
 use super::{Block, Found, Tape, TapeError};
 use crate::device::Transfer;
 use crate::scsi::opcode;
 
 const FIXED: u8 = 0x01;
-const RECORD_BYTES: usize = 512;
-pub const RUN: u64 = 32;
-pub const RUN_BYTES: usize = RUN as usize * RECORD_BYTES;
-pub const MAX_BYTES: usize = RUN_BYTES - size_of::<u32>();
+const BLOCK_BYTES: usize = 512;
+pub const BLOCKS_PER_RUN: u64 = 32;
+pub const RUN_BYTES: usize = BLOCKS_PER_RUN as usize * BLOCK_BYTES;
+pub const MAX_RECORD_BYTES: usize = RUN_BYTES - size_of::<u32>();
 
 impl Tape {
     pub(super) fn read_run(&mut self, limit: usize) -> Result<Found, TapeError> {
         const ACTION: &str = "reading";
         self.align()?;
         let mut run = vec![0; RUN_BYTES];
-        if let (Some(sense), _) =
-            self.ask(ACTION, &counted(opcode::READ, FIXED, RUN as i32), Transfer::In(&mut run))?
-        {
-            return stopped_by(ACTION, sense);
+        if let (Some(sense), _) = self.execute(
+            ACTION,
+            &command_with_count(opcode::READ, FIXED, BLOCKS_PER_RUN as i32),
+            Transfer::In(&mut run),
+        )? {
+            return stop_reason(ACTION, sense);
         }
         let (&length, rest) = run.split_first_chunk().expect("a run is longer than its length");
         let record = rest
@@ -46,25 +48,25 @@ impl Tape {
 
     /// A crash can leave part of a run. Ending it in a filemark keeps it from passing for a record.
     fn finish_torn_run(&mut self) -> Result<(), TapeError> {
-        match self.physical_position()?.block.0 % RUN {
+        match self.physical_position()?.block.0 % BLOCKS_PER_RUN {
             0 => Ok(()),
             written => self.pad_to_filemark(written),
         }
     }
 
     fn pad_to_filemark(&mut self, written: u64) -> Result<(), TapeError> {
-        self.write_fixed(&[0; RUN_BYTES][..(RUN - 1 - written) as usize * RECORD_BYTES])?;
-        self.run_write(
+        self.write_fixed(&[0; RUN_BYTES][..(BLOCKS_PER_RUN - 1 - written) as usize * BLOCK_BYTES])?;
+        self.write_and_note_warning(
             "writing a filemark",
-            &counted(opcode::WRITE_FILEMARKS, 0, 1),
+            &command_with_count(opcode::WRITE_FILEMARKS, 0, 1),
             Transfer::None,
         )
     }
 
     fn write_fixed(&mut self, bytes: &[u8]) -> Result<(), TapeError> {
-        self.run_write(
+        self.write_and_note_warning(
             "writing",
-            &counted(opcode::WRITE, FIXED, (bytes.len() / RECORD_BYTES) as i32),
+            &command_with_count(opcode::WRITE, FIXED, (bytes.len() / BLOCK_BYTES) as i32),
             Transfer::Out(bytes),
         )
     }
@@ -72,8 +74,8 @@ impl Tape {
     /// Damage stops the tape inside a run, which counts as past it. This makes that so.
     fn align(&mut self) -> Result<(), TapeError> {
         let position = self.physical_position()?;
-        if !position.block.0.is_multiple_of(RUN) {
-            self.locate(position.partition, Block(position.block.0.div_ceil(RUN)))?;
+        if !position.block.0.is_multiple_of(BLOCKS_PER_RUN) {
+            self.locate(position.partition, Block(position.block.0.div_ceil(BLOCKS_PER_RUN)))?;
         }
         Ok(())
     }
@@ -81,6 +83,6 @@ impl Tape {
     /// After spacing back to a filemark, or over damage: goes back to the start of that run.
     pub(super) fn align_back(&mut self) -> Result<(), TapeError> {
         let position = self.physical_position()?;
-        self.locate(position.partition, Block(position.block.0 / RUN)).map(drop)
+        self.locate(position.partition, Block(position.block.0 / BLOCKS_PER_RUN)).map(drop)
     }
 }

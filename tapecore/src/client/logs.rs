@@ -5,29 +5,29 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Maker, Tape, TapeError};
+use super::{Tape, TapeError, Vendor};
 use crate::scsi::log::{self, emulator, errors};
 use crate::scsi::opcode;
 
 /// A real drive takes as long over a log page as over several records, so it is not asked more often.
-const FRESH: Duration = Duration::from_secs(1);
+const CACHE_LIFETIME: Duration = Duration::from_secs(1);
 
 /// What the client keeps for a real drive, which counts no bytes in a standard way.
 #[derive(Default)]
-pub(super) struct Logbook {
+pub(super) struct LogCache {
     pub bytes_written: u64,
     pub bytes_read: u64,
     /// Each page as it was last read, with when that was and `bytes_written` then.
     pages: BTreeMap<u8, (BTreeMap<u16, u64>, Instant, u64)>,
 }
 
-impl Logbook {
-    pub fn forget_pages(&mut self) {
+impl LogCache {
+    pub fn invalidate(&mut self) {
         self.pages.clear();
     }
 
     /// The most tape that has been used since the capacity was read.
-    pub fn unlogged_bytes(&self) -> u64 {
+    pub fn bytes_used_since_read(&self) -> u64 {
         self.pages
             .get(&log::TAPE_CAPACITY)
             .map_or(0, |(.., then)| (self.bytes_written - then) / 8 * 9)
@@ -71,11 +71,11 @@ impl Tape {
             bytes_written: counters
                 .get(&emulator::BYTES_WRITTEN)
                 .copied()
-                .unwrap_or(self.logbook.bytes_written),
+                .unwrap_or(self.log_cache.bytes_written),
             bytes_read: counters
                 .get(&emulator::BYTES_READ)
                 .copied()
-                .unwrap_or(self.logbook.bytes_read),
+                .unwrap_or(self.log_cache.bytes_read),
             corrected: counter(emulator::CORRECTED).max(counter(errors::CORRECTED)),
             uncorrected: counter(emulator::UNCORRECTED).max(counter(errors::UNCORRECTED)),
             rewrites: counter(emulator::REWRITES),
@@ -88,20 +88,20 @@ impl Tape {
     /// A page's counters, or none if the drive does not have the page. A real drive's may be a second
     /// old.
     pub(super) fn counters(&mut self, page: u8) -> Result<BTreeMap<u16, u64>, TapeError> {
-        if self.maker == Maker::Emulator || self.minimal {
+        if self.vendor == Vendor::Emulator || self.is_qic157 {
             return self.read_counters(page);
         }
         if page == log::EMULATOR {
             return Ok(BTreeMap::new());
         }
-        if let Some((counters, then, _)) = self.logbook.pages.get(&page)
-            && then.elapsed() < FRESH
+        if let Some((counters, then, _)) = self.log_cache.pages.get(&page)
+            && then.elapsed() < CACHE_LIFETIME
         {
             return Ok(counters.clone());
         }
         let counters = self.read_counters(page)?;
-        let entry = (counters.clone(), Instant::now(), self.logbook.bytes_written);
-        self.logbook.pages.insert(page, entry);
+        let entry = (counters.clone(), Instant::now(), self.log_cache.bytes_written);
+        self.log_cache.pages.insert(page, entry);
         Ok(counters)
     }
 
@@ -109,11 +109,11 @@ impl Tape {
     pub(super) fn read_counters(&mut self, page: u8) -> Result<BTreeMap<u16, u64>, TapeError> {
         const CURRENT_VALUES: u8 = 0x40;
         const PAGE_CODE: u8 = 0x3f;
-        const MOST_BYTES: u16 = 1024;
-        let [high, low] = MOST_BYTES.to_be_bytes();
+        const MAX_BYTES: u16 = 1024;
+        let [high, low] = MAX_BYTES.to_be_bytes();
         let command = [opcode::LOG_SENSE, 0, CURRENT_VALUES | page, 0, 0, 0, 0, high, low, 0];
         let data = self
-            .fetch_if_known("reading the drive's log", &command, 0, MOST_BYTES.into())?
+            .fetch_if_supported("reading the drive's log", &command, 0, MAX_BYTES.into())?
             .filter(|data| data.first().is_some_and(|code| code & PAGE_CODE == page));
         Ok(log::parse_counters(&data.unwrap_or_default()))
     }

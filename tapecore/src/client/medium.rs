@@ -1,7 +1,7 @@
 //! The cartridge in a drive, the drive's settings for it, and erasing it.
 
-use super::modes::SENSING;
-use super::{Block, Found, Maker, Partition, Tape, TapeError, Wait};
+use super::modes::MODE_SENSE_ACTION;
+use super::{Block, Found, Partition, Tape, TapeError, Vendor, Wait};
 use crate::cartridge::CartridgeType;
 use crate::device::Transfer;
 use crate::media::Media;
@@ -33,22 +33,22 @@ impl Tape {
     pub fn medium(&mut self) -> Result<Medium, TapeError> {
         let page = self.mode_page(mode::MEDIUM_PARTITION)?;
         let count = |at: usize| match &page {
-            _ if self.minimal => 2,
+            _ if self.is_qic157 => 2,
             Some(page) => page[at].saturating_add(1),
             None => 1,
         };
         let (partitions, max_partitions) = (count(3), count(2));
         let header = self.mode_header(mode::MEDIUM_PARTITION)?;
-        let worm = !self.minimal && (self.is_worm_type(header.medium_type) || self.is_worm()?);
+        let worm = !self.is_qic157 && (self.is_worm_type(header.medium_type) || self.is_worm()?);
         Ok(Medium {
             partitions,
             // Real drives do not partition WORM.
-            max_partitions: if worm && self.maker != Maker::Emulator {
+            max_partitions: if worm && self.vendor != Vendor::Emulator {
                 partitions
             } else {
                 max_partitions
             },
-            has_directory_track: self.minimal,
+            has_directory_track: self.is_qic157,
             cartridge_type: if worm { CartridgeType::Worm } else { CartridgeType::Rewritable },
             write_protected: header.write_protected,
         })
@@ -57,7 +57,7 @@ impl Tape {
     /// IBM's medium types are an LTO generation and then Ch for WORM. HP's are just 1 for WORM.
     fn is_worm_type(&self, medium_type: u8) -> bool {
         let is_lto_worm = (3..=0xa).contains(&(medium_type >> 4)) && medium_type & 0x0f == 0x0c;
-        is_lto_worm || self.maker == Maker::Hp && medium_type == 1
+        is_lto_worm || self.vendor == Vendor::Hp && medium_type == 1
     }
 
     /// Drives also say so in cartridge memory or in a mode page. Some virtual ones set that page's bit for
@@ -66,7 +66,7 @@ impl Tape {
         let kind = self.attribute(Partition(0), attribute::MEDIUM_TYPE)?;
         let page = self
             .mode_page(mode::MEDIUM_CONFIGURATION)?
-            .filter(|_| kind.is_some() || self.maker == Maker::Emulator);
+            .filter(|_| kind.is_some() || self.vendor == Vendor::Emulator);
         Ok(page.map_or(kind == Some(vec![attribute::WORM_MEDIUM]), |page| {
             page[2] & mode::WORM_MODE != 0
         }))
@@ -74,19 +74,19 @@ impl Tape {
 
     /// The kind of cartridge, if the drive says and it is one that we know.
     pub fn media(&mut self) -> Result<Option<&'static Media>, TapeError> {
-        if self.minimal {
+        if self.is_qic157 {
             return Ok(None);
         }
         let command = [opcode::REPORT_DENSITY_SUPPORT, 0x01, 0, 0, 0, 0, 0, 0, 5, 0];
         let density = self
-            .fetch_if_known("asking what the cartridge is", &command, 5, 5)?
+            .fetch_if_supported("asking what the cartridge is", &command, 5, 5)?
             .map(|data| data[4]);
         Ok(Media::all().iter().find(|media| Some(media.density_code) == density))
     }
 
     /// Turns the drive's compression on or off for what is written next, if it has any.
     pub fn set_compression(&mut self, enabled: bool) -> Result<(), TapeError> {
-        if self.minimal {
+        if self.is_qic157 {
             return Ok(());
         }
         let page = self.mode_page(mode::DATA_COMPRESSION)?;
@@ -102,10 +102,10 @@ impl Tape {
     /// small as can be with `least_share` of the tape each. A directory track stays as it is.
     pub fn erase_and_partition(&mut self, count: u8, least_share: f64) -> Result<(), TapeError> {
         self.unmarked_end = None;
-        self.warnings.clear();
-        self.logbook.forget_pages();
+        self.early_warnings.clear();
+        self.log_cache.invalidate();
         self.go_to_beginning()?;
-        if self.minimal || count == 1 && self.medium()?.partitions == 1 {
+        if self.is_qic157 || count == 1 && self.medium()?.partitions == 1 {
             return self.erase();
         }
         (self.on_wait)(Wait::Formatting);
@@ -129,7 +129,7 @@ impl Tape {
     fn select_partitions(&mut self, count: u8, least_share: f64) -> Result<(), TapeError> {
         const GIGABYTES: u8 = 9;
         let page = self.mode_page(mode::MEDIUM_PARTITION)?;
-        let mut page = page.ok_or(TapeError::Protocol { action: SENSING })?;
+        let mut page = page.ok_or(TapeError::Protocol { action: MODE_SENSE_ACTION })?;
         let gigabytes =
             self.media()?.map_or(0.0, |media| media.native_bytes as f64 / 1e9) * least_share;
         page[3] = count - 1;
@@ -151,14 +151,18 @@ impl Tape {
     fn format(&mut self, kind: u8) -> Result<(), TapeError> {
         self.allow_format()?;
         let command = [opcode::FORMAT_MEDIUM, 0, kind, 0, 0, 0];
-        self.run("formatting the tape", &command, Transfer::None).map(drop)
+        self.execute_checked("formatting the tape", &command, Transfer::None).map(drop)
     }
 
     /// A load gets there even on a tape whose recording the drive can make nothing of.
     fn go_to_beginning(&mut self) -> Result<(), TapeError> {
         match self.locate(Partition(0), Block(0)) {
             Err(error) if is_unreadable(&error) => {
-                self.run("loading", &[opcode::LOAD_UNLOAD, 0, 0, 0, 1, 0], Transfer::None)?;
+                self.execute_checked(
+                    "loading",
+                    &[opcode::LOAD_UNLOAD, 0, 0, 0, 1, 0],
+                    Transfer::None,
+                )?;
                 // A load may put the drive's settings back to their defaults.
                 self.read_protection()
             }
@@ -168,18 +172,20 @@ impl Tape {
 
     /// A drive without the command erases as it writes.
     fn erase(&mut self) -> Result<(), TapeError> {
-        if !self.minimal && self.is_blank()? {
+        if !self.is_qic157 && self.is_blank()? {
             return Ok(());
         }
         self.go_to_beginning()?;
         self.allow_overwrite()?;
-        match self.run(
+        match self.execute_checked(
             "erasing the tape",
-            &[opcode::ERASE, self.minimal.into(), 0, 0, 0, 0],
+            &[opcode::ERASE, self.is_qic157.into(), 0, 0, 0, 0],
             Transfer::None,
         ) {
             Err(error) if error.has_key(SenseKey::ILLEGAL_REQUEST) => Ok(()),
-            result => result.map(|_| self.count().into_iter().for_each(|count| count.block = None)),
+            result => {
+                result.map(|_| self.counter().into_iter().for_each(|count| count.block = None))
+            }
         }
     }
 

@@ -36,8 +36,8 @@ use crate::cartridge::BackingDisk;
 use crate::device::Device;
 use crate::scsi::Sense;
 use alerts::Alerts;
-use counting::Count;
-use logs::Logbook;
+use counting::PositionCounter;
+use logs::LogCache;
 use protection::Protection;
 
 /// A drive with a cartridge loaded.
@@ -46,35 +46,35 @@ use protection::Protection;
 pub struct Tape {
     device: Box<dyn Device>,
     /// A QIC-157 drive: it has fixed records and few commands, and insists on REQUEST SENSE.
-    minimal: bool,
+    is_qic157: bool,
     identity: String,
-    maker: Maker,
+    vendor: Vendor,
     addressing: Addressing,
     max_record_bytes: usize,
     /// The most that one command can move, a record's CRC included.
-    transfer_bytes: usize,
+    max_transfer_bytes: usize,
     protection: Protection,
     write_modes: WriteModes,
     /// Whether the tape is just past what was last written, so that the next write discards nothing.
     is_appending: bool,
     /// After a reset, a lost link or a change of cartridge, nothing that was known holds, and every
     /// command fails.
-    disturbance: Option<Sense>,
+    fatal_attention: Option<Sense>,
     /// See [`Tape::has_unmarked_end`].
     unmarked_end: Option<Position>,
     /// Where the tape was when the drive first gave early warning, for each partition that has had it.
-    warnings: Vec<Position>,
+    early_warnings: Vec<Position>,
     removal_prevented: bool,
     /// The key of the persistent reservation, while it is held.
     reservation_key: Option<u64>,
-    logbook: Logbook,
+    log_cache: LogCache,
     alerts: Alerts,
     on_wait: Box<dyn Fn(Wait) + Send>,
 }
 
 /// A vendor's command may mean anything to another vendor's drive.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Maker {
+enum Vendor {
     Emulator,
     StorageTek,
     Hp,
@@ -88,7 +88,7 @@ enum Addressing {
     /// LOCATE (10), and the short form.
     Short,
     /// Neither.
-    Counted(Count),
+    Counted(PositionCounter),
 }
 
 impl Tape {

@@ -4,11 +4,11 @@ use super::{Tape, TapeError};
 use crate::device::Transfer;
 use crate::scsi::{mode, opcode};
 
-pub(super) const SENSING: &str = "reading the drive's settings";
+pub(super) const MODE_SENSE_ACTION: &str = "reading the drive's settings";
 
 const HEADER_BYTES: usize = 4;
 /// No page that is used here is shorter.
-const LEAST_PAGE_BYTES: usize = 8;
+const MIN_PAGE_BYTES: usize = 8;
 
 /// What a drive says of its cartridge ahead of any mode page.
 pub(super) struct ModeHeader {
@@ -21,9 +21,12 @@ impl Tape {
     pub(super) fn mode_header(&mut self, page: u8) -> Result<ModeHeader, TapeError> {
         let data = match self.mode_sense(page, 0)? {
             Some(data) => data,
-            None => {
-                self.fetch(SENSING, &[opcode::MODE_SENSE_6, 0, 0, 0, 12, 0], HEADER_BYTES, 12)?
-            }
+            None => self.fetch(
+                MODE_SENSE_ACTION,
+                &[opcode::MODE_SENSE_6, 0, 0, 0, 12, 0],
+                HEADER_BYTES,
+                12,
+            )?,
         };
         Ok(ModeHeader { medium_type: data[1], write_protected: data[2] & mode::WRITE_PROTECT != 0 })
     }
@@ -45,7 +48,7 @@ impl Tape {
         // An adapter may pad the data, and a drive may send a block descriptor though told not to.
         data.truncate((usize::from(data[0]) + 1).max(HEADER_BYTES));
         let mut page = data.split_off(data.len().min(HEADER_BYTES + usize::from(data[3])));
-        if page.len() < LEAST_PAGE_BYTES {
+        if page.len() < MIN_PAGE_BYTES {
             return Ok(None);
         }
         page[0] &= !CAN_BE_SAVED;
@@ -57,13 +60,14 @@ impl Tape {
     fn mode_sense(&mut self, code: u8, subpage: u8) -> Result<Option<Vec<u8>>, TapeError> {
         const NO_BLOCK_DESCRIPTOR: u8 = 0x08;
         let command = [opcode::MODE_SENSE_6, NO_BLOCK_DESCRIPTOR, code, subpage, u8::MAX, 0];
-        self.fetch_if_known(SENSING, &command, HEADER_BYTES, u8::MAX.into())
+        self.fetch_if_supported(MODE_SENSE_ACTION, &command, HEADER_BYTES, u8::MAX.into())
     }
 
     pub(super) fn mode_select(&mut self, page: &[u8]) -> Result<(), TapeError> {
         const PAGE_FORMAT: u8 = 0x10;
         let data = [&[0, 0, mode::BUFFERED, 0], page].concat();
         let command = [opcode::MODE_SELECT_6, PAGE_FORMAT, 0, 0, data.len() as u8, 0];
-        self.run("changing the drive's settings", &command, Transfer::Out(&data)).map(drop)
+        self.execute_checked("changing the drive's settings", &command, Transfer::Out(&data))
+            .map(drop)
     }
 }

@@ -3,24 +3,24 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use super::counting::Count;
-use super::{Addressing, Block, Maker, Tape, TapeError, Wait, fixed_blocks};
+use super::counting::PositionCounter;
+use super::{Addressing, Block, Tape, TapeError, Vendor, Wait, fixed_blocks};
 use crate::device::{Completion, Device, Transfer};
 use crate::scsi::{self, Code, SenseKey, opcode};
 
 const ACTION: &str = "getting the drive ready";
-const POLL: Duration = Duration::from_millis(250);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 /// A drive may spend two hours on an LTO-9 cartridge that it has not met before.
-const MOST_POLLS: u32 = 3 * 3600 * 4;
+const MAX_POLLS: u32 = 3 * 3600 * 4;
 
 /// A wait is worth a word once it has lasted so many polls.
 const QUIET_POLLS: u32 = 2;
 
 /// What the length field of READ and WRITE can hold.
-const LONGEST_TRANSFER_BYTES: usize = 0xff_ffff;
+const MAX_TRANSFER_BYTES: usize = 0xff_ffff;
 
-const PASSING: [Code; 5] = [
+const TRANSIENT_CODES: [Code; 5] = [
     Code::NOT_READY,
     Code::BECOMING_READY,
     Code::FORMAT_IN_PROGRESS,
@@ -29,7 +29,7 @@ const PASSING: [Code; 5] = [
 ];
 
 /// A drive keeps a queue of unit attentions, but not an endless one.
-const MOST_ATTENTIONS: u32 = 32;
+const MAX_ATTENTIONS: u32 = 32;
 
 impl Tape {
     /// Takes a drive, loading its cartridge or waiting for that if need be. The tape does not move,
@@ -47,42 +47,42 @@ impl Tape {
         on_wait: impl Fn(Wait) + Send + 'static,
     ) -> Result<Self, TapeError> {
         let mut tape = Self {
-            transfer_bytes: device.max_transfer_bytes().min(LONGEST_TRANSFER_BYTES),
+            max_transfer_bytes: device.max_transfer_bytes().min(MAX_TRANSFER_BYTES),
             device: Box::new(device),
-            minimal: true,
+            is_qic157: true,
             identity: String::new(),
-            maker: Maker::Other,
+            vendor: Vendor::Other,
             addressing: Addressing::Short,
-            max_record_bytes: fixed_blocks::MAX_BYTES,
+            max_record_bytes: fixed_blocks::MAX_RECORD_BYTES,
             protection: Default::default(),
             write_modes: Default::default(),
             is_appending: false,
-            disturbance: None,
+            fatal_attention: None,
             unmarked_end: None,
-            warnings: Vec::new(),
+            early_warnings: Vec::new(),
             removal_prevented: false,
             reservation_key: None,
-            logbook: Default::default(),
+            log_cache: Default::default(),
             alerts: Default::default(),
             on_wait: Box::new(on_wait),
         };
         tape.identify()?;
-        match tape.take_over() {
+        match tape.set_up() {
             Ok(()) => Ok(tape),
-            Err(error) => Err(tape.name_holder(error)),
+            Err(error) => Err(tape.identify_holder(error)),
         }
     }
 
-    fn take_over(&mut self) -> Result<(), TapeError> {
+    fn set_up(&mut self) -> Result<(), TapeError> {
         // The emulator in this process has no link to protect, and no other host to keep out.
         let is_remote =
-            self.maker != Maker::Emulator || self.device.max_transfer_bytes() != usize::MAX;
+            self.vendor != Vendor::Emulator || self.device.max_transfer_bytes() != usize::MAX;
         self.wait_until_ready()?;
         let command = [opcode::READ_BLOCK_LIMITS, 0, 0, 0, 0, 0];
-        if self.fetch_if_known(ACTION, &command, 6, 6)?.is_none() {
+        if self.fetch_if_supported(ACTION, &command, 6, 6)?.is_none() {
             return Ok(());
         }
-        self.minimal = false;
+        self.is_qic157 = false;
         if is_remote {
             self.reserve()?;
         }
@@ -90,14 +90,14 @@ impl Tape {
         self.stop_protection()?;
         let limits = self.fetch(ACTION, &command, 6, 6)?;
         let longest = match scsi::number(&limits[1..4]) {
-            0 => self.transfer_bytes,
-            bytes => self.transfer_bytes.min(bytes as usize),
+            0 => self.max_transfer_bytes,
+            bytes => self.max_transfer_bytes.min(bytes as usize),
         };
         let overhead = self.protection.read_overhead().max(self.protection.write_overhead());
         self.max_record_bytes = longest.saturating_sub(overhead);
         if is_remote {
             self.start_protection()?;
-            self.read_standing_alerts()?;
+            self.read_active_alerts()?;
         }
         self.read_write_modes()?;
         self.choose_addressing()
@@ -112,11 +112,11 @@ impl Tape {
         }
         let fields = [8..16, 16..32, 32..36].map(|field| scsi::trim_padding(&data[field]));
         self.identity = fields.join(&b' ').escape_ascii().to_string();
-        self.maker = match scsi::trim_padding(&data[8..16]) {
-            _ if data[32..35].eq_ignore_ascii_case(b"EMU") => Maker::Emulator,
-            b"STK" => Maker::StorageTek,
-            b"HP" | b"HPE" => Maker::Hp,
-            _ => Maker::Other,
+        self.vendor = match scsi::trim_padding(&data[8..16]) {
+            _ if data[32..35].eq_ignore_ascii_case(b"EMU") => Vendor::Emulator,
+            b"STK" => Vendor::StorageTek,
+            b"HP" | b"HPE" => Vendor::Hp,
+            _ => Vendor::Other,
         };
         Ok(())
     }
@@ -125,28 +125,32 @@ impl Tape {
     fn wait_until_ready(&mut self) -> Result<(), TapeError> {
         let (mut polls, mut attentions) = (0, 0);
         loop {
-            let ready = self.run(ACTION, &[opcode::TEST_UNIT_READY, 0, 0, 0, 0, 0], Transfer::None);
-            self.disturbance = None;
+            let ready = self.execute_checked(
+                ACTION,
+                &[opcode::TEST_UNIT_READY, 0, 0, 0, 0, 0],
+                Transfer::None,
+            );
+            self.fatal_attention = None;
             let Err(error) = ready else { return Ok(()) };
             let code = error.sense().map(|sense| sense.code);
             let busy = matches!(error, TapeError::Status { status: Completion::BUSY, .. });
-            let working = code.is_some_and(|code| PASSING.contains(&code));
-            if (busy || working) && polls < MOST_POLLS {
+            let working = code.is_some_and(|code| TRANSIENT_CODES.contains(&code));
+            if (busy || working) && polls < MAX_POLLS {
                 polls += 1;
                 if polls == QUIET_POLLS {
                     let is_loading = matches!(code, Some(Code::BECOMING_READY | Code::NOT_READY));
                     (self.on_wait)(if is_loading { Wait::Loading } else { Wait::Busy });
                 }
-                sleep(POLL);
+                sleep(POLL_INTERVAL);
             } else if code.is_some_and(|code| !code.is_like(Code::NO_MEDIUM))
-                && attentions < MOST_ATTENTIONS
+                && attentions < MAX_ATTENTIONS
             {
                 attentions += 1;
                 if code == Some(Code::LOAD_NEEDED) {
                     (self.on_wait)(Wait::Loading);
                     // The next test says how that went.
-                    self.ask(ACTION, &[opcode::LOAD_UNLOAD, 0, 0, 0, 1, 0], Transfer::None)?;
-                    self.disturbance = None;
+                    self.execute(ACTION, &[opcode::LOAD_UNLOAD, 0, 0, 0, 1, 0], Transfer::None)?;
+                    self.fatal_attention = None;
                 }
             } else {
                 return Err(error);
@@ -168,7 +172,7 @@ impl Tape {
                 result => return result.map(drop),
             }
         }
-        self.addressing = Addressing::Counted(Count::default());
+        self.addressing = Addressing::Counted(PositionCounter::default());
         Ok(())
     }
 
@@ -180,12 +184,13 @@ impl Tape {
     /// Rewinds, and has the drive give up the cartridge.
     pub fn eject(mut self) -> Result<(), TapeError> {
         self.set_removal_prevented(false)?;
-        self.run("ejecting", &[opcode::LOAD_UNLOAD, 0, 0, 0, 0, 0], Transfer::None).map(drop)
+        self.execute_checked("ejecting", &[opcode::LOAD_UNLOAD, 0, 0, 0, 0, 0], Transfer::None)
+            .map(drop)
     }
 
     fn set_removal_prevented(&mut self, prevented: bool) -> Result<(), TapeError> {
         let command = [opcode::PREVENT_ALLOW_REMOVAL, 0, 0, 0, prevented.into(), 0];
-        match self.run("locking the cartridge in", &command, Transfer::None) {
+        match self.execute_checked("locking the cartridge in", &command, Transfer::None) {
             Err(error) if error.has_key(SenseKey::ILLEGAL_REQUEST) => Ok(()),
             result => result.map(|_| self.removal_prevented = prevented),
         }
@@ -196,12 +201,12 @@ impl Drop for Tape {
     fn drop(&mut self) {
         // A drive that cannot be reached cannot be helped, so failures are passed over.
         if self.removal_prevented {
-            self.disturbance = None;
+            self.fatal_attention = None;
             drop(self.set_removal_prevented(false));
         }
         // Programs such as tar know nothing of block protection, and could not use the drive.
         if self.protection != Default::default() {
-            self.disturbance = None;
+            self.fatal_attention = None;
             drop(self.stop_protection());
         }
         drop(self.release());

@@ -6,10 +6,10 @@ use std::ops::Add;
 use bytes::BufMut;
 use serde::{Deserialize, Serialize};
 
-use super::commands::counted;
-use super::fixed_blocks::RUN;
-use super::records::stopped_by;
-use super::{Addressing, Found, Maker, Tape, TapeError};
+use super::commands::command_with_count;
+use super::fixed_blocks::BLOCKS_PER_RUN;
+use super::records::stop_reason;
+use super::{Addressing, Found, Tape, TapeError, Vendor};
 use crate::device::Transfer;
 use crate::mechanics::{LPOS_METRES, Place};
 use crate::scsi::opcode::{self, position, space};
@@ -56,7 +56,7 @@ pub struct Position {
 impl Tape {
     /// Moves to just before `block`. False if the data ends first; the tape is then at its end.
     pub fn locate(&mut self, partition: Partition, block: Block) -> Result<bool, TapeError> {
-        if self.count().is_some() {
+        if self.counter().is_some() {
             return self.locate_by_counting(block);
         }
         if let Some(end) =
@@ -88,7 +88,7 @@ impl Tape {
     ) -> Result<(), TapeError> {
         const CHANGE_PARTITION: u8 = 0x02;
         // A drive without partitions may refuse the flag.
-        let changes = self.minimal
+        let changes = self.is_qic157
             || match self.physical_position()? {
                 Position { block: Block::UNKNOWN, .. } => self.medium()?.partitions > 1,
                 here => here.partition != partition,
@@ -105,12 +105,12 @@ impl Tape {
                 .put_u32(block.0.saturating_mul(self.run_length()).try_into().unwrap_or(u32::MAX));
             command.put_slice(&[0, partition.0, 0]);
         }
-        self.run("locating", &command, Transfer::None).map(drop)
+        self.execute_checked("locating", &command, Transfer::None).map(drop)
     }
 
     /// How many of the drive's positions an object takes.
     fn run_length(&self) -> u64 {
-        if self.minimal { RUN } else { 1 }
+        if self.is_qic157 { BLOCKS_PER_RUN } else { 1 }
     }
 
     /// Moves past the next filemark. After [`Found::Damage`], call it again to go on.
@@ -121,7 +121,7 @@ impl Tape {
     /// Moves back to just before the previous filemark, as [`Tape::next_filemark`] moves on.
     pub fn previous_filemark(&mut self) -> Result<Found, TapeError> {
         let found = self.space_filemarks(-1)?;
-        if self.minimal {
+        if self.is_qic157 {
             self.align_back()?;
         }
         Ok(found)
@@ -129,12 +129,15 @@ impl Tape {
 
     fn space_filemarks(&mut self, count: i32) -> Result<Found, TapeError> {
         const ACTION: &str = "spacing to a filemark";
-        if self.count().is_some() {
+        if self.counter().is_some() {
             return self.space_by_counting(count > 0);
         }
-        let (sense, _) =
-            self.ask(ACTION, &counted(opcode::SPACE, space::FILEMARKS, count), Transfer::None)?;
-        sense.map_or(Ok(Found::Filemark), |sense| stopped_by(ACTION, sense))
+        let (sense, _) = self.execute(
+            ACTION,
+            &command_with_count(opcode::SPACE, space::FILEMARKS, count),
+            Transfer::None,
+        )?;
+        sense.map_or(Ok(Found::Filemark), |sense| stop_reason(ACTION, sense))
     }
 
     /// Where on the tape the data set that holds the start of `block` begins and ends. The tape
@@ -158,7 +161,7 @@ impl Tape {
         partition: Partition,
         block: Block,
     ) -> Result<Option<[Place; 2]>, TapeError> {
-        if self.maker != Maker::Emulator {
+        if self.vendor != Vendor::Emulator {
             return Ok(None);
         }
         let command =
@@ -168,7 +171,7 @@ impl Tape {
             wrap: scsi::number(&bytes[..2]) as u16,
             metres: scsi::number(&bytes[4..8]) as f64 * LPOS_METRES,
         };
-        let data = self.fetch_if_known("asking where a block is", &command, 16, 16)?;
+        let data = self.fetch_if_supported("asking where a block is", &command, 16, 16)?;
         Ok(data.map(|data| [place(&data), place(&data[8..])]))
     }
 
@@ -186,7 +189,7 @@ impl Tape {
             Addressing::Long => (position::LONG, 32, 7, 8..16),
             Addressing::Short => (position::SHORT, 20, 1, 4..8),
             Addressing::Counted(_) => {
-                return self.counting(|_, _, block| {
+                return self.with_counter(|_, _, block| {
                     Ok(Position { partition: Partition(0), block: Block(block) })
                 });
             }

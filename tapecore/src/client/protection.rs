@@ -27,7 +27,7 @@ impl Protection {
     const CRC32C: Self = Self { writes: Some(Method::Crc32c), reads: Some(Method::Crc32c) };
 
     /// None if it is on with a method that we cannot compute.
-    fn of_page(page: &[u8]) -> Option<Self> {
+    fn from_page(page: &[u8]) -> Option<Self> {
         let directions = page[DIRECTIONS] & (ON_WRITES | ON_READS);
         let method = match page[METHOD] {
             _ if directions == 0 => None,
@@ -83,7 +83,7 @@ impl Tape {
     /// Turns protection off. If the drive refuses, records go on carrying the CRC that it wants.
     pub(super) fn stop_protection(&mut self) -> Result<(), TapeError> {
         match self.protection_page()? {
-            Some(page) if Protection::of_page(&page) != Some(Protection::OFF) => {
+            Some(page) if Protection::from_page(&page) != Some(Protection::OFF) => {
                 self.select_protection(page, [0; 3])
             }
             _ => {
@@ -96,7 +96,7 @@ impl Tape {
     /// Learns the setting from the drive.
     pub(super) fn read_protection(&mut self) -> Result<(), TapeError> {
         self.protection = match self.protection_page()? {
-            Some(page) => Protection::of_page(&page).ok_or(TapeError::UnknownProtection)?,
+            Some(page) => Protection::from_page(&page).ok_or(TapeError::UnknownProtection)?,
             None => Protection::OFF,
         };
         Ok(())

@@ -1,7 +1,7 @@
 //! Moving records to and from the tape.
 
-use super::commands::counted;
-use super::{Block, Maker, Partition, Tape, TapeError};
+use super::commands::command_with_count;
+use super::{Block, Partition, Tape, TapeError, Vendor};
 use crate::device::Transfer;
 use crate::scsi::opcode::{self, space};
 use crate::scsi::{Code, Sense, SenseKey};
@@ -34,21 +34,21 @@ pub enum Search {
 }
 
 /// What one READ met.
-enum Raw {
+enum ReadOutcome {
     Found(Found),
     /// A record that is longer than was allowed. The tape is past it.
     TooLong,
 }
 
 /// Whether a write went through: early warning is not a failure.
-fn is_written(sense: &Sense) -> bool {
+fn is_early_warning(sense: &Sense) -> bool {
     sense.key == SenseKey::NO_SENSE
         && (sense.end_of_medium || sense.code == Code::EARLY_WARNING)
         && !sense.deferred
 }
 
 /// The ordinary ways for a read or a space to stop.
-pub(super) fn stopped_by(action: &'static str, sense: Sense) -> Result<Found, TapeError> {
+pub(super) fn stop_reason(action: &'static str, sense: Sense) -> Result<Found, TapeError> {
     match (sense.key, sense.code) {
         _ if sense.deferred => Err(TapeError::Drive { action, sense }),
         (SenseKey::NO_SENSE, _) if sense.filemark => Ok(Found::Filemark),
@@ -69,21 +69,21 @@ impl Tape {
     pub fn read(&mut self, limit: usize) -> Result<Found, TapeError> {
         let found = self.read_object(limit)?;
         if let Found::Record(record) = &found {
-            self.logbook.bytes_read += record.len() as u64;
+            self.log_cache.bytes_read += record.len() as u64;
         }
         Ok(found)
     }
 
     fn read_object(&mut self, limit: usize) -> Result<Found, TapeError> {
-        if self.minimal {
+        if self.is_qic157 {
             return self.read_run(limit);
         }
-        if self.count().is_none() {
+        if self.counter().is_none() {
             return self.read_variable(limit);
         }
-        self.counting(|tape, count, block| {
+        self.with_counter(|tape, counter, block| {
             let found = tape.read_variable(limit)?;
-            count.block = Some(block + u64::from(found != Found::EndOfData));
+            counter.block = Some(block + u64::from(found != Found::EndOfData));
             Ok(found)
         })
     }
@@ -98,33 +98,40 @@ impl Tape {
                 self.step_back()?;
             }
             let wanted = limit + self.protection.read_overhead();
-            match self.read_raw(wanted.min(self.transfer_bytes))? {
-                Raw::Found(Found::Record(data)) => {
+            match self.read_raw(wanted.min(self.max_transfer_bytes))? {
+                ReadOutcome::Found(Found::Record(data)) => {
                     if let Some(record) = self.protection.verified(data) {
                         return Ok(Found::Record(record));
                     }
                 }
-                Raw::Found(found) => return Ok(found),
+                ReadOutcome::Found(found) => return Ok(found),
                 // The adapter may be able to carry the record without its CRC.
-                Raw::TooLong if wanted > self.transfer_bytes => self.stop_protection()?,
-                Raw::TooLong => break,
+                ReadOutcome::TooLong if wanted > self.max_transfer_bytes => {
+                    self.stop_protection()?
+                }
+                ReadOutcome::TooLong => break,
             }
         }
         Ok(Found::Damage)
     }
 
     fn step_back(&mut self) -> Result<(), TapeError> {
-        self.run("reading", &counted(opcode::SPACE, space::BLOCKS, -1), Transfer::None).map(drop)
+        self.execute_checked(
+            "reading",
+            &command_with_count(opcode::SPACE, space::BLOCKS, -1),
+            Transfer::None,
+        )
+        .map(drop)
     }
 
     /// Reads up to `room` bytes as the drive sends them.
-    fn read_raw(&mut self, room: usize) -> Result<Raw, TapeError> {
+    fn read_raw(&mut self, buffer_bytes: usize) -> Result<ReadOutcome, TapeError> {
         const ACTION: &str = "reading";
-        let mut record = vec![0; room];
-        let command = counted(opcode::READ, 0, record.len() as i32);
-        let (spare, received) = match self.ask(ACTION, &command, Transfer::In(&mut record))? {
+        let mut record = vec![0; buffer_bytes];
+        let command = command_with_count(opcode::READ, 0, record.len() as i32);
+        let (residue, received) = match self.execute(ACTION, &command, Transfer::In(&mut record))? {
             (None, received) if received == record.len() => {
-                return Ok(Raw::Found(Found::Record(record)));
+                return Ok(ReadOutcome::Found(Found::Record(record)));
             }
             (None, _) => return Err(TapeError::Protocol { action: ACTION }),
             (
@@ -133,27 +140,32 @@ impl Tape {
                     incorrect_length: true,
                     filemark: false,
                     deferred: false,
-                    residue: Some(spare),
+                    residue: Some(residue),
                     ..
                 }),
                 received,
-            ) => (spare, received),
-            (Some(sense), _) => return stopped_by(ACTION, sense).map(Raw::Found),
+            ) => (residue, received),
+            (Some(sense), _) => return stop_reason(ACTION, sense).map(ReadOutcome::Found),
         };
-        let Ok(spare) = usize::try_from(spare) else { return Ok(Raw::TooLong) };
-        let length = record.len().saturating_sub(spare);
+        let Ok(residue) = usize::try_from(residue) else { return Ok(ReadOutcome::TooLong) };
+        let length = record.len().saturating_sub(residue);
         record.truncate(length);
-        if length < spare {
+        if length < residue {
             record = record.clone();
         }
         // Some paths to a drive, QEMU's for one, drop the data of a short record and do not say so.
         // Unless the count of bytes vouches for it, the record is read again at its own length.
-        if !(length..=length.next_multiple_of(4)).contains(&received) || received == length + spare
+        if !(length..=length.next_multiple_of(4)).contains(&received)
+            || received == length + residue
         {
             self.step_back()?;
-            self.run(ACTION, &counted(opcode::READ, 0, length as i32), Transfer::In(&mut record))?;
+            self.execute_checked(
+                ACTION,
+                &command_with_count(opcode::READ, 0, length as i32),
+                Transfer::In(&mut record),
+            )?;
         }
-        Ok(Raw::Found(Found::Record(record)))
+        Ok(ReadOutcome::Found(Found::Record(record)))
     }
 
     /// Writes a record here, which discards everything after it. It is safe only after a
@@ -162,18 +174,18 @@ impl Tape {
         if !(1..=self.max_record_bytes).contains(&record.len()) {
             return Err(TapeError::Protocol { action: "writing" });
         }
-        self.logbook.bytes_written += record.len() as u64;
-        if self.minimal {
+        self.log_cache.bytes_written += record.len() as u64;
+        if self.is_qic157 {
             return self.write_run(record);
         }
-        if record.len() + self.protection.write_overhead() > self.transfer_bytes {
+        if record.len() + self.protection.write_overhead() > self.max_transfer_bytes {
             self.stop_protection()?;
         }
         let protected = self.protection.writes.map(|method| [record, &method.crc(record)].concat());
         let data = protected.as_deref().unwrap_or(record);
         self.write_object(
             "writing",
-            &counted(opcode::WRITE, 0, data.len() as i32),
+            &command_with_count(opcode::WRITE, 0, data.len() as i32),
             Transfer::Out(data),
         )
     }
@@ -181,22 +193,22 @@ impl Tape {
     /// Writes a filemark, buffered as a record is.
     pub fn write_filemark(&mut self) -> Result<(), TapeError> {
         const IMMEDIATE: u8 = 0x01;
-        if self.minimal {
+        if self.is_qic157 {
             return self.write_filemark_run();
         }
         self.write_object(
             "writing a filemark",
-            &counted(opcode::WRITE_FILEMARKS, IMMEDIATE, 1),
+            &command_with_count(opcode::WRITE_FILEMARKS, IMMEDIATE, 1),
             Transfer::None,
         )
     }
 
     /// Returns once everything written is on the medium. It may cost a data set of tape.
     pub fn flush(&mut self) -> Result<(), TapeError> {
-        self.logbook.forget_pages();
-        self.run_write(
+        self.log_cache.invalidate();
+        self.write_and_note_warning(
             "flushing the drive",
-            &counted(opcode::WRITE_FILEMARKS, 0, 0),
+            &command_with_count(opcode::WRITE_FILEMARKS, 0, 0),
             Transfer::None,
         )
     }
@@ -214,26 +226,26 @@ impl Tape {
             self.forget_overwritten_warning()?;
             self.allow_overwrite()?;
         }
-        let warned = match self.count() {
+        let warned = match self.counter() {
             None => self.send_write(action, command, data)?,
-            Some(_) => self.counting(|tape, count, block| {
+            Some(_) => self.with_counter(|tape, counter, block| {
                 let warned = tape.send_write(action, command, data)?;
-                count.note_written(block, command[0] == opcode::WRITE_FILEMARKS);
+                counter.note_written(block, command[0] == opcode::WRITE_FILEMARKS);
                 Ok(warned)
             })?,
         };
         self.is_appending = true;
-        if warned { self.note_warning() } else { Ok(()) }
+        if warned { self.note_early_warning() } else { Ok(()) }
     }
 
     /// Sends a write that needs no preparation: a flush, or fixed records.
-    pub(super) fn run_write(
+    pub(super) fn write_and_note_warning(
         &mut self,
         action: &'static str,
         command: &[u8],
         data: Transfer<'_>,
     ) -> Result<(), TapeError> {
-        if self.send_write(action, command, data)? { self.note_warning() } else { Ok(()) }
+        if self.send_write(action, command, data)? { self.note_early_warning() } else { Ok(()) }
     }
 
     /// True if the write drew an early warning that the drive's figures may not show.
@@ -243,11 +255,11 @@ impl Tape {
         command: &[u8],
         data: Transfer<'_>,
     ) -> Result<bool, TapeError> {
-        match self.ask(action, command, data)?.0 {
+        match self.execute(action, command, data)?.0 {
             None => Ok(false),
             // The emulator's own figures are exact, up to the standard warning.
-            Some(sense) if is_written(&sense) => {
-                Ok(self.maker != Maker::Emulator || sense.code == Code::EARLY_WARNING)
+            Some(sense) if is_early_warning(&sense) => {
+                Ok(self.vendor != Vendor::Emulator || sense.code == Code::EARLY_WARNING)
             }
             Some(sense) => Err(TapeError::Drive { action, sense }),
         }
@@ -271,15 +283,15 @@ impl Tape {
     /// Has the drive look for `pattern`, of 1 to 1,024 bytes, within each record from here on.
     pub fn search(&mut self, pattern: &[u8]) -> Result<Search, TapeError> {
         const ACTION: &str = "searching";
-        if ![Maker::Emulator, Maker::StorageTek].contains(&self.maker) {
+        if ![Vendor::Emulator, Vendor::StorageTek].contains(&self.vendor) {
             return Ok(Search::Unsupported);
         }
         let [high, low] = u16::try_from(pattern.len()).unwrap_or(u16::MAX).to_be_bytes();
         let command = [opcode::SEARCH, 0, 0, 0, 0, 0, 0, 0, high, low, 0, 0];
-        match self.ask(ACTION, &command, Transfer::Out(pattern))?.0 {
+        match self.execute(ACTION, &command, Transfer::Out(pattern))?.0 {
             None => Ok(Search::Match),
             Some(sense) if sense.code == Code::INVALID_OPCODE => Ok(Search::Unsupported),
-            Some(sense) if stopped_by(ACTION, sense)? == Found::Damage => Ok(Search::Damage),
+            Some(sense) if stop_reason(ACTION, sense)? == Found::Damage => Ok(Search::Damage),
             Some(_) => Ok(Search::EndOfData),
         }
     }

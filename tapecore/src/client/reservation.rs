@@ -63,7 +63,7 @@ impl Tape {
     }
 
     /// Turns a reservation conflict into an error that names the holder, if the drive says who it is.
-    pub(super) fn name_holder(&mut self, error: TapeError) -> TapeError {
+    pub(super) fn identify_holder(&mut self, error: TapeError) -> TapeError {
         if !error.is_conflict() {
             return error;
         }
@@ -87,16 +87,16 @@ impl Tape {
         key: u64,
         new_key: u64,
     ) -> Result<(), TapeError> {
-        const MOST_ATTENTIONS: usize = 8;
+        const MAX_ATTENTIONS: usize = 8;
         let mut list = Vec::new();
         list.put_u64(key);
         list.put_u64(new_key);
         list.put_u64(0);
         let command = [PERSISTENT_RESERVE_OUT, service, kind, 0, 0, 0, 0, 0, list.len() as u8, 0];
         // A unit attention means that the command was not run, and this one is safe to repeat.
-        for _ in 0..MOST_ATTENTIONS {
-            self.disturbance = None;
-            match self.run(ACTION, &command, Transfer::Out(&list)) {
+        for _ in 0..MAX_ATTENTIONS {
+            self.fatal_attention = None;
+            match self.execute_checked(ACTION, &command, Transfer::Out(&list)) {
                 Err(error) if error.has_key(SenseKey::UNIT_ATTENTION) => {}
                 result => return result.map(drop),
             }

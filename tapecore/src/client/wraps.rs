@@ -73,8 +73,9 @@ impl WrapMap {
         });
         let wrap = self.wraps.get(index).filter(|wrap| wrap.partition == partition.0)?;
         let written = wrap.blocks.end - wrap.blocks.start;
-        let room = if wrap.is_full { written } else { written.max(self.mean_blocks) };
-        let share = block.0.saturating_sub(wrap.blocks.start) as f64 / room.max(1) as f64;
+        let blocks_when_full = if wrap.is_full { written } else { written.max(self.mean_blocks) };
+        let share =
+            block.0.saturating_sub(wrap.blocks.start) as f64 / blocks_when_full.max(1) as f64;
         let forward = Place { wrap: wrap.number, metres: share.min(1.0) * media.metres };
         Some(match forward.direction() {
             Direction::Forward => forward,
@@ -96,13 +97,13 @@ impl Tape {
     /// drive cannot say, or less than a wrap is recorded.
     pub fn wrap_map(&mut self) -> Result<Option<WrapMap>, TapeError> {
         const ALL_WRAPS: u8 = 0x02;
-        const MOST_WRAPS: usize = 2048;
-        let room = HEADER_BYTES + MOST_WRAPS * DESCRIPTOR_BYTES;
+        const MAX_WRAPS: usize = 2048;
+        let buffer_bytes = HEADER_BYTES + MAX_WRAPS * DESCRIPTOR_BYTES;
         let mut command =
             vec![MAINTENANCE_IN, VENDOR_SPECIFIC, READ_END_OF_WRAP_POSITION, ALL_WRAPS, 0, 0];
-        command.put_u32(room as u32);
+        command.put_u32(buffer_bytes as u32);
         command.put_u16(0);
-        let reply = self.fetch_advice("asking where the wraps end", &command, room)?;
+        let reply = self.fetch_hint("asking where the wraps end", &command, buffer_bytes)?;
         Ok(reply.and_then(|reply| WrapMap::parse(&reply)))
     }
 }

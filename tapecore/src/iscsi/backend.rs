@@ -34,10 +34,10 @@ impl Backend {
     pub fn execute(
         &mut self,
         initiator: &str,
-        block: &[u8],
+        command: &[u8],
         data: Transfer<'_>,
     ) -> io::Result<Executed> {
-        let executed = self.send(initiator, block, data)?;
+        let executed = self.send(initiator, command, data)?;
         if executed.completion.status == Completion::CHECK_CONDITION {
             // The sense goes back with the status, so the drive need not keep it.
             self.send(initiator, &DISCARD_SENSE, Transfer::None)?;
@@ -45,10 +45,15 @@ impl Backend {
         Ok(executed)
     }
 
-    fn send(&mut self, initiator: &str, block: &[u8], data: Transfer<'_>) -> io::Result<Executed> {
+    fn send(
+        &mut self,
+        initiator: &str,
+        command: &[u8],
+        data: Transfer<'_>,
+    ) -> io::Result<Executed> {
         let (completion, wanted_bytes) = match self {
-            Self::Emulated(drive) => drive.execute_measured(initiator, block, data),
-            Self::Other(device) => (device.execute(block, data)?, None),
+            Self::Emulated(drive) => drive.execute_measured(initiator, command, data),
+            Self::Other(device) => (device.execute(command, data)?, None),
         };
         Ok(Executed { completion, wanted_bytes })
     }

@@ -39,7 +39,7 @@ impl Challenge {
         Ok(Self(bytes))
     }
 
-    pub fn is_met(&self, chap: &Chap, keys: &Keys) -> bool {
+    pub fn accepts_response(&self, chap: &Chap, keys: &Keys) -> bool {
         let response = keys.get("CHAP_R").and_then(|text| match text.split_at_checked(2)? {
             ("0x" | "0X", digits) => hex::decode(format!("{digits:0>32}")).ok(),
             ("0b" | "0B", letters) => BASE64_STANDARD.decode(letters).ok(),

@@ -48,7 +48,7 @@ pub fn number(text: &str) -> Option<usize> {
 }
 
 #[derive(Clone, Copy)]
-pub struct Terms {
+pub struct Parameters {
     pub digests: Digests,
     /// The most data that the initiator takes in one PDU.
     pub segment_bytes: usize,
@@ -56,7 +56,7 @@ pub struct Terms {
     pub burst_bytes: usize,
 }
 
-impl Default for Terms {
+impl Default for Parameters {
     fn default() -> Self {
         Self {
             digests: Digests::default(),
@@ -66,11 +66,12 @@ impl Default for Terms {
     }
 }
 
-impl Terms {
+impl Parameters {
     /// Takes in one of the initiator's keys, and gives our answer if it needs one.
     pub fn negotiate(&mut self, key: &str, value: &str) -> Option<String> {
-        let length =
-            |most: usize| number(value).filter(|&bytes| bytes >= 512).map(|bytes| bytes.min(most));
+        let length = |max_bytes: usize| {
+            number(value).filter(|&bytes| bytes >= 512).map(|bytes| bytes.min(max_bytes))
+        };
         let digest = |used: &mut bool| {
             let chosen = value.split(',').find(|name| ["None", "CRC32C"].contains(name))?;
             *used = chosen != "None";

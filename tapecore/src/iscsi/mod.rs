@@ -100,7 +100,7 @@ impl Target {
             self.connections.fetch_add(1, Ordering::SeqCst);
             let target = self.clone();
             thread::spawn(move || {
-                if let Err(error) = target.converse(stream, &|event| log(peer, event)) {
+                if let Err(error) = target.serve_connection(stream, &|event| log(peer, event)) {
                     log(peer, &error.to_string());
                 }
                 target.connections.fetch_sub(1, Ordering::SeqCst);
@@ -117,13 +117,13 @@ impl Target {
         closed
     }
 
-    fn converse(&self, stream: TcpStream, log: &dyn Fn(&str)) -> io::Result<()> {
+    fn serve_connection(&self, stream: TcpStream, log: &dyn Fn(&str)) -> io::Result<()> {
         stream.set_nodelay(true)?;
         sockopt::set_socket_keepalive(&stream, true)?;
         sockopt::set_tcp_keepidle(&stream, KEEPALIVE)?;
         sockopt::set_tcp_keepintvl(&stream, KEEPALIVE)?;
         sockopt::set_tcp_keepcnt(&stream, 3)?;
-        let session = login::admit(self, &stream)?;
+        let session = login::log_in(self, &stream)?;
         let holder = session.lease.as_ref().map(|_| session.initiator.escape_debug().to_string());
         holder.iter().for_each(|holder| log(&format!("{holder} has the drive")));
         let served = session::serve(self, &stream, session, log);
@@ -132,6 +132,6 @@ impl Target {
     }
 }
 
-fn violation(what: &str) -> io::Error {
+fn protocol_error(what: &str) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, format!("dropped: {what}"))
 }

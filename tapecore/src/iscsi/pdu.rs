@@ -3,7 +3,7 @@
 use std::io::{self, Read, Write};
 use std::ops::Range;
 
-use super::violation;
+use super::protocol_error;
 use crate::scsi;
 
 /// The most data that a PDU may bring during login, and afterwards.
@@ -49,7 +49,7 @@ pub mod field {
 }
 
 /// The unit's number, or in a login the session's identity.
-pub const UNIT: Range<usize> = 8..16;
+pub const LUN: Range<usize> = 8..16;
 
 #[derive(Clone, Copy, Default)]
 pub struct Digests {
@@ -118,7 +118,7 @@ impl Pdu {
     /// None if the connection ends before one begins.
     pub fn receive(
         mut stream: impl Read,
-        most_bytes: usize,
+        max_bytes: usize,
         digests: Digests,
     ) -> io::Result<Option<Self>> {
         let mut header = Header([0; 48]);
@@ -132,8 +132,8 @@ impl Pdu {
             check_digest(&mut stream, &[&header.0[..], &additional].concat())?;
         }
         let length = scsi::number(&header.0[5..8]) as usize;
-        if length > most_bytes {
-            return Err(violation("a PDU is longer than was agreed"));
+        if length > max_bytes {
+            return Err(protocol_error("a PDU is longer than was agreed"));
         }
         let mut data = vec![0; length.next_multiple_of(4)];
         stream.read_exact(&mut data)?;
@@ -152,5 +152,9 @@ fn digest(bytes: &[u8]) -> [u8; 4] {
 fn check_digest(mut stream: impl Read, bytes: &[u8]) -> io::Result<()> {
     let mut sent = [0; 4];
     stream.read_exact(&mut sent)?;
-    if sent == digest(bytes) { Ok(()) } else { Err(violation("a PDU does not match its digest")) }
+    if sent == digest(bytes) {
+        Ok(())
+    } else {
+        Err(protocol_error("a PDU does not match its digest"))
+    }
 }

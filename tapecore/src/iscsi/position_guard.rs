@@ -9,19 +9,19 @@ use crate::scsi::opcode::{self, space};
 use crate::scsi::{Code, Sense};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Bearings {
+pub enum PositionGuard {
     /// Nothing has moved the tape.
-    Unknown,
+    Unmoved,
     /// The host went on as if it knew.
-    Lost,
+    Unsafe,
     Known,
 }
 
-impl Bearings {
+impl PositionGuard {
     /// Whether the command in `block` may run. A session that `has_inquired` what the drive is comes
     /// from a host that is new to it, and so assumes nothing.
-    pub fn admit(&mut self, block: &[u8], has_inquired: bool) -> bool {
-        let writes = match block {
+    pub fn admit(&mut self, command: &[u8], has_inquired: bool) -> bool {
+        let writes = match command {
             [opcode::WRITE_FILEMARKS, _, 0, 0, 0, ..] => false,
             [operation, ..] => [
                 opcode::WRITE,
@@ -35,21 +35,21 @@ impl Bearings {
         };
         let moves = writes
             || matches!(
-                block,
+                command,
                 [opcode::READ | opcode::SPACE | opcode::SPACE_16 | opcode::SEARCH, ..]
             );
-        if *self == Self::Unknown && moves {
-            *self = if has_inquired { Self::Known } else { Self::Lost };
+        if *self == Self::Unmoved && moves {
+            *self = if has_inquired { Self::Known } else { Self::Unsafe };
         }
-        !(writes && *self == Self::Lost)
+        !(writes && *self == Self::Unsafe)
     }
 
     /// Takes note of how a command ended.
-    pub fn follow(&mut self, block: &[u8], completion: &Completion) {
+    pub fn observe(&mut self, command: &[u8], completion: &Completion) {
         let is_certain = match Sense::parse(&completion.sense) {
             None if completion.status != Completion::GOOD => false,
             None => matches!(
-                block,
+                command,
                 [opcode::REWIND | opcode::LOCATE_10 | opcode::LOCATE_16 | opcode::LOAD_UNLOAD, ..]
                     | [opcode::SPACE | opcode::SPACE_16, space::END_OF_DATA, ..]
             ),

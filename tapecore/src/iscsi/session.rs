@@ -11,20 +11,20 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::backend::Executed;
-use super::keys::{Keys, MAX_TEXT_BYTES, Terms};
+use super::keys::{Keys, MAX_TEXT_BYTES, Parameters};
 use super::pdu::{self, CONTINUE, Digests, FINAL, Header, NO_TAG, Pdu, field, kind};
 use super::unit::{self, Lease};
-use super::{Target, violation};
+use super::{Target, protocol_error};
 use crate::device::{Completion, Transfer};
 
 /// How many commands an initiator may have waiting.
-pub const WINDOW: u32 = 16;
+pub const COMMAND_WINDOW: u32 = 16;
 
 /// Twice the longest record, since one command can move many records of a fixed length.
 const MAX_TRANSFER_BYTES: usize = 32 << 20;
 
 /// For data that has been asked for to come, or for an answer to be taken.
-const PATIENCE: Duration = Duration::from_secs(60);
+const IO_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// In a command's flags.
 const READS: u8 = 0x40;
@@ -36,14 +36,14 @@ const OVERFLOW: u8 = 0x04;
 /// What a login has settled.
 pub struct Session<'a> {
     pub initiator: String,
-    pub terms: Terms,
+    pub parameters: Parameters,
     /// None if it is only for discovery.
     pub lease: Option<Lease<'a>>,
     pub command_number: u32,
     pub status_number: u32,
 }
 
-struct Numbers {
+struct SequenceNumbers {
     status: u32,
     expected_command: u32,
     /// The first command that there is no room for yet.
@@ -53,11 +53,11 @@ struct Numbers {
 struct Connection<'a> {
     stream: &'a TcpStream,
     /// A text request can change them.
-    terms: Mutex<Terms>,
+    parameters: Mutex<Parameters>,
     digests: Digests,
-    numbers: Mutex<Numbers>,
+    numbers: Mutex<SequenceNumbers>,
     /// Whether data has been asked for, and has not all come.
-    soliciting: AtomicBool,
+    awaits_data_out: AtomicBool,
 }
 
 pub fn serve(
@@ -66,23 +66,23 @@ pub fn serve(
     session: Session<'_>,
     log: &dyn Fn(&str),
 ) -> io::Result<()> {
-    let Session { terms, lease, command_number, status_number, .. } = session;
-    stream.set_read_timeout(lease.is_none().then_some(PATIENCE))?;
-    stream.set_write_timeout(Some(PATIENCE))?;
-    let numbers = Numbers {
+    let Session { parameters, lease, command_number, status_number, .. } = session;
+    stream.set_read_timeout(lease.is_none().then_some(IO_TIMEOUT))?;
+    stream.set_write_timeout(Some(IO_TIMEOUT))?;
+    let numbers = SequenceNumbers {
         status: status_number,
         expected_command: command_number,
-        command_limit: command_number.wrapping_add(WINDOW),
+        command_limit: command_number.wrapping_add(COMMAND_WINDOW),
     };
     let connection = Connection {
         stream,
-        terms: terms.into(),
-        digests: terms.digests,
+        parameters: parameters.into(),
+        digests: parameters.digests,
         numbers: numbers.into(),
-        soliciting: false.into(),
+        awaits_data_out: false.into(),
     };
     let ((task_sender, tasks), (data_sender, data)) =
-        (sync_channel(2 * WINDOW as usize), sync_channel(4));
+        (sync_channel(2 * COMMAND_WINDOW as usize), sync_channel(4));
     let (worked, read) = thread::scope(|scope| {
         let reader = scope.spawn(|| connection.read(task_sender, data_sender));
         let worked =
@@ -99,23 +99,23 @@ impl Connection<'_> {
         while let Some(pdu) = Pdu::receive(&mut stream, pdu::SEGMENT_BYTES, self.digests)? {
             let header = pdu.header;
             if header.kind() == kind::DATA_OUT {
-                if !self.soliciting.fetch_and(header.flags() & FINAL == 0, Ordering::SeqCst) {
-                    return Err(violation("data came that was not asked for"));
+                if !self.awaits_data_out.fetch_and(header.flags() & FINAL == 0, Ordering::SeqCst) {
+                    return Err(protocol_error("data came that was not asked for"));
                 }
                 drop(data.send(pdu));
-            } else if !self.is_due(&header) {
+            } else if !self.accept_in_sequence(&header) {
                 continue;
             } else if header.kind() == kind::NOP_OUT {
-                self.pong(&pdu)?;
+                self.answer_ping(&pdu)?;
             } else {
-                tasks.try_send(pdu).map_err(|_| violation("too many commands are waiting"))?;
+                tasks.try_send(pdu).map_err(|_| protocol_error("too many commands are waiting"))?;
             }
         }
         Ok(())
     }
 
     /// A command that is repeated or out of its turn is ignored, so no write is done twice.
-    fn is_due(&self, header: &Header) -> bool {
+    fn accept_in_sequence(&self, header: &Header) -> bool {
         let mut numbers = self.numbers.lock();
         let number = header.get(field::COMMAND_NUMBER);
         let due = number == numbers.expected_command && number != numbers.command_limit;
@@ -125,11 +125,11 @@ impl Connection<'_> {
         due || header.is_immediate()
     }
 
-    fn pong(&self, Pdu { header, data }: &Pdu) -> io::Result<()> {
+    fn answer_ping(&self, Pdu { header, data }: &Pdu) -> io::Result<()> {
         if header.get(field::TASK_TAG) == NO_TAG {
             return Ok(());
         }
-        let echo = &data[..data.len().min(self.terms.lock().segment_bytes)];
+        let echo = &data[..data.len().min(self.parameters.lock().segment_bytes)];
         self.finish(header, header.response(FINAL).with(field::TRANSFER_TAG, NO_TAG), echo)
     }
 
@@ -147,7 +147,7 @@ impl Connection<'_> {
         self.send_with(&self.numbers.lock(), header, data)
     }
 
-    fn send_with(&self, numbers: &Numbers, header: Header, data: &[u8]) -> io::Result<()> {
+    fn send_with(&self, numbers: &SequenceNumbers, header: Header, data: &[u8]) -> io::Result<()> {
         header
             .with(
                 field::STATUS_NUMBER,
@@ -175,9 +175,10 @@ impl Worker<'_> {
             let response = header.response(FINAL);
             let (response, data) = match (header.kind(), self.lease) {
                 (kind::COMMAND, Some(lease)) => self.command(lease, &header, data)?,
-                (kind::TASK_REQUEST, Some(lease)) => {
-                    (response.with_bytes(2, &[manage(lease, header.flags() & !FINAL)?]), Vec::new())
-                }
+                (kind::TASK_REQUEST, Some(lease)) => (
+                    response.with_bytes(2, &[manage_tasks(lease, header.flags() & !FINAL)?]),
+                    Vec::new(),
+                ),
                 (kind::TEXT_REQUEST, _) => {
                     unfinished_text.extend(data);
                     self.answer_text(&header, &mut unfinished_text)?
@@ -200,7 +201,7 @@ impl Worker<'_> {
     /// more to negotiate, the response invites another request.
     fn answer_text(&self, header: &Header, text: &mut Vec<u8>) -> io::Result<(Header, Vec<u8>)> {
         if text.len() > MAX_TEXT_BYTES {
-            return Err(violation("a text request is too long"));
+            return Err(protocol_error("a text request is too long"));
         }
         let invitation = header.response(0).with(field::TRANSFER_TAG, 0);
         if header.flags() & CONTINUE != 0 {
@@ -210,13 +211,14 @@ impl Worker<'_> {
         for (key, value) in Keys::parse(&std::mem::take(text)).0 {
             if key == "SendTargets" {
                 self.list_targets(&value, &mut reply)?;
-            } else if let Some(answer) = self.connection.terms.lock().renegotiate(&key, &value) {
+            } else if let Some(answer) = self.connection.parameters.lock().renegotiate(&key, &value)
+            {
                 reply.add(&key, answer);
             }
         }
         let reply = reply.to_bytes();
-        if reply.len() > self.connection.terms.lock().segment_bytes {
-            return Err(violation("the answer to a text request does not fit in a PDU"));
+        if reply.len() > self.connection.parameters.lock().segment_bytes {
+            return Err(protocol_error("the answer to a text request does not fit in a PDU"));
         }
         let last = header.response(FINAL).with(field::TRANSFER_TAG, NO_TAG);
         Ok((if header.flags() & FINAL == 0 { invitation } else { last }, reply))
@@ -240,21 +242,21 @@ impl Worker<'_> {
     ) -> io::Result<(Header, Vec<u8>)> {
         let expected = header.get(field::EXPECTED_LENGTH) as usize;
         let execute = |data: Transfer<'_>| {
-            lease.execute(&header.0[pdu::UNIT], &header.0[32..], data, self.log)
+            lease.execute(&header.0[pdu::LUN], &header.0[32..], data, self.log)
         };
         let (executed, moved, data_pdus) = match header.flags() & (READS | WRITES) {
             _ if data.len() > expected => {
-                return Err(violation("a command has more data than it says"));
+                return Err(protocol_error("a command has more data than it says"));
             }
             0 => (execute(Transfer::None)?, 0, 0),
             READS if expected <= MAX_TRANSFER_BYTES => {
                 data = vec![0; expected];
                 let executed = execute(Transfer::In(&mut data))?;
                 data.truncate(executed.completion.received);
-                (executed, data.len(), self.deliver(header, &data)?)
+                (executed, data.len(), self.send_data_in(header, &data)?)
             }
             WRITES if expected <= MAX_TRANSFER_BYTES => {
-                let data_pdus = self.solicit(header, &mut data, expected)?;
+                let data_pdus = self.receive_data_out(header, &mut data, expected)?;
                 (execute(Transfer::Out(&data))?, expected, data_pdus)
             }
             _ => (unit::too_long(), 0, 0),
@@ -271,11 +273,11 @@ impl Worker<'_> {
     }
 
     /// Sends data in, and counts the PDUs.
-    fn deliver(&self, command: &Header, data: &[u8]) -> io::Result<u32> {
-        let (terms, mut offset, mut count) = (*self.connection.terms.lock(), 0, 0);
-        for burst in data.chunks(terms.burst_bytes) {
+    fn send_data_in(&self, command: &Header, data: &[u8]) -> io::Result<u32> {
+        let (parameters, mut offset, mut count) = (*self.connection.parameters.lock(), 0, 0);
+        for burst in data.chunks(parameters.burst_bytes) {
             let end = offset + burst.len();
-            for segment in burst.chunks(terms.segment_bytes) {
+            for segment in burst.chunks(parameters.segment_bytes) {
                 let header = command
                     .answer(kind::DATA_IN, if offset + segment.len() == end { FINAL } else { 0 })
                     .with(field::TRANSFER_TAG, NO_TAG)
@@ -289,24 +291,29 @@ impl Worker<'_> {
     }
 
     /// Asks for what `data` lacks, a burst at a time, and counts the requests.
-    fn solicit(&self, command: &Header, data: &mut Vec<u8>, expected: usize) -> io::Result<u32> {
+    fn receive_data_out(
+        &self,
+        command: &Header,
+        data: &mut Vec<u8>,
+        expected: usize,
+    ) -> io::Result<u32> {
         let mut count = 0;
         while data.len() < expected {
-            let end = expected.min(data.len() + self.connection.terms.lock().burst_bytes);
+            let end = expected.min(data.len() + self.connection.parameters.lock().burst_bytes);
             let request = command
                 .answer(kind::READY_TO_TRANSFER, FINAL)
-                .with_bytes(pdu::UNIT.start, &command.0[pdu::UNIT])
+                .with_bytes(pdu::LUN.start, &command.0[pdu::LUN])
                 .with(field::TRANSFER_TAG, count)
                 .with(field::DATA_NUMBER, count)
                 .with(field::OFFSET, data.len() as u32)
                 .with(field::DESIRED_LENGTH, (end - data.len()) as u32);
-            self.connection.soliciting.store(true, Ordering::SeqCst);
+            self.connection.awaits_data_out.store(true, Ordering::SeqCst);
             self.connection.send(request, &[])?;
             while data.len() < end {
                 let Pdu { header, data: segment } = self
                     .data
-                    .recv_timeout(PATIENCE)
-                    .map_err(|_| violation("a write was left unfinished"))?;
+                    .recv_timeout(IO_TIMEOUT)
+                    .map_err(|_| protocol_error("a write was left unfinished"))?;
                 let in_turn = [field::TASK_TAG, field::TRANSFER_TAG]
                     .map(|tag| header.get(tag) == request.get(tag))
                     == [true; 2]
@@ -316,7 +323,7 @@ impl Worker<'_> {
                     || data.len() > end
                     || (data.len() == end) != (header.flags() & FINAL != 0)
                 {
-                    return Err(violation("other data came than was asked for"));
+                    return Err(protocol_error("other data came than was asked for"));
                 }
             }
             count += 1;
@@ -340,7 +347,7 @@ fn residual(expected: usize, moved: usize, wanted: Option<usize>) -> (u8, u32) {
 }
 
 /// Task management. Its turn comes after every earlier command's, so none is left to abort.
-fn manage(lease: &Lease<'_>, function: u8) -> io::Result<u8> {
+fn manage_tasks(lease: &Lease<'_>, function: u8) -> io::Result<u8> {
     const ABORT_TASK: u8 = 1;
     const ABORT_TASK_SET: u8 = 2;
     const CLEAR_TASK_SET: u8 = 4;

@@ -10,18 +10,18 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 use super::backend::{Backend, Executed};
-use super::position_guard::Bearings;
+use super::position_guard::PositionGuard;
 use crate::device::{Completion, Transfer};
 use crate::scsi::{self, Code, Sense, SenseKey, opcode};
 
 /// How long a newcomer waits, in case the holder is just leaving.
-const GRACE: Duration = Duration::from_secs(2);
+const RELEASE_WAIT: Duration = Duration::from_secs(2);
 
 const RESET: Sense = Sense::new(SenseKey::UNIT_ATTENTION, Code::RESET);
 
 pub struct Unit {
     /// None once the target is closed.
-    drive: Mutex<Option<Drive>>,
+    drive: Mutex<Option<GuardedDrive>>,
     /// The connection of each session that has the drive, by the name of its initiator port.
     sessions: Mutex<BTreeMap<String, TcpStream>>,
     released: Condvar,
@@ -29,9 +29,9 @@ pub struct Unit {
     is_shared: AtomicBool,
 }
 
-struct Drive {
+struct GuardedDrive {
     backend: Backend,
-    bearings: Bearings,
+    position_guard: PositionGuard,
 }
 
 /// One session's use of the drive.
@@ -47,7 +47,7 @@ pub struct Lease<'a> {
 impl Unit {
     pub fn new(backend: Backend) -> Self {
         Self {
-            drive: Mutex::new(Some(Drive { backend, bearings: Bearings::Known })),
+            drive: Mutex::new(Some(GuardedDrive { backend, position_guard: PositionGuard::Known })),
             sessions: Mutex::default(),
             released: Condvar::new(),
             is_shared: AtomicBool::new(false),
@@ -56,7 +56,7 @@ impl Unit {
 
     pub fn guard_contents(&self) {
         if let Some(drive) = &mut *self.drive.lock() {
-            drive.bearings = Bearings::Unknown;
+            drive.position_guard = PositionGuard::Unmoved;
         }
     }
 
@@ -78,7 +78,7 @@ impl Unit {
                 !sessions.is_empty()
             }
         };
-        self.released.wait_while_for(&mut sessions, is_taken, GRACE);
+        self.released.wait_while_for(&mut sessions, is_taken, RELEASE_WAIT);
         if is_taken(&mut sessions) || self.is_closed() {
             return None;
         }
@@ -108,37 +108,37 @@ impl Lease<'_> {
     pub fn execute(
         &self,
         unit: &[u8],
-        block: &[u8],
+        command: &[u8],
         data: Transfer<'_>,
         log: &dyn Fn(&str),
     ) -> io::Result<Executed> {
-        const NO_UNIT_HERE: [u8; 36] = *b"\x7f\0\x05\x02\x1f\0\0\0                            ";
-        const ONLY_UNIT_0: [u8; 16] = [0, 0, 0, 8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
+        const NO_UNIT_INQUIRY: [u8; 36] = *b"\x7f\0\x05\x02\x1f\0\0\0                            ";
+        const LUN_LIST: [u8; 16] = [0, 0, 0, 8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
         let mut drive = self.unit.drive.lock();
         let drive = drive.as_mut().ok_or_else(|| io::Error::other("the target has closed"))?;
-        let operation = block[0];
+        let operation = command[0];
         match (operation, unit == [0; 8]) {
-            (opcode::REPORT_LUNS, _) => return Ok(reply(&ONLY_UNIT_0, &block[6..10], data)),
-            (opcode::INQUIRY, false) => return Ok(reply(&NO_UNIT_HERE, &block[3..5], data)),
-            (_, false) => return Ok(check(Sense::illegal(Code::NO_SUCH_UNIT))),
+            (opcode::REPORT_LUNS, _) => return Ok(reply(&LUN_LIST, &command[6..10], data)),
+            (opcode::INQUIRY, false) => return Ok(reply(&NO_UNIT_INQUIRY, &command[3..5], data)),
+            (_, false) => return Ok(check_condition(Sense::illegal(Code::NO_SUCH_UNIT))),
             (opcode::INQUIRY, true) => self.has_inquired.set(true),
             _ => match self.attention.take() {
                 Some(sense) if operation == opcode::REQUEST_SENSE => {
-                    return Ok(reply(&sense.to_bytes(), &block[4..5], data));
+                    return Ok(reply(&sense.to_bytes(), &command[4..5], data));
                 }
-                Some(sense) => return Ok(check(sense)),
+                Some(sense) => return Ok(check_condition(sense)),
                 None => {}
             },
         }
-        if !drive.bearings.admit(block, self.has_inquired.get()) {
+        if !drive.position_guard.admit(command, self.has_inquired.get()) {
             log(
                 "refused a write: the tape was rewound when this target started, and the host may not know; run `mt eod` or `mt rewind`",
             );
-            return Ok(check(Sense::illegal(Code::COMMAND_SEQUENCE)));
+            return Ok(check_condition(Sense::illegal(Code::COMMAND_SEQUENCE)));
         }
         let length = [6, 10, 10, 16, 16, 12, 12, 12][usize::from(operation >> 5)];
-        let executed = drive.backend.execute(&self.initiator, &block[..length], data)?;
-        drive.bearings.follow(block, &executed.completion);
+        let executed = drive.backend.execute(&self.initiator, &command[..length], data)?;
+        drive.position_guard.observe(command, &executed.completion);
         Ok(executed)
     }
 
@@ -175,10 +175,10 @@ impl Drop for Lease<'_> {
 
 /// The answer to a command that would move more than a target does at once.
 pub fn too_long() -> Executed {
-    check(Sense::illegal(Code::INVALID_FIELD_IN_COMMAND))
+    check_condition(Sense::illegal(Code::INVALID_FIELD_IN_COMMAND))
 }
 
-fn check(sense: Sense) -> Executed {
+fn check_condition(sense: Sense) -> Executed {
     let completion =
         Completion { status: Completion::CHECK_CONDITION, sense: sense.to_bytes(), received: 0 };
     Executed { completion, wanted_bytes: None }

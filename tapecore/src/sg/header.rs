@@ -24,7 +24,7 @@ pub struct Header<'a> {
     interface: i32,
     direction: i32,
     command_bytes: u8,
-    sense_room: u8,
+    max_sense_bytes: u8,
     vectors: u16,
     data_bytes: u32,
     data: *mut u8,
@@ -67,7 +67,7 @@ impl<'a> Header<'a> {
             interface: b'S'.into(),
             direction,
             command_bytes: command.len() as u8,
-            sense_room: SENSE_BYTES as u8,
+            max_sense_bytes: SENSE_BYTES as u8,
             data_bytes: data_bytes as u32,
             data,
             command: command.as_ptr(),
@@ -97,7 +97,7 @@ impl<'a> Header<'a> {
         // Some kernels and controllers add a host status to an answer that the drive itself gave.
         let answered = match self.status {
             Completion::RESERVATION_CONFLICT | Completion::BUSY => true,
-            Completion::CHECK_CONDITION => lost_link.is_none() && says_something(&sense),
+            Completion::CHECK_CONDITION => lost_link.is_none() && reports_condition(&sense),
             _ => false,
         };
         if host != 0 && !answered || ![0, DRIVER_SENSE].contains(&driver) {
@@ -125,7 +125,7 @@ impl<'a> Header<'a> {
 }
 
 /// Whether it is valid sense data that reports a condition. Empty sense would pass for success.
-fn says_something(sense: &[u8]) -> bool {
+fn reports_condition(sense: &[u8]) -> bool {
     Sense::parse(sense).is_some_and(|sense| sense != Sense::new(SenseKey::NO_SENSE, Code::NONE))
 }
 

@@ -39,8 +39,9 @@ impl SgDevice {
         let mut bytes = WANTED_TRANSFER_BYTES;
         for request in [SG_SET_RESERVED_SIZE, SG_GET_RESERVED_SIZE] {
             // SAFETY: each request reads or writes one int.
-            let result = unsafe { libc::ioctl(nodes.door().as_raw_fd(), request, &raw mut bytes) };
-            checked(result as isize)?;
+            let result =
+                unsafe { libc::ioctl(nodes.command_node().as_raw_fd(), request, &raw mut bytes) };
+            check_result(result as isize)?;
         }
         let mut device = Self { nodes, max_transfer_bytes: bytes.max(0) as usize };
         device.max_transfer_bytes = device.find_transfer_limit();
@@ -49,7 +50,7 @@ impl SgDevice {
 
     fn find_transfer_limit(&mut self) -> usize {
         let reserved_bytes = self.max_transfer_bytes;
-        let certain_bytes = transfer_limit::with_scattered_pages(self.nodes.door());
+        let certain_bytes = transfer_limit::with_scattered_pages(self.nodes.command_node());
         if self.nodes.generic.is_none() {
             // The tape node moves our own pages, whose layout differs from one command to the next.
             return certain_bytes.map_or(reserved_bytes, |bytes| bytes.min(reserved_bytes));
@@ -86,8 +87,9 @@ impl SgDevice {
         let mut sense = [0; header::SENSE_BYTES];
         let mut header = Header::new(command, data, &mut sense)?;
         // SAFETY: the header has the kernel's layout, and borrows all that it points to.
-        let result = unsafe { libc::ioctl(self.nodes.door().as_raw_fd(), SG_IO, &raw mut header) };
-        checked(result as isize).map_err(explain_tape_node)?;
+        let result =
+            unsafe { libc::ioctl(self.nodes.command_node().as_raw_fd(), SG_IO, &raw mut header) };
+        check_result(result as isize).map_err(explain_tape_node)?;
         header.completion()
     }
 }
@@ -99,9 +101,9 @@ impl Device for SgDevice {
                 *buffer = &mut std::mem::take(buffer)[..self.max_transfer_bytes];
             }
             Transfer::Out(bytes) if bytes.len() > self.max_transfer_bytes => {
-                let most = self.max_transfer_bytes;
+                let max_bytes = self.max_transfer_bytes;
                 return Err(io::Error::other(format!(
-                    "the adapter moves at most {most} bytes at once"
+                    "the adapter moves at most {max_bytes} bytes at once"
                 )));
             }
             _ => {}
@@ -127,10 +129,10 @@ fn submit_and_wait(file: &File, header: &mut Header<'_>) -> io::Result<()> {
     let (descriptor, address) = (file.as_raw_fd(), std::ptr::from_mut(header).cast());
     // SAFETY: the header has the kernel's layout and borrows all that it points to, which the kernel
     // touches only during these two calls.
-    checked(unsafe { libc::write(descriptor, address, size_of::<Header<'_>>()) })?;
+    check_result(unsafe { libc::write(descriptor, address, size_of::<Header<'_>>()) })?;
     loop {
         // SAFETY: as above.
-        match checked(unsafe { libc::read(descriptor, address, size_of::<Header<'_>>()) }) {
+        match check_result(unsafe { libc::read(descriptor, address, size_of::<Header<'_>>()) }) {
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             result => return result,
         }
@@ -145,6 +147,6 @@ fn explain_tape_node(error: io::Error) -> io::Error {
     )
 }
 
-fn checked(result: isize) -> io::Result<()> {
+fn check_result(result: isize) -> io::Result<()> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }

@@ -24,12 +24,12 @@ impl Nodes {
         let number = status.rdev();
         match status.file_type().is_char_device().then_some(major(number)) {
             Some(GENERIC_MAJOR) => Ok(Self {
-                generic: Some(open_alone(path)?),
+                generic: Some(open_exclusive(path)?),
                 tape: open_sibling(number, "scsi_tape", "nst")?,
             }),
             Some(TAPE_MAJOR) => Ok(Self {
                 generic: open_sibling(number, "scsi_generic", "sg")?,
-                tape: Some(open_alone(path)?),
+                tape: Some(open_exclusive(path)?),
             }),
             _ => Err(io::Error::new(
                 ErrorKind::InvalidInput,
@@ -39,13 +39,13 @@ impl Nodes {
     }
 
     /// The one that commands go through.
-    pub fn door(&self) -> &File {
+    pub fn command_node(&self) -> &File {
         self.generic.as_ref().or(self.tape.as_ref()).expect("one was opened")
     }
 }
 
 /// It waits neither for another user nor for a cartridge. The tape node is always exclusive.
-fn open_alone(path: &Path) -> io::Result<File> {
+fn open_exclusive(path: &Path) -> io::Result<File> {
     let flags = libc::O_EXCL | libc::O_NONBLOCK;
     let file = File::options().read(true).write(true).custom_flags(flags).open(path)?;
     // This keeps nobody out. It has /proc/locks name the holder.
@@ -66,7 +66,7 @@ fn open_sibling(number: u64, class: &str, stem: &str) -> io::Result<Option<File>
             (fs::metadata(&node).ok()?.rdev(), fs::read_to_string(entry.path().join("dev")).ok()?);
         (listed.trim() == format!("{}:{}", major(real), minor(real))).then_some(node)
     });
-    match found.map(|node| open_alone(&node)).transpose() {
+    match found.map(|node| open_exclusive(&node)).transpose() {
         Err(error) if error.kind() != ErrorKind::ResourceBusy => Ok(None),
         result => result,
     }

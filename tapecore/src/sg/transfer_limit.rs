@@ -16,12 +16,12 @@ pub const PAGE_BYTES: usize = SECTOR_BYTES;
 
 /// The largest size up to `most` that `is_accepted`, in whole pages unless it is `most` itself.
 /// One page is taken for granted.
-pub fn largest_accepted(most: usize, mut is_accepted: impl FnMut(usize) -> bool) -> usize {
-    if most <= PAGE_BYTES || is_accepted(most) {
-        return most;
+pub fn largest_accepted(max_bytes: usize, mut is_accepted: impl FnMut(usize) -> bool) -> usize {
+    if max_bytes <= PAGE_BYTES || is_accepted(max_bytes) {
+        return max_bytes;
     }
     let mut accepted_pages = 1;
-    let mut refused_pages = most.div_ceil(PAGE_BYTES);
+    let mut refused_pages = max_bytes.div_ceil(PAGE_BYTES);
     while refused_pages - accepted_pages > 1 {
         let pages = usize::midpoint(accepted_pages, refused_pages);
         if is_accepted(pages * PAGE_BYTES) {
