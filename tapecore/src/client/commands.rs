@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 
 use super::{Tape, TapeError};
-use crate::device::{Completion, Transfer};
+use crate::device::{Completion, Transfer, execute_traced};
 use crate::scsi::{Code, Sense, SenseKey, opcode};
 
 const MOTION_COMMANDS: [u8; 9] = [
@@ -57,7 +57,7 @@ impl Tape {
         }
         self.is_appending &= !MOTION_COMMANDS.contains(&command[0]);
         let unreachable = |source| TapeError::Transport { action, source };
-        let completion = self.device.execute(command, data).inspect_err(|error| {
+        let completion = execute_traced(&mut *self.device, command, data).inspect_err(|error| {
             // The kernel resets a drive that does not answer, and may keep the news to itself.
             if [ErrorKind::TimedOut, ErrorKind::ConnectionReset].contains(&error.kind()) {
                 self.fatal_attention = Some(Sense::new(SenseKey::UNIT_ATTENTION, Code::RESET));
@@ -65,8 +65,8 @@ impl Tape {
         });
         let completion = completion.map_err(unreachable)?;
         if self.is_qic157 && completion.status == Completion::CHECK_CONDITION {
-            self.device
-                .execute(&[opcode::REQUEST_SENSE, 0, 0, 0, 0, 0], Transfer::None)
+            let request_sense = [opcode::REQUEST_SENSE, 0, 0, 0, 0, 0];
+            execute_traced(&mut *self.device, &request_sense, Transfer::None)
                 .map_err(unreachable)?;
         }
         let sense = match completion.status {

@@ -1,6 +1,10 @@
 //! The one door to a tape.
 
+mod trace;
+
 use std::io;
+
+pub(crate) use trace::{CommandTrace, execute_traced};
 
 use crate::cartridge::BackingDisk;
 use crate::scsi::{Code, Sense, SenseKey, opcode};
@@ -55,12 +59,14 @@ pub trait Device: Send {
 
     /// Flushes whatever raw commands have left in the drive's buffer, in whatever state they left it.
     fn settle(&mut self) -> io::Result<()> {
-        // The first two hear out a held sense and a unit attention.
+        const REQUEST_SENSE: [u8; 6] = [opcode::REQUEST_SENSE, 0, 0, 0, 0, 0];
+        const FLUSH: [u8; 6] = [opcode::WRITE_FILEMARKS, 0, 0, 0, 0, 0];
+        // One request clears any sense that the drive holds, and the next a pending UNIT ATTENTION.
         for _ in 0..2 {
-            self.execute(&[opcode::REQUEST_SENSE, 0, 0, 0, 0, 0], Transfer::None)?;
+            execute_traced(self, &REQUEST_SENSE, Transfer::None)?;
         }
-        let flushed = self.execute(&[opcode::WRITE_FILEMARKS, 0, 0, 0, 0, 0], Transfer::None)?;
-        self.execute(&[opcode::REQUEST_SENSE, 0, 0, 0, 0, 0], Transfer::None)?;
+        let flushed = execute_traced(self, &FLUSH, Transfer::None)?;
+        execute_traced(self, &REQUEST_SENSE, Transfer::None)?;
         match Sense::parse(&flushed.sense) {
             Some(sense)
                 if sense.key == SenseKey::MEDIUM_ERROR

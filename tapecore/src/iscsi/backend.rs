@@ -4,7 +4,7 @@
 use std::any::Any;
 use std::io;
 
-use crate::device::{Completion, Device, Transfer};
+use crate::device::{CommandTrace, Completion, Device, Transfer};
 use crate::drive::Drive;
 use crate::scsi::opcode;
 
@@ -51,10 +51,17 @@ impl Backend {
         command: &[u8],
         data: Transfer<'_>,
     ) -> io::Result<Executed> {
-        let (completion, wanted_bytes) = match self {
-            Self::Emulated(drive) => drive.execute_measured(initiator, command, data),
-            Self::Other(device) => (device.execute(command, data)?, None),
+        let trace = CommandTrace::start(Some(initiator), command, &data);
+        let result = match self {
+            Self::Emulated(drive) => Ok(drive.execute_measured(initiator, command, data)),
+            Self::Other(device) => {
+                device.execute(command, data).map(|completion| (completion, None))
+            }
         };
+        if let Some(trace) = trace {
+            trace.finish(result.as_ref().map(|(completion, _)| completion));
+        }
+        let (completion, wanted_bytes) = result?;
         Ok(Executed { completion, wanted_bytes })
     }
 

@@ -2,6 +2,7 @@
 
 pub mod attribute;
 mod code;
+mod command_name;
 pub mod log;
 pub mod mode;
 mod named;
@@ -10,6 +11,7 @@ mod sense;
 mod tape_alert;
 
 pub use code::Code;
+pub(crate) use command_name::command_name;
 pub use sense::{Sense, SenseKey};
 pub use tape_alert::TapeAlert;
 
