@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use bytes::BufMut;
+use tracing::debug;
 
 use super::{Block, Partition, Tape, TapeError};
 use crate::device::Transfer;
@@ -38,6 +39,7 @@ impl Tape {
         let carried = self.max_transfer_bytes.saturating_sub(HEADER_BYTES) / DESCRIPTOR_BYTES;
         let batch_size = carried.min(limits.get(..2).map_or(0, scsi::number) as usize);
         if batch_size < 2 {
+            debug!(batch_size, "the drive sorts too few segments to recommend an access order");
             return Ok(None);
         }
         let mut order = Vec::with_capacity(segments.len());
@@ -46,6 +48,7 @@ impl Tape {
             let Some(sorted) = self.sort_batch(batch)? else { return Ok(None) };
             order.extend(sorted.into_iter().map(|index| first + index));
         }
+        debug!(segments = segments.len(), batch_size, "the drive recommended an access order");
         Ok(Some(order))
     }
 
@@ -55,11 +58,19 @@ impl Tape {
         generate.put_u32(list.len() as u32);
         generate.put_u16(0);
         match self.execute_checked(ACTION, &generate, Transfer::Out(&list)) {
-            Err(error) if self.can_ignore(&error) => return Ok(None),
+            Err(error) if self.can_ignore(&error) => {
+                debug!(%error, "the drive did not generate an access order");
+                return Ok(None);
+            }
             result => result?,
         };
         let reply = self.fetch_hint(ACTION, &receive_command(0, list.len()), list.len())?;
-        Ok(reply.and_then(|reply| decode(&reply, batch.len())))
+        let Some(reply) = reply else { return Ok(None) };
+        let order = decode(&reply, batch.len());
+        if order.is_none() {
+            debug!("ignoring an access order that does not name each segment once");
+        }
+        Ok(order)
     }
 }
 

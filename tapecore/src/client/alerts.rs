@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
+use tracing::info;
+
 use super::{Tape, TapeError};
 use crate::scsi::{TapeAlert, log};
 
@@ -28,9 +30,12 @@ impl Alerts {
 
     fn record(&mut self, raised: &[TapeAlert]) {
         for &alert in raised {
-            if self.seen.insert(alert)
-                && let Some(listener) = &self.listener
-            {
+            let is_new = self.seen.insert(alert);
+            if !is_new {
+                continue;
+            }
+            info!("the drive raised an alert: {alert}");
+            if let Some(listener) = &self.listener {
                 listener(alert);
             }
         }

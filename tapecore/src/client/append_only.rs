@@ -4,6 +4,7 @@
 //! empty, so it is left as it is, and each deliberate overwrite is announced with ALLOW OVERWRITE.
 
 use bytes::BufMut;
+use tracing::debug;
 
 use super::{Tape, TapeError};
 use crate::device::Transfer;
@@ -39,6 +40,11 @@ impl Tape {
                 append_only: page[5] & WRITE_MODE == mode::APPEND_ONLY,
                 programmable_warning_bytes: scsi::number(&page[6..8]) * MEGABYTE,
             };
+            debug!(
+                append_only = self.write_modes.append_only,
+                programmable_warning_bytes = self.write_modes.programmable_warning_bytes,
+                "read the drive's write modes"
+            );
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! Cartridge memory, through READ and WRITE ATTRIBUTE.
 
 use bytes::BufMut;
+use tracing::debug;
 
 use super::{Partition, Tape, TapeError};
 use crate::device::Transfer;
@@ -31,7 +32,10 @@ impl Tape {
         const MAX_BYTES: usize = 32 << 10;
         let command = attribute_command(opcode::READ_ATTRIBUTE, partition, first, MAX_BYTES);
         match self.fetch_if_supported("reading cartridge memory", &command, 0, MAX_BYTES) {
-            Err(error) if error.sense().is_some() && self.can_ignore(&error) => Ok(Vec::new()),
+            Err(error) if error.sense().is_some() && self.can_ignore(&error) => {
+                debug!(%error, "going on without reading cartridge memory");
+                Ok(Vec::new())
+            }
             result => Ok(attribute::parse(attribute::reply(&result?.unwrap_or_default()))
                 .flatten()
                 .collect()),
@@ -49,7 +53,10 @@ impl Tape {
         let is_of_tape = |code: Code| code == Code::WRITE_ERROR || code.concerns_backing_files();
         match self.set_attributes(partition, attributes) {
             Err(error) if error.sense().is_some_and(|sense| is_of_tape(sense.code)) => Err(error),
-            Err(error) if self.can_ignore(&error) => Ok(false),
+            Err(error) if self.can_ignore(&error) => {
+                debug!(%error, "going on without writing cartridge memory");
+                Ok(false)
+            }
             result => result.map(|()| true),
         }
     }

@@ -5,6 +5,8 @@
 //! parts: what is expected to fit before the warning, and the rest. File data stops when the warning
 //! comes, and the rest is then for commits and indexes.
 
+use tracing::debug;
+
 use super::fixed_blocks::RUN_BYTES;
 use super::{Partition, Position, Tape, TapeError, Vendor};
 use crate::scsi::log::{self, emulator};
@@ -119,6 +121,7 @@ impl Tape {
     pub(super) fn note_early_warning(&mut self) -> Result<(), TapeError> {
         let here = self.position()?;
         if !self.had_early_warning(here.partition) {
+            debug!(partition = here.partition.0, block = here.block.0, "reached early warning");
             self.early_warnings.push(here);
         }
         Ok(())

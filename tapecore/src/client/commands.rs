@@ -2,6 +2,8 @@
 
 use std::io::ErrorKind;
 
+use tracing::debug;
+
 use super::{Tape, TapeError};
 use crate::device::{Completion, Transfer, execute_traced};
 use crate::scsi::{Code, Sense, SenseKey, opcode};
@@ -38,8 +40,11 @@ impl Tape {
                 _ => break,
             };
             match self.execute_once(action, command, again)? {
-                (Some(Sense { key: SenseKey::UNIT_ATTENTION, .. }), _)
-                    if self.fatal_attention.is_none() => {}
+                (Some(sense @ Sense { key: SenseKey::UNIT_ATTENTION, .. }), _)
+                    if self.fatal_attention.is_none() =>
+                {
+                    debug!(action, %sense, "repeating a command after a harmless unit attention");
+                }
                 answer => return Ok(answer),
             }
         }
@@ -60,6 +65,7 @@ impl Tape {
         let completion = execute_traced(&mut *self.device, command, data).inspect_err(|error| {
             // The kernel resets a drive that does not answer, and may keep the news to itself.
             if [ErrorKind::TimedOut, ErrorKind::ConnectionReset].contains(&error.kind()) {
+                debug!(action, %error, "assuming that the drive was reset");
                 self.fatal_attention = Some(Sense::new(SenseKey::UNIT_ATTENTION, Code::RESET));
             }
         });
@@ -80,6 +86,9 @@ impl Tape {
             sense.key == SenseKey::UNIT_ATTENTION
                 && (sense.code.is_like(Code::MEDIUM_CHANGED) || sense.code.is_like(Code::RESET))
         });
+        if let Some(sense) = self.fatal_attention {
+            debug!(action, %sense, "the drive was reset or its cartridge was changed");
+        }
         if sense.is_some_and(may_raise_alert) {
             self.alerts.mark_stale();
         }
@@ -130,7 +139,10 @@ impl Tape {
             return Ok(None);
         }
         match self.fetch(action, command, 0, max_bytes) {
-            Err(error) if self.can_ignore(&error) => Ok(None),
+            Err(error) if self.can_ignore(&error) => {
+                debug!(%error, "going on without an optional command");
+                Ok(None)
+            }
             result => result.map(Some),
         }
     }

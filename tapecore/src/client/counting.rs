@@ -3,6 +3,8 @@
 //! The tape is read through once, to find its filemarks and its end, and counted from then on. Such
 //! drives disagree about spacing over a filemark by blocks, or to one backwards, so neither is asked.
 
+use tracing::debug;
+
 use super::commands::command_with_count;
 use super::records::stop_reason;
 use super::{Addressing, Block, Found, Tape, TapeError, Wait};
@@ -57,6 +59,7 @@ impl Tape {
 
     fn read_through(&mut self) -> Result<PositionCounter, TapeError> {
         const MIN_READ_BYTES: usize = 4;
+        debug!("reading the whole tape to count its records and filemarks");
         (self.on_wait)(Wait::Counting);
         self.rewind()?;
         let mut counter = PositionCounter::default();

@@ -1,5 +1,7 @@
 //! Finding the end of a partition's data, even if a power cut kept the drive from marking it.
 
+use tracing::{debug, info};
+
 use super::commands::command_with_count;
 use super::{Addressing, Block, Found, Partition, Position, Tape, TapeError};
 use crate::device::Transfer;
@@ -22,6 +24,7 @@ impl Tape {
             Addressing::Short => self.space_to_end(partition),
             Addressing::Long => match self.locate_as(space::END_OF_DATA, partition, Block(0)) {
                 Err(error) if error.has_key(SenseKey::ILLEGAL_REQUEST) => {
+                    debug!("the drive cannot LOCATE to the end of data; using SPACE");
                     self.space_to_end(partition)
                 }
                 result => result,
@@ -79,6 +82,11 @@ impl Tape {
         }
         // A tape that was never written has no mark either, and nothing to lose.
         if next > Block(0) {
+            info!(
+                partition = partition.0,
+                block = end.0,
+                "found the end of data by reading, because the tape has no mark there"
+            );
             self.unmarked_end = Some(Position { partition, block: end });
         }
         self.locate(partition, end).map(|_| end)

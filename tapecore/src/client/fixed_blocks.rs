@@ -3,6 +3,8 @@
 //! Every object takes one run of 32 positions, so that objects are numbered as on any other drive.
 //! A record's run is its length, its bytes and padding. A filemark's is padding and then the mark.
 
+use tracing::info;
+
 use super::commands::command_with_count;
 use super::records::stop_reason;
 use super::{Block, Found, Tape, TapeError};
@@ -50,7 +52,10 @@ impl Tape {
     fn finish_torn_run(&mut self) -> Result<(), TapeError> {
         match self.physical_position()?.block.0 % BLOCKS_PER_RUN {
             0 => Ok(()),
-            written => self.pad_to_filemark(written),
+            written => {
+                info!(blocks = written, "ending a partly written record with a filemark");
+                self.pad_to_filemark(written)
+            }
         }
     }
 

@@ -1,5 +1,7 @@
 //! The cartridge in a drive, the drive's settings for it, and erasing it.
 
+use tracing::{debug, info};
+
 use super::modes::MODE_SENSE_ACTION;
 use super::{Block, Found, Partition, Tape, TapeError, Vendor, Wait};
 use crate::cartridge::CartridgeType;
@@ -121,6 +123,7 @@ impl Tape {
         if is_undivided {
             return Ok(());
         }
+        debug!("the tape still has several partitions; using the default format");
         (self.on_wait)(Wait::FormattingWhole);
         self.format(DEFAULT_FORMAT)
     }
@@ -158,6 +161,7 @@ impl Tape {
     fn go_to_beginning(&mut self) -> Result<(), TapeError> {
         match self.locate(Partition(0), Block(0)) {
             Err(error) if is_unreadable(&error) => {
+                info!(%error, "loading the cartridge again to reach its beginning");
                 self.execute_checked(
                     "loading",
                     &[opcode::LOAD_UNLOAD, 0, 0, 0, 1, 0],

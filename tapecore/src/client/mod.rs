@@ -91,6 +91,16 @@ enum Addressing {
     Counted(PositionCounter),
 }
 
+impl Addressing {
+    fn name(&self) -> &'static str {
+        match self {
+            Self::Long => "LOCATE (16)",
+            Self::Short => "LOCATE (10)",
+            Self::Counted(_) => "counting",
+        }
+    }
+}
+
 impl Tape {
     /// The drive's maker, model and firmware revision.
     pub fn identity(&self) -> &str {

@@ -3,6 +3,8 @@
 use std::thread::sleep;
 use std::time::Duration;
 
+use tracing::{debug, info};
+
 use super::counting::PositionCounter;
 use super::{Addressing, Block, Tape, TapeError, Vendor, Wait, fixed_blocks};
 use crate::device::{Completion, Device, Transfer};
@@ -68,7 +70,14 @@ impl Tape {
         };
         tape.identify()?;
         match tape.set_up() {
-            Ok(()) => Ok(tape),
+            Ok(()) => {
+                info!(
+                    drive = tape.identity,
+                    max_record_bytes = tape.max_record_bytes,
+                    "the cartridge is loaded and the drive is ready"
+                );
+                Ok(tape)
+            }
             Err(error) => Err(tape.identify_holder(error)),
         }
     }
@@ -80,6 +89,7 @@ impl Tape {
         self.wait_until_ready()?;
         let command = [opcode::READ_BLOCK_LIMITS, 0, 0, 0, 0, 0];
         if self.fetch_if_supported(ACTION, &command, 6, 6)?.is_none() {
+            debug!("the drive lacks READ BLOCK LIMITS; treating it as QIC-157, with fixed blocks");
             return Ok(());
         }
         self.is_qic157 = false;
@@ -100,7 +110,9 @@ impl Tape {
             self.read_active_alerts()?;
         }
         self.read_write_modes()?;
-        self.choose_addressing()
+        self.choose_addressing()?;
+        debug!(addressing = self.addressing.name(), "chose how to position the tape");
+        Ok(())
     }
 
     /// Nothing else is sent before this, since a disk would take a tape's commands for its own.
@@ -138,6 +150,7 @@ impl Tape {
             if (busy || working) && polls < MAX_POLLS {
                 polls += 1;
                 if polls == QUIET_POLLS {
+                    debug!(%error, "waiting for the drive");
                     let is_loading = matches!(code, Some(Code::BECOMING_READY | Code::NOT_READY));
                     (self.on_wait)(if is_loading { Wait::Loading } else { Wait::Busy });
                 }
@@ -146,7 +159,9 @@ impl Tape {
                 && attentions < MAX_ATTENTIONS
             {
                 attentions += 1;
+                debug!(%error, "testing again whether the drive is ready");
                 if code == Some(Code::LOAD_NEEDED) {
+                    info!("loading the cartridge");
                     (self.on_wait)(Wait::Loading);
                     // The next test says how that went.
                     self.execute(ACTION, &[opcode::LOAD_UNLOAD, 0, 0, 0, 1, 0], Transfer::None)?;
@@ -183,6 +198,7 @@ impl Tape {
 
     /// Rewinds, and has the drive give up the cartridge.
     pub fn eject(mut self) -> Result<(), TapeError> {
+        info!("ejecting the cartridge");
         self.set_removal_prevented(false)?;
         self.execute_checked("ejecting", &[opcode::LOAD_UNLOAD, 0, 0, 0, 0, 0], Transfer::None)
             .map(drop)

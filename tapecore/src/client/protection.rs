@@ -3,6 +3,8 @@
 //! It is a setting of the drive and leaves no trace on the tape. Other software may have left it on,
 //! and every record would then seem four bytes too long, so it is always read at load.
 
+use tracing::debug;
+
 use super::{Tape, TapeError};
 use crate::codec::block_protection::{CRC_BYTES, Method};
 use crate::scsi::{SenseKey, mode};
@@ -72,7 +74,10 @@ impl Tape {
 
     /// Turns CRC32C on, if the drive has it.
     pub(super) fn start_protection(&mut self) -> Result<(), TapeError> {
-        let Some(page) = self.protection_page()? else { return Ok(()) };
+        let Some(page) = self.protection_page()? else {
+            debug!("the drive has no logical block protection");
+            return Ok(());
+        };
         self.select_protection(
             page,
             [Method::Crc32c as u8, CRC_BYTES as u8, ON_WRITES | ON_READS],
@@ -99,6 +104,7 @@ impl Tape {
             Some(page) => Protection::from_page(&page).ok_or(TapeError::UnknownProtection)?,
             None => Protection::OFF,
         };
+        debug!(writes = ?self.protection.writes, reads = ?self.protection.reads, "the drive's logical block protection");
         Ok(())
     }
 

@@ -1,5 +1,7 @@
 //! Moving records to and from the tape.
 
+use tracing::debug;
+
 use super::commands::command_with_count;
 use super::{Block, Partition, Tape, TapeError, Vendor};
 use crate::device::Transfer;
@@ -103,11 +105,15 @@ impl Tape {
                     if let Some(record) = self.protection.verified(data) {
                         return Ok(Found::Record(record));
                     }
+                    debug!(attempt = attempt + 1, "a record that was read does not match its CRC");
                 }
                 ReadOutcome::Found(found) => return Ok(found),
                 // The adapter may be able to carry the record without its CRC.
                 ReadOutcome::TooLong if wanted > self.max_transfer_bytes => {
-                    self.stop_protection()?
+                    debug!(
+                        "turning protection off, to read a record that is too long with its CRC"
+                    );
+                    self.stop_protection()?;
                 }
                 ReadOutcome::TooLong => break,
             }
@@ -158,6 +164,7 @@ impl Tape {
         if !(length..=length.next_multiple_of(4)).contains(&received)
             || received == length + residue
         {
+            debug!(length, received, "reading a short record again at its own length");
             self.step_back()?;
             self.execute_checked(
                 ACTION,
@@ -179,6 +186,7 @@ impl Tape {
             return self.write_run(record);
         }
         if record.len() + self.protection.write_overhead() > self.max_transfer_bytes {
+            debug!("turning protection off, to write a record that is too long with its CRC");
             self.stop_protection()?;
         }
         let protected = self.protection.writes.map(|method| [record, &method.crc(record)].concat());

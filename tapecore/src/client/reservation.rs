@@ -4,6 +4,7 @@
 //! therefore simply taken again. Another link's is never preempted: its holder may be writing.
 
 use bytes::BufMut;
+use tracing::debug;
 
 use super::{Tape, TapeError};
 use crate::device::{Completion, Transfer};
@@ -37,18 +38,26 @@ impl Tape {
     pub(super) fn reserve(&mut self) -> Result<(), TapeError> {
         let key = own_key();
         match self.reserve_out(REGISTER_IGNORING_OLD_KEY, 0, 0, key) {
-            Err(error) if is_unsupported(&error) => return Ok(()),
+            Err(error) if is_unsupported(&error) => {
+                debug!(%error, "going on without a persistent reservation");
+                return Ok(());
+            }
             // This host may hold an older kind of reservation, beside which there can be no other.
             // If another host holds it, the next command says so.
-            Err(error) if error.is_conflict() => return Ok(()),
+            Err(error) if error.is_conflict() => {
+                debug!("registering met a conflict; going on without a persistent reservation");
+                return Ok(());
+            }
             result => result?,
         }
         match self.reserve_out(RESERVE, EXCLUSIVE_ACCESS, key, 0) {
             Ok(()) => {
+                debug!(key = format_args!("{key:#018x}"), "reserved the drive");
                 self.reservation_key = Some(key);
                 Ok(())
             }
             Err(error) => {
+                debug!(%error, "the drive refused a persistent reservation");
                 self.unregister()?;
                 if is_unsupported(&error) { Ok(()) } else { Err(error) }
             }
@@ -57,6 +66,7 @@ impl Tape {
 
     pub(super) fn release(&mut self) -> Result<(), TapeError> {
         let Some(key) = self.reservation_key.take() else { return Ok(()) };
+        debug!("releasing the drive's reservation");
         // Unregistering ends the reservation too, and is tried whatever comes of this.
         let released = self.reserve_out(RELEASE, EXCLUSIVE_ACCESS, key, 0);
         self.unregister().and(released)
@@ -97,7 +107,9 @@ impl Tape {
         for _ in 0..MAX_ATTENTIONS {
             self.fatal_attention = None;
             match self.execute_checked(ACTION, &command, Transfer::Out(&list)) {
-                Err(error) if error.has_key(SenseKey::UNIT_ATTENTION) => {}
+                Err(error) if error.has_key(SenseKey::UNIT_ATTENTION) => {
+                    debug!(%error, "repeating a command after a unit attention");
+                }
                 result => return result.map(drop),
             }
         }

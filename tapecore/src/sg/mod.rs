@@ -10,7 +10,9 @@ use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
 use std::path::Path;
 
-use crate::device::{Completion, Device, Transfer};
+use tracing::debug;
+
+use crate::device::{Completion, Device, Transfer, execute_traced};
 use crate::recording::AlignedBytes;
 use crate::scsi::opcode;
 
@@ -45,6 +47,7 @@ impl SgDevice {
         }
         let mut device = Self { nodes, max_transfer_bytes: bytes.max(0) as usize };
         device.max_transfer_bytes = device.find_transfer_limit();
+        debug!(path = %path.display(), uses_sg_node = device.nodes.generic.is_some(), max_transfer_bytes = device.max_transfer_bytes, "opened the drive");
         Ok(device)
     }
 
@@ -60,7 +63,7 @@ impl SgDevice {
         transfer_limit::largest_accepted(reserved_bytes, |bytes| {
             let inquiry = [opcode::INQUIRY, 0, 0, 0, 36, 0];
             Some(bytes) <= certain_bytes
-                || self.execute(&inquiry, Transfer::In(&mut vec![0; bytes])).is_ok()
+                || execute_traced(self, &inquiry, Transfer::In(&mut vec![0; bytes])).is_ok()
         })
     }
 
