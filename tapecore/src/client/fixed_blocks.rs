@@ -37,6 +37,7 @@ impl Tape {
     }
 
     pub(super) fn write_run(&mut self, record: &[u8]) -> Result<(), TapeError> {
+        assert!(record.len() <= MAX_RECORD_BYTES, "a longer record would be cut short");
         self.finish_torn_run()?;
         let mut run = [&(record.len() as u32).to_be_bytes(), record].concat();
         run.resize(RUN_BYTES, 0);
@@ -60,7 +61,9 @@ impl Tape {
     }
 
     fn pad_to_filemark(&mut self, written: u64) -> Result<(), TapeError> {
-        self.write_fixed(&[0; RUN_BYTES][..(BLOCKS_PER_RUN - 1 - written) as usize * BLOCK_BYTES])?;
+        assert!(written < BLOCKS_PER_RUN, "the run has no room left for a filemark");
+        let padding_blocks = (BLOCKS_PER_RUN - 1 - written) as usize;
+        self.write_fixed(&[0; RUN_BYTES][..padding_blocks * BLOCK_BYTES])?;
         self.write_and_note_warning(
             "writing a filemark",
             &command_with_count(opcode::WRITE_FILEMARKS, 0, 1),
@@ -69,6 +72,7 @@ impl Tape {
     }
 
     fn write_fixed(&mut self, bytes: &[u8]) -> Result<(), TapeError> {
+        assert!(bytes.len().is_multiple_of(BLOCK_BYTES), "a partial block would not be written");
         self.write_and_note_warning(
             "writing",
             &command_with_count(opcode::WRITE, FIXED, (bytes.len() / BLOCK_BYTES) as i32),

@@ -257,6 +257,7 @@ impl Worker<'_> {
             }
             WRITES if expected <= MAX_TRANSFER_BYTES => {
                 let data_pdus = self.receive_data_out(header, &mut data, expected)?;
+                assert_eq!(data.len(), expected, "the drive must be given the whole of a write");
                 (execute(Transfer::Out(&data))?, expected, data_pdus)
             }
             _ => (unit::too_long(), 0, 0),
