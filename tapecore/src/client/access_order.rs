@@ -1,4 +1,8 @@
-//! Recommended access order: the drive sorts a list of reads so that it moves the tape least.
+//! Recommended access order (RAO): the drive sorts a list of reads so that it moves the tape least.
+//!
+//! The host sends a list of segments with GENERATE RECOMMENDED ACCESS ORDER, and gets it back
+//! sorted with RECEIVE RECOMMENDED ACCESS ORDER. We name each segment by its index, so the names in
+//! the sorted list are the order.
 
 use std::ops::Range;
 
@@ -13,8 +17,9 @@ use crate::scsi::opcode::{MAINTENANCE_IN, MAINTENANCE_OUT};
 
 const ACTION: &str = "asking for the best order of reading";
 
-/// A flag of the command that receives, and the process that the one that generates is asked for.
+/// A flag of RECEIVE: return the drive's limits instead of a list.
 const LIMITS: u8 = 0x80;
+/// The process that GENERATE is asked for: reorder the list.
 const REORDER: u8 = 2;
 
 const HEADER_BYTES: usize = 8;
@@ -22,22 +27,23 @@ const DESCRIPTOR_BYTES: usize = 32;
 /// Where a descriptor has the name that the host gave it.
 const NAME: Range<usize> = 5..15;
 
-/// Blocks that are read in one go.
+/// A range of blocks that is read without a locate.
 pub type Segment = (Partition, Range<Block>);
 
 impl Tape {
-    /// The order in which the drive would read `segments` from where it is, as their indexes. The
-    /// tape does not move. None if the drive cannot say.
+    /// The indexes of `segments`, in the order that the drive recommends for reading them from its
+    /// current position. The tape does not move. None if the drive gives no recommendation.
     ///
-    /// A drive sorts only so many at once, so a longer list is sorted in batches, as they come.
+    /// A drive sorts a limited number of segments at once, so a longer list is cut into consecutive
+    /// batches, and each is sorted alone.
     pub fn recommended_order(
         &mut self,
         segments: &[Segment],
     ) -> Result<Option<Vec<usize>>, TapeError> {
         let command = receive_command(LIMITS, 4);
         let Some(limits) = self.fetch_hint(ACTION, &command, 4)? else { return Ok(None) };
-        let carried = self.max_transfer_bytes.saturating_sub(HEADER_BYTES) / DESCRIPTOR_BYTES;
-        let batch_size = carried.min(limits.get(..2).map_or(0, scsi::number) as usize);
+        let per_transfer = self.max_transfer_bytes.saturating_sub(HEADER_BYTES) / DESCRIPTOR_BYTES;
+        let batch_size = per_transfer.min(limits.get(..2).map_or(0, scsi::number) as usize);
         if batch_size < 2 {
             debug!(batch_size, "the drive sorts too few segments to recommend an access order");
             return Ok(None);
@@ -81,13 +87,14 @@ fn receive_command(flags: u8, buffer_bytes: usize) -> Vec<u8> {
     command
 }
 
-/// Each segment is named by its index.
+/// The parameter list for GENERATE, in which each segment is named by its index.
 fn encode(batch: &[Segment]) -> Vec<u8> {
     let mut list = vec![0; 4];
     list.put_u32((batch.len() * DESCRIPTOR_BYTES) as u32);
     for (index, (partition, blocks)) in batch.iter().enumerate() {
         let last = blocks.end.0.saturating_sub(1).max(blocks.start.0);
-        // A drive takes a single block at the head of the list for the place to start from.
+        // If the first segment is a single block, a drive takes it for the starting position and
+        // does not sort it. So that segment is given at least two blocks.
         let last = if index == 0 { last.max(blocks.start.0 + 1) } else { last };
         list.put_u16(DESCRIPTOR_BYTES as u16 - 2);
         list.put_bytes(0, 3);
@@ -99,7 +106,7 @@ fn encode(batch: &[Segment]) -> Vec<u8> {
     list
 }
 
-/// None unless the reply names each of the `count` segments exactly once.
+/// The indexes in a sorted list. None unless it names each of the `count` segments exactly once.
 fn decode(reply: &[u8], count: usize) -> Option<Vec<usize>> {
     let descriptors = reply.get(HEADER_BYTES..)?.chunks_exact(DESCRIPTOR_BYTES);
     let order: Vec<usize> = descriptors

@@ -1,4 +1,4 @@
-//! TapeAlert flags. A drive clears them when they are read, so every one that is read is kept.
+//! TapeAlert flags. A drive clears them when they are read, so the client remembers each one.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -8,10 +8,11 @@ use tracing::info;
 use super::{Tape, TapeError};
 use crate::scsi::{TapeAlert, log};
 
-/// The same flags as one bit each, which reading does not clear.
+/// The log page that has the same flags as one bit each. Reading this page does not clear them.
 const TAPE_ALERT_RESPONSE: u8 = 0x12;
 
-/// Some flags, such as a request for cleaning, come with no error to announce them.
+/// How often the flags are read without cause. Some, such as a request for cleaning, are raised
+/// without any command failing.
 const POLL_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
@@ -28,6 +29,7 @@ impl Alerts {
         self.last_read = None;
     }
 
+    /// Remembers the alerts, and reports each that is new to the log and the listener.
     fn record(&mut self, raised: &[TapeAlert]) {
         for &alert in raised {
             let is_new = self.seen.insert(alert);
@@ -43,7 +45,8 @@ impl Alerts {
 }
 
 impl Tape {
-    /// The alerts that are raised. Asking clears them in the drive, but not in [`Tape::alerts_seen`].
+    /// Reads the alerts that are raised now. That clears them in the drive, but not in
+    /// [`Tape::alerts_seen`].
     pub fn alerts(&mut self) -> Result<Vec<TapeAlert>, TapeError> {
         let flags = self.read_counters(log::TAPE_ALERT)?;
         let raised: Vec<_> = flags
@@ -51,10 +54,11 @@ impl Tape {
             .filter(|&(flag, value)| (1..=64).contains(&flag) && value & 1 != 0)
             .map(|(flag, _)| TapeAlert(flag as u8))
             .collect();
-        // The emulator has no other flag for damaged files, but its cartridge is not failing.
-        let is_stand_in = raised.contains(&TapeAlert::MEDIA) && self.has_damaged_files()?;
+        // The emulator also raises MEDIA when a cartridge's files are damaged. That does not mean
+        // that the cartridge is failing, so the flag is not remembered then.
+        let means_damaged_files = raised.contains(&TapeAlert::MEDIA) && self.has_damaged_files()?;
         let mut kept = raised.clone();
-        kept.retain(|&alert| alert != TapeAlert::MEDIA || !is_stand_in);
+        kept.retain(|&alert| alert != TapeAlert::MEDIA || !means_damaged_files);
         self.alerts.record(&kept);
         self.alerts.last_read = Some(Instant::now());
         Ok(raised)
@@ -65,8 +69,8 @@ impl Tape {
         self.alerts.seen.iter().copied().collect()
     }
 
-    /// As [`Tape::alerts_seen`], after asking the drive if it has reported an error since it was last
-    /// asked, or a minute has passed. It is cheap enough to call after every record.
+    /// As [`Tape::alerts_seen`], but first reads the drive's flags if they may have changed: after
+    /// an error, or a minute after the last reading. It is cheap enough to call after every record.
     pub fn poll_alerts(&mut self) -> Result<Vec<TapeAlert>, TapeError> {
         if self.alerts.last_read.is_none_or(|then| then.elapsed() >= POLL_INTERVAL) {
             self.alerts()?;
@@ -79,7 +83,8 @@ impl Tape {
         Ok(self.counters(log::EMULATOR)?.get(&log::emulator::FILES_DAMAGED) == Some(&1))
     }
 
-    /// Has `listener` told once of each alert: of those seen so far now, and of others as they are read.
+    /// Calls `listener` once for each alert: now for those already seen, and later for each new
+    /// one.
     pub fn on_alert(&mut self, listener: impl Fn(TapeAlert) + Send + 'static) {
         for &alert in &self.alerts.seen {
             listener(alert);
@@ -87,7 +92,8 @@ impl Tape {
         self.alerts.listener = Some(Box::new(listener));
     }
 
-    /// Learns of flags that still hold though an earlier program has read them, if the drive says.
+    /// Reads the flags whose cause persists, even if an earlier program has read and cleared them.
+    /// Not every drive reports these.
     pub(super) fn read_active_alerts(&mut self) -> Result<(), TapeError> {
         let bits = self.read_counters(TAPE_ALERT_RESPONSE)?.get(&0).copied().unwrap_or(0);
         let active: Vec<_> =

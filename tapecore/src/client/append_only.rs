@@ -1,7 +1,9 @@
-//! Append-only mode, in which a drive overwrites nothing unless it is told to just before.
+//! Append-only mode, in which a drive refuses to overwrite unless ALLOW OVERWRITE comes just
+//! before.
 //!
-//! The reference LTFS turns it on and may leave it so. IBM's drives turn it off only while they are
-//! empty, so it is left as it is, and each deliberate overwrite is announced with ALLOW OVERWRITE.
+//! The reference LTFS turns the mode on and may leave it on. IBM's drives can turn it off only
+//! while no cartridge is loaded. So the client leaves the mode as it is, and sends ALLOW OVERWRITE
+//! before each deliberate overwrite.
 
 use bytes::BufMut;
 use tracing::debug;
@@ -20,7 +22,7 @@ const BY_FORMAT: u8 = 2;
 pub struct WriteModes {
     /// Whether the drive is in append-only mode.
     pub append_only: bool,
-    /// How far ahead of early warning the programmable one comes. Zero if it is off.
+    /// How far before the standard early warning the programmable one comes. Zero if it is off.
     pub programmable_warning_bytes: u64,
 }
 
@@ -81,7 +83,8 @@ impl Tape {
             &command,
             Transfer::None,
         ) {
-            // An append needs no allowance, and any other write says why it is refused.
+            // An append succeeds without this command. If the write is an overwrite, it fails with
+            // sense that says why.
             Err(error) if error.has_key(SenseKey::ILLEGAL_REQUEST) => Ok(()),
             result => result.map(drop),
         }

@@ -19,7 +19,7 @@ impl Tape {
         Ok(first.filter(|first| first.identifier == identifier).map(|first| first.value))
     }
 
-    /// All of a partition's attributes, likewise.
+    /// All of a partition's attributes. Empty if cartridge memory cannot be read.
     pub fn attributes(&mut self, partition: Partition) -> Result<Vec<Attribute>, TapeError> {
         self.attributes_from(partition, attribute::REMAINING_CAPACITY)
     }
@@ -42,17 +42,21 @@ impl Tape {
         }
     }
 
-    /// As [`Tape::set_attributes`], for what can be done without. False if the drive has no cartridge
-    /// memory, or the write failed in a way that says nothing of the tape.
+    /// As [`Tape::set_attributes`], for attributes that are optional. Returns false if the drive
+    /// has no cartridge memory, or if the command failed in a way that does not concern the data on
+    /// tape.
     pub fn try_set_attributes(
         &mut self,
         partition: Partition,
         attributes: &[Attribute],
     ) -> Result<bool, TapeError> {
-        // The command may flush the drive first, and the emulator keeps its memory on disk.
-        let is_of_tape = |code: Code| code == Code::WRITE_ERROR || code.concerns_backing_files();
+        // Two failures do concern the data: the command may first flush the drive's buffer, and the
+        // emulator keeps cartridge memory on the same disk as the tape.
+        let concerns_data = |code: Code| code == Code::WRITE_ERROR || code.concerns_backing_files();
         match self.set_attributes(partition, attributes) {
-            Err(error) if error.sense().is_some_and(|sense| is_of_tape(sense.code)) => Err(error),
+            Err(error) if error.sense().is_some_and(|sense| concerns_data(sense.code)) => {
+                Err(error)
+            }
             Err(error) if self.can_ignore(&error) => {
                 debug!(%error, "going on without writing cartridge memory");
                 Ok(false)
@@ -73,7 +77,7 @@ impl Tape {
         attributes.sort_by_key(|attribute| attribute.identifier);
         let data = attribute::encode(&attributes);
         let mut command = attribute_command(opcode::WRITE_ATTRIBUTE, partition, 0, data.len());
-        // Drives from before partitions have that bit reserved.
+        // The write-through bit is reserved on drives too old to have partitions.
         command[1] = if self.medium()?.max_partitions > 1 { WRITE_THROUGH } else { 0 };
         self.execute_checked("writing cartridge memory", &command, Transfer::Out(&data)).map(drop)
     }

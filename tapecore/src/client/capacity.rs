@@ -1,9 +1,10 @@
-//! The room that is left on a tape, and early warning.
+//! The capacity that is left on a tape, and early warning.
 //!
-//! A drive warns some way before the end of a partition, and still writes in the zone beyond. A real
-//! drive may count that zone as room, and does not say how large it is. So the room is given in two
-//! parts: what is expected to fit before the warning, and the rest. File data stops when the warning
-//! comes, and the rest is then for commits and indexes.
+//! A drive gives early warning some way before the end of a partition, and can still write in the
+//! zone beyond it. A real drive may include that zone in the capacity that it reports, and does not
+//! say how large the zone is. So [`Capacity`] has two parts: what is expected to fit before the
+//! warning, and the zone. File data stops at the warning, which leaves the zone for commits and
+//! indexes.
 
 use tracing::debug;
 
@@ -14,17 +15,18 @@ use crate::scsi::{self, attribute};
 
 /// The most tape that a flush wastes on a drive that does not say: more than any LTO data set.
 const ASSUMED_FLUSH_BYTES: u64 = 16 << 20;
-/// A small virtual tape has smaller data sets: it holds at least so many of them.
+/// A small virtual tape has smaller data sets. Any tape is assumed to hold at least this many.
 const MIN_FLUSHES_PER_TAPE: u64 = 1024;
 const MEBIBYTE: u64 = 1 << 20;
 
-/// An HP LTO-6 warns with about 95,000 MiB of its 2.5 TB left, which is one part in so many. IBM
-/// tells applications to plan for 3.3% less than its LTO-8 and LTO-9 hold.
+/// The early warning zone is assumed to be a partition's capacity divided by this. An HP LTO-6
+/// warns with about 95,000 MiB of its 2.5 TB left, which is about 1/25. IBM tells applications to
+/// plan for 3.3% less than its LTO-8 and LTO-9 hold.
 const ZONE_DIVISOR: u64 = 25;
-/// The zone that is assumed once a real drive's count has reached zero, and says no more.
+/// The divisor once a real drive reports that nothing remains, when it can still write a little.
 const UNCOUNTED_ZONE_DIVISOR: u64 = 1000;
 
-/// Parameters of the Tape Capacity log page, plus a partition's number.
+/// Parameters of the Tape Capacity log page, for partition 0. Those of partition 1 are one higher.
 const REMAINING: u16 = 1;
 const MAXIMUM: u16 = 3;
 
@@ -32,22 +34,24 @@ const MAXIMUM: u16 = 3;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Capacity {
-    /// When empty.
+    /// The room when the partition is empty.
     pub total_bytes: u64,
-    /// Now. It is zero once the drive has given early warning, the programmable one included.
+    /// The room now. It is zero once the drive has given early warning, standard or programmable.
     pub remaining_bytes: u64,
-    /// The room that is known to be left beyond that.
+    /// The room that is known to be left beyond early warning.
     pub zone_bytes: u64,
     /// Whether early warning has come, so that file data must stop.
     pub past_early_warning: bool,
-    /// The most that one flush can waste.
+    /// The most tape that one flush can waste.
     pub flush_bytes: u64,
-    /// The partition's records before and after compression, if the drive says.
+    /// The bytes of the partition's records before and after compression, if the drive reports
+    /// them.
     pub compression: Option<(u64, u64)>,
 }
 
 impl Capacity {
-    /// What a drive that cannot say is taken to have, until it gives early warning: more than any tape.
+    /// The capacity that is assumed of a drive that reports none, until it gives early warning. It
+    /// is more than any tape holds.
     pub const UNKNOWN_BYTES: u64 = 1 << 50;
 
     /// About how many bytes a pass over the partition reads.
@@ -55,18 +59,18 @@ impl Capacity {
         self.compression.map_or(self.used_bytes(), |(host, _)| host)
     }
 
-    /// The tape that is taken, as far as early warning.
+    /// How much of [`Capacity::total_bytes`] has been used.
     pub fn used_bytes(&self) -> u64 {
         self.total_bytes.saturating_sub(self.remaining_bytes)
     }
 
-    /// The room for what may go beyond early warning.
+    /// The room for data that may be written beyond early warning.
     pub fn remaining_with_zone(&self) -> u64 {
         self.remaining_bytes.saturating_add(self.zone_bytes)
     }
 }
 
-/// A partition's room as the drive counts it.
+/// A partition's capacity as the drive reports it, which may include the early warning zone.
 #[derive(Clone, Copy)]
 struct ReportedCapacity {
     total_bytes: u64,
@@ -77,14 +81,16 @@ impl Tape {
     /// The room in partition 0 or 1. Asking does not flush the drive.
     pub fn capacity(&mut self, partition: Partition) -> Result<Capacity, TapeError> {
         let mut reported = self.reported_capacity(partition)?;
-        // Near the end, an estimate of what has been written since is too rough.
+        // The cached log page is corrected by an estimate of what has been written since. Near the
+        // end of the tape that is too rough, so the page is read again.
         if self.log_cache.bytes_used_since_read() > reported.remaining_bytes / 16 {
             self.log_cache.invalidate();
             reported = self.reported_capacity(partition)?;
         }
         let left = reported.remaining_bytes.saturating_sub(self.log_cache.bytes_used_since_read());
         let expected_zone = self.expected_zone_bytes(reported.total_bytes);
-        // Only a write draws the warning, so until there is one the estimate has to serve.
+        // A drive gives early warning only in answer to a write. Until something has been written,
+        // the expected size of the zone has to decide.
         let past_early_warning = self.had_early_warning(partition)
             || self.log_cache.bytes_written == 0 && left <= expected_zone;
         let remaining_bytes =
@@ -105,19 +111,19 @@ impl Tape {
         })
     }
 
-    /// The room in the first two partitions together, when they are empty, as the drive counts it.
+    /// The total capacity of the first two partitions, as the drive reports it.
     pub fn total_bytes(&mut self) -> Result<u64, TapeError> {
         (0..self.medium()?.partitions.min(2))
             .map(|number| Ok(self.reported_capacity(Partition(number))?.total_bytes))
             .sum()
     }
 
-    /// Whether a write to the partition has drawn early warning since the drive was opened.
+    /// Whether the drive has given early warning in the partition since it was opened.
     fn had_early_warning(&self, partition: Partition) -> bool {
         self.early_warnings.iter().any(|warning| warning.partition == partition)
     }
 
-    /// Records that the last write drew early warning.
+    /// Remembers that the drive answered the last write with early warning.
     pub(super) fn note_early_warning(&mut self) -> Result<(), TapeError> {
         let here = self.position()?;
         if !self.had_early_warning(here.partition) {
@@ -127,7 +133,8 @@ impl Tape {
         Ok(())
     }
 
-    /// A write ahead of where the warning came discards what had filled the partition.
+    /// Forgets an early warning that came beyond the current position, because a write here
+    /// discards the data that had filled the partition.
     pub(super) fn forget_overwritten_warning(&mut self) -> Result<(), TapeError> {
         if !self.early_warnings.is_empty() {
             let Position { partition, block } = self.position()?;
@@ -136,18 +143,20 @@ impl Tape {
         Ok(())
     }
 
-    /// The emulator counts its room up to early warning, and so does Travan.
+    /// Whether the reported capacity ends at early warning, as it does on the emulator and on
+    /// Travan.
     fn reports_exactly(&self) -> bool {
         self.vendor == Vendor::Emulator || self.is_qic157
     }
 
-    /// How much of what the drive counts lies beyond its first warning.
+    /// How much of the reported capacity lies beyond the first early warning.
     fn expected_zone_bytes(&self, total_bytes: u64) -> u64 {
         let is_estimate = !self.reports_exactly() && total_bytes != Capacity::UNKNOWN_BYTES;
         let counted_in = if is_estimate { total_bytes / ZONE_DIVISOR } else { 0 };
         counted_in + self.write_modes.programmable_warning_bytes
     }
 
+    /// The most tape that a flush can waste. `exact` is the emulator's own figure.
     fn flush_bytes(&mut self, exact: Option<u64>) -> Result<u64, TapeError> {
         let bytes = match exact {
             Some(bytes) => bytes,
@@ -160,15 +169,17 @@ impl Tape {
                 })
             }
         };
-        // With fixed records a filemark flushes too, and short records are padded.
+        // On a QIC-157 drive a filemark flushes too, and short records are padded to a whole run.
         Ok(if self.is_qic157 { 2 * bytes + 4 * RUN_BYTES as u64 } else { bytes })
     }
 
+    /// The unit of the Tape Capacity log page, in bytes.
     fn log_unit(&self) -> u64 {
         if self.is_qic157 { 1 << 10 } else { MEBIBYTE }
     }
 
-    /// From the emulator's exact figures, or else the log page, or else cartridge memory.
+    /// Takes the capacity from the first source that has it: the emulator's log page, the Tape
+    /// Capacity log page, or cartridge memory.
     fn reported_capacity(&mut self, partition: Partition) -> Result<ReportedCapacity, TapeError> {
         let sources = [
             (log::EMULATOR, emulator::MAXIMUM_BYTES, emulator::REMAINING_BYTES, 1),

@@ -1,4 +1,8 @@
-//! Sending one command to the drive.
+//! Sending one command to the drive, and decoding its status and sense.
+//!
+//! [`Tape::execute`] returns any sense for its caller to interpret. [`Tape::execute_checked`]
+//! treats sense as an error, and [`Tape::fetch`] also returns the command's data. Each takes an
+//! `action`: the words by which an error says what was being done.
 
 use std::io::ErrorKind;
 
@@ -8,6 +12,7 @@ use super::{Tape, TapeError};
 use crate::device::{Completion, Transfer, execute_traced};
 use crate::scsi::{Code, Sense, SenseKey, opcode};
 
+/// Commands after which the tape may no longer be just past what was last written.
 const MOTION_COMMANDS: [u8; 9] = [
     opcode::READ,
     opcode::SPACE,
@@ -20,12 +25,15 @@ const MOTION_COMMANDS: [u8; 9] = [
     opcode::LOAD_UNLOAD,
 ];
 
-/// A command's sense, if it had any, and how many bytes came in.
+/// A command's sense, if it had any, and the number of bytes that the drive returned.
 type Reply = (Option<Sense>, usize);
 
 impl Tape {
-    /// Runs a command whose sense the caller will interpret. It is sent again only if the drive
-    /// says that it passed on some harmless news instead, and never if it has data to write.
+    /// Runs a command whose sense the caller will interpret.
+    ///
+    /// A UNIT ATTENTION means that the command was not run. If it reports something harmless, such
+    /// as changed mode pages, the command is sent again. A command that sends data or writes
+    /// filemarks is never sent twice.
     pub(super) fn execute(
         &mut self,
         action: &'static str,
@@ -51,6 +59,7 @@ impl Tape {
         self.execute_once(action, command, data)
     }
 
+    /// Sends a command once, unless an earlier reset has made the drive unsafe to use.
     fn execute_once(
         &mut self,
         action: &'static str,
@@ -60,20 +69,23 @@ impl Tape {
         if let Some(sense) = self.fatal_attention {
             return Err(TapeError::Drive { action, sense });
         }
-        self.is_appending &= !MOTION_COMMANDS.contains(&command[0]);
-        let unreachable = |source| TapeError::Transport { action, source };
+        if MOTION_COMMANDS.contains(&command[0]) {
+            self.is_appending = false;
+        }
+        let transport_error = |source| TapeError::Transport { action, source };
         let completion = execute_traced(&mut *self.device, command, data).inspect_err(|error| {
-            // The kernel resets a drive that does not answer, and may keep the news to itself.
+            // The kernel resets a drive that does not answer, and may consume the UNIT ATTENTION
+            // that reports the reset.
             if [ErrorKind::TimedOut, ErrorKind::ConnectionReset].contains(&error.kind()) {
                 debug!(action, %error, "assuming that the drive was reset");
                 self.fatal_attention = Some(Sense::new(SenseKey::UNIT_ATTENTION, Code::RESET));
             }
         });
-        let completion = completion.map_err(unreachable)?;
+        let completion = completion.map_err(transport_error)?;
         if self.is_qic157 && completion.status == Completion::CHECK_CONDITION {
             let request_sense = [opcode::REQUEST_SENSE, 0, 0, 0, 0, 0];
             execute_traced(&mut *self.device, &request_sense, Transfer::None)
-                .map_err(unreachable)?;
+                .map_err(transport_error)?;
         }
         let sense = match completion.status {
             Completion::GOOD => None,
@@ -108,7 +120,7 @@ impl Tape {
         }
     }
 
-    /// As [`Tape::fetch`], but None if the drive does not have what is asked for.
+    /// As [`Tape::fetch`], but returns None if the drive does not support the request.
     pub(super) fn fetch_if_supported(
         &mut self,
         action: &'static str,
@@ -122,13 +134,14 @@ impl Tape {
         }
     }
 
-    /// Whether a command that only saves time can be done without, after it has failed like this.
-    /// A deferred error is about earlier writes, and is never passed over.
+    /// Whether work can go on after an optional command has failed with `error`. It cannot after a
+    /// reset, or after a deferred error, which reports that an earlier write failed.
     pub(super) fn can_ignore(&self, error: &TapeError) -> bool {
         self.fatal_attention.is_none() && !error.sense().is_some_and(|sense| sense.deferred)
     }
 
-    /// As [`Tape::fetch`], for what only saves time. None if the drive does not give it.
+    /// As [`Tape::fetch`], for optional data that only saves time. Returns None after any failure
+    /// that can be ignored.
     pub(super) fn fetch_hint(
         &mut self,
         action: &'static str,
@@ -147,7 +160,7 @@ impl Tape {
         }
     }
 
-    /// Runs a command that returns between `least` and `most` bytes.
+    /// Runs a command that must return between `min_bytes` and `max_bytes` of data.
     pub(super) fn fetch(
         &mut self,
         action: &'static str,
@@ -162,7 +175,8 @@ impl Tape {
     }
 }
 
-/// Filemarks, short records, the end of data and unknown commands are routine, and raise none.
+/// Whether the drive may have raised a TapeAlert flag along with `sense`. Filemarks, short records,
+/// the end of data and unsupported commands are routine, and raise none.
 fn may_raise_alert(sense: Sense) -> bool {
     match sense.key {
         SenseKey::NO_SENSE => sense.code == Code::CLEANING_REQUESTED,
@@ -171,19 +185,22 @@ fn may_raise_alert(sense: Sense) -> bool {
     }
 }
 
-/// A recovered error or a plea for cleaning is success, but for whatever it says about the tape.
+/// Returns None for sense that means success, such as a recovered error or a request for cleaning.
+/// If such sense also reports a filemark, an end of the tape or a record's length, it is returned
+/// with the key NO SENSE.
 fn significant_sense(sense: Sense) -> Option<Sense> {
     if ![SenseKey::NO_SENSE, SenseKey::RECOVERED_ERROR].contains(&sense.key) {
         return Some(sense);
     }
     let at_limit = [Code::BEGINNING_OF_PARTITION, Code::END_OF_DATA, Code::EARLY_WARNING]
         .contains(&sense.code);
-    let says_more = sense.filemark || sense.end_of_medium || sense.incorrect_length || at_limit;
-    // A deferred report takes the place of the command that it answers, which was not run.
-    (says_more || sense.deferred).then_some(Sense { key: SenseKey::NO_SENSE, ..sense })
+    let describes_tape =
+        sense.filemark || sense.end_of_medium || sense.incorrect_length || at_limit;
+    // A command that is answered with deferred sense was not run, so that is never success.
+    (describes_tape || sense.deferred).then_some(Sense { key: SenseKey::NO_SENSE, ..sense })
 }
 
-/// A six-byte command block whose bytes 2 to 4 are one number.
+/// A six-byte command with a 24-bit count in bytes 2 to 4, such as READ, WRITE or SPACE.
 pub(super) fn command_with_count(operation: u8, flags: u8, count: i32) -> [u8; 6] {
     let [_, high, middle, low] = count.to_be_bytes();
     [operation, flags, high, middle, low, 0]

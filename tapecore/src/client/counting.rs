@@ -1,7 +1,14 @@
-//! Positions on a drive that can neither locate nor say where it is, as some virtual drives cannot.
+//! Positioning on a drive that has neither LOCATE nor READ POSITION, as some virtual drives do not.
 //!
-//! The tape is read through once, to find its filemarks and its end, and counted from then on. Such
-//! drives disagree about spacing over a filemark by blocks, or to one backwards, so neither is asked.
+//! The client reads the tape through once, to find its filemarks and its end. From then on it
+//! counts each object that it reads or writes. To reach a block, it:
+//!
+//! 1. rewinds, if a filemark lies between the head and an earlier block;
+//! 2. spaces forward over filemarks, to the start of the block's file;
+//! 3. spaces over records within that file.
+//!
+//! It never spaces over a filemark by records, or backwards to a filemark, because such drives
+//! disagree about where that leaves the tape.
 
 use tracing::debug;
 
@@ -13,22 +20,30 @@ use crate::scsi::opcode::{self, space};
 
 const ACTION: &str = "finding a place by counting";
 
-/// What fits in the count of a SPACE command.
+/// The largest value of the signed 24-bit count in a SPACE command.
 const MAX_SPACE_COUNT: u64 = (1 << 23) - 1;
 
+/// The client's own record of where the tape is and what is on it.
 #[derive(Default)]
 pub struct PositionCounter {
-    /// None at first, and after a command that may have left the tape anywhere.
+    /// The current position. None at first, and after a command that may have left the tape
+    /// anywhere.
     pub block: Option<u64>,
+    /// The position of each filemark, in ascending order.
     filemarks: Vec<u64>,
+    /// The end of data.
     end: u64,
 }
 
 impl PositionCounter {
+    /// Records a write at `block`, which discards everything after it.
     pub fn note_written(&mut self, block: u64, is_filemark: bool) {
         self.filemarks.truncate(self.filemarks_before(block));
-        self.filemarks.extend(is_filemark.then_some(block));
-        (self.block, self.end) = (Some(block + 1), block + 1);
+        if is_filemark {
+            self.filemarks.push(block);
+        }
+        self.block = Some(block + 1);
+        self.end = block + 1;
     }
 
     fn filemarks_before(&self, block: u64) -> usize {
@@ -37,12 +52,13 @@ impl PositionCounter {
 }
 
 impl Tape {
-    /// None on a drive that keeps its own count.
+    /// None on a drive that reports its own position.
     pub(super) fn counter(&mut self) -> Option<&mut PositionCounter> {
         if let Addressing::Counted(counter) = &mut self.addressing { Some(counter) } else { None }
     }
 
-    /// Runs `step` with the count, and where the tape is. If it fails, that is no longer known.
+    /// Runs `step` with the counter and the current position, after reading the tape through if
+    /// that is unknown. If `step` fails, the position becomes unknown.
     pub(super) fn with_counter<T>(
         &mut self,
         step: impl FnOnce(&mut Self, &mut PositionCounter, u64) -> Result<T, TapeError>,
@@ -57,6 +73,7 @@ impl Tape {
         Ok(result)
     }
 
+    /// Reads the tape from its beginning to the end of data, noting each filemark.
     fn read_through(&mut self) -> Result<PositionCounter, TapeError> {
         const MIN_READ_BYTES: usize = 4;
         debug!("reading the whole tape to count its records and filemarks");
@@ -68,42 +85,40 @@ impl Tape {
                 Found::EndOfData => {
                     return Ok(PositionCounter { block: Some(counter.end), ..counter });
                 }
-                found => {
-                    counter.filemarks.extend((found == Found::Filemark).then_some(counter.end))
-                }
+                Found::Filemark => counter.filemarks.push(counter.end),
+                Found::Record(_) | Found::Damage => {}
             }
             counter.end += 1;
         }
     }
 
+    /// As [`Tape::locate`].
     pub(super) fn locate_by_counting(&mut self, Block(wanted): Block) -> Result<bool, TapeError> {
         self.with_counter(|tape, counter, mut here| {
             let target = wanted.min(counter.end);
-            let (mut passed, to_pass) =
-                (counter.filemarks_before(here), counter.filemarks_before(target));
+            let mut passed = counter.filemarks_before(here);
+            let to_pass = counter.filemarks_before(target);
             if to_pass < passed || target == 0 {
                 tape.rewind()?;
-                (here, passed) = (0, 0);
+                here = 0;
+                passed = 0;
             }
             if to_pass > passed {
                 tape.space_exactly(space::FILEMARKS, passed as u64, to_pass as u64)?;
                 here = counter.filemarks[to_pass - 1] + 1;
             }
-            match target == counter.end && here != target {
-                true => {
-                    _ = tape.execute_checked(
-                        ACTION,
-                        &command_with_count(opcode::SPACE, space::END_OF_DATA, 0),
-                        Transfer::None,
-                    )?
-                }
-                false => tape.space_exactly(space::BLOCKS, here, target)?,
+            if target == counter.end && here != target {
+                let command = command_with_count(opcode::SPACE, space::END_OF_DATA, 0);
+                tape.execute_checked(ACTION, &command, Transfer::None)?;
+            } else {
+                tape.space_exactly(space::BLOCKS, here, target)?;
             }
             counter.block = Some(target);
             Ok(target == wanted)
         })
     }
 
+    /// Moves to just past the next filemark, or back to just before the previous one.
     pub(super) fn space_by_counting(&mut self, forward: bool) -> Result<Found, TapeError> {
         let filemark = self.with_counter(|_, counter, here| {
             let index = counter.filemarks_before(here).checked_sub((!forward).into());
@@ -114,6 +129,7 @@ impl Tape {
         Ok(filemark.map_or(Found::EndOfData, |_| Found::Filemark))
     }
 
+    /// Spaces over `to - from` records or filemarks, as `unit` says. Stopping short is an error.
     fn space_exactly(&mut self, unit: u8, mut from: u64, to: u64) -> Result<(), TapeError> {
         while from != to {
             let next = to.clamp(from.saturating_sub(MAX_SPACE_COUNT), from + MAX_SPACE_COUNT);

@@ -1,4 +1,8 @@
-//! Finding the end of a partition's data, even if a power cut kept the drive from marking it.
+//! Finding the end of a partition's data.
+//!
+//! A drive normally writes an end-of-data (EOD) mark, and can go straight to it. After a power cut
+//! the mark may be missing, and the drive gives up with an error. The client then reads on from
+//! where the drive stopped, and takes the end to be just past the last object that it can read.
 
 use tracing::{debug, info};
 
@@ -10,7 +14,7 @@ use crate::scsi::{Code, SenseKey};
 
 const ACTION: &str = "finding the end of data";
 
-/// So many unreadable blocks in a row are taken for the end of what was recorded.
+/// This many unreadable blocks in a row are taken to be the end of what was recorded.
 const MAX_DAMAGED_BLOCKS: u64 = 8;
 
 impl Tape {
@@ -45,8 +49,8 @@ impl Tape {
         }
     }
 
-    /// Whether a partition has turned out to have no mark at its end. Nothing is written then, since
-    /// there may be more beyond what could be read.
+    /// Whether a partition was found to have no end-of-data mark. Writes are then refused, because
+    /// they could destroy data beyond the last block that could be read.
     pub fn has_unmarked_end(&self) -> bool {
         self.unmarked_end.is_some()
     }
@@ -64,7 +68,8 @@ impl Tape {
         .map(drop)
     }
 
-    /// Reads on from where the drive gave up, or if it does not know, from as far as it can locate.
+    /// Finds an unmarked end by reading forward. It starts at `stop`, where the drive gave up, or
+    /// if that is unknown, at the furthest block that the drive can locate.
     fn read_to_end(
         &mut self,
         partition: Partition,
@@ -80,7 +85,7 @@ impl Tape {
             }
             next = next + 1;
         }
-        // A tape that was never written has no mark either, and nothing to lose.
+        // A blank tape has no mark either, but it has no data to lose, so it stays writable.
         if next > Block(0) {
             info!(
                 partition = partition.0,
@@ -92,8 +97,11 @@ impl Tape {
         self.locate(partition, end).map(|_| end)
     }
 
+    /// The furthest block that LOCATE reaches. The trial position doubles until a locate fails, and
+    /// a binary search then finds the boundary.
     fn furthest_reachable(&mut self, partition: Partition) -> Result<Block, TapeError> {
-        let (mut reached, mut beyond) = (0, None);
+        let mut reached = 0;
+        let mut beyond = None;
         while beyond != Some(reached + 1) && reached < 1 << 40 {
             let trial = beyond.map_or(2 * reached + 1, |beyond| u64::midpoint(reached, beyond));
             match self.locate(partition, Block(trial)) {

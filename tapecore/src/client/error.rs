@@ -17,7 +17,7 @@ pub enum TapeError {
     /// The drive could not be reached.
     #[error("{action}: {source}")]
     Transport { action: &'static str, source: io::Error },
-    /// The drive did not take the command.
+    /// The drive did not run the command, and returned a status such as BUSY.
     #[error("{action}: {}", match *status {
         Completion::BUSY => "the drive is busy".into(),
         Completion::RESERVATION_CONFLICT => "another host has reserved the drive".into(),
@@ -27,7 +27,7 @@ pub enum TapeError {
     /// Another host holds a persistent reservation with this key.
     #[error("{} has reserved the drive, with key {key:#018x}", describe_holder(*key))]
     Reserved { key: u64 },
-    /// The drive adds a CRC to each record that we cannot check, and will not stop.
+    /// The drive adds a kind of CRC that we cannot check to each record, and refuses to stop.
     #[error("the drive is set to a kind of block protection that tapefs lacks; reset the drive")]
     UnknownProtection,
     /// See [`Tape::has_unmarked_end`](super::Tape::has_unmarked_end).
@@ -35,7 +35,7 @@ pub enum TapeError {
         "the tape has no mark at the end of its data, as after a power cut, so nothing can be added"
     )]
     Unterminated,
-    /// It is a disk, a changer or the like.
+    /// The device is something else, such as a disk or a media changer.
     #[error("the device is not a tape drive")]
     NotTape,
     /// The exchange broke the rules of SCSI.
@@ -44,7 +44,7 @@ pub enum TapeError {
 }
 
 impl TapeError {
-    /// What the drive said, if it said anything.
+    /// The drive's sense, if the error came with any.
     pub fn sense(&self) -> Option<Sense> {
         if let Self::Drive { sense, .. } = self { Some(*sense) } else { None }
     }
@@ -57,10 +57,12 @@ impl TapeError {
         matches!(self, Self::Status { status: Completion::RESERVATION_CONFLICT, .. })
     }
 
+    /// Whether the command itself failed with `code`. Deferred sense is about an earlier command.
     pub(super) fn has_code(&self, code: Code) -> bool {
         self.sense().is_some_and(|sense| sense.code == code && !sense.deferred)
     }
 
+    /// Whether the command itself failed with `key`.
     pub(super) fn has_key(&self, key: SenseKey) -> bool {
         self.sense().is_some_and(|sense| sense.key == key && !sense.deferred)
     }

@@ -1,7 +1,10 @@
-//! Records of any length on a drive that has only records of 512 bytes.
+//! Variable-length records on a QIC-157 drive, which has only fixed blocks of 512 bytes.
 //!
-//! Every object takes one run of 32 positions, so that objects are numbered as on any other drive.
-//! A record's run is its length, its bytes and padding. A filemark's is padding and then the mark.
+//! Every object takes one run of 32 of the drive's positions. Object n therefore starts at position
+//! 32n, and objects are numbered as on any other drive.
+//!
+//! - A record's run holds its length in four bytes, its data, and padding.
+//! - A filemark's run holds 31 blocks of padding, and then the filemark.
 
 use tracing::info;
 
@@ -11,10 +14,12 @@ use super::{Block, Found, Tape, TapeError};
 use crate::device::Transfer;
 use crate::scsi::opcode;
 
+/// The flag of READ and WRITE that makes their count one of blocks instead of bytes.
 const FIXED: u8 = 0x01;
 const BLOCK_BYTES: usize = 512;
 pub const BLOCKS_PER_RUN: u64 = 32;
 pub const RUN_BYTES: usize = BLOCKS_PER_RUN as usize * BLOCK_BYTES;
+/// What a run holds besides the record's length.
 pub const MAX_RECORD_BYTES: usize = RUN_BYTES - size_of::<u32>();
 
 impl Tape {
@@ -49,7 +54,8 @@ impl Tape {
         self.pad_to_filemark(0)
     }
 
-    /// A crash can leave part of a run. Ending it in a filemark keeps it from passing for a record.
+    /// A crash can leave part of a run on tape. This ends such a run with a filemark, so that it
+    /// cannot be mistaken for a record.
     fn finish_torn_run(&mut self) -> Result<(), TapeError> {
         match self.physical_position()?.block.0 % BLOCKS_PER_RUN {
             0 => Ok(()),
@@ -60,6 +66,7 @@ impl Tape {
         }
     }
 
+    /// Completes a run that has `written` blocks so far, with padding and a filemark.
     fn pad_to_filemark(&mut self, written: u64) -> Result<(), TapeError> {
         assert!(written < BLOCKS_PER_RUN, "the run has no room left for a filemark");
         let padding_blocks = (BLOCKS_PER_RUN - 1 - written) as usize;
@@ -80,7 +87,8 @@ impl Tape {
         )
     }
 
-    /// Damage stops the tape inside a run, which counts as past it. This makes that so.
+    /// Moves to the start of the next run if the tape is inside one, as it is after damage.
+    /// [`Tape::position`] already counts such a run as passed.
     fn align(&mut self) -> Result<(), TapeError> {
         let position = self.physical_position()?;
         if !position.block.0.is_multiple_of(BLOCKS_PER_RUN) {
@@ -89,7 +97,8 @@ impl Tape {
         Ok(())
     }
 
-    /// After spacing back to a filemark, or over damage: goes back to the start of that run.
+    /// Moves back to the start of the run that the tape is in, after spacing backwards to a
+    /// filemark or to damage.
     pub(super) fn align_back(&mut self) -> Result<(), TapeError> {
         let position = self.physical_position()?;
         self.locate(position.partition, Block(position.block.0 / BLOCKS_PER_RUN)).map(drop)

@@ -9,16 +9,24 @@ use super::{Tape, TapeError, Vendor};
 use crate::scsi::log::{self, emulator, errors};
 use crate::scsi::opcode;
 
-/// A real drive takes as long over a log page as over several records, so it is not asked more often.
+/// How long a real drive's log page is cached. Reading one takes as long as moving several records.
 const CACHE_LIFETIME: Duration = Duration::from_secs(1);
 
-/// What the client keeps for a real drive, which counts no bytes in a standard way.
+/// A real drive's cached log pages, and the client's own counts of bytes, for which drives have no
+/// standard counter.
 #[derive(Default)]
 pub(super) struct LogCache {
     pub bytes_written: u64,
     pub bytes_read: u64,
-    /// Each page as it was last read, with when that was and `bytes_written` then.
-    pages: BTreeMap<u8, (BTreeMap<u16, u64>, Instant, u64)>,
+    /// By page code.
+    pages: BTreeMap<u8, CachedPage>,
+}
+
+struct CachedPage {
+    counters: BTreeMap<u16, u64>,
+    read_at: Instant,
+    /// What [`LogCache::bytes_written`] was when the page was read.
+    bytes_written: u64,
 }
 
 impl LogCache {
@@ -26,11 +34,12 @@ impl LogCache {
         self.pages.clear();
     }
 
-    /// The most tape that has been used since the capacity was read.
+    /// The most tape that can have been used since the Tape Capacity page was read. Compression can
+    /// expand data by an eighth.
     pub fn bytes_used_since_read(&self) -> u64 {
         self.pages
             .get(&log::TAPE_CAPACITY)
-            .map_or(0, |(.., then)| (self.bytes_written - then) / 8 * 9)
+            .map_or(0, |page| (self.bytes_written - page.bytes_written) / 8 * 9)
     }
 }
 
@@ -38,7 +47,8 @@ impl LogCache {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Statistics {
-    /// The time that the mechanism took, or would have.
+    /// The time that the mechanism took, or on the emulator the time that a real one would have
+    /// taken.
     pub tape_seconds: f64,
     /// Moves to somewhere other than the next data set.
     pub locates: u64,
@@ -48,13 +58,13 @@ pub struct Statistics {
     pub bytes_written: u64,
     /// Record bytes to the host.
     pub bytes_read: u64,
-    /// Damaged rows and replicas that redundancy made good.
+    /// Damaged rows and replicas that error correction repaired.
     pub corrected: u64,
-    /// Data sets that it could not.
+    /// Data sets that error correction could not repair.
     pub uncorrected: u64,
     /// Rows that read-while-write had to record again.
     pub rewrites: u64,
-    /// The share of bits that a noisy read channel got wrong, if any came through one.
+    /// The share of bits that the read channel got wrong. None unless a noisy channel is emulated.
     pub raw_bit_error_rate: Option<f64>,
 }
 
@@ -85,8 +95,8 @@ impl Tape {
         })
     }
 
-    /// A page's counters, or none if the drive does not have the page. A real drive's may be a second
-    /// old.
+    /// A log page's counters, which are empty if the drive does not have the page. A real drive's
+    /// may come from the cache.
     pub(super) fn counters(&mut self, page: u8) -> Result<BTreeMap<u16, u64>, TapeError> {
         if self.vendor == Vendor::Emulator || self.is_qic157 {
             return self.read_counters(page);
@@ -94,18 +104,22 @@ impl Tape {
         if page == log::EMULATOR {
             return Ok(BTreeMap::new());
         }
-        if let Some((counters, then, _)) = self.log_cache.pages.get(&page)
-            && then.elapsed() < CACHE_LIFETIME
+        if let Some(cached) = self.log_cache.pages.get(&page)
+            && cached.read_at.elapsed() < CACHE_LIFETIME
         {
-            return Ok(counters.clone());
+            return Ok(cached.counters.clone());
         }
         let counters = self.read_counters(page)?;
-        let entry = (counters.clone(), Instant::now(), self.log_cache.bytes_written);
-        self.log_cache.pages.insert(page, entry);
+        let cached = CachedPage {
+            counters: counters.clone(),
+            read_at: Instant::now(),
+            bytes_written: self.log_cache.bytes_written,
+        };
+        self.log_cache.pages.insert(page, cached);
         Ok(counters)
     }
 
-    /// The same, always from the drive.
+    /// As [`Tape::counters`], but never from the cache.
     pub(super) fn read_counters(&mut self, page: u8) -> Result<BTreeMap<u16, u64>, TapeError> {
         const CURRENT_VALUES: u8 = 0x40;
         const PAGE_CODE: u8 = 0x3f;

@@ -9,7 +9,8 @@ use crate::device::Transfer;
 use crate::media::Media;
 use crate::scsi::{SenseKey, attribute, mode, opcode};
 
-/// The types of FORMAT MEDIUM. The default one also calibrates an LTO-9 cartridge again, for hours.
+/// Values of the format field of FORMAT MEDIUM. The default format also recalibrates an LTO-9
+/// cartridge, which can take hours.
 const DEFAULT_FORMAT: u8 = 0;
 const PARTITION_FORMAT: u8 = 1;
 
@@ -25,8 +26,8 @@ pub struct Medium {
     pub cartridge_type: CartridgeType,
     /// Whether the drive will refuse every write.
     pub write_protected: bool,
-    /// Whether it is laid out as Travan is: data in partition 0, a small directory in partition 1,
-    /// and writing only from either end of each.
+    /// Whether it has Travan's layout: data in partition 0, and a small directory in partition 1.
+    /// Writing can start only at a partition's beginning or at its end of data.
     pub has_directory_track: bool,
 }
 
@@ -39,7 +40,8 @@ impl Tape {
             Some(page) => page[at].saturating_add(1),
             None => 1,
         };
-        let (partitions, max_partitions) = (count(3), count(2));
+        let max_partitions = count(2);
+        let partitions = count(3);
         let header = self.mode_header(mode::MEDIUM_PARTITION)?;
         let worm = !self.is_qic157 && (self.is_worm_type(header.medium_type) || self.is_worm()?);
         Ok(Medium {
@@ -56,14 +58,16 @@ impl Tape {
         })
     }
 
-    /// IBM's medium types are an LTO generation and then Ch for WORM. HP's are just 1 for WORM.
+    /// Whether the mode header's medium type means WORM. IBM puts the LTO generation in the high
+    /// four bits, and Ch in the low four for WORM. HP uses 1 for WORM.
     fn is_worm_type(&self, medium_type: u8) -> bool {
         let is_lto_worm = (3..=0xa).contains(&(medium_type >> 4)) && medium_type & 0x0f == 0x0c;
         is_lto_worm || self.vendor == Vendor::Hp && medium_type == 1
     }
 
-    /// Drives also say so in cartridge memory or in a mode page. Some virtual ones set that page's bit for
-    /// any cartridge, but those have no memory.
+    /// Whether the Medium Configuration mode page, or failing that cartridge memory, says WORM.
+    /// Some virtual drives set the page's bit for every cartridge. Those have no cartridge memory,
+    /// so the page is believed only of the emulator and of a drive that has it.
     fn is_worm(&mut self) -> Result<bool, TapeError> {
         let kind = self.attribute(Partition(0), attribute::MEDIUM_TYPE)?;
         let page = self
@@ -86,7 +90,8 @@ impl Tape {
         Ok(Media::all().iter().find(|media| Some(media.density_code) == density))
     }
 
-    /// Turns the drive's compression on or off for what is written next, if it has any.
+    /// Turns compression on or off for what is written next. Does nothing if the drive cannot
+    /// compress.
     pub fn set_compression(&mut self, enabled: bool) -> Result<(), TapeError> {
         if self.is_qic157 {
             return Ok(());
@@ -95,13 +100,17 @@ impl Tape {
         let Some(mut page) = page.filter(|page| page[2] & mode::COMPRESSION_CAPABLE != 0) else {
             return Ok(());
         };
-        page[2] = page[2] & !mode::COMPRESSION_ENABLED
-            | if enabled { mode::COMPRESSION_ENABLED } else { 0 };
+        if enabled {
+            page[2] |= mode::COMPRESSION_ENABLED;
+        } else {
+            page[2] &= !mode::COMPRESSION_ENABLED;
+        }
         self.mode_select(&page)
     }
 
-    /// Erases the tape and leaves it at its beginning, as `count` partitions. All but the last are as
-    /// small as can be with `least_share` of the tape each. A directory track stays as it is.
+    /// Erases the tape, divides it into `count` partitions, and leaves it at its beginning. Each
+    /// partition but the last is made as small as possible while holding `least_share` of the tape.
+    /// A tape with a directory track keeps its fixed partitions.
     pub fn erase_and_partition(&mut self, count: u8, least_share: f64) -> Result<(), TapeError> {
         self.unmarked_end = None;
         self.early_warnings.clear();
@@ -113,7 +122,8 @@ impl Tape {
         (self.on_wait)(Wait::Formatting);
         let formatted =
             self.select_partitions(count, least_share).and_then(|()| self.format(PARTITION_FORMAT));
-        // Not every drive can be brought back to one partition that way.
+        // On some drives a partition format cannot go back to one partition. Those need the default
+        // format.
         let is_undivided = match formatted {
             _ if count > 1 => return formatted,
             Ok(()) => self.medium()?.partitions == 1,
@@ -136,7 +146,7 @@ impl Tape {
         let gigabytes =
             self.media()?.map_or(0.0, |media| media.native_bytes as f64 / 1e9) * least_share;
         page[3] = count - 1;
-        // The low bits of the flags are the drive's own.
+        // The low three bits describe the drive, and are sent back unchanged.
         page[4] = page[4] & 0x07 | mode::INITIATOR_DEFINED | mode::SIZES_IN_UNITS;
         page[6] = GIGABYTES;
         page.resize(page.len().max(8 + 2 * usize::from(count)), 0);
@@ -157,7 +167,8 @@ impl Tape {
         self.execute_checked("formatting the tape", &command, Transfer::None).map(drop)
     }
 
-    /// A load gets there even on a tape whose recording the drive can make nothing of.
+    /// Moves to the beginning of partition 0. If the drive cannot read the tape well enough to
+    /// locate, a load gets there instead.
     fn go_to_beginning(&mut self) -> Result<(), TapeError> {
         match self.locate(Partition(0), Block(0)) {
             Err(error) if is_unreadable(&error) => {
@@ -174,7 +185,8 @@ impl Tape {
         }
     }
 
-    /// A drive without the command erases as it writes.
+    /// Erases a tape without partitioning it. A drive may lack ERASE, which is no error: its next
+    /// write discards the old data.
     fn erase(&mut self) -> Result<(), TapeError> {
         if !self.is_qic157 && self.is_blank()? {
             return Ok(());
@@ -187,13 +199,17 @@ impl Tape {
             Transfer::None,
         ) {
             Err(error) if error.has_key(SenseKey::ILLEGAL_REQUEST) => Ok(()),
-            result => {
-                result.map(|_| self.counter().into_iter().for_each(|count| count.block = None))
+            Err(error) => Err(error),
+            Ok(_) => {
+                if let Some(counter) = self.counter() {
+                    counter.block = None;
+                }
+                Ok(())
             }
         }
     }
 
-    /// Whether no partition has so much as a filemark, or anything that cannot be read.
+    /// Whether every partition is empty. A filemark, or anything unreadable, counts as contents.
     pub fn is_blank(&mut self) -> Result<bool, TapeError> {
         for partition in (0..self.medium()?.partitions).rev().map(Partition) {
             match self.read_at(partition, Block(0), self.max_record_bytes) {
@@ -206,7 +222,7 @@ impl Tape {
     }
 }
 
-/// Damaged, in another format, or encrypted.
+/// Whether the error says that the tape is damaged, in another format, or encrypted.
 fn is_unreadable(error: &TapeError) -> bool {
     error.is_damage()
         || error.has_key(SenseKey::MEDIUM_ERROR)

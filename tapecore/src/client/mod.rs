@@ -1,4 +1,12 @@
-//! The typed client: what a program that uses tape calls, whatever drive is behind the door.
+//! The typed client: [`Tape`] turns calls such as `read` and `locate` into SCSI commands for any
+//! [`Device`].
+//!
+//! Drives differ, so `opening` first finds out what this one supports. Every command then goes
+//! through `commands`, which decodes its status and sense. Each of the other modules adds the
+//! methods for one topic, such as `records`, `positioning` or `capacity`.
+//!
+//! An "object" here is a record or a filemark, as in the SCSI standard for tape. Each takes one
+//! [`Block`] number.
 
 mod access_order;
 mod alerts;
@@ -42,37 +50,43 @@ use protection::Protection;
 
 /// A drive with a cartridge loaded.
 ///
-/// On a drive with fixed-length records, each record and filemark here is a run of the drive's.
+/// Records may have any length up to [`Tape::max_record_bytes`]. On a drive that has only
+/// fixed-length blocks, each record or filemark is stored in several of those.
 pub struct Tape {
     device: Box<dyn Device>,
-    /// A QIC-157 drive: it has fixed records and few commands, and insists on REQUEST SENSE.
+    /// Whether it is a QIC-157 (Travan) drive. Such a drive has fixed-length blocks and few
+    /// commands, and needs a REQUEST SENSE after each CHECK CONDITION.
     is_qic157: bool,
+    /// The vendor, model and firmware revision, from INQUIRY.
     identity: String,
     vendor: Vendor,
     addressing: Addressing,
     max_record_bytes: usize,
-    /// The most that one command can move, a record's CRC included.
+    /// The most bytes that one command can move, including a record's CRC.
     max_transfer_bytes: usize,
     protection: Protection,
     write_modes: WriteModes,
     /// Whether the tape is just past what was last written, so that the next write discards nothing.
     is_appending: bool,
-    /// After a reset, a lost link or a change of cartridge, nothing that was known holds, and every
-    /// command fails.
+    /// The UNIT ATTENTION that reported a reset, a lost link or a change of cartridge. After one,
+    /// the tape's position and the drive's settings are unknown, so every command fails with it.
     fatal_attention: Option<Sense>,
     /// See [`Tape::has_unmarked_end`].
     unmarked_end: Option<Position>,
     /// Where the tape was when the drive first gave early warning, for each partition that has had it.
     early_warnings: Vec<Position>,
+    /// Whether we have disabled the eject button, and so must enable it when dropped.
     removal_prevented: bool,
     /// The key of the persistent reservation, while it is held.
     reservation_key: Option<u64>,
     log_cache: LogCache,
     alerts: Alerts,
+    /// Called before each long wait.
     on_wait: Box<dyn Fn(Wait) + Send>,
 }
 
-/// A vendor's command may mean anything to another vendor's drive.
+/// Who made the drive. A vendor-specific command is sent only to that vendor's drives, because it
+/// may mean anything to another's.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Vendor {
     Emulator,
@@ -87,7 +101,7 @@ enum Addressing {
     Long,
     /// LOCATE (10), and the short form.
     Short,
-    /// Neither.
+    /// The drive supports neither, so the client counts objects itself.
     Counted(PositionCounter),
 }
 
@@ -102,12 +116,12 @@ impl Addressing {
 }
 
 impl Tape {
-    /// The drive's maker, model and firmware revision.
+    /// The drive's vendor, model and firmware revision.
     pub fn identity(&self) -> &str {
         &self.identity
     }
 
-    /// The longest record that the drive takes, and the adapter can carry.
+    /// The longest record that the drive accepts and the host adapter can transfer.
     pub fn max_record_bytes(&self) -> usize {
         self.max_record_bytes
     }

@@ -7,17 +7,18 @@ use crate::scsi::{mode, opcode};
 pub(super) const MODE_SENSE_ACTION: &str = "reading the drive's settings";
 
 const HEADER_BYTES: usize = 4;
-/// No page that is used here is shorter.
+/// Every mode page that the client uses is at least this long.
 const MIN_PAGE_BYTES: usize = 8;
 
-/// What a drive says of its cartridge ahead of any mode page.
+/// What the mode parameter header, which precedes any mode page, says of the cartridge.
 pub(super) struct ModeHeader {
     pub medium_type: u8,
     pub write_protected: bool,
 }
 
 impl Tape {
-    /// Not every drive answers for page 0, so the header is asked for with `page` first.
+    /// Reads the header. Page 0 would give the header alone, but not every drive supports it, so
+    /// `page` is tried first.
     pub(super) fn mode_header(&mut self, page: u8) -> Result<ModeHeader, TapeError> {
         let data = match self.mode_sense(page, 0)? {
             Some(data) => data,
@@ -31,12 +32,13 @@ impl Tape {
         Ok(ModeHeader { medium_type: data[1], write_protected: data[2] & mode::WRITE_PROTECT != 0 })
     }
 
-    /// A page of at least eight bytes, fit to be sent back. None if the drive does not have it.
+    /// Reads a page of at least eight bytes, in a form that MODE SELECT accepts. None if the drive
+    /// does not have it.
     pub(super) fn mode_page(&mut self, code: u8) -> Result<Option<Vec<u8>>, TapeError> {
         self.mode_subpage(code, 0)
     }
 
-    /// As [`Tape::mode_page`].
+    /// As [`Tape::mode_page`], for a subpage.
     pub(super) fn mode_subpage(
         &mut self,
         code: u8,
@@ -52,7 +54,7 @@ impl Tape {
             return Ok(None);
         }
         page[0] &= !CAN_BE_SAVED;
-        // A drive from before subpages ignores the field, and sends the main page.
+        // A drive too old to have subpages ignores that field, and sends the main page.
         let is_wanted = page[0] & PAGE_CODE == code && (subpage == 0 || page[1] == subpage);
         Ok(is_wanted.then_some(page))
     }

@@ -1,4 +1,5 @@
-//! Taking a drive and giving it back: waiting for it, learning what it can do, and its door.
+//! Opening and closing a drive: waiting until it is ready, finding out what it supports, and
+//! locking or ejecting its cartridge.
 
 use std::thread::sleep;
 use std::time::Duration;
@@ -13,15 +14,16 @@ use crate::scsi::{self, Code, SenseKey, opcode};
 const ACTION: &str = "getting the drive ready";
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
-/// A drive may spend two hours on an LTO-9 cartridge that it has not met before.
+/// Three hours of polls. A drive may spend two hours calibrating a new LTO-9 cartridge.
 const MAX_POLLS: u32 = 3 * 3600 * 4;
 
-/// A wait is worth a word once it has lasted so many polls.
+/// The user is told of a wait once it has lasted this many polls.
 const QUIET_POLLS: u32 = 2;
 
 /// What the length field of READ and WRITE can hold.
 const MAX_TRANSFER_BYTES: usize = 0xff_ffff;
 
+/// Reasons for not being ready that end by themselves.
 const TRANSIENT_CODES: [Code; 5] = [
     Code::NOT_READY,
     Code::BECOMING_READY,
@@ -30,20 +32,21 @@ const TRANSIENT_CODES: [Code; 5] = [
     Code::NOT_CONFIGURED,
 ];
 
-/// A drive keeps a queue of unit attentions, but not an endless one.
+/// How many other conditions, such as queued UNIT ATTENTIONs, are cleared before giving up.
 const MAX_ATTENTIONS: u32 = 32;
 
 impl Tape {
-    /// Takes a drive, loading its cartridge or waiting for that if need be. The tape does not move,
-    /// unless the drive cannot say where it is.
+    /// Opens a drive. If need be, it loads the cartridge or waits for a load to finish. The tape
+    /// does not move, unless the drive cannot say where it is.
     ///
-    /// A real drive is reserved, and checks each record's CRC32C, if it can do these. Both end when
-    /// this is dropped.
+    /// If a real drive supports them, it is reserved for this host and set to protect each record
+    /// with a CRC32C. Both are undone when the `Tape` is dropped.
     pub fn open(device: impl Device + 'static) -> Result<Self, TapeError> {
         Self::open_telling(device, drop)
     }
 
-    /// As [`Tape::open`]. `on_wait` is called before each long wait, then and later.
+    /// As [`Tape::open`]. `on_wait` is called before each long wait, both while opening and
+    /// afterwards.
     pub fn open_telling(
         device: impl Device + 'static,
         on_wait: impl Fn(Wait) + Send + 'static,
@@ -82,6 +85,7 @@ impl Tape {
         }
     }
 
+    /// Waits for the drive, finds out what it supports, and reserves and configures it.
     fn set_up(&mut self) -> Result<(), TapeError> {
         // The emulator in this process has no link to protect, and no other host to keep out.
         let is_remote =
@@ -115,7 +119,8 @@ impl Tape {
         Ok(())
     }
 
-    /// Nothing else is sent before this, since a disk would take a tape's commands for its own.
+    /// Reads the drive's identity with INQUIRY. This must be the first command, because a disk
+    /// gives other meanings to a tape drive's operation codes.
     fn identify(&mut self) -> Result<(), TapeError> {
         const SEQUENTIAL_ACCESS_DEVICE: u8 = 0x01;
         let data = self.fetch(ACTION, &[opcode::INQUIRY, 0, 0, 0, 36, 0], 36, 36)?;
@@ -133,9 +138,12 @@ impl Tape {
         Ok(())
     }
 
-    /// Clears pending unit attentions too, since only what happens from here on matters.
+    /// Polls with TEST UNIT READY, and loads the cartridge if the drive asks for that. Also clears
+    /// pending UNIT ATTENTION conditions, since resets from before the drive was opened do not
+    /// matter.
     fn wait_until_ready(&mut self) -> Result<(), TapeError> {
-        let (mut polls, mut attentions) = (0, 0);
+        let mut polls = 0;
+        let mut attentions = 0;
         loop {
             let ready = self.execute_checked(
                 ACTION,
@@ -163,7 +171,7 @@ impl Tape {
                 if code == Some(Code::LOAD_NEEDED) {
                     info!("loading the cartridge");
                     (self.on_wait)(Wait::Loading);
-                    // The next test says how that went.
+                    // The next TEST UNIT READY shows whether the load worked.
                     self.execute(ACTION, &[opcode::LOAD_UNLOAD, 0, 0, 0, 1, 0], Transfer::None)?;
                     self.fatal_attention = None;
                 }
@@ -173,14 +181,15 @@ impl Tape {
         }
     }
 
-    /// Tries each way of addressing by going to where the drive says that it is.
+    /// Finds the best form of addressing that the drive supports. Each is tested by reading the
+    /// position and then locating to it.
     fn choose_addressing(&mut self) -> Result<(), TapeError> {
         for addressing in [Addressing::Long, Addressing::Short] {
             self.addressing = addressing;
             let known = |block: Block| if block == Block::UNKNOWN { Block(0) } else { block };
             match self.position().and_then(|here| self.locate(here.partition, known(here.block))) {
                 Err(error) if error.has_key(SenseKey::ILLEGAL_REQUEST) => {}
-                // Whatever is wrong with the tape just there is for a reader to find.
+                // The drive understood the commands. A later read reports the damage.
                 Err(error) if error.is_damage() || error.has_key(SenseKey::MEDIUM_ERROR) => {
                     return Ok(());
                 }
@@ -196,7 +205,7 @@ impl Tape {
         self.set_removal_prevented(true)
     }
 
-    /// Rewinds, and has the drive give up the cartridge.
+    /// Rewinds the tape and ejects the cartridge.
     pub fn eject(mut self) -> Result<(), TapeError> {
         info!("ejecting the cartridge");
         self.set_removal_prevented(false)?;
@@ -208,14 +217,19 @@ impl Tape {
         let command = [opcode::PREVENT_ALLOW_REMOVAL, 0, 0, 0, prevented.into(), 0];
         match self.execute_checked("locking the cartridge in", &command, Transfer::None) {
             Err(error) if error.has_key(SenseKey::ILLEGAL_REQUEST) => Ok(()),
-            result => result.map(|_| self.removal_prevented = prevented),
+            Err(error) => Err(error),
+            Ok(_) => {
+                self.removal_prevented = prevented;
+                Ok(())
+            }
         }
     }
 }
 
 impl Drop for Tape {
     fn drop(&mut self) {
-        // A drive that cannot be reached cannot be helped, so failures are passed over.
+        // Each step is tried even after a reset. Failures are ignored, since nothing more can be
+        // done.
         if self.removal_prevented {
             self.fatal_attention = None;
             drop(self.set_removal_prevented(false));

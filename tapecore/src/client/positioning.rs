@@ -26,7 +26,7 @@ pub struct Partition(pub u8);
 pub struct Block(pub u64);
 
 impl Block {
-    /// Where a drive is that has lost its place: nowhere that anybody could expect.
+    /// The position of a drive that does not know where it is. It equals no real block.
     pub const UNKNOWN: Self = Self(u64::MAX);
 }
 
@@ -75,11 +75,13 @@ impl Tape {
         }
     }
 
-    /// As [`Tape::locate`], but the drive is not asked to move if it is there.
+    /// As [`Tape::locate`], but sends no LOCATE if the tape is already there.
     pub fn go_to(&mut self, partition: Partition, block: Block) -> Result<bool, TapeError> {
         Ok(self.position()? == Position { partition, block } || self.locate(partition, block)?)
     }
 
+    /// Sends LOCATE. `destination` is [`space::BLOCKS`], or with LOCATE (16) may be
+    /// [`space::END_OF_DATA`].
     pub(super) fn locate_as(
         &mut self,
         destination: u8,
@@ -87,7 +89,7 @@ impl Tape {
         block: Block,
     ) -> Result<(), TapeError> {
         const CHANGE_PARTITION: u8 = 0x02;
-        // A drive without partitions may refuse the flag.
+        // The flag is set only when it is needed, because a drive without partitions may refuse it.
         let changes = self.is_qic157
             || match self.physical_position()? {
                 Position { block: Block::UNKNOWN, .. } => self.medium()?.partitions > 1,
@@ -118,7 +120,8 @@ impl Tape {
         self.space_filemarks(1)
     }
 
-    /// Moves back to just before the previous filemark, as [`Tape::next_filemark`] moves on.
+    /// Moves back to just before the previous filemark. After [`Found::Damage`], call it again to
+    /// go on.
     pub fn previous_filemark(&mut self) -> Result<Found, TapeError> {
         let found = self.space_filemarks(-1)?;
         if self.is_qic157 {
@@ -140,8 +143,8 @@ impl Tape {
         sense.map_or(Ok(Found::Filemark), |sense| stop_reason(ACTION, sense))
     }
 
-    /// Where on the tape the data set that holds the start of `block` begins and ends. The tape
-    /// does not move. None if the drive cannot say.
+    /// The physical places where the data set that holds the start of `block` begins and ends. The
+    /// tape does not move. None unless the drive is the emulator.
     pub fn place_of(
         &mut self,
         partition: Partition,
@@ -150,7 +153,7 @@ impl Tape {
         self.report_place(0, partition, block)
     }
 
-    /// Where on the tape the head is, likewise.
+    /// The physical place of the head. None unless the drive is the emulator.
     pub fn head_place(&mut self) -> Result<Option<Place>, TapeError> {
         Ok(self.report_place(1, Partition(0), Block(0))?.map(|[place, _]| place))
     }
@@ -181,7 +184,7 @@ impl Tape {
         Ok(Position { block: Block(position.block.0.div_ceil(self.run_length())), ..position })
     }
 
-    /// In the drive's own records.
+    /// The position as the drive counts it, which on a QIC-157 drive is in fixed-length blocks.
     pub(super) fn physical_position(&mut self) -> Result<Position, TapeError> {
         const ACTION: &str = "reading the position";
         const BLOCK_UNKNOWN: u8 = 0x04;

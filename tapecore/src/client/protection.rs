@@ -1,7 +1,8 @@
 //! Logical block protection: a CRC that goes with each record between the host and the drive.
 //!
-//! It is a setting of the drive and leaves no trace on the tape. Other software may have left it on,
-//! and every record would then seem four bytes too long, so it is always read at load.
+//! It is a setting of the drive, and leaves no trace on the tape. If other software has left it on,
+//! every record seems four bytes too long. So the client always reads the setting when it opens a
+//! drive.
 
 use tracing::debug;
 
@@ -9,7 +10,7 @@ use super::{Tape, TapeError};
 use crate::codec::block_protection::{CRC_BYTES, Method};
 use crate::scsi::{SenseKey, mode};
 
-/// Bytes of the Control Data Protection page.
+/// Offsets in the Control Data Protection mode page.
 const METHOD: usize = 4;
 const CRC_LENGTH: usize = 5;
 const DIRECTIONS: usize = 6;
@@ -28,7 +29,7 @@ impl Protection {
     const OFF: Self = Self { writes: None, reads: None };
     const CRC32C: Self = Self { writes: Some(Method::Crc32c), reads: Some(Method::Crc32c) };
 
-    /// None if it is on with a method that we cannot compute.
+    /// Decodes the mode page. None if protection is on with a method that we cannot compute.
     fn from_page(page: &[u8]) -> Option<Self> {
         let directions = page[DIRECTIONS] & (ON_WRITES | ON_READS);
         let method = match page[METHOD] {
@@ -44,17 +45,17 @@ impl Protection {
         })
     }
 
-    /// What a read returns beyond the record.
+    /// The bytes of CRC that a read returns after the record.
     pub fn read_overhead(self) -> usize {
         self.reads.map_or(0, |_| CRC_BYTES)
     }
 
-    /// What a write sends beyond the record.
+    /// The bytes of CRC that a write sends after the record.
     pub fn write_overhead(self) -> usize {
         self.writes.map_or(0, |_| CRC_BYTES)
     }
 
-    /// The record in what a read returned, or None if it does not match its CRC.
+    /// Checks and removes the CRC of a record that was read. None if the CRC does not match.
     pub fn verified(self, mut data: Vec<u8>) -> Option<Vec<u8>> {
         let Some(method) = self.reads else { return Some(data) };
         let (record, crc) = data.split_last_chunk()?;
@@ -98,7 +99,7 @@ impl Tape {
         }
     }
 
-    /// Learns the setting from the drive.
+    /// Reads the drive's current setting.
     pub(super) fn read_protection(&mut self) -> Result<(), TapeError> {
         self.protection = match self.protection_page()? {
             Some(page) => Protection::from_page(&page).ok_or(TapeError::UnknownProtection)?,
@@ -108,6 +109,7 @@ impl Tape {
         Ok(())
     }
 
+    /// Sets the method, CRC length and directions, and then reads back what the drive accepted.
     fn select_protection(&mut self, mut page: Vec<u8>, fields: [u8; 3]) -> Result<(), TapeError> {
         [page[METHOD], page[CRC_LENGTH], page[DIRECTIONS]] = fields;
         match self.mode_select(&page) {

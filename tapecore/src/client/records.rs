@@ -1,4 +1,4 @@
-//! Moving records to and from the tape.
+//! Reading, writing and searching records and filemarks.
 
 use tracing::debug;
 
@@ -8,7 +8,7 @@ use crate::device::Transfer;
 use crate::scsi::opcode::{self, space};
 use crate::scsi::{Code, Sense, SenseKey};
 
-/// What a read or a search for a filemark met.
+/// What a read, or a move to the next filemark, found.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Found {
     /// A record, now behind the head.
@@ -17,8 +17,8 @@ pub enum Found {
     Filemark,
     /// Nothing further is recorded in that direction.
     EndOfData,
-    /// Something that cannot be read back as it was written, or is longer than was allowed.
-    /// The emulator is past it; a real drive may be anywhere.
+    /// A record that cannot be read back as it was written, or is longer than the caller's limit.
+    /// The emulator stops just past it, but a real drive may stop anywhere.
     Damage,
 }
 
@@ -35,21 +35,22 @@ pub enum Search {
     Unsupported,
 }
 
-/// What one READ met.
+/// The result of one READ command, before any CRC is checked.
 enum ReadOutcome {
     Found(Found),
-    /// A record that is longer than was allowed. The tape is past it.
+    /// A record that is longer than the buffer. The tape is past it.
     TooLong,
 }
 
-/// Whether a write went through: early warning is not a failure.
+/// Whether `sense` reports only early warning, which means that the write succeeded.
 fn is_early_warning(sense: &Sense) -> bool {
     sense.key == SenseKey::NO_SENSE
         && (sense.end_of_medium || sense.code == Code::EARLY_WARNING)
         && !sense.deferred
 }
 
-/// The ordinary ways for a read or a space to stop.
+/// Why a READ or SPACE stopped: at a filemark, at the end of data or at damage. Any other sense is
+/// an error.
 pub(super) fn stop_reason(action: &'static str, sense: Sense) -> Result<Found, TapeError> {
     match (sense.key, sense.code) {
         _ if sense.deferred => Err(TapeError::Drive { action, sense }),
@@ -92,7 +93,8 @@ impl Tape {
 
     /// Reads a record of any length, and checks its CRC if it has one.
     pub(super) fn read_variable(&mut self, limit: usize) -> Result<Found, TapeError> {
-        /// A record that fails its CRC was spoiled on its way here, so another try may succeed.
+        /// A record that fails its CRC was corrupted between the drive and the host, so reading it
+        /// again may succeed.
         const TRIES: usize = 3;
         let limit = limit.min(self.max_record_bytes);
         for attempt in 0..TRIES {
@@ -130,7 +132,7 @@ impl Tape {
         .map(drop)
     }
 
-    /// Reads up to `room` bytes as the drive sends them.
+    /// Reads one record of up to `buffer_bytes`, with its CRC if the drive adds one.
     fn read_raw(&mut self, buffer_bytes: usize) -> Result<ReadOutcome, TapeError> {
         const ACTION: &str = "reading";
         let mut record = vec![0; buffer_bytes];
@@ -153,17 +155,20 @@ impl Tape {
             ) => (residue, received),
             (Some(sense), _) => return stop_reason(ACTION, sense).map(ReadOutcome::Found),
         };
+        // The residue is the buffer's length minus the record's, so a negative one means too long.
         let Ok(residue) = usize::try_from(residue) else { return Ok(ReadOutcome::TooLong) };
         let length = record.len().saturating_sub(residue);
         record.truncate(length);
         if length < residue {
+            // The copy is no larger than the record, so the mostly unused buffer is freed.
             record = record.clone();
         }
-        // Some paths to a drive, QEMU's for one, drop the data of a short record and do not say so.
-        // Unless the count of bytes vouches for it, the record is read again at its own length.
-        if !(length..=length.next_multiple_of(4)).contains(&received)
-            || received == length + residue
-        {
+        // Some paths to a drive, such as QEMU's, silently drop the data of a short record. Unless the
+        // count of bytes received confirms that the data came, the record is read again at its own
+        // length. A count of the whole buffer confirms nothing, and an adapter may pad to four bytes.
+        let is_confirmed = (length..=length.next_multiple_of(4)).contains(&received)
+            && received != length + residue;
+        if !is_confirmed {
             debug!(length, received, "reading a short record again at its own length");
             self.step_back()?;
             self.execute_checked(
@@ -175,8 +180,10 @@ impl Tape {
         Ok(ReadOutcome::Found(Found::Record(record)))
     }
 
-    /// Writes a record here, which discards everything after it. It is safe only after a
-    /// [`Tape::flush`], and its failure may be reported by any call up to then.
+    /// Writes a record at the current position, which discards everything after it.
+    ///
+    /// The drive buffers the record, so it is durable only after a [`Tape::flush`]. If the drive
+    /// fails to write it, any call up to and including that flush may return the error.
     pub fn write(&mut self, record: &[u8]) -> Result<(), TapeError> {
         if !(1..=self.max_record_bytes).contains(&record.len()) {
             return Err(TapeError::Protocol { action: "writing" });
@@ -198,7 +205,7 @@ impl Tape {
         )
     }
 
-    /// Writes a filemark, buffered as a record is.
+    /// Writes a filemark. Like a record, it is durable only after a [`Tape::flush`].
     pub fn write_filemark(&mut self) -> Result<(), TapeError> {
         const IMMEDIATE: u8 = 0x01;
         if self.is_qic157 {
@@ -211,7 +218,8 @@ impl Tape {
         )
     }
 
-    /// Returns once everything written is on the medium. It may cost a data set of tape.
+    /// Returns once everything written is on the medium. The drive pads its current data set, so
+    /// each flush may waste that much tape.
     pub fn flush(&mut self) -> Result<(), TapeError> {
         self.log_cache.invalidate();
         self.write_and_note_warning(
@@ -221,6 +229,7 @@ impl Tape {
         )
     }
 
+    /// Writes one record or filemark, and keeps track of the position and of early warning.
     fn write_object(
         &mut self,
         action: &'static str,
@@ -246,7 +255,8 @@ impl Tape {
         if warned { self.note_early_warning() } else { Ok(()) }
     }
 
-    /// Sends a write that needs no preparation: a flush, or fixed records.
+    /// Sends a flush or a write of fixed-length blocks, which need none of the preparation in
+    /// [`Tape::write_object`].
     pub(super) fn write_and_note_warning(
         &mut self,
         action: &'static str,
@@ -256,7 +266,8 @@ impl Tape {
         if self.send_write(action, command, data)? { self.note_early_warning() } else { Ok(()) }
     }
 
-    /// True if the write drew an early warning that the drive's figures may not show.
+    /// Sends a write. Returns true if the drive gave an early warning that its reported capacity
+    /// may not reflect.
     fn send_write(
         &mut self,
         action: &'static str,
@@ -265,7 +276,8 @@ impl Tape {
     ) -> Result<bool, TapeError> {
         match self.execute(action, command, data)?.0 {
             None => Ok(false),
-            // The emulator's own figures are exact, up to the standard warning.
+            // The emulator's reported capacity reflects the standard early warning exactly, so only
+            // its programmable early warning has to be remembered.
             Some(sense) if is_early_warning(&sense) => {
                 Ok(self.vendor != Vendor::Emulator || sense.code == Code::EARLY_WARNING)
             }
@@ -273,7 +285,8 @@ impl Tape {
         }
     }
 
-    /// Reads the object at `block`. Damage on the way there counts as damage to it.
+    /// Reads the object at `block`. If damage stops the tape from getting there, the result is
+    /// [`Found::Damage`].
     pub fn read_at(
         &mut self,
         partition: Partition,

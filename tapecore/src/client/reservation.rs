@@ -1,7 +1,9 @@
-//! A persistent reservation, which keeps other hosts from a drive that they can reach too.
+//! A persistent reservation, which keeps other hosts on a storage network from using the drive.
 //!
-//! It belongs to the link between one adapter and the drive. One that a crash left behind is
-//! therefore simply taken again. Another link's is never preempted: its holder may be writing.
+//! A host first registers a key, and then reserves the drive with that key. The reservation belongs
+//! to the I_T nexus: the link between one host adapter and the drive. So a reservation that our own
+//! crash left behind is simply taken again. Another link's is never preempted, because its holder
+//! may be writing.
 
 use bytes::BufMut;
 use tracing::debug;
@@ -16,7 +18,7 @@ const ACTION: &str = "reserving the drive";
 /// A service action of PERSISTENT RESERVE IN.
 const READ_RESERVATION: u8 = 1;
 
-/// Those of PERSISTENT RESERVE OUT.
+/// Service actions of PERSISTENT RESERVE OUT.
 const RESERVE: u8 = 1;
 const RELEASE: u8 = 2;
 const REGISTER_IGNORING_OLD_KEY: u8 = 6;
@@ -24,7 +26,7 @@ const REGISTER_IGNORING_OLD_KEY: u8 = 6;
 /// The type of reservation.
 const EXCLUSIVE_ACCESS: u8 = 3;
 
-/// The first bytes of the keys that LTFS makes, which say what the rest is.
+/// LTFS starts a key with one of these bytes, to say whether the rest is a host name or an address.
 const HOST_NAME_KEY: u8 = 0x10;
 const IPV4_KEY: u8 = 0x40;
 
@@ -42,8 +44,8 @@ impl Tape {
                 debug!(%error, "going on without a persistent reservation");
                 return Ok(());
             }
-            // This host may hold an older kind of reservation, beside which there can be no other.
-            // If another host holds it, the next command says so.
+            // An older RESERVE (6) or (10) is in force, which rules out a persistent reservation.
+            // If this host holds it, that is as good. If another does, the next command fails.
             Err(error) if error.is_conflict() => {
                 debug!("registering met a conflict; going on without a persistent reservation");
                 return Ok(());
@@ -67,7 +69,7 @@ impl Tape {
     pub(super) fn release(&mut self) -> Result<(), TapeError> {
         let Some(key) = self.reservation_key.take() else { return Ok(()) };
         debug!("releasing the drive's reservation");
-        // Unregistering ends the reservation too, and is tried whatever comes of this.
+        // Unregistering also ends the reservation, so it is tried even if the release fails.
         let released = self.reserve_out(RELEASE, EXCLUSIVE_ACCESS, key, 0);
         self.unregister().and(released)
     }
@@ -117,14 +119,14 @@ impl Tape {
     }
 }
 
-/// The drive lacks the command, or the kernel lets only root send it.
+/// Whether the drive lacks the command, or the kernel lets only root send it.
 fn is_unsupported(error: &TapeError) -> bool {
     let forbidden = matches!(error, TapeError::Transport { source, .. }
         if source.kind() == std::io::ErrorKind::PermissionDenied);
     forbidden || error.has_key(SenseKey::ILLEGAL_REQUEST)
 }
 
-/// The start of this host's name, in the form by which LTFS names a holder too.
+/// This host's key: the first seven bytes of its name, in the form that LTFS also uses.
 fn own_key() -> u64 {
     let mut key = [HOST_NAME_KEY, 0, 0, 0, 0, 0, 0, 0];
     let system = rustix::system::uname();

@@ -12,7 +12,7 @@ pub enum Wait {
     Busy,
     /// The tape is being erased and divided into partitions.
     Formatting,
-    /// The same, in a way that calibrates an LTO-9 cartridge afresh.
+    /// The tape is being given the default format, which also recalibrates an LTO-9 cartridge.
     FormattingWhole,
     /// The drive cannot locate, so the tape is read through to count its records.
     Counting,

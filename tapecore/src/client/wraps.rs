@@ -1,8 +1,11 @@
 //! Estimating where a block lies on the tape, from the last block of each wrap.
 //!
-//! Blocks are taken to be evenly spaced along their wrap, which runs away from the beginning of tape
-//! if its number is even. The last wrap is only partly written, and is taken to be as dense as the
-//! others are on average.
+//! A wrap is one pass of the head from one end of the tape to the other. Even wraps run away from
+//! the beginning of the tape, and odd wraps run back. The drive reports the last block of each.
+//!
+//! Blocks are assumed to be evenly spaced, so a block that is a third of the way through its wrap's
+//! blocks is a third of the way along the tape. A partition's last wrap is only partly written, and
+//! is assumed to be as dense as the full wraps are on average.
 
 use std::ops::Range;
 
@@ -18,8 +21,8 @@ use crate::scsi::opcode::maintenance::{READ_END_OF_WRAP_POSITION, VENDOR_SPECIFI
 const HEADER_BYTES: usize = 4;
 const DESCRIPTOR_BYTES: usize = 12;
 
-/// A read is taken to run on for one part in so many of a wrap. The places are estimates, and a block
-/// that seems just ahead of the head but is just behind it costs two reversals.
+/// A read is assumed to overrun by a wrap's length divided by this. Places are only estimates, and
+/// a block that seems to be just ahead of the head but is just behind it costs two reversals.
 const MARGIN_DIVISOR: u64 = 50;
 
 /// The blocks on each recorded wrap of a tape.
@@ -27,7 +30,7 @@ const MARGIN_DIVISOR: u64 = 50;
 pub struct WrapMap {
     /// By partition, and then in the order that they were written.
     wraps: Vec<Wrap>,
-    /// Of the wraps that are full.
+    /// The mean number of blocks on a full wrap.
     mean_blocks: u64,
 }
 
@@ -40,7 +43,8 @@ struct Wrap {
 }
 
 impl WrapMap {
-    /// None if no wrap is full, so that nothing tells how far along the tape a block is.
+    /// Decodes the reply to READ END OF WRAP POSITION. None if no wrap is full, because the density
+    /// of blocks is then unknown.
     fn parse(reply: &[u8]) -> Option<Self> {
         let length = scsi::number(reply.get(..2)?) as usize + 2;
         let descriptors = reply.get(HEADER_BYTES..length.min(reply.len()))?;
