@@ -1,4 +1,4 @@
-//! The kernel's `sg_io_hdr`: a command on its way in, and how it ended on its way out.
+//! The kernel's `sg_io_hdr`, which takes a command to the kernel and brings back its result.
 
 use std::io::{self, ErrorKind};
 use std::marker::PhantomData;
@@ -10,15 +10,18 @@ use crate::scsi::{Code, Sense, SenseKey};
 
 pub const SENSE_BYTES: usize = 96;
 
+/// Values of the direction field.
 const NO_TRANSFER: i32 = -1;
 const TO_DEVICE: i32 = -2;
 const FROM_DEVICE: i32 = -3;
 
-/// The low half of the driver's status, when it only says that there is sense data.
+/// In the low four bits of the driver status: there is sense data, and the driver itself did not
+/// fail.
 const DRIVER_SENSE: u16 = 0x08;
 const DRIVER_TIMEOUT: u16 = 0x06;
 const HOST_TIMEOUT: u16 = 0x03;
 
+/// The fields are in the kernel's order. `'a` borrows the buffers that the pointers refer to.
 #[repr(C)]
 pub struct Header<'a> {
     interface: i32,
@@ -78,9 +81,11 @@ impl<'a> Header<'a> {
         })
     }
 
-    /// A failure of the adapter or the driver says nothing of whether the drive ran the command.
+    /// The command's result. If the host adapter or the driver failed, that is an error, and
+    /// whether the drive ran the command is unknown.
     pub fn completion(&self) -> io::Result<Completion> {
-        let (host, driver) = (self.host_status, self.driver_status & 0x0f);
+        let host = self.host_status;
+        let driver = self.driver_status & 0x0f;
         if host == HOST_TIMEOUT || driver == DRIVER_TIMEOUT {
             let seconds = self.timeout_milliseconds / 1000;
             return Err(io::Error::new(ErrorKind::TimedOut, format!("no answer in {seconds} s")));
@@ -110,17 +115,18 @@ impl<'a> Header<'a> {
                 format!("{cause} (host status {host:02X}h, driver status {driver:02X}h)"),
             ));
         }
-        let unused =
-            if self.direction == FROM_DEVICE { self.residue.max(0) as u32 } else { u32::MAX };
-        Ok(Completion {
-            status: if self.status == 0 && !sense.is_empty() {
-                Completion::CHECK_CONDITION
-            } else {
-                self.status
-            },
-            sense,
-            received: self.data_bytes.saturating_sub(unused) as usize,
-        })
+        let received = if self.direction == FROM_DEVICE {
+            self.data_bytes.saturating_sub(self.residue.max(0) as u32) as usize
+        } else {
+            0
+        };
+        // Sense that comes with a status of GOOD must not be lost.
+        let status = if self.status == Completion::GOOD && !sense.is_empty() {
+            Completion::CHECK_CONDITION
+        } else {
+            self.status
+        };
+        Ok(Completion { status, sense, received })
     }
 }
 
@@ -134,7 +140,8 @@ mod tests {
     use super::*;
 
     fn ended(change: impl FnOnce(&mut Header<'_>)) -> io::Result<Completion> {
-        let (mut data, mut sense) = ([0; 100], [0x70; SENSE_BYTES]);
+        let mut data = [0; 100];
+        let mut sense = [0x70; SENSE_BYTES];
         let mut header = Header::new(&[8, 0, 0, 0, 100, 0], Transfer::In(&mut data), &mut sense)?;
         change(&mut header);
         header.completion()
@@ -148,8 +155,10 @@ mod tests {
     #[test]
     fn sense_and_a_residue_come_through() {
         let completion = ended(|header| {
-            (header.status, header.driver_status) = (2, DRIVER_SENSE);
-            (header.sense_bytes, header.residue) = (18, 30);
+            header.status = Completion::CHECK_CONDITION;
+            header.driver_status = DRIVER_SENSE;
+            header.sense_bytes = 18;
+            header.residue = 30;
         });
         assert_eq!(
             completion.unwrap(),

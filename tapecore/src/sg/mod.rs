@@ -1,4 +1,8 @@
-//! A real drive, through Linux's SCSI pass-through. It sends each command once, and never again.
+//! A real drive, through Linux's SCSI pass-through.
+//!
+//! Commands go through the drive's SCSI generic node, `/dev/sgN`, or through its tape node,
+//! `/dev/nstN`, if the first cannot be opened. Each command is sent exactly once, because repeating
+//! a write would record it twice.
 
 mod header;
 mod nodes;
@@ -33,11 +37,12 @@ pub struct SgDevice {
 }
 
 impl SgDevice {
-    /// Opens `/dev/sgN` or `/dev/nstN`. If anybody has either, that is [`ErrorKind::ResourceBusy`].
+    /// Opens `/dev/sgN` or `/dev/nstN`. Fails with [`ErrorKind::ResourceBusy`] if another program
+    /// has either node of the drive open.
     pub fn open(path: &Path) -> io::Result<Self> {
         let nodes = Nodes::open(path)?;
-        // The kernel cuts this down to the adapter's longest transfer. It also sets that much
-        // aside, so that a write cannot fail for want of memory.
+        // The kernel reduces this size to the adapter's longest transfer. It also reserves a buffer
+        // of that size, so that a write cannot fail for lack of memory.
         let mut bytes = WANTED_TRANSFER_BYTES;
         for request in [SG_SET_RESERVED_SIZE, SG_GET_RESERVED_SIZE] {
             // SAFETY: each request reads or writes one int.
@@ -51,11 +56,13 @@ impl SgDevice {
         Ok(device)
     }
 
+    /// The most bytes that every command is sure to be able to move. See [`transfer_limit`].
     fn find_transfer_limit(&mut self) -> usize {
         let reserved_bytes = self.max_transfer_bytes;
         let certain_bytes = transfer_limit::with_scattered_pages(self.nodes.command_node());
         if self.nodes.generic.is_none() {
-            // The tape node moves our own pages, whose layout differs from one command to the next.
+            // The tape node transfers straight from our memory, whose layout differs from one
+            // command to the next, so only the worst case is safe.
             return certain_bytes.map_or(reserved_bytes, |bytes| bytes.min(reserved_bytes));
         }
         // An sg node always goes through its reserved buffer, so what works once keeps working.
@@ -67,8 +74,8 @@ impl SgDevice {
         })
     }
 
-    /// The data goes through a buffer that starts on a page, so that it spans no more segments
-    /// than its length calls for.
+    /// Runs a command on the tape node. The data is copied through a page-aligned buffer, so that
+    /// it spans as few pages, and so as few of the adapter's segments, as possible.
     fn execute_on_tape_node(&self, command: &[u8], data: Transfer<'_>) -> io::Result<Completion> {
         match data {
             Transfer::None => self.ioctl(command, Transfer::None),
@@ -125,11 +132,14 @@ impl Device for SgDevice {
     }
 }
 
-/// SG_IO in two halves. On an sg node the kernel answers a signal, even Ctrl-Z, by starting the
-/// whole `ioctl` again, which would write a record twice, or lose a deferred error. This way it only
-/// waits again.
+/// Runs a command on an sg node, with a `write` that submits it and a `read` that waits for it.
+///
+/// The SG_IO `ioctl` is unsafe there: after a signal, even Ctrl-Z, the kernel restarts the whole
+/// call, which would write a record twice or lose a deferred error. Here a signal restarts only the
+/// wait.
 fn submit_and_wait(file: &File, header: &mut Header<'_>) -> io::Result<()> {
-    let (descriptor, address) = (file.as_raw_fd(), std::ptr::from_mut(header).cast());
+    let descriptor = file.as_raw_fd();
+    let address = std::ptr::from_mut(header).cast();
     // SAFETY: the header has the kernel's layout and borrows all that it points to, which the kernel
     // touches only during these two calls.
     check_result(unsafe { libc::write(descriptor, address, size_of::<Header<'_>>()) })?;
@@ -142,7 +152,8 @@ fn submit_and_wait(file: &File, header: &mut Header<'_>) -> io::Result<()> {
     }
 }
 
-/// The tape driver passes commands through only for root, and not after a reset until a rewind.
+/// Adds advice to an error from the tape node. Its driver passes commands through only for root,
+/// and after a reset refuses them until the tape is rewound.
 fn explain_tape_node(error: io::Error) -> io::Error {
     io::Error::new(
         error.kind(),
@@ -150,6 +161,7 @@ fn explain_tape_node(error: io::Error) -> io::Error {
     )
 }
 
+/// Turns a system call's negative result into its error.
 fn check_result(result: isize) -> io::Result<()> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }

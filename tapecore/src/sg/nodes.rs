@@ -1,4 +1,5 @@
-//! A drive's two device nodes. Each keeps out only its own users, so both are held.
+//! A drive's two device nodes. Opening one exclusively does not keep programs from opening the
+//! other, so both are held open.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -10,7 +11,7 @@ use rustix::fs::{OFlags, major, minor};
 const TAPE_MAJOR: u32 = 9;
 const GENERIC_MAJOR: u32 = 21;
 
-/// At least one is there.
+/// The open nodes of one drive. At least one is Some.
 pub struct Nodes {
     /// `/dev/sgN`.
     pub generic: Option<File>,
@@ -38,23 +39,25 @@ impl Nodes {
         }
     }
 
-    /// The one that commands go through.
+    /// The node that commands go through: the sg node if it is open.
     pub fn command_node(&self) -> &File {
         self.generic.as_ref().or(self.tape.as_ref()).expect("one was opened")
     }
 }
 
-/// It waits neither for another user nor for a cartridge. The tape node is always exclusive.
+/// Opens a node exclusively, without waiting for another program to close it or for a cartridge.
+/// The tape node is exclusive whatever the flags.
 fn open_exclusive(path: &Path) -> io::Result<File> {
     let flags = libc::O_EXCL | libc::O_NONBLOCK;
     let file = File::options().read(true).write(true).custom_flags(flags).open(path)?;
-    // This keeps nobody out. It has /proc/locks name the holder.
+    // The lock excludes nobody. It only makes /proc/locks name this process as the holder.
     _ = file.try_lock();
     rustix::fs::fcntl_setfl(&file, OFlags::empty())?;
     Ok(file)
 }
 
-/// The same drive's node of another class, if there is one that this user can open.
+/// Opens the same drive's other node, which sysfs lists under `class` with a name that starts with
+/// `stem`. None if there is none that this user can open. It is an error if that node is busy.
 fn open_sibling(number: u64, class: &str, stem: &str) -> io::Result<Option<File>> {
     let folder = format!("/sys/dev/char/{}:{}/device/{class}", major(number), minor(number));
     let found = fs::read_dir(folder).into_iter().flatten().flatten().find_map(|entry| {
@@ -62,8 +65,8 @@ fn open_sibling(number: u64, class: &str, stem: &str) -> io::Result<Option<File>
         name.strip_prefix(stem)?.parse::<u32>().ok()?;
         // In a container, the name may have been given to another device.
         let node = Path::new("/dev").join(name);
-        let (real, listed) =
-            (fs::metadata(&node).ok()?.rdev(), fs::read_to_string(entry.path().join("dev")).ok()?);
+        let real = fs::metadata(&node).ok()?.rdev();
+        let listed = fs::read_to_string(entry.path().join("dev")).ok()?;
         (listed.trim() == format!("{}:{}", major(real), minor(real))).then_some(node)
     });
     match found.map(|node| open_exclusive(&node)).transpose() {

@@ -1,11 +1,13 @@
-//! How long a drive may take. The kernel resets one that takes longer, which loses its buffer.
+//! Timeouts for commands. When one expires the kernel resets the drive, which loses buffered
+//! writes.
 
 use crate::scsi::opcode;
 
 const MINUTE: u32 = 60;
 const HOUR: u32 = 60 * MINUTE;
 
-/// Each is above the worst case that IBM's LTFS allows any LTO drive, error recovery included.
+/// The timeout for an operation code. Each is longer than the worst case that IBM's LTFS allows any
+/// LTO drive, including error recovery.
 pub fn seconds_for(operation: u8) -> u32 {
     match operation {
         opcode::INQUIRY | opcode::REQUEST_SENSE | opcode::TEST_UNIT_READY => 5 * MINUTE,

@@ -14,8 +14,8 @@ use crate::recording::SECTOR_BYTES;
 /// Linux's pages are at least this large.
 pub const PAGE_BYTES: usize = SECTOR_BYTES;
 
-/// The largest size up to `most` that `is_accepted`, in whole pages unless it is `most` itself.
-/// One page is taken for granted.
+/// Finds by binary search the largest size up to `max_bytes` that `is_accepted`. The result is a
+/// whole number of pages, unless it is `max_bytes` itself. One page is assumed to be accepted.
 pub fn largest_accepted(max_bytes: usize, mut is_accepted: impl FnMut(usize) -> bool) -> usize {
     if max_bytes <= PAGE_BYTES || is_accepted(max_bytes) {
         return max_bytes;
@@ -33,8 +33,8 @@ pub fn largest_accepted(max_bytes: usize, mut is_accepted: impl FnMut(usize) -> 
     accepted_pages * PAGE_BYTES
 }
 
-/// What the adapter of this device node can move even if every page is a segment of its own. None
-/// if sysfs does not say.
+/// How many bytes this node's adapter can move in the worst case, when every page is a segment of
+/// its own. None if sysfs does not say.
 pub fn with_scattered_pages(node: &fs::File) -> Option<usize> {
     let number = node.metadata().ok()?.rdev();
     let link = format!("/sys/dev/char/{}:{}/device", major(number), minor(number));
