@@ -11,9 +11,11 @@ use crate::scsi::opcode;
 const DISCARD_SENSE: [u8; 6] = [opcode::REQUEST_SENSE, 0, 0, 0, 0, 0];
 const ALLOW_REMOVAL: [u8; 6] = [opcode::PREVENT_ALLOW_REMOVAL, 0, 0, 0, 0, 0];
 
+/// The result of a command.
 pub struct Executed {
     pub completion: Completion,
-    /// What would have moved had the initiator expected enough, if that is known.
+    /// How many bytes the command would have moved if the initiator had allowed enough. None if
+    /// that is unknown.
     pub wanted_bytes: Option<usize>,
 }
 
@@ -31,6 +33,7 @@ impl Backend {
         }
     }
 
+    /// Runs a command on behalf of `initiator`.
     pub fn execute(
         &mut self,
         initiator: &str,
@@ -65,7 +68,7 @@ impl Backend {
         Ok(Executed { completion, wanted_bytes })
     }
 
-    /// An error means that something which was written is not on tape.
+    /// Flushes the drive's buffer. An error means that some written data did not reach the tape.
     pub fn flush(&mut self) -> io::Result<()> {
         match self {
             Self::Emulated(drive) => drive.flush_buffer().map_err(|sense| {
@@ -75,7 +78,8 @@ impl Backend {
         }
     }
 
-    /// Undoes the hold that `initiator` had on the drive and its cartridge.
+    /// Releases what `initiator` held only while connected, such as its prevention of medium
+    /// removal.
     pub fn disconnect(&mut self, initiator: &str) -> io::Result<()> {
         match self {
             Self::Emulated(drive) => drive.disconnect(initiator),
@@ -84,7 +88,7 @@ impl Backend {
         Ok(())
     }
 
-    /// Undoes every initiator's hold.
+    /// Resets the logical unit, which does as [`Backend::disconnect`] for every initiator.
     pub fn reset(&mut self, initiator: &str) -> io::Result<()> {
         let Self::Emulated(drive) = self else { return self.disconnect(initiator) };
         drive.reset_by(initiator);

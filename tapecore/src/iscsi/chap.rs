@@ -7,7 +7,7 @@ use md5::{Digest, Md5};
 
 use super::keys::Keys;
 
-/// Whom to let in.
+/// The user name and secret that an initiator must have to log in.
 pub struct Chap {
     user: String,
     secret: Vec<u8>,
@@ -24,12 +24,14 @@ impl Chap {
     }
 }
 
-/// An identifier, and then the challenge itself.
+/// A random one-byte identifier, followed by the 16 random bytes of the challenge.
 pub struct Challenge([u8; 17]);
 
 impl Challenge {
+    /// The value of `CHAP_A` that selects MD5.
     pub const MD5: &str = "5";
 
+    /// Makes a new challenge, and adds it to `reply`.
     pub fn issue(reply: &mut Keys) -> io::Result<Self> {
         let mut bytes = [0; _];
         getrandom::fill(&mut bytes).map_err(io::Error::other)?;
@@ -39,13 +41,15 @@ impl Challenge {
         Ok(Self(bytes))
     }
 
+    /// Whether `keys` have the right user name, and the MD5 of the identifier, secret and
+    /// challenge.
     pub fn accepts_response(&self, chap: &Chap, keys: &Keys) -> bool {
         let response = keys.get("CHAP_R").and_then(|text| match text.split_at_checked(2)? {
             ("0x" | "0X", digits) => hex::decode(format!("{digits:0>32}")).ok(),
             ("0b" | "0B", letters) => BASE64_STANDARD.decode(letters).ok(),
             _ => None,
         });
-        // The time that comparing takes gives nothing away: each challenge gets one answer.
+        // The comparison need not take constant time, because each challenge allows one response.
         let expected = Md5::digest([&self.0[..1], &chap.secret, &self.0[1..]].concat());
         keys.get("CHAP_N") == Some(&chap.user) && response.as_deref() == Some(&expected[..])
     }

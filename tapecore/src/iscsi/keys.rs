@@ -1,8 +1,8 @@
-//! The `key=value` text of a login, and the terms that it settles.
+//! The `key=value` text of login and text requests, and the session parameters that it negotiates.
 
 use super::pdu::{Digests, LOGIN_SEGMENT_BYTES, SEGMENT_BYTES};
 
-/// Of one request, however many PDUs carry it.
+/// The most text that one request may have, however many PDUs carry it.
 pub const MAX_TEXT_BYTES: usize = 64 << 10;
 
 const NOT_UNDERSTOOD: &str = "NotUnderstood";
@@ -11,6 +11,7 @@ const REJECT: &str = "Reject";
 /// The value of `iSCSIProtocolLevel` that stands for RFC 7143.
 const PROTOCOL_LEVEL: usize = 1;
 
+/// Keys with their values, in the order that they were sent.
 #[derive(Default)]
 pub struct Keys(pub Vec<(String, String)>);
 
@@ -25,7 +26,7 @@ impl Keys {
         self.0.iter().find(|(key, _)| key == wanted).map(|(_, value)| &**value)
     }
 
-    /// Whether `choice` is in the list that `key` has.
+    /// Whether `choice` is among the comma-separated values of `key`.
     pub fn offers(&self, key: &str, choice: &str) -> bool {
         self.get(key).is_some_and(|list| list.split(',').any(|offered| offered == choice))
     }
@@ -39,7 +40,7 @@ impl Keys {
     }
 }
 
-/// In decimal, or in hex after `0x`.
+/// Parses a number in decimal, or in hex after `0x`.
 pub fn number(text: &str) -> Option<usize> {
     match text.strip_prefix("0x").or(text.strip_prefix("0X")) {
         Some(digits) => usize::from_str_radix(digits, 16).ok(),
@@ -47,12 +48,13 @@ pub fn number(text: &str) -> Option<usize> {
     }
 }
 
+/// What the initiator and the target have agreed for a session.
 #[derive(Clone, Copy)]
 pub struct Parameters {
     pub digests: Digests,
     /// The most data that the initiator takes in one PDU.
     pub segment_bytes: usize,
-    /// The most in one sequence of them, either way.
+    /// The most data in one sequence of PDUs, in either direction.
     pub burst_bytes: usize,
 }
 
@@ -67,7 +69,7 @@ impl Default for Parameters {
 }
 
 impl Parameters {
-    /// Takes in one of the initiator's keys, and gives our answer if it needs one.
+    /// Applies one of the initiator's keys. Returns our answer, if the key needs one.
     pub fn negotiate(&mut self, key: &str, value: &str) -> Option<String> {
         let length = |max_bytes: usize| {
             number(value).filter(|&bytes| bytes >= 512).map(|bytes| bytes.min(max_bytes))
@@ -108,7 +110,8 @@ impl Parameters {
         Some(answer.unwrap_or(REJECT.into()))
     }
 
-    /// The same after login, when only the initiator's alias and the length of its PDUs may change.
+    /// As [`Parameters::negotiate`], but after login, when only the initiator's alias and the
+    /// length of its PDUs may change.
     pub fn renegotiate(&mut self, key: &str, value: &str) -> Option<String> {
         let mut changed = *self;
         let answer = changed.negotiate(key, value);

@@ -1,7 +1,14 @@
-//! From a new connection to a session: who it is, what it wants, and on what terms.
+//! The login phase, which turns a new connection into a session.
+//!
+//! A login passes through up to three stages: security, where the initiator authenticates;
+//! operational, where parameters are negotiated; and the full feature phase, which is the session
+//! itself. Each request names its stage, and may ask to transit to a later one. The target agrees
+//! once the initiator has authenticated. A normal session then takes a lease on the drive. A
+//! discovery session, which only lists targets, does not.
 
 use std::io::{self, Read};
 use std::net::TcpStream;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::chap::Challenge;
@@ -11,17 +18,25 @@ use super::session::{COMMAND_WINDOW, Session};
 use super::unit::Lease;
 use super::{Target, protocol_error};
 
-/// For the whole of a login, so that a stranger cannot keep a connection.
+/// The time allowed for a whole login, so that an unauthenticated peer cannot hold a connection.
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(15);
 const MAX_NAME_BYTES: usize = 223;
 
-/// In the flags, with the current stage in bits 2 and 3 and the next in 0 and 1.
+/// The flag that asks to go to the next stage. Bits 2 and 3 of the flags are the current stage, and
+/// bits 0 and 1 the next.
 const TRANSIT: u8 = 0x80;
 const SECURITY_STAGE: u8 = 0;
 const OPERATIONAL_STAGE: u8 = 1;
 const FULL_FEATURE_PHASE: u8 = 3;
 
-/// A status class and detail, and the words for our own log.
+/// Where the header has the initiator's identifier for the session (ISID).
+const INITIATOR_SESSION_ID: Range<usize> = 8..14;
+/// Where it has the target's (TSIH), which is zero in a request for a new session.
+const SESSION_HANDLE: Range<usize> = 14..16;
+/// Where a response has its status class and detail.
+const STATUS_OFFSET: usize = 36;
+
+/// Why a login is refused: the status class and detail for the initiator, and words for our log.
 struct Refusal([u8; 2], &'static str);
 
 const INVALID_LOGIN: Refusal = Refusal([2, 0x00], "its login is not valid");
@@ -34,6 +49,7 @@ const NO_SUCH_SESSION: Refusal = Refusal([2, 0x0a], "it wants to join a session"
 const TARGET_ERROR: Refusal = Refusal([3, 0x00], "no challenge could be made");
 const IN_USE: Refusal = Refusal([3, 0x01], "another initiator has the drive");
 
+/// How far the initiator has got with CHAP.
 enum Authentication {
     Required,
     Challenged(Challenge),
@@ -47,11 +63,12 @@ struct Login<'a> {
     first_keys: Option<Keys>,
     authentication: Authentication,
     parameters: Parameters,
-    /// Whether we have said how much we take in a PDU.
+    /// Whether we have sent our own MaxRecvDataSegmentLength.
     has_declared_segment_bytes: bool,
     lease: Option<Lease<'a>>,
 }
 
+/// Answers login requests until the session starts. A refused login is an error.
 pub fn log_in<'a>(target: &'a Target, stream: &'a TcpStream) -> io::Result<Session<'a>> {
     let authentication =
         if target.chap.is_some() { Authentication::Required } else { Authentication::Complete };
@@ -64,8 +81,8 @@ pub fn log_in<'a>(target: &'a Target, stream: &'a TcpStream) -> io::Result<Sessi
         has_declared_segment_bytes: false,
         lease: None,
     };
-    let (mut reader, mut text) =
-        (DeadlineReader(stream, Instant::now() + LOGIN_TIMEOUT), Vec::new());
+    let mut reader = DeadlineReader { stream, deadline: Instant::now() + LOGIN_TIMEOUT };
+    let mut text = Vec::new();
     stream.set_write_timeout(Some(LOGIN_TIMEOUT))?;
     for status_number in 0.. {
         let Pdu { header, data } =
@@ -76,9 +93,11 @@ pub fn log_in<'a>(target: &'a Target, stream: &'a TcpStream) -> io::Result<Sessi
             return Err(protocol_error("it does not speak iSCSI"));
         }
         let mut reply = Keys::default();
-        let outcome = match header.flags() & CONTINUE {
-            0 => login.step(&header, Keys::parse(&std::mem::take(&mut text)), &mut reply),
-            _ => Ok(header.flags() & 0x0c),
+        let outcome = if header.flags() & CONTINUE == 0 {
+            login.step(&header, Keys::parse(&std::mem::take(&mut text)), &mut reply)
+        } else {
+            // More text follows, so the response is empty and stays in the current stage.
+            Ok(header.flags() & 0x0c)
         };
         let command_number = header.get(field::COMMAND_NUMBER);
         let response = |flags| {
@@ -91,8 +110,7 @@ pub fn log_in<'a>(target: &'a Target, stream: &'a TcpStream) -> io::Result<Sessi
         };
         match outcome {
             Ok(flags) if flags & 0x03 == FULL_FEATURE_PHASE => {
-                const SESSION_HANDLE: (usize, [u8; 2]) = (14, [0, 1]);
-                let response = response(flags).with_bytes(SESSION_HANDLE.0, &SESSION_HANDLE.1);
+                let response = response(flags).with_bytes(SESSION_HANDLE.start, &[0, 1]);
                 response.send(&reply.to_bytes(), Digests::default(), stream)?;
                 let initiator = login.first_value("InitiatorName").unwrap_or_default().to_owned();
                 let Login { parameters, lease, .. } = login;
@@ -106,15 +124,20 @@ pub fn log_in<'a>(target: &'a Target, stream: &'a TcpStream) -> io::Result<Sessi
             }
             Ok(flags) => response(flags).send(&reply.to_bytes(), Digests::default(), stream)?,
             Err(Refusal(status, words)) => {
-                response(0).with_bytes(36, &status).send(&[], Digests::default(), stream)?;
+                response(0).with_bytes(STATUS_OFFSET, &status).send(
+                    &[],
+                    Digests::default(),
+                    stream,
+                )?;
                 return Err(io::Error::other(format!("refused: {words}")));
             }
         }
     }
-    unreachable!("patience runs out first")
+    unreachable!("the login times out first")
 }
 
 impl Login<'_> {
+    /// The value of `key` in the first request.
     fn first_value(&self, key: &str) -> Option<&str> {
         self.first_keys.as_ref()?.get(key)
     }
@@ -125,7 +148,8 @@ impl Login<'_> {
 
     /// Answers one request, and returns the flags of the response.
     fn step(&mut self, header: &Header, keys: Keys, reply: &mut Keys) -> Result<u8, Refusal> {
-        let (stage, next) = (header.flags() >> 2 & 0x03, header.flags() & 0x03);
+        let stage = header.flags() >> 2 & 0x03;
+        let next = header.flags() & 0x03;
         if self.first_keys.is_none() {
             self.first_keys = Some(Keys(keys.0.clone()));
             self.check_first_request(header, reply)?;
@@ -137,11 +161,12 @@ impl Login<'_> {
             _ => return Err(INVALID_LOGIN),
         }
         for (key, value) in &keys.0 {
-            self.parameters.negotiate(key, value).inspect(|answer| reply.add(key, answer));
+            if let Some(answer) = self.parameters.negotiate(key, value) {
+                reply.add(key, answer);
+            }
         }
-        if stage == OPERATIONAL_STAGE
-            && !std::mem::replace(&mut self.has_declared_segment_bytes, true)
-        {
+        if stage == OPERATIONAL_STAGE && !self.has_declared_segment_bytes {
+            self.has_declared_segment_bytes = true;
             reply.add("MaxRecvDataSegmentLength", pdu::SEGMENT_BYTES);
         }
         if header.flags() & TRANSIT == 0 || !matches!(self.authentication, Authentication::Complete)
@@ -153,15 +178,17 @@ impl Login<'_> {
         }
         if next == FULL_FEATURE_PHASE && self.wants_drive() {
             let name = self.first_value("InitiatorName").unwrap_or_default();
-            // SCSI's name for the initiator's port: its own name, and its number for the session.
-            let port = format!("{name},i,0x{}", hex::encode(&header.0[8..14]));
+            // SCSI names an initiator port by the initiator's name and its session identifier.
+            let port = format!("{name},i,0x{}", hex::encode(&header.0[INITIATOR_SESSION_ID]));
             self.lease = Some(self.target.unit.lease(port, self.stream).ok_or(IN_USE)?);
         }
         Ok(TRANSIT | stage << 2 | next)
     }
 
+    /// Checks the version, and the names of the initiator and the target.
     fn check_first_request(&self, header: &Header, reply: &mut Keys) -> Result<(), Refusal> {
-        let (min_version, session_handle) = (header.0[3], &header.0[14..16]);
+        let min_version = header.0[3];
+        let session_handle = &header.0[SESSION_HANDLE];
         let ours = |name: &str| name.eq_ignore_ascii_case(&self.target.name);
         match self.first_value("InitiatorName") {
             _ if min_version != 0 => Err(UNSUPPORTED_VERSION),
@@ -177,10 +204,14 @@ impl Login<'_> {
         }
     }
 
+    /// Takes one step of CHAP: agreeing on the method, sending a challenge, or checking the
+    /// response.
     fn authenticate(&mut self, keys: &Keys, reply: &mut Keys) -> Result<(), Refusal> {
         let Some(chap) = &self.target.chap else {
             let method = if keys.offers("AuthMethod", "None") { "None" } else { "Reject" };
-            keys.get("AuthMethod").inspect(|_| reply.add("AuthMethod", method));
+            if keys.get("AuthMethod").is_some() {
+                reply.add("AuthMethod", method);
+            }
             return Ok(());
         };
         match &self.authentication {
@@ -204,15 +235,18 @@ impl Login<'_> {
     }
 }
 
-/// A stream that must have said everything by a deadline.
-struct DeadlineReader<'a>(&'a TcpStream, Instant);
+/// Reads from a stream, and fails once a deadline has passed.
+struct DeadlineReader<'a> {
+    stream: &'a TcpStream,
+    deadline: Instant,
+}
 
 impl Read for DeadlineReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let late = || protocol_error("it took too long to log in");
-        let left = self.1.checked_duration_since(Instant::now()).ok_or_else(late)?;
-        self.0.set_read_timeout(Some(left))?;
-        self.0
+        let left = self.deadline.checked_duration_since(Instant::now()).ok_or_else(late)?;
+        self.stream.set_read_timeout(Some(left))?;
+        self.stream
             .read(buffer)
             .map_err(|error| if error.kind() == io::ErrorKind::WouldBlock { late() } else { error })
     }

@@ -1,8 +1,11 @@
-//! Any [`Device`] as an iSCSI target (RFC 7143), with one connection to a session and no recovery
-//! within one.
+//! An iSCSI target (RFC 7143) that serves any [`Device`] to other hosts.
 //!
-//! `login` takes a connection as far as a session, `session` serves that, and `unit` is the drive
-//! as its sessions hold it.
+//! A host, called the initiator, connects over TCP and exchanges protocol data units (`pdu`) with
+//! the target. In `login` it says who it is, may authenticate (`chap`), and negotiates parameters
+//! (`keys`). It then has a `session`, whose SCSI commands go to the logical `unit`. The unit passes
+//! them to the device (`backend`), unless the `position_guard` refuses a write.
+//!
+//! Each session has one connection. The error recovery level is 0, so any fault ends the session.
 
 mod backend;
 mod chap;
@@ -30,10 +33,11 @@ use unit::Unit;
 
 const MAX_CONNECTIONS: usize = 16;
 
-/// An initiator that has vanished is found out after one of these and then three.
+/// The idle time before the first TCP keepalive probe, and the time between probes. An initiator
+/// that misses three probes is disconnected.
 const KEEPALIVE: Duration = Duration::from_secs(10);
 
-/// A drive that waits for initiators.
+/// An iSCSI target whose only logical unit is a tape drive.
 pub struct Target {
     listener: TcpListener,
     name: String,
@@ -43,12 +47,13 @@ pub struct Target {
 }
 
 impl Target {
-    /// Any address but a loopback one needs CHAP.
+    /// Whether a target may listen at `address`. Any address but a loopback one needs CHAP.
     pub fn may_listen(address: SocketAddr, chap: Option<&Chap>) -> bool {
         chap.is_some() || address.ip().to_canonical().is_loopback()
     }
 
-    /// Listens at `address` under `name`, if it may.
+    /// Listens at `address` as the target called `name`. Fails unless [`Target::may_listen`] allows
+    /// it.
     pub fn bind(
         device: impl Device + 'static,
         address: SocketAddr,
@@ -68,8 +73,9 @@ impl Target {
         }))
     }
 
-    /// Refuses writes from a host that may believe the tape to be where an earlier target left it,
-    /// until that host rewinds, locates or goes to the end. For a tape that is not blank.
+    /// Protects a tape that is not blank. A host that used an earlier run of the target may believe
+    /// that the tape is still where it left it. Its writes are refused until it rewinds, locates or
+    /// goes to the end of data.
     pub fn guard_contents(&self) {
         self.unit.guard_contents();
     }
@@ -81,12 +87,13 @@ impl Target {
         self.unit.share();
     }
 
-    /// Where it listens, with the port that was chosen if that was given as 0.
+    /// The address that the target listens at. If it was bound to port 0, this has the chosen port.
     pub fn address(&self) -> io::Result<SocketAddr> {
         self.listener.local_addr()
     }
 
-    /// Takes connections until [`Target::close`]. `log` hears of each session and each refusal.
+    /// Accepts connections until [`Target::close`] is called. `log` is called when a session starts
+    /// or ends, and for each refusal or error.
     pub fn serve(self: &Arc<Self>, log: fn(SocketAddr, &str)) {
         while !self.unit.is_closed() {
             let Ok((stream, peer)) = self.listener.accept() else {
@@ -108,11 +115,11 @@ impl Target {
         }
     }
 
-    /// Ends every session, flushes the drive and lets go of it. An error means that something which
-    /// was written is not on tape.
+    /// Ends every session, flushes the drive and closes it. An error means that some written data
+    /// did not reach the tape.
     pub fn close(&self) -> io::Result<()> {
         let closed = self.unit.close();
-        // This only wakes `serve`.
+        // Wakes `serve` from its wait for a connection.
         _ = rustix::net::shutdown(&self.listener, rustix::net::Shutdown::Read);
         closed
     }
@@ -125,13 +132,18 @@ impl Target {
         sockopt::set_tcp_keepcnt(&stream, 3)?;
         let session = login::log_in(self, &stream)?;
         let holder = session.lease.as_ref().map(|_| session.initiator.escape_debug().to_string());
-        holder.iter().for_each(|holder| log(&format!("{holder} has the drive")));
+        if let Some(holder) = &holder {
+            log(&format!("{holder} has the drive"));
+        }
         let served = session::serve(self, &stream, session, log);
-        holder.iter().for_each(|holder| log(&format!("{holder} has left")));
+        if let Some(holder) = &holder {
+            log(&format!("{holder} has left"));
+        }
         served
     }
 }
 
+/// The error that drops the connection of an initiator that broke the protocol.
 fn protocol_error(what: &str) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, format!("dropped: {what}"))
 }

@@ -1,4 +1,5 @@
-//! A protocol data unit: 48 bytes of header and some data, each perhaps with a CRC-32C.
+//! A protocol data unit (PDU): a 48-byte header and a data segment. Each of the two may be followed
+//! by a digest, which is a CRC-32C.
 
 use std::io::{self, Read, Write};
 use std::ops::Range;
@@ -6,15 +7,16 @@ use std::ops::Range;
 use super::protocol_error;
 use crate::scsi;
 
-/// The most data that a PDU may bring during login, and afterwards.
+/// The most data that we accept in one PDU during login.
 pub const LOGIN_SEGMENT_BYTES: usize = 8 << 10;
+/// The most data that we accept in one PDU after login.
 pub const SEGMENT_BYTES: usize = 256 << 10;
 
-/// In the flags of most: this is the last of its sequence.
+/// A flag of most PDUs: this is the last of its sequence.
 pub const FINAL: u8 = 0x80;
-/// In those of login and text: more keys follow.
+/// A flag of login and text PDUs: more keys follow in the next.
 pub const CONTINUE: u8 = 0x40;
-/// A tag that stands for none.
+/// The reserved value of a task or transfer tag, which means that there is none.
 pub const NO_TAG: u32 = u32::MAX;
 
 /// Operation codes.
@@ -48,9 +50,10 @@ pub mod field {
     pub const DESIRED_LENGTH: usize = 44;
 }
 
-/// The unit's number, or in a login the session's identity.
+/// Where the header has the logical unit number. A login PDU has the session's identifiers there.
 pub const LUN: Range<usize> = 8..16;
 
+/// Which digests a session uses.
 #[derive(Clone, Copy, Default)]
 pub struct Digests {
     pub header: bool,
@@ -70,7 +73,7 @@ impl Header {
         self.0[0] & 0x3f
     }
 
-    /// Whether it stands outside the numbering of commands.
+    /// Whether the request is for immediate delivery, and so does not use up a command number.
     pub fn is_immediate(&self) -> bool {
         self.0[0] & 0x40 != 0
     }
@@ -92,30 +95,37 @@ impl Header {
         self
     }
 
-    /// A header from the target, about the same task.
+    /// A new header of the given `kind`, with this request's task tag.
     pub fn answer(&self, kind: u8, flags: u8) -> Self {
         Self([0; 48]).with_bytes(0, &[kind, flags]).with(field::TASK_TAG, self.get(field::TASK_TAG))
     }
 
-    /// The usual answer to a request.
+    /// A new header for the response that matches this kind of request.
     pub fn response(&self, flags: u8) -> Self {
         self.answer(self.kind() + kind::RESPONSE, flags)
     }
 
+    /// Sends this header and `data`, with padding and digests.
     pub fn send(self, data: &[u8], digests: Digests, mut stream: impl Write) -> io::Result<()> {
         let mut bytes = self.with(4, data.len() as u32).0.to_vec();
-        bytes.extend(digests.header.then(|| digest(&bytes)).into_iter().flatten());
+        if digests.header {
+            let header_digest = digest(&bytes);
+            bytes.extend(header_digest);
+        }
         let start = bytes.len();
         bytes.extend_from_slice(data);
         bytes.resize(bytes.len().next_multiple_of(4), 0);
-        let digested = digests.data && !data.is_empty();
-        bytes.extend(digested.then(|| digest(&bytes[start..])).into_iter().flatten());
+        if digests.data && !data.is_empty() {
+            let data_digest = digest(&bytes[start..]);
+            bytes.extend(data_digest);
+        }
         stream.write_all(&bytes)
     }
 }
 
 impl Pdu {
-    /// None if the connection ends before one begins.
+    /// Reads one PDU with up to `max_bytes` of data. None if the connection ends before a PDU
+    /// begins.
     pub fn receive(
         mut stream: impl Read,
         max_bytes: usize,

@@ -1,27 +1,35 @@
-//! Whether a host can know where the tape is, when the target has only just started.
+//! Refusing writes from a host that may be wrong about where the tape is.
 //!
 //! Initiators reconnect by themselves. A host that was using an earlier run of the target believes
-//! the tape to be where it left it, and it is now at the beginning, where a write erases all of it.
-//! A unit attention is not enough: Linux 6.1 carries on after one, and writes a filemark on close.
+//! that the tape is where it left it. But the tape is now at its beginning, where a write erases
+//! all of it. A UNIT ATTENTION is not enough to stop the host: Linux 6.1 carries on after one, and
+//! writes a filemark when the device is closed.
+//!
+//! So the guard watches the first command that moves the tape. If that command is relative to the
+//! current position, and the host is not new to the drive, writes are refused until the host goes
+//! to an absolute position.
 
 use crate::device::Completion;
 use crate::scsi::opcode::{self, space};
 use crate::scsi::{Code, Sense};
 
+/// What the target knows of the host's idea of the position.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum PositionGuard {
     /// Nothing has moved the tape.
     Unmoved,
-    /// The host went on as if it knew.
+    /// The host used the tape without first finding its position, so writes are refused.
     Unsafe,
+    /// The host knows the position, so writes are allowed.
     Known,
 }
 
 impl PositionGuard {
-    /// Whether the command in `block` may run. A session that `has_inquired` what the drive is comes
-    /// from a host that is new to it, and so assumes nothing.
+    /// Whether `command` may run. A session that `has_inquired` has sent INQUIRY, as a host does
+    /// when it is new to the drive, and such a host assumes nothing about the position.
     pub fn admit(&mut self, command: &[u8], has_inquired: bool) -> bool {
         let writes = match command {
+            // Writing no filemarks only flushes.
             [opcode::WRITE_FILEMARKS, _, 0, 0, 0, ..] => false,
             [operation, ..] => [
                 opcode::WRITE,
@@ -44,7 +52,7 @@ impl PositionGuard {
         !(writes && *self == Self::Unsafe)
     }
 
-    /// Takes note of how a command ended.
+    /// Allows writes again if `command` has taken the tape to an absolute position.
     pub fn observe(&mut self, command: &[u8], completion: &Completion) {
         let is_certain = match Sense::parse(&completion.sense) {
             None if completion.status != Completion::GOOD => false,

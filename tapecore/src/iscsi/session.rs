@@ -1,5 +1,12 @@
-//! A session's full feature phase. One thread runs its tasks in order; another reads the
-//! connection, so that pings are answered while the tape moves.
+//! A session's full feature phase, in which the initiator sends SCSI commands.
+//!
+//! Two threads serve a session. The reader takes PDUs from the connection, answers pings at once,
+//! and queues the other requests. The worker runs those in order, so pings are answered even while
+//! the tape moves.
+//!
+//! Requests are numbered. Each response tells the initiator which number is expected next and the
+//! highest that it may send, which bounds the queue. For a write, the worker asks for the data with
+//! Ready To Transfer (R2T) PDUs, and the reader hands it the Data-Out PDUs that come back.
 
 use std::io::{self, BufReader};
 use std::net::{Shutdown, TcpStream};
@@ -23,36 +30,37 @@ pub const COMMAND_WINDOW: u32 = 16;
 /// Twice the longest record, since one command can move many records of a fixed length.
 const MAX_TRANSFER_BYTES: usize = 32 << 20;
 
-/// For data that has been asked for to come, or for an answer to be taken.
+/// How long to wait for data that we have asked for, or for the initiator to take a response.
 const IO_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// In a command's flags.
+/// Flags of a SCSI Command PDU.
 const READS: u8 = 0x40;
 const WRITES: u8 = 0x20;
-/// In its response's.
+/// Flags of a SCSI Response PDU.
 const UNDERFLOW: u8 = 0x02;
 const OVERFLOW: u8 = 0x04;
 
-/// What a login has settled.
+/// The result of a login.
 pub struct Session<'a> {
     pub initiator: String,
     pub parameters: Parameters,
-    /// None if it is only for discovery.
+    /// None in a discovery session.
     pub lease: Option<Lease<'a>>,
     pub command_number: u32,
     pub status_number: u32,
 }
 
+/// RFC 7143 calls these StatSN, ExpCmdSN and, less one, MaxCmdSN.
 struct SequenceNumbers {
     status: u32,
     expected_command: u32,
-    /// The first command that there is no room for yet.
+    /// The first command number that is beyond the window.
     command_limit: u32,
 }
 
 struct Connection<'a> {
     stream: &'a TcpStream,
-    /// A text request can change them.
+    /// Behind a lock because a text request can change them.
     parameters: Mutex<Parameters>,
     digests: Digests,
     numbers: Mutex<SequenceNumbers>,
@@ -60,6 +68,7 @@ struct Connection<'a> {
     awaits_data_out: AtomicBool,
 }
 
+/// Serves a session until the initiator logs out or the connection ends.
 pub fn serve(
     target: &Target,
     stream: &TcpStream,
@@ -81,8 +90,8 @@ pub fn serve(
         numbers: numbers.into(),
         awaits_data_out: false.into(),
     };
-    let ((task_sender, tasks), (data_sender, data)) =
-        (sync_channel(2 * COMMAND_WINDOW as usize), sync_channel(4));
+    let (task_sender, tasks) = sync_channel(2 * COMMAND_WINDOW as usize);
+    let (data_sender, data) = sync_channel(4);
     let (worked, read) = thread::scope(|scope| {
         let reader = scope.spawn(|| connection.read(task_sender, data_sender));
         let worked =
@@ -94,12 +103,15 @@ pub fn serve(
 }
 
 impl Connection<'_> {
+    /// The reader thread. It sends Data-Out PDUs to `data`, and other requests to `tasks`.
     fn read(&self, tasks: SyncSender<Pdu>, data: SyncSender<Pdu>) -> io::Result<()> {
         let mut stream = BufReader::new(self.stream);
         while let Some(pdu) = Pdu::receive(&mut stream, pdu::SEGMENT_BYTES, self.digests)? {
             let header = pdu.header;
             if header.kind() == kind::DATA_OUT {
-                if !self.awaits_data_out.fetch_and(header.flags() & FINAL == 0, Ordering::SeqCst) {
+                let more_follows = header.flags() & FINAL == 0;
+                let was_awaited = self.awaits_data_out.fetch_and(more_follows, Ordering::SeqCst);
+                if !was_awaited {
                     return Err(protocol_error("data came that was not asked for"));
                 }
                 drop(data.send(pdu));
@@ -114,7 +126,8 @@ impl Connection<'_> {
         Ok(())
     }
 
-    /// A command that is repeated or out of its turn is ignored, so no write is done twice.
+    /// Whether a request is to be run, in which case its number is used up. A request that is
+    /// repeated or out of order is ignored, so that no write is done twice.
     fn accept_in_sequence(&self, header: &Header) -> bool {
         let mut numbers = self.numbers.lock();
         let number = header.get(field::COMMAND_NUMBER);
@@ -133,11 +146,12 @@ impl Connection<'_> {
         self.finish(header, header.response(FINAL).with(field::TRANSFER_TAG, NO_TAG), echo)
     }
 
-    /// Sends the last word on a request, which makes room for another.
+    /// Sends the final response to a request, which opens the window for one more.
     fn finish(&self, request: &Header, response: Header, data: &[u8]) -> io::Result<()> {
         let mut numbers = self.numbers.lock();
-        numbers.command_limit =
-            numbers.command_limit.wrapping_add((!request.is_immediate()).into());
+        if !request.is_immediate() {
+            numbers.command_limit = numbers.command_limit.wrapping_add(1);
+        }
         let sent = self.send_with(&numbers, response, data);
         numbers.status = numbers.status.wrapping_add(1);
         sent
@@ -159,6 +173,7 @@ impl Connection<'_> {
     }
 }
 
+/// The thread that runs a session's requests in order.
 struct Worker<'a> {
     target: &'a Target,
     connection: &'a Connection<'a>,
@@ -244,6 +259,7 @@ impl Worker<'_> {
         let execute = |data: Transfer<'_>| {
             lease.execute(&header.0[pdu::LUN], &header.0[32..], data, self.log)
         };
+        // `moved` counts the bytes of the data phase, and `data_pdus` its Data-In or R2T PDUs.
         let (executed, moved, data_pdus) = match header.flags() & (READS | WRITES) {
             _ if data.len() > expected => {
                 return Err(protocol_error("a command has more data than it says"));
@@ -273,9 +289,11 @@ impl Worker<'_> {
         Ok((response, if sense.is_empty() { sense } else { [&length[..], &sense].concat() }))
     }
 
-    /// Sends data in, and counts the PDUs.
+    /// Sends a read's data to the initiator. Returns the number of Data-In PDUs.
     fn send_data_in(&self, command: &Header, data: &[u8]) -> io::Result<u32> {
-        let (parameters, mut offset, mut count) = (*self.connection.parameters.lock(), 0, 0);
+        let parameters = *self.connection.parameters.lock();
+        let mut offset = 0;
+        let mut count = 0;
         for burst in data.chunks(parameters.burst_bytes) {
             let end = offset + burst.len();
             for segment in burst.chunks(parameters.segment_bytes) {
@@ -285,13 +303,15 @@ impl Worker<'_> {
                     .with(field::DATA_NUMBER, count)
                     .with(field::OFFSET, offset as u32);
                 self.connection.send(header, segment)?;
-                (offset, count) = (offset + segment.len(), count + 1);
+                offset += segment.len();
+                count += 1;
             }
         }
         Ok(count)
     }
 
-    /// Asks for what `data` lacks, a burst at a time, and counts the requests.
+    /// Asks for the rest of a write's data, a burst at a time, until `data` has `expected` bytes.
+    /// Returns the number of R2T PDUs.
     fn receive_data_out(
         &self,
         command: &Header,
@@ -315,9 +335,9 @@ impl Worker<'_> {
                     .data
                     .recv_timeout(IO_TIMEOUT)
                     .map_err(|_| protocol_error("a write was left unfinished"))?;
-                let in_turn = [field::TASK_TAG, field::TRANSFER_TAG]
-                    .map(|tag| header.get(tag) == request.get(tag))
-                    == [true; 2]
+                let has_same = |tag: usize| header.get(tag) == request.get(tag);
+                let in_turn = has_same(field::TASK_TAG)
+                    && has_same(field::TRANSFER_TAG)
                     && header.get(field::OFFSET) as usize == data.len();
                 data.extend(segment);
                 if !in_turn
@@ -347,7 +367,8 @@ fn residual(expected: usize, moved: usize, wanted: Option<usize>) -> (u8, u32) {
     }
 }
 
-/// Task management. Its turn comes after every earlier command's, so none is left to abort.
+/// Runs a task management function, and returns its response code. It runs only after every earlier
+/// command has finished, so there is never a task to abort.
 fn manage_tasks(lease: &Lease<'_>, function: u8) -> io::Result<u8> {
     const ABORT_TASK: u8 = 1;
     const ABORT_TASK_SET: u8 = 2;

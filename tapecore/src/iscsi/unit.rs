@@ -1,4 +1,5 @@
-//! The drive as a target's logical unit: which sessions have it, and what each is told first.
+//! The drive as a target's logical unit. It keeps track of which sessions hold the drive, and
+//! answers the commands that concern the target instead of the drive.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -14,7 +15,7 @@ use super::position_guard::PositionGuard;
 use crate::device::{Completion, Transfer};
 use crate::scsi::{self, Code, Sense, SenseKey, opcode};
 
-/// How long a newcomer waits, in case the holder is just leaving.
+/// How long a login waits for the drive, in case the session that holds it is just ending.
 const RELEASE_WAIT: Duration = Duration::from_secs(2);
 
 const RESET: Sense = Sense::new(SenseKey::UNIT_ATTENTION, Code::RESET);
@@ -24,8 +25,9 @@ pub struct Unit {
     drive: Mutex<Option<GuardedDrive>>,
     /// The connection of each session that has the drive, by the name of its initiator port.
     sessions: Mutex<BTreeMap<String, TcpStream>>,
+    /// Notified when a session ends.
     released: Condvar,
-    /// Whether there may be more than one.
+    /// Whether several sessions may hold the drive at once.
     is_shared: AtomicBool,
 }
 
@@ -38,9 +40,10 @@ struct GuardedDrive {
 pub struct Lease<'a> {
     unit: &'a Unit,
     initiator: String,
-    /// Tells the session that it cannot know where the tape is, before it writes anything.
+    /// A pending UNIT ATTENTION. It tells the initiator, before it can write anything, that the
+    /// tape's position may have changed.
     attention: Cell<Option<Sense>>,
-    /// Whether it has asked what the drive is, as a host does that is new to it.
+    /// Whether the session has sent INQUIRY, as a host does when it is new to the drive.
     has_inquired: Cell<bool>,
 }
 
@@ -64,8 +67,9 @@ impl Unit {
         self.is_shared.store(true, Ordering::SeqCst);
     }
 
-    /// None if another session is in the way. One of the same name has lost its connection, whether
-    /// or not that is known here yet, and is ended.
+    /// Gives a session the use of the drive. None if another session holds it. An existing session
+    /// of the same initiator port must have lost its connection, even if we have not noticed yet,
+    /// so it is ended first.
     pub fn lease(&self, initiator: String, stream: &TcpStream) -> Option<Lease<'_>> {
         let mut sessions = self.sessions.lock();
         if let Some(old) = sessions.get(&initiator) {
@@ -104,7 +108,7 @@ impl Unit {
 }
 
 impl Lease<'_> {
-    /// Runs the command at the start of `block`, which is padded to 16 bytes.
+    /// Runs `command`, which is padded to 16 bytes, on the logical unit whose number is `unit`.
     pub fn execute(
         &self,
         unit: &[u8],
@@ -136,6 +140,7 @@ impl Lease<'_> {
             );
             return Ok(check_condition(Sense::illegal(Code::COMMAND_SEQUENCE)));
         }
+        // The top three bits of an operation code give the length of its command.
         let length = [6, 10, 10, 16, 16, 12, 12, 12][usize::from(operation >> 5)];
         let executed = drive.backend.execute(&self.initiator, &command[..length], data)?;
         drive.position_guard.observe(command, &executed.completion);
@@ -146,7 +151,7 @@ impl Lease<'_> {
         self.with_backend(Backend::flush)
     }
 
-    /// Flushes, and undoes every session's hold on the cartridge. The tape stays where it is.
+    /// Flushes the drive, and resets it for every session. The tape stays where it is.
     pub fn reset(&self) -> io::Result<()> {
         let flushed = self.flush();
         self.with_backend(|backend| backend.reset(&self.initiator))?;
@@ -154,7 +159,7 @@ impl Lease<'_> {
         flushed
     }
 
-    /// Flushes, and undoes this session's hold.
+    /// Flushes the drive, and releases what this session held.
     pub fn end(self) -> io::Result<()> {
         let flushed = self.flush();
         self.with_backend(|backend| backend.disconnect(&self.initiator))?;
@@ -187,9 +192,9 @@ fn check_condition(sense: Sense) -> Executed {
 /// Answers with `bytes`, cut to the length in `allocation_field`.
 fn reply(bytes: &[u8], allocation_field: &[u8], data: Transfer<'_>) -> Executed {
     let wanted = bytes.len().min(scsi::number(allocation_field) as usize);
-    let room = if let Transfer::In(buffer) = data { buffer } else { &mut [] };
-    let received = wanted.min(room.len());
-    room[..received].copy_from_slice(&bytes[..received]);
+    let buffer = if let Transfer::In(buffer) = data { buffer } else { &mut [] };
+    let received = wanted.min(buffer.len());
+    buffer[..received].copy_from_slice(&bytes[..received]);
     let completion = Completion { status: Completion::GOOD, sense: Vec::new(), received };
     Executed { completion, wanted_bytes: Some(wanted) }
 }
