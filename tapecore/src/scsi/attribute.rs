@@ -1,34 +1,36 @@
-//! Attributes in cartridge memory (MAM), as READ and WRITE ATTRIBUTE carry them.
+//! Attributes in cartridge memory (MAM, medium auxiliary memory), in the form that READ ATTRIBUTE
+//! and WRITE ATTRIBUTE use. The constants are their identifiers.
 
 use std::ops::RangeInclusive;
 
 use bytes::BufMut;
 
-/// Of the partition, in MiB.
+/// The partition's remaining capacity, in MiB.
 pub const REMAINING_CAPACITY: u16 = 0x0000;
-/// Of the partition, in MiB.
+/// The partition's capacity when empty, in MiB.
 pub const MAXIMUM_CAPACITY: u16 = 0x0001;
-/// One bit each, flag 1 highest.
+/// The TapeAlert flags, one bit each, with flag 1 in the highest bit.
 pub const TAPE_ALERT_FLAGS: u16 = 0x0002;
-/// For more attributes, in bytes.
+/// The bytes of cartridge memory that are free for more attributes.
 pub const SPACE_REMAINING: u16 = 0x0004;
-/// Of the medium.
+/// The cartridge's manufacturer.
 pub const MANUFACTURER: u16 = 0x0400;
-/// Of the medium.
+/// The cartridge's serial number.
 pub const SERIAL_NUMBER: u16 = 0x0401;
-/// In metres.
+/// The tape's length, in metres.
 pub const LENGTH: u16 = 0x0402;
-/// In tenths of a millimetre.
+/// The tape's width, in tenths of a millimetre.
 pub const WIDTH: u16 = 0x0403;
-/// As in REPORT DENSITY SUPPORT.
+/// The cartridge's density code, as in REPORT DENSITY SUPPORT.
 pub const DENSITY_CODE: u16 = 0x0405;
-/// [`WORM_MEDIUM`], or 0 for an ordinary one.
+/// The kind of cartridge: [`WORM_MEDIUM`], or 0 for a rewritable one.
 pub const MEDIUM_TYPE: u16 = 0x0408;
-/// Changes whenever the tape may have.
+/// A number that the drive changes whenever the tape's contents may have changed.
 pub const VOLUME_CHANGE_REFERENCE: u16 = 0x0009;
-/// The label on the shell, 32 characters.
+/// The cartridge's barcode label, 32 characters long.
 pub const BARCODE: u16 = 0x0806;
-/// Of a partition: a volume change reference after its length, and what held while it had that value.
+/// A program's note about a partition, which is valid while the volume change reference is
+/// unchanged. It holds the length of that reference, the reference, and then the note.
 pub const VOLUME_COHERENCY: u16 = 0x080c;
 /// The Unique Cartridge Identity.
 pub const UNIQUE_CARTRIDGE_IDENTITY: u16 = 0x1000;
@@ -59,11 +61,11 @@ const HEADER_BYTES: usize = 5;
 /// One attribute.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Attribute {
-    /// Which one.
+    /// Which attribute this is, such as [`BARCODE`].
     pub identifier: u16,
     /// One of [`format`](mod@format).
     pub format: u8,
-    /// Empty, when written, removes the attribute.
+    /// The value. Writing an empty one removes the attribute.
     pub value: Vec<u8>,
 }
 
@@ -73,7 +75,7 @@ impl Attribute {
         Self { identifier, format: format::BINARY, value: value.into() }
     }
 
-    /// As a command carries it: identifier, format, length and value.
+    /// Encodes the attribute as a command carries it: identifier, format, length and value.
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
         bytes.put_u16(self.identifier);
@@ -83,7 +85,7 @@ impl Attribute {
         bytes
     }
 
-    /// The one that `bytes` start with, unless it is cut short.
+    /// Decodes the attribute at the start of `bytes`. None if it is cut short.
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
         let (header, rest) = bytes.split_first_chunk::<HEADER_BYTES>()?;
         let value = rest.get(..super::number(&header[3..]) as usize)?.to_vec();
@@ -94,7 +96,8 @@ impl Attribute {
         })
     }
 
-    /// A [`VOLUME_COHERENCY`] attribute: `fields` hold while the volume change reference is `reference`.
+    /// A [`VOLUME_COHERENCY`] attribute, whose `fields` are valid while the volume change reference
+    /// is `reference`.
     pub fn coherency(reference: &[u8], fields: &[u8]) -> Self {
         let reference = super::number(reference).to_be_bytes();
         Self::binary(VOLUME_COHERENCY, [&[reference.len() as u8], &reference[..], fields].concat())
@@ -106,25 +109,30 @@ impl Attribute {
     }
 }
 
+/// A list of attributes, after its length in four bytes.
 pub(crate) fn encode(attributes: &[Attribute]) -> Vec<u8> {
     let list: Vec<u8> = attributes.iter().flat_map(Attribute::to_bytes).collect();
     [&(list.len() as u32).to_be_bytes()[..], &list].concat()
 }
 
-/// A drive's answer, without what an adapter has padded it with.
+/// The reply to READ ATTRIBUTE, without any padding that an adapter has added.
 pub(crate) fn reply(data: &[u8]) -> &[u8] {
     let length = data.get(..4).map_or(0, super::number) as usize;
     &data[..data.len().min(length.saturating_add(4))]
 }
 
-/// Each attribute in turn, ending with None if the last is cut short.
+/// Decodes a list of attributes. If the last is cut short, its item is None.
 pub(crate) fn parse(data: &[u8]) -> impl Iterator<Item = Option<Attribute>> {
     let mut rest = data.get(4..).unwrap_or_default();
     std::iter::from_fn(move || {
-        let list = Some(std::mem::take(&mut rest)).filter(|list| !list.is_empty())?;
-        Some(
-            Attribute::from_bytes(list)
-                .inspect(|attribute| rest = &list[HEADER_BYTES + attribute.value.len()..]),
-        )
+        let list = std::mem::take(&mut rest);
+        if list.is_empty() {
+            return None;
+        }
+        let attribute = Attribute::from_bytes(list);
+        if let Some(attribute) = &attribute {
+            rest = &list[HEADER_BYTES + attribute.value.len()..];
+        }
+        Some(attribute)
     })
 }

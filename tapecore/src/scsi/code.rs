@@ -5,7 +5,7 @@
 
 use super::named::named;
 
-/// The additional sense code in the high byte, and its qualifier in the low one.
+/// The additional sense code (ASC) in the high byte, and its qualifier (ASCQ) in the low one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Code(pub u16);
 
@@ -269,7 +269,7 @@ named!(Code {
 });
 
 impl Code {
-    /// Whether the two differ only in their qualifiers.
+    /// Whether the two have the same additional sense code, whatever their qualifiers.
     pub fn is_like(self, other: Self) -> bool {
         self.0 >> 8 == other.0 >> 8
     }
@@ -305,7 +305,7 @@ impl Code {
             || self.concerns_backing_files()
     }
 
-    /// The words for a code that the table lacks, by its first byte.
+    /// A description for a code that the table lacks, chosen by its additional sense code alone.
     pub(super) fn family_words(self) -> &'static str {
         match self.0 >> 8 {
             0x40 => "a diagnostic failed",

@@ -1,10 +1,10 @@
-//! Log pages: lists of numbered counters.
+//! Log pages, which LOG SENSE reads. Each is a list of numbered counters, called parameters.
 
 use std::collections::BTreeMap;
 
 use bytes::BufMut;
 
-/// The list of pages.
+/// The list of pages that the drive supports.
 pub const SUPPORTED_PAGES: u8 = 0x00;
 /// Write error counters.
 pub const WRITE_ERRORS: u8 = 0x02;
@@ -12,19 +12,19 @@ pub const WRITE_ERRORS: u8 = 0x02;
 pub const READ_ERRORS: u8 = 0x03;
 /// What the cartridge is, and what has been done to it.
 pub const VOLUME_STATISTICS: u8 = 0x17;
-/// Ratios and totals.
+/// Compression ratios, and totals of bytes before and after compression.
 pub const DATA_COMPRESSION: u8 = 0x1b;
-/// The same, where older drives have it.
+/// The vendor-specific page where older drives have their compression figures.
 pub const VENDOR_COMPRESSION: u8 = 0x32;
-/// One flag a parameter.
+/// The TapeAlert flags, each as a parameter of its own.
 pub const TAPE_ALERT: u8 = 0x2e;
-/// Remaining and maximum capacity of the first two partitions, in MiB. Except on Travan it
-/// counts to the physical end, so some remains at early warning.
+/// The remaining and maximum capacity of the first two partitions, in MiB, or in KiB on Travan.
+/// Except on Travan it is measured to the physical end, so some remains at early warning.
 pub const TAPE_CAPACITY: u8 = 0x31;
 /// Figures that only the emulator has. Its parameters are in [`emulator`].
 pub const EMULATOR: u8 = 0x39;
 
-/// As a subpage: the list of a page's subpages, or with page 0 of every page's.
+/// The subpage code that lists a page's subpages. With page 0, it lists those of every page.
 pub const SUPPORTED_SUBPAGES: u8 = 0xff;
 
 /// Parameters of the error counter pages.
@@ -33,7 +33,7 @@ pub mod errors {
     pub const RETRIES: u16 = 0x0002;
     /// Errors that were corrected.
     pub const CORRECTED: u16 = 0x0003;
-    /// As the host has them.
+    /// Bytes read or written, counted before compression.
     pub const BYTES_PROCESSED: u16 = 0x0005;
     /// Errors that were not corrected.
     pub const UNCORRECTED: u16 = 0x0006;
@@ -41,7 +41,7 @@ pub mod errors {
 
 /// Parameters of the emulator's own page, numbered clear of any that a real drive keeps there.
 pub mod emulator {
-    /// The virtual clock.
+    /// The time on the virtual clock.
     pub const MICROSECONDS: u16 = 0xf000;
     /// Moves to somewhere other than the next data set.
     pub const LOCATES: u16 = 0xf001;
@@ -53,7 +53,7 @@ pub mod emulator {
     pub const BYTES_READ: u16 = 0xf004;
     /// The most tape that a flush can waste.
     pub const FLUSH_BYTES: u16 = 0xf005;
-    /// Rows, blocks and replicas made good.
+    /// Rows, blocks and replicas that error correction repaired.
     pub const CORRECTED: u16 = 0xf006;
     /// Data sets beyond correction.
     pub const UNCORRECTED: u16 = 0xf007;
@@ -61,24 +61,26 @@ pub mod emulator {
     pub const REWRITES: u16 = 0xf008;
     /// Bits read through a noisy channel.
     pub const CHANNEL_BITS: u16 = 0xf009;
-    /// Those that it got wrong.
+    /// Bits that the noisy channel got wrong.
     pub const RAW_BIT_ERRORS: u16 = 0xf00a;
     /// 1 if the cartridge's files are cut short, or hold data sets of another cartridge.
     pub const FILES_DAMAGED: u16 = 0xf00b;
-    /// Plus a partition's number: its bytes before early warning.
+    /// Partition 0's capacity up to early warning. For this and the parameters below, add a
+    /// partition's number to get that partition's.
     pub const MAXIMUM_BYTES: u16 = 0xf010;
-    /// Plus a partition's number: how many of those are left.
+    /// How much of that capacity is left.
     pub const REMAINING_BYTES: u16 = 0xf020;
-    /// Plus a partition's number: its records' bytes as the host sent them.
+    /// The bytes of the partition's records before compression.
     pub const HOST_BYTES: u16 = 0xf030;
-    /// Plus a partition's number: its records' bytes after compression.
+    /// The bytes of the partition's records after compression.
     pub const STORED_BYTES: u16 = 0xf040;
 }
 
 /// The control byte of a counter that the drive keeps and does not save.
 pub(crate) const COUNTER_CONTROL: u8 = 0x40;
 
-/// A page of `(parameter, value)` counters, each `width` bytes and stopping at its largest value.
+/// Encodes a page of `(parameter, value)` counters of `width` bytes each. A value that does not fit
+/// saturates.
 pub(crate) fn encode_counters(page: u8, width: usize, counters: &[(u16, u64)]) -> Vec<u8> {
     let mut body = Vec::new();
     for &(parameter, value) in counters {
@@ -93,6 +95,7 @@ pub(crate) fn encode_page(page: u8, body: &[u8]) -> Vec<u8> {
     [&[page, 0], &(body.len() as u16).to_be_bytes(), body].concat()
 }
 
+/// Decodes a page into values by parameter. A parameter that is cut short is left out.
 pub(crate) fn parse_counters(page: &[u8]) -> BTreeMap<u16, u64> {
     let mut counters = BTreeMap::new();
     let length = page.get(2..4).map_or(0, super::number) as usize;

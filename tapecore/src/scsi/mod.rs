@@ -1,4 +1,4 @@
-//! The words of SCSI that the drive and its client share.
+//! The SCSI codes and data formats that the emulated drive and the client share.
 
 pub mod attribute;
 mod code;

@@ -1,7 +1,8 @@
 //! Tables of codes with their meanings.
 
-/// Declares named constants of a newtype, and the words for each. The `unnamed` values have words
-/// only, since no code acts on them.
+/// Declares named constants of a newtype, and a `words` method that describes each value. The
+/// `unnamed` values get a description but no constant, because nothing in the program refers to
+/// them.
 macro_rules! named {
     (
         $type:ident { $($name:ident = $value:expr, $words:literal;)* }

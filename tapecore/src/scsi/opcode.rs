@@ -43,10 +43,10 @@ pub const MAINTENANCE_IN: u8 = 0xa3;
 pub const MAINTENANCE_OUT: u8 = 0xa4;
 /// StorageTek's Search Accelerator.
 pub const SEARCH: u8 = 0xc5;
-/// Ours: where on the tape a block is.
+/// The emulator's own command, which reports a block's physical place on the tape.
 pub const REPORT_PLACE: u8 = 0xc6;
 
-/// The flags in byte 5 of SEARCH, and its limit.
+/// The flags in byte 5 of SEARCH, and its longest pattern.
 pub mod search {
     pub const STOP_ON_FILEMARK: u8 = 0x10;
     pub const AT_OFFSET: u8 = 0x08;
@@ -58,9 +58,9 @@ pub mod maintenance {
     pub const REPORT_SUPPORTED_OPERATION_CODES: u8 = 0x0c;
     /// OUT generates a recommended access order, and IN receives it.
     pub const ACCESS_ORDER: u8 = 0x1d;
-    /// Byte 2 then says which command it is.
+    /// A vendor's command, which byte 2 identifies.
     pub const VENDOR_SPECIFIC: u8 = 0x1f;
-    /// That byte 2.
+    /// Byte 2 of the [`VENDOR_SPECIFIC`] command that reports each wrap's last block.
     pub const READ_END_OF_WRAP_POSITION: u8 = 0x45;
 }
 

@@ -33,7 +33,7 @@ pub struct Sense {
     pub key: SenseKey,
     /// The condition itself.
     pub code: Code,
-    /// It concerns an earlier command, which had already returned GOOD.
+    /// Whether it concerns an earlier command, which had already returned GOOD.
     pub deferred: bool,
     /// A filemark was met.
     pub filemark: bool,
@@ -41,7 +41,8 @@ pub struct Sense {
     pub end_of_medium: bool,
     /// The record was not of the length asked for.
     pub incorrect_length: bool,
-    /// What was asked for, less what was done.
+    /// The bytes, blocks or filemarks that were asked for, minus those that were done. It is
+    /// negative for a record that is longer than was asked for.
     pub residue: Option<i32>,
 }
 
@@ -78,7 +79,7 @@ impl Sense {
         Self { residue: i32::try_from(residue).ok(), ..self }
     }
 
-    /// The fixed format.
+    /// Encodes the sense in the fixed format.
     pub fn to_bytes(self) -> Vec<u8> {
         let mut bytes = vec![0; 18];
         bytes[0] = u8::from(self.residue.is_some()) << 7 | 0x70 | u8::from(self.deferred);
@@ -92,7 +93,7 @@ impl Sense {
         bytes
     }
 
-    /// Reads the fixed or the descriptor format.
+    /// Decodes sense data in the fixed or the descriptor format. None if it is in neither.
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         Self::parse_fixed(bytes).or_else(|| Self::parse_descriptors(bytes))
     }
@@ -102,8 +103,8 @@ impl Sense {
         const STREAM_COMMANDS: u8 = 0x04;
         let (header, rest) =
             bytes.split_first_chunk::<8>().filter(|(header, _)| header[0] & 0x7e == 0x72)?;
-        let (key, code) =
-            (SenseKey(header[1] & 0x0f), Code(u16::from_be_bytes([header[2], header[3]])));
+        let key = SenseKey(header[1] & 0x0f);
+        let code = Code(u16::from_be_bytes([header[2], header[3]]));
         let mut sense = Self { deferred: header[0] & 0x01 != 0, ..Self::new(key, code) };
         let mut rest = &rest[..rest.len().min(header[7].into())];
         while let [kind, length, after @ ..] = rest
@@ -114,8 +115,9 @@ impl Sense {
                     sense.residue = Some(super::number(information) as i32)
                 }
                 (STREAM_COMMANDS, [_, flags]) => {
-                    [sense.filemark, sense.end_of_medium, sense.incorrect_length] =
-                        [0x80, 0x40, 0x20].map(|bit| flags & bit != 0);
+                    sense.filemark = flags & 0x80 != 0;
+                    sense.end_of_medium = flags & 0x40 != 0;
+                    sense.incorrect_length = flags & 0x20 != 0;
                 }
                 _ => {}
             }
