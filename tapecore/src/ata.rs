@@ -1,7 +1,10 @@
-//! The STT20000A's ATA registers and commands, as an adapter over any [`Device`].
+//! The ATA registers and commands of the Seagate STT20000A, as an adapter over any [`Device`].
 //!
-//! Time is virtual, so BSY is never seen. A command that the drive would finish after releasing
-//! the bus shows DSC clear for one read of the status register.
+//! The STT20000A is an ATAPI drive: the host sends each SCSI command as a 12-byte packet, and reads
+//! the result from the status and error registers.
+//!
+//! Time is virtual, so the BSY (busy) bit is never seen. If the real drive would finish a command
+//! after releasing the bus, the DSC bit is clear for one read of the status register.
 
 use std::io;
 
@@ -10,9 +13,9 @@ use crate::scsi::{Code, Sense, SenseKey, mode, opcode};
 
 /// Bits of the status register.
 pub mod status {
-    /// DRDY: DSC is valid.
+    /// DRDY (drive ready): the DSC bit is valid.
     pub const READY: u8 = 0x40;
-    /// DSC: the drive is ready for another command.
+    /// DSC (drive seek complete): the drive is ready for another command.
     pub const SEEK_COMPLETE: u8 = 0x10;
     /// The error register says what went wrong.
     pub const CHECK: u8 = 0x01;
@@ -20,11 +23,11 @@ pub mod status {
 
 /// Bits of the error register, whose high half is the sense key.
 pub mod error {
-    /// ABRT.
+    /// ABRT: the command was aborted.
     pub const ABORTED: u8 = 0x04;
-    /// EOM.
+    /// EOM: the end of the medium was reached.
     pub const END_OF_MEDIA: u8 = 0x02;
-    /// ILI.
+    /// ILI: a block had an illegal length.
     pub const ILLEGAL_LENGTH: u8 = 0x01;
 }
 
@@ -44,19 +47,19 @@ pub mod command {
 /// The registers that both host and drive write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Registers {
-    /// Also the interrupt reason.
+    /// The sector count, which in ATAPI is also the interrupt reason.
     pub sector_count: u8,
     /// Reserved in ATAPI.
     pub sector_number: u8,
-    /// Also the low half of the byte count.
+    /// The low byte of the cylinder, which in ATAPI is that of the byte count.
     pub cylinder_low: u8,
-    /// Also its high half.
+    /// The high byte of the cylinder, which in ATAPI is that of the byte count.
     pub cylinder_high: u8,
     /// Selects the drive.
     pub drive_head: u8,
 }
 
-/// What tells a host that this is a packet device.
+/// The register values after a reset, which tell a host that this is a packet device.
 const SIGNATURE: Registers = Registers {
     sector_count: 1,
     sector_number: 1,
@@ -92,7 +95,7 @@ pub struct Ata<D> {
     standby: bool,
     /// The selected single-word and multi-word DMA modes.
     dma_modes: [u8; 2],
-    /// How many commands a reset has ended, until the host asks about it.
+    /// How many commands have failed with the UNIT ATTENTION of a reset. None once that is cleared.
     reset_failures: Option<u8>,
 }
 
@@ -124,18 +127,22 @@ impl<D: Device> Ata<D> {
         self.error
     }
 
-    /// The SRST bit, which leaves the tape where it is.
+    /// Resets the drive as the SRST bit does. The tape stays where it is.
     pub fn software_reset(&mut self) {
-        (self.registers, self.status, self.error, self.standby) =
-            (SIGNATURE, 0, DIAGNOSTICS_PASSED, false);
+        self.registers = SIGNATURE;
+        self.status = 0;
+        self.error = DIAGNOSTICS_PASSED;
+        self.standby = false;
     }
 
-    /// The RESET- line. The position, speed and error counters are lost, and the tape is loaded again.
+    /// Resets the drive as the RESET- line does. The position, speed and error counters are lost,
+    /// and the tape is loaded again.
     pub fn hardware_reset(&mut self) -> io::Result<()> {
         const RESET_COUNTERS: [u8; 3] = [opcode::LOG_SELECT, 0x02, 0x40];
         const LOAD: [u8; 5] = [opcode::LOAD_UNLOAD, 0, 0, 0, 0x01];
         self.software_reset();
-        (self.dma_modes, self.reset_failures) = ([2, 2], Some(0));
+        self.dma_modes = [2, 2];
+        self.reset_failures = Some(0);
         for start in
             [&[opcode::REQUEST_SENSE][..], &RESET_COUNTERS, &LOAD, &[opcode::REQUEST_SENSE]]
         {
@@ -156,7 +163,8 @@ impl<D: Device> Ata<D> {
                 let drive_head = self.registers.drive_head;
                 self.hardware_reset()?;
                 if code == command::SOFT_RESET {
-                    (self.status, self.registers.drive_head) = (status::SEEK_COMPLETE, drive_head);
+                    self.status = status::SEEK_COMPLETE;
+                    self.registers.drive_head = drive_head;
                 }
                 return Ok(data);
             }
@@ -168,16 +176,19 @@ impl<D: Device> Ata<D> {
             }
             command::SET_FEATURES if self.set_feature(features) => {}
             _ => {
-                (self.status, self.error) = (status::READY | status::CHECK, error::ABORTED);
-                (self.registers.cylinder_low, self.registers.cylinder_high) =
-                    (SIGNATURE.cylinder_low, SIGNATURE.cylinder_high);
+                self.status = status::READY | status::CHECK;
+                self.error = error::ABORTED;
+                self.registers.cylinder_low = SIGNATURE.cylinder_low;
+                self.registers.cylinder_high = SIGNATURE.cylinder_high;
                 return Ok(data);
             }
         }
-        (self.status, self.error) = (IDLE, 0);
+        self.status = IDLE;
+        self.error = 0;
         Ok(data)
     }
 
+    /// Runs SET FEATURES. Returns false if the drive does not support the feature or its value.
     fn set_feature(&mut self, feature: u8) -> bool {
         const TRANSFER_MODE: u8 = 0x03;
         const KEEP_OR_REVERT_TO_DEFAULTS: [u8; 2] = [0x66, 0xcc];
@@ -193,30 +204,34 @@ impl<D: Device> Ata<D> {
 
     /// The PACKET command. Returns how many bytes came in; the registers say how it ended.
     pub fn packet(&mut self, packet: &[u8; 12], data: Transfer<'_>) -> io::Result<usize> {
-        let (operation, was_busy) = (packet[0], self.status == status::READY);
-        // As any check does, a reset ends one command, and unheard aborts one more.
-        self.reset_failures.take_if(|failures| {
-            *failures == 2 && !matches!(operation, opcode::INQUIRY | opcode::REQUEST_SENSE)
-        });
+        let operation = packet[0];
+        let was_busy = self.status == status::READY;
+        let is_query = matches!(operation, opcode::INQUIRY | opcode::REQUEST_SENSE);
+        // A reset fails one command with CHECK, and one more if the host does not request the sense.
+        // After that the drive runs commands again.
+        if self.reset_failures == Some(2) && !is_query {
+            self.reset_failures = None;
+        }
         let completion = match self.reset_failures {
             Some(failures) if operation != opcode::INQUIRY => {
                 self.report_reset(failures, packet, data)
             }
             _ => self.device.execute(packet, data)?,
         };
-        (self.standby, self.registers.sector_count) = (false, COMPLETED);
+        self.standby = false;
+        self.registers.sector_count = COMPLETED;
         (self.status, self.error) = match Sense::parse(&completion.sense) {
             Some(sense) => (IDLE | status::CHECK, error_register(sense)),
             None if IMMEDIATE.contains(&operation) => (status::READY, 0),
-            // These two are answered without waiting for the command before.
-            None if was_busy && matches!(operation, opcode::INQUIRY | opcode::REQUEST_SENSE) => {
-                (status::READY, 0)
-            }
+            // A query is answered without waiting for the previous command to finish.
+            None if was_busy && is_query => (status::READY, 0),
             None => (IDLE, 0),
         };
         Ok(completion.received)
     }
 
+    /// Answers a command while a reset is pending. REQUEST SENSE returns the UNIT ATTENTION and
+    /// clears it, and any other command fails with it.
     fn report_reset(&mut self, failures: u8, packet: &[u8; 12], data: Transfer<'_>) -> Completion {
         let is_request_sense = packet[0] == opcode::REQUEST_SENSE;
         let failures = failures + u8::from(!is_request_sense);
@@ -233,7 +248,7 @@ impl<D: Device> Ata<D> {
         Completion { status: Completion::GOOD, sense: Vec::new(), received: sense.len() }
     }
 
-    /// The 256 words of the manual's table, low byte first.
+    /// The reply to IDENTIFY PACKET DEVICE: the 256 words of the manual's table, low byte first.
     fn identify(&mut self) -> io::Result<Vec<u8>> {
         let mut inquiry = [b' '; 36];
         self.device
@@ -248,10 +263,11 @@ impl<D: Device> Ata<D> {
             (51, 0x0200),
             (52, 0x0200),
             (53, 0x0002),
+            (62, single_word),
+            (63, multi_word),
+            (64, 0x0003),
         ];
-        for (index, value) in
-            values.into_iter().chain([(62, single_word), (63, multi_word), (64, 0x0003)])
-        {
+        for (index, value) in values {
             words[index] = value;
         }
         words[65..69].fill(0x0078);
@@ -260,17 +276,21 @@ impl<D: Device> Ata<D> {
         {
             let mut characters = text.iter().copied();
             words[field].fill_with(|| {
-                u16::from_be_bytes([(); 2].map(|()| characters.next().unwrap_or(b' ')))
+                let high = characters.next().unwrap_or(b' ');
+                let low = characters.next().unwrap_or(b' ');
+                u16::from_be_bytes([high, low])
             });
         }
         Ok(words.iter().flat_map(|word| word.to_le_bytes()).collect())
     }
 }
 
+/// A packet that begins with `start`, and is padded with zeros.
 fn packet_from(start: &[u8]) -> [u8; 12] {
     std::array::from_fn(|index| start.get(index).copied().unwrap_or(0))
 }
 
+/// The value of the error register that reports `sense`.
 fn error_register(sense: Sense) -> u8 {
     let aborted = sense.deferred || sense.key == SenseKey::ILLEGAL_REQUEST;
     let flags = [

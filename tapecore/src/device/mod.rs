@@ -1,4 +1,4 @@
-//! The one door to a tape.
+//! [`Device`], the interface through which every SCSI command reaches a drive, emulated or real.
 
 mod trace;
 
@@ -9,13 +9,13 @@ pub(crate) use trace::{CommandTrace, execute_traced};
 use crate::cartridge::BackingDisk;
 use crate::scsi::{Code, Sense, SenseKey, opcode};
 
-/// The data phase of a command. The buffers are the caller's, so the door costs no copy.
+/// The data phase of a command. The buffers are borrowed from the caller, so nothing is copied.
 pub enum Transfer<'a> {
     /// The command moves no data.
     None,
-    /// From the drive.
+    /// A buffer for data from the drive.
     In(&'a mut [u8]),
-    /// To the drive.
+    /// Data for the drive.
     Out(&'a [u8]),
 }
 
@@ -33,7 +33,7 @@ pub struct Completion {
 impl Completion {
     /// The command succeeded.
     pub const GOOD: u8 = 0x00;
-    /// The sense data has something to say, which need not be an error.
+    /// The command returned sense data, which need not report an error.
     pub const CHECK_CONDITION: u8 = 0x02;
     /// The drive cannot take a command now.
     pub const BUSY: u8 = 0x08;
@@ -43,8 +43,9 @@ impl Completion {
 
 /// Anything that executes SCSI commands as a tape drive.
 pub trait Device: Send {
-    /// Runs one command block. An error means that the drive could not be reached; whatever the
-    /// drive itself reports is a [`Completion`].
+    /// Runs one command, given as its command descriptor block (CDB). An error means that the drive
+    /// could not be reached. Whatever the drive itself reports, failure included, is a
+    /// [`Completion`].
     fn execute(&mut self, command: &[u8], data: Transfer<'_>) -> io::Result<Completion>;
 
     /// The most data that one command can move on its way to the drive.
@@ -57,7 +58,8 @@ pub trait Device: Send {
         None
     }
 
-    /// Flushes whatever raw commands have left in the drive's buffer, in whatever state they left it.
+    /// Flushes the drive's buffer after raw commands, even if they left sense pending. An error
+    /// means that the drive could not be reached, or that some written data did not reach the tape.
     fn settle(&mut self) -> io::Result<()> {
         const REQUEST_SENSE: [u8; 6] = [opcode::REQUEST_SENSE, 0, 0, 0, 0, 0];
         const FLUSH: [u8; 6] = [opcode::WRITE_FILEMARKS, 0, 0, 0, 0, 0];
