@@ -207,8 +207,8 @@ impl<D: Device> Ata<D> {
         let operation = packet[0];
         let was_busy = self.status == status::READY;
         let is_query = matches!(operation, opcode::INQUIRY | opcode::REQUEST_SENSE);
-        // A reset fails one command with CHECK, and one more if the host does not request the sense.
-        // After that the drive runs commands again.
+        // A reset fails one command with CHECK, and one more if the host does not request the
+        // sense. After that the drive runs commands again.
         if self.reset_failures == Some(2) && !is_query {
             self.reset_failures = None;
         }

@@ -73,7 +73,7 @@ pub struct Tape {
     fatal_attention: Option<Sense>,
     /// See [`Tape::has_unmarked_end`].
     unmarked_end: Option<Position>,
-    /// Where the tape was when the drive first gave early warning, for each partition that has had it.
+    /// Where the drive first gave early warning, for each partition that has had one.
     early_warnings: Vec<Position>,
     /// Whether we have disabled the eject button, and so must enable it when dropped.
     removal_prevented: bool,

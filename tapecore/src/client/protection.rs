@@ -105,7 +105,8 @@ impl Tape {
             Some(page) => Protection::from_page(&page).ok_or(TapeError::UnknownProtection)?,
             None => Protection::OFF,
         };
-        debug!(writes = ?self.protection.writes, reads = ?self.protection.reads, "the drive's logical block protection");
+        let Protection { writes, reads } = self.protection;
+        debug!(?writes, ?reads, "read the drive's logical block protection");
         Ok(())
     }
 

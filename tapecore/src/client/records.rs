@@ -155,7 +155,8 @@ impl Tape {
             ) => (residue, received),
             (Some(sense), _) => return stop_reason(ACTION, sense).map(ReadOutcome::Found),
         };
-        // The residue is the buffer's length minus the record's, so a negative one means too long.
+        // The residue is the buffer's length minus the record's, so it is negative if that is too
+        // long.
         let Ok(residue) = usize::try_from(residue) else { return Ok(ReadOutcome::TooLong) };
         let length = record.len().saturating_sub(residue);
         record.truncate(length);
@@ -163,9 +164,10 @@ impl Tape {
             // The copy is no larger than the record, so the mostly unused buffer is freed.
             record = record.clone();
         }
-        // Some paths to a drive, such as QEMU's, silently drop the data of a short record. Unless the
-        // count of bytes received confirms that the data came, the record is read again at its own
-        // length. A count of the whole buffer confirms nothing, and an adapter may pad to four bytes.
+        // Some paths to a drive, such as QEMU's, silently drop the data of a short record. Unless
+        // the count of bytes received confirms that the data came, the record is read again at its
+        // own length. A count of the whole buffer confirms nothing, and an adapter may pad to a
+        // multiple of four bytes.
         let is_confirmed = (length..=length.next_multiple_of(4)).contains(&received)
             && received != length + residue;
         if !is_confirmed {

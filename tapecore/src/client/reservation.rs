@@ -74,7 +74,7 @@ impl Tape {
         self.unregister().and(released)
     }
 
-    /// Turns a reservation conflict into an error that names the holder, if the drive says who it is.
+    /// Turns a reservation conflict into an error that names the holder, if the drive reports one.
     pub(super) fn identify_holder(&mut self, error: TapeError) -> TapeError {
         if !error.is_conflict() {
             return error;

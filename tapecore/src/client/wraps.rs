@@ -97,8 +97,8 @@ impl WrapMap {
 }
 
 impl Tape {
-    /// Asks where each wrap ends, with READ END OF WRAP POSITION. The tape does not move. None if the
-    /// drive cannot say, or less than a wrap is recorded.
+    /// Asks where each wrap ends, with READ END OF WRAP POSITION. The tape does not move. None if
+    /// the drive cannot say, or less than a wrap is recorded.
     pub fn wrap_map(&mut self) -> Result<Option<WrapMap>, TapeError> {
         const ALL_WRAPS: u8 = 0x02;
         const MAX_WRAPS: usize = 2048;

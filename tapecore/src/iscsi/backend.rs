@@ -78,8 +78,7 @@ impl Backend {
         }
     }
 
-    /// Releases what `initiator` held only while connected, such as its prevention of medium
-    /// removal.
+    /// Releases what `initiator` held only while connected, such as its lock on the eject button.
     pub fn disconnect(&mut self, initiator: &str) -> io::Result<()> {
         match self {
             Self::Emulated(drive) => drive.disconnect(initiator),

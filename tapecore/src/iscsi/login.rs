@@ -124,11 +124,8 @@ pub fn log_in<'a>(target: &'a Target, stream: &'a TcpStream) -> io::Result<Sessi
             }
             Ok(flags) => response(flags).send(&reply.to_bytes(), Digests::default(), stream)?,
             Err(Refusal(status, words)) => {
-                response(0).with_bytes(STATUS_OFFSET, &status).send(
-                    &[],
-                    Digests::default(),
-                    stream,
-                )?;
+                let refusal = response(0).with_bytes(STATUS_OFFSET, &status);
+                refusal.send(&[], Digests::default(), stream)?;
                 return Err(io::Error::other(format!("refused: {words}")));
             }
         }

@@ -80,9 +80,9 @@ impl Target {
         self.unit.guard_contents();
     }
 
-    /// Lets several sessions have the drive at once, where otherwise a second login is refused. Only
-    /// a reservation then keeps one host from moving the tape under another. Reservations tell
-    /// hosts apart only if the device is a [`Drive`](crate::Drive).
+    /// Lets several sessions use the drive at once. Without this, a second login is refused. With
+    /// it, only a reservation keeps one host from moving the tape under another, and reservations
+    /// tell hosts apart only if the device is a [`Drive`](crate::Drive).
     pub fn share(&self) {
         self.unit.share();
     }

@@ -52,7 +52,12 @@ impl SgDevice {
         }
         let mut device = Self { nodes, max_transfer_bytes: bytes.max(0) as usize };
         device.max_transfer_bytes = device.find_transfer_limit();
-        debug!(path = %path.display(), uses_sg_node = device.nodes.generic.is_some(), max_transfer_bytes = device.max_transfer_bytes, "opened the drive");
+        debug!(
+            path = %path.display(),
+            uses_sg_node = device.nodes.generic.is_some(),
+            max_transfer_bytes = device.max_transfer_bytes,
+            "opened the drive"
+        );
         Ok(device)
     }
 
@@ -140,8 +145,8 @@ impl Device for SgDevice {
 fn submit_and_wait(file: &File, header: &mut Header<'_>) -> io::Result<()> {
     let descriptor = file.as_raw_fd();
     let address = std::ptr::from_mut(header).cast();
-    // SAFETY: the header has the kernel's layout and borrows all that it points to, which the kernel
-    // touches only during these two calls.
+    // SAFETY: the header has the kernel's layout and borrows all that it points to, which the
+    // kernel touches only during these two calls.
     check_result(unsafe { libc::write(descriptor, address, size_of::<Header<'_>>()) })?;
     loop {
         // SAFETY: as above.
