@@ -1,8 +1,13 @@
-//! Recommended access order: the drive sorts a list of reads so that it moves the tape least.
+//! Recommended access order (RAO): the drive sorts a list of reads so that it moves the tape least.
+//!
+//! The host sends a list of segments with GENERATE RECOMMENDED ACCESS ORDER, and gets it back
+//! sorted with RECEIVE RECOMMENDED ACCESS ORDER. We name each segment by its index, so the names in
+//! the sorted list are the order.
 
 use std::ops::Range;
 
 use bytes::BufMut;
+use tracing::debug;
 
 use super::{Block, Partition, Tape, TapeError};
 use crate::device::Transfer;
@@ -12,8 +17,9 @@ use crate::scsi::opcode::{MAINTENANCE_IN, MAINTENANCE_OUT};
 
 const ACTION: &str = "asking for the best order of reading";
 
-/// A flag of the command that receives, and the process that the one that generates is asked for.
+/// A flag of RECEIVE: return the drive's limits instead of a list.
 const LIMITS: u8 = 0x80;
+/// The process that GENERATE is asked for: reorder the list.
 const REORDER: u8 = 2;
 
 const HEADER_BYTES: usize = 8;
@@ -21,23 +27,25 @@ const DESCRIPTOR_BYTES: usize = 32;
 /// Where a descriptor has the name that the host gave it.
 const NAME: Range<usize> = 5..15;
 
-/// Blocks that are read in one go.
+/// A range of blocks that is read without a locate.
 pub type Segment = (Partition, Range<Block>);
 
 impl Tape {
-    /// The order in which the drive would read `segments` from where it is, as their indexes. The
-    /// tape does not move. None if the drive cannot say.
+    /// The indexes of `segments`, in the order that the drive recommends for reading them from its
+    /// current position. The tape does not move. None if the drive gives no recommendation.
     ///
-    /// A drive sorts only so many at once, so a longer list is sorted in batches, as they come.
+    /// A drive sorts a limited number of segments at once, so a longer list is cut into consecutive
+    /// batches, and each is sorted alone.
     pub fn recommended_order(
         &mut self,
         segments: &[Segment],
     ) -> Result<Option<Vec<usize>>, TapeError> {
         let command = receive_command(LIMITS, 4);
-        let Some(limits) = self.fetch_advice(ACTION, &command, 4)? else { return Ok(None) };
-        let carried = self.transfer_bytes.saturating_sub(HEADER_BYTES) / DESCRIPTOR_BYTES;
-        let batch_size = carried.min(limits.get(..2).map_or(0, scsi::number) as usize);
+        let Some(limits) = self.fetch_hint(ACTION, &command, 4)? else { return Ok(None) };
+        let per_transfer = self.max_transfer_bytes.saturating_sub(HEADER_BYTES) / DESCRIPTOR_BYTES;
+        let batch_size = per_transfer.min(limits.get(..2).map_or(0, scsi::number) as usize);
         if batch_size < 2 {
+            debug!(batch_size, "the drive sorts too few segments to recommend an access order");
             return Ok(None);
         }
         let mut order = Vec::with_capacity(segments.len());
@@ -46,6 +54,7 @@ impl Tape {
             let Some(sorted) = self.sort_batch(batch)? else { return Ok(None) };
             order.extend(sorted.into_iter().map(|index| first + index));
         }
+        debug!(segments = segments.len(), batch_size, "the drive recommended an access order");
         Ok(Some(order))
     }
 
@@ -54,29 +63,38 @@ impl Tape {
         let mut generate = vec![MAINTENANCE_OUT, ACCESS_ORDER, REORDER, 0, 0, 0];
         generate.put_u32(list.len() as u32);
         generate.put_u16(0);
-        match self.run(ACTION, &generate, Transfer::Out(&list)) {
-            Err(error) if self.is_survivable(&error) => return Ok(None),
+        match self.execute_checked(ACTION, &generate, Transfer::Out(&list)) {
+            Err(error) if self.can_ignore(&error) => {
+                debug!(%error, "the drive did not generate an access order");
+                return Ok(None);
+            }
             result => result?,
         };
-        let reply = self.fetch_advice(ACTION, &receive_command(0, list.len()), list.len())?;
-        Ok(reply.and_then(|reply| decode(&reply, batch.len())))
+        let reply = self.fetch_hint(ACTION, &receive_command(0, list.len()), list.len())?;
+        let Some(reply) = reply else { return Ok(None) };
+        let order = decode(&reply, batch.len());
+        if order.is_none() {
+            debug!("ignoring an access order that does not name each segment once");
+        }
+        Ok(order)
     }
 }
 
-fn receive_command(flags: u8, room: usize) -> Vec<u8> {
+fn receive_command(flags: u8, buffer_bytes: usize) -> Vec<u8> {
     let mut command = vec![MAINTENANCE_IN, flags | ACCESS_ORDER, 0, 0, 0, 0];
-    command.put_u32(room as u32);
+    command.put_u32(buffer_bytes as u32);
     command.put_u16(0);
     command
 }
 
-/// Each segment is named by its index.
+/// The parameter list for GENERATE, in which each segment is named by its index.
 fn encode(batch: &[Segment]) -> Vec<u8> {
     let mut list = vec![0; 4];
     list.put_u32((batch.len() * DESCRIPTOR_BYTES) as u32);
     for (index, (partition, blocks)) in batch.iter().enumerate() {
         let last = blocks.end.0.saturating_sub(1).max(blocks.start.0);
-        // A drive takes a single block at the head of the list for the place to start from.
+        // If the first segment is a single block, a drive takes it for the starting position and
+        // does not sort it. So that segment is given at least two blocks.
         let last = if index == 0 { last.max(blocks.start.0 + 1) } else { last };
         list.put_u16(DESCRIPTOR_BYTES as u16 - 2);
         list.put_bytes(0, 3);
@@ -88,7 +106,7 @@ fn encode(batch: &[Segment]) -> Vec<u8> {
     list
 }
 
-/// None unless the reply names each of the `count` segments exactly once.
+/// The indexes in a sorted list. None unless it names each of the `count` segments exactly once.
 fn decode(reply: &[u8], count: usize) -> Option<Vec<usize>> {
     let descriptors = reply.get(HEADER_BYTES..)?.chunks_exact(DESCRIPTOR_BYTES);
     let order: Vec<usize> = descriptors

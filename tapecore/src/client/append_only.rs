@@ -1,9 +1,12 @@
-//! Append-only mode, in which a drive overwrites nothing unless it is told to just before.
+//! Append-only mode, in which a drive refuses to overwrite unless ALLOW OVERWRITE comes just
+//! before.
 //!
-//! The reference LTFS turns it on and may leave it so. IBM's drives turn it off only while they are
-//! empty, so it is left as it is, and each deliberate overwrite is announced with ALLOW OVERWRITE.
+//! The reference LTFS turns the mode on and may leave it on. IBM's drives can turn it off only
+//! while no cartridge is loaded. So the client leaves the mode as it is, and sends ALLOW OVERWRITE
+//! before each deliberate overwrite.
 
 use bytes::BufMut;
+use tracing::debug;
 
 use super::{Tape, TapeError};
 use crate::device::Transfer;
@@ -19,7 +22,7 @@ const BY_FORMAT: u8 = 2;
 pub struct WriteModes {
     /// Whether the drive is in append-only mode.
     pub append_only: bool,
-    /// How far ahead of early warning the programmable one comes. Zero if it is off.
+    /// How far before the standard early warning the programmable one comes. Zero if it is off.
     pub programmable_warning_bytes: u64,
 }
 
@@ -39,6 +42,11 @@ impl Tape {
                 append_only: page[5] & WRITE_MODE == mode::APPEND_ONLY,
                 programmable_warning_bytes: scsi::number(&page[6..8]) * MEGABYTE,
             };
+            debug!(
+                append_only = self.write_modes.append_only,
+                programmable_warning_bytes = self.write_modes.programmable_warning_bytes,
+                "read the drive's write modes"
+            );
         }
         Ok(())
     }
@@ -49,20 +57,34 @@ impl Tape {
             return Ok(());
         }
         let here = self.position()?;
-        self.send_allowance(AT_POSITION, here.partition.0, here.block.0)
+        self.send_allow_overwrite(AT_POSITION, here.partition.0, here.block.0)
     }
 
     /// Lets FORMAT MEDIUM run next.
     pub(super) fn allow_format(&mut self) -> Result<(), TapeError> {
-        if self.write_modes.append_only { self.send_allowance(BY_FORMAT, 0, 0) } else { Ok(()) }
+        if self.write_modes.append_only {
+            self.send_allow_overwrite(BY_FORMAT, 0, 0)
+        } else {
+            Ok(())
+        }
     }
 
-    fn send_allowance(&mut self, kind: u8, partition: u8, block: u64) -> Result<(), TapeError> {
+    fn send_allow_overwrite(
+        &mut self,
+        kind: u8,
+        partition: u8,
+        block: u64,
+    ) -> Result<(), TapeError> {
         let mut command = vec![opcode::ALLOW_OVERWRITE, 0, kind, partition];
         command.put_u64(block);
         command.put_u32(0);
-        match self.run("allowing an overwrite in append-only mode", &command, Transfer::None) {
-            // An append needs no allowance, and any other write says why it is refused.
+        match self.execute_checked(
+            "allowing an overwrite in append-only mode",
+            &command,
+            Transfer::None,
+        ) {
+            // An append succeeds without this command. If the write is an overwrite, it fails with
+            // sense that says why.
             Err(error) if error.has_key(SenseKey::ILLEGAL_REQUEST) => Ok(()),
             result => result.map(drop),
         }

@@ -1,13 +1,16 @@
 //! The cartridge in a drive, the drive's settings for it, and erasing it.
 
-use super::modes::SENSING;
-use super::{Block, Found, Maker, Partition, Tape, TapeError, Wait};
+use tracing::{debug, info};
+
+use super::modes::MODE_SENSE_ACTION;
+use super::{Block, Found, Partition, Tape, TapeError, Vendor, Wait};
 use crate::cartridge::CartridgeType;
 use crate::device::Transfer;
 use crate::media::Media;
 use crate::scsi::{SenseKey, attribute, mode, opcode};
 
-/// The types of FORMAT MEDIUM. The default one also calibrates an LTO-9 cartridge again, for hours.
+/// Values of the format field of FORMAT MEDIUM. The default format also recalibrates an LTO-9
+/// cartridge, which can take hours.
 const DEFAULT_FORMAT: u8 = 0;
 const PARTITION_FORMAT: u8 = 1;
 
@@ -23,8 +26,8 @@ pub struct Medium {
     pub cartridge_type: CartridgeType,
     /// Whether the drive will refuse every write.
     pub write_protected: bool,
-    /// Whether it is laid out as Travan is: data in partition 0, a small directory in partition 1,
-    /// and writing only from either end of each.
+    /// Whether it has Travan's layout: data in partition 0, and a small directory in partition 1.
+    /// Writing can start only at a partition's beginning or at its end of data.
     pub has_directory_track: bool,
 }
 
@@ -33,40 +36,43 @@ impl Tape {
     pub fn medium(&mut self) -> Result<Medium, TapeError> {
         let page = self.mode_page(mode::MEDIUM_PARTITION)?;
         let count = |at: usize| match &page {
-            _ if self.minimal => 2,
+            _ if self.is_qic157 => 2,
             Some(page) => page[at].saturating_add(1),
             None => 1,
         };
-        let (partitions, max_partitions) = (count(3), count(2));
+        let max_partitions = count(2);
+        let partitions = count(3);
         let header = self.mode_header(mode::MEDIUM_PARTITION)?;
-        let worm = !self.minimal && (self.is_worm_type(header.medium_type) || self.is_worm()?);
+        let worm = !self.is_qic157 && (self.is_worm_type(header.medium_type) || self.is_worm()?);
         Ok(Medium {
             partitions,
             // Real drives do not partition WORM.
-            max_partitions: if worm && self.maker != Maker::Emulator {
+            max_partitions: if worm && self.vendor != Vendor::Emulator {
                 partitions
             } else {
                 max_partitions
             },
-            has_directory_track: self.minimal,
+            has_directory_track: self.is_qic157,
             cartridge_type: if worm { CartridgeType::Worm } else { CartridgeType::Rewritable },
             write_protected: header.write_protected,
         })
     }
 
-    /// IBM's medium types are an LTO generation and then Ch for WORM. HP's are just 1 for WORM.
+    /// Whether the mode header's medium type means WORM. IBM puts the LTO generation in the high
+    /// four bits, and Ch in the low four for WORM. HP uses 1 for WORM.
     fn is_worm_type(&self, medium_type: u8) -> bool {
         let is_lto_worm = (3..=0xa).contains(&(medium_type >> 4)) && medium_type & 0x0f == 0x0c;
-        is_lto_worm || self.maker == Maker::Hp && medium_type == 1
+        is_lto_worm || self.vendor == Vendor::Hp && medium_type == 1
     }
 
-    /// Drives also say so in cartridge memory or in a mode page. Some virtual ones set that page's bit for
-    /// any cartridge, but those have no memory.
+    /// Whether the Medium Configuration mode page, or failing that cartridge memory, says WORM.
+    /// Some virtual drives set the page's bit for every cartridge. Those have no cartridge memory,
+    /// so the page is believed only of the emulator and of a drive that has it.
     fn is_worm(&mut self) -> Result<bool, TapeError> {
         let kind = self.attribute(Partition(0), attribute::MEDIUM_TYPE)?;
         let page = self
             .mode_page(mode::MEDIUM_CONFIGURATION)?
-            .filter(|_| kind.is_some() || self.maker == Maker::Emulator);
+            .filter(|_| kind.is_some() || self.vendor == Vendor::Emulator);
         Ok(page.map_or(kind == Some(vec![attribute::WORM_MEDIUM]), |page| {
             page[2] & mode::WORM_MODE != 0
         }))
@@ -74,44 +80,50 @@ impl Tape {
 
     /// The kind of cartridge, if the drive says and it is one that we know.
     pub fn media(&mut self) -> Result<Option<&'static Media>, TapeError> {
-        if self.minimal {
+        if self.is_qic157 {
             return Ok(None);
         }
         let command = [opcode::REPORT_DENSITY_SUPPORT, 0x01, 0, 0, 0, 0, 0, 0, 5, 0];
         let density = self
-            .fetch_if_known("asking what the cartridge is", &command, 5, 5)?
+            .fetch_if_supported("asking what the cartridge is", &command, 5, 5)?
             .map(|data| data[4]);
         Ok(Media::all().iter().find(|media| Some(media.density_code) == density))
     }
 
-    /// Turns the drive's compression on or off for what is written next, if it has any.
+    /// Turns compression on or off for what is written next. Does nothing if the drive cannot
+    /// compress.
     pub fn set_compression(&mut self, enabled: bool) -> Result<(), TapeError> {
-        if self.minimal {
+        if self.is_qic157 {
             return Ok(());
         }
         let page = self.mode_page(mode::DATA_COMPRESSION)?;
         let Some(mut page) = page.filter(|page| page[2] & mode::COMPRESSION_CAPABLE != 0) else {
             return Ok(());
         };
-        page[2] = page[2] & !mode::COMPRESSION_ENABLED
-            | if enabled { mode::COMPRESSION_ENABLED } else { 0 };
+        if enabled {
+            page[2] |= mode::COMPRESSION_ENABLED;
+        } else {
+            page[2] &= !mode::COMPRESSION_ENABLED;
+        }
         self.mode_select(&page)
     }
 
-    /// Erases the tape and leaves it at its beginning, as `count` partitions. All but the last are as
-    /// small as can be with `least_share` of the tape each. A directory track stays as it is.
+    /// Erases the tape, divides it into `count` partitions, and leaves it at its beginning. Each
+    /// partition but the last is made as small as possible while holding `least_share` of the tape.
+    /// A tape with a directory track keeps its fixed partitions.
     pub fn erase_and_partition(&mut self, count: u8, least_share: f64) -> Result<(), TapeError> {
         self.unmarked_end = None;
-        self.warnings.clear();
-        self.logbook.forget_pages();
+        self.early_warnings.clear();
+        self.log_cache.invalidate();
         self.go_to_beginning()?;
-        if self.minimal || count == 1 && self.medium()?.partitions == 1 {
+        if self.is_qic157 || count == 1 && self.medium()?.partitions == 1 {
             return self.erase();
         }
         (self.on_wait)(Wait::Formatting);
         let formatted =
             self.select_partitions(count, least_share).and_then(|()| self.format(PARTITION_FORMAT));
-        // Not every drive can be brought back to one partition that way.
+        // On some drives a partition format cannot go back to one partition. Those need the default
+        // format.
         let is_undivided = match formatted {
             _ if count > 1 => return formatted,
             Ok(()) => self.medium()?.partitions == 1,
@@ -121,6 +133,7 @@ impl Tape {
         if is_undivided {
             return Ok(());
         }
+        debug!("the tape still has several partitions; using the default format");
         (self.on_wait)(Wait::FormattingWhole);
         self.format(DEFAULT_FORMAT)
     }
@@ -129,11 +142,11 @@ impl Tape {
     fn select_partitions(&mut self, count: u8, least_share: f64) -> Result<(), TapeError> {
         const GIGABYTES: u8 = 9;
         let page = self.mode_page(mode::MEDIUM_PARTITION)?;
-        let mut page = page.ok_or(TapeError::Protocol { action: SENSING })?;
+        let mut page = page.ok_or(TapeError::Protocol { action: MODE_SENSE_ACTION })?;
         let gigabytes =
             self.media()?.map_or(0.0, |media| media.native_bytes as f64 / 1e9) * least_share;
         page[3] = count - 1;
-        // The low bits of the flags are the drive's own.
+        // The low three bits describe the drive, and are sent back unchanged.
         page[4] = page[4] & 0x07 | mode::INITIATOR_DEFINED | mode::SIZES_IN_UNITS;
         page[6] = GIGABYTES;
         page.resize(page.len().max(8 + 2 * usize::from(count)), 0);
@@ -151,14 +164,20 @@ impl Tape {
     fn format(&mut self, kind: u8) -> Result<(), TapeError> {
         self.allow_format()?;
         let command = [opcode::FORMAT_MEDIUM, 0, kind, 0, 0, 0];
-        self.run("formatting the tape", &command, Transfer::None).map(drop)
+        self.execute_checked("formatting the tape", &command, Transfer::None).map(drop)
     }
 
-    /// A load gets there even on a tape whose recording the drive can make nothing of.
+    /// Moves to the beginning of partition 0. If the drive cannot read the tape well enough to
+    /// locate, a load gets there instead.
     fn go_to_beginning(&mut self) -> Result<(), TapeError> {
         match self.locate(Partition(0), Block(0)) {
             Err(error) if is_unreadable(&error) => {
-                self.run("loading", &[opcode::LOAD_UNLOAD, 0, 0, 0, 1, 0], Transfer::None)?;
+                info!(%error, "loading the cartridge again to reach its beginning");
+                self.execute_checked(
+                    "loading",
+                    &[opcode::LOAD_UNLOAD, 0, 0, 0, 1, 0],
+                    Transfer::None,
+                )?;
                 // A load may put the drive's settings back to their defaults.
                 self.read_protection()
             }
@@ -166,24 +185,31 @@ impl Tape {
         }
     }
 
-    /// A drive without the command erases as it writes.
+    /// Erases a tape without partitioning it. A drive may lack ERASE, which is no error: its next
+    /// write discards the old data.
     fn erase(&mut self) -> Result<(), TapeError> {
-        if !self.minimal && self.is_blank()? {
+        if !self.is_qic157 && self.is_blank()? {
             return Ok(());
         }
         self.go_to_beginning()?;
         self.allow_overwrite()?;
-        match self.run(
+        match self.execute_checked(
             "erasing the tape",
-            &[opcode::ERASE, self.minimal.into(), 0, 0, 0, 0],
+            &[opcode::ERASE, self.is_qic157.into(), 0, 0, 0, 0],
             Transfer::None,
         ) {
             Err(error) if error.has_key(SenseKey::ILLEGAL_REQUEST) => Ok(()),
-            result => result.map(|_| self.count().into_iter().for_each(|count| count.block = None)),
+            Err(error) => Err(error),
+            Ok(_) => {
+                if let Some(counter) = self.counter() {
+                    counter.block = None;
+                }
+                Ok(())
+            }
         }
     }
 
-    /// Whether no partition has so much as a filemark, or anything that cannot be read.
+    /// Whether every partition is empty. A filemark, or anything unreadable, counts as contents.
     pub fn is_blank(&mut self) -> Result<bool, TapeError> {
         for partition in (0..self.medium()?.partitions).rev().map(Partition) {
             match self.read_at(partition, Block(0), self.max_record_bytes) {
@@ -196,7 +222,7 @@ impl Tape {
     }
 }
 
-/// Damaged, in another format, or encrypted.
+/// Whether the error says that the tape is damaged, in another format, or encrypted.
 fn is_unreadable(error: &TapeError) -> bool {
     error.is_damage()
         || error.has_key(SenseKey::MEDIUM_ERROR)

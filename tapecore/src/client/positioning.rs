@@ -6,9 +6,10 @@ use std::ops::Add;
 use bytes::BufMut;
 use serde::{Deserialize, Serialize};
 
-use super::runs::RUN;
-use super::transport::stopped_by;
-use super::{Addressing, Found, Maker, Tape, TapeError, counted};
+use super::commands::command_with_count;
+use super::fixed_blocks::BLOCKS_PER_RUN;
+use super::records::stop_reason;
+use super::{Addressing, Found, Tape, TapeError, Vendor};
 use crate::device::Transfer;
 use crate::mechanics::{LPOS_METRES, Place};
 use crate::scsi::opcode::{self, position, space};
@@ -25,7 +26,7 @@ pub struct Partition(pub u8);
 pub struct Block(pub u64);
 
 impl Block {
-    /// Where a drive is that has lost its place: nowhere that anybody could expect.
+    /// The position of a drive that does not know where it is. It equals no real block.
     pub const UNKNOWN: Self = Self(u64::MAX);
 }
 
@@ -55,7 +56,7 @@ pub struct Position {
 impl Tape {
     /// Moves to just before `block`. False if the data ends first; the tape is then at its end.
     pub fn locate(&mut self, partition: Partition, block: Block) -> Result<bool, TapeError> {
-        if self.count().is_some() {
+        if self.counter().is_some() {
             return self.locate_by_counting(block);
         }
         if let Some(end) =
@@ -74,11 +75,13 @@ impl Tape {
         }
     }
 
-    /// As [`Tape::locate`], but the drive is not asked to move if it is there.
+    /// As [`Tape::locate`], but sends no LOCATE if the tape is already there.
     pub fn go_to(&mut self, partition: Partition, block: Block) -> Result<bool, TapeError> {
         Ok(self.position()? == Position { partition, block } || self.locate(partition, block)?)
     }
 
+    /// Sends LOCATE. `destination` is [`space::BLOCKS`], or with LOCATE (16) may be
+    /// [`space::END_OF_DATA`].
     pub(super) fn locate_as(
         &mut self,
         destination: u8,
@@ -86,8 +89,8 @@ impl Tape {
         block: Block,
     ) -> Result<(), TapeError> {
         const CHANGE_PARTITION: u8 = 0x02;
-        // A drive without partitions may refuse the flag.
-        let changes = self.minimal
+        // The flag is set only when it is needed, because a drive without partitions may refuse it.
+        let changes = self.is_qic157
             || match self.physical_position()? {
                 Position { block: Block::UNKNOWN, .. } => self.medium()?.partitions > 1,
                 here => here.partition != partition,
@@ -104,12 +107,12 @@ impl Tape {
                 .put_u32(block.0.saturating_mul(self.run_length()).try_into().unwrap_or(u32::MAX));
             command.put_slice(&[0, partition.0, 0]);
         }
-        self.run("locating", &command, Transfer::None).map(drop)
+        self.execute_checked("locating", &command, Transfer::None).map(drop)
     }
 
     /// How many of the drive's positions an object takes.
     fn run_length(&self) -> u64 {
-        if self.minimal { RUN } else { 1 }
+        if self.is_qic157 { BLOCKS_PER_RUN } else { 1 }
     }
 
     /// Moves past the next filemark. After [`Found::Damage`], call it again to go on.
@@ -117,10 +120,11 @@ impl Tape {
         self.space_filemarks(1)
     }
 
-    /// Moves back to just before the previous filemark, as [`Tape::next_filemark`] moves on.
+    /// Moves back to just before the previous filemark. After [`Found::Damage`], call it again to
+    /// go on.
     pub fn previous_filemark(&mut self) -> Result<Found, TapeError> {
         let found = self.space_filemarks(-1)?;
-        if self.minimal {
+        if self.is_qic157 {
             self.align_back()?;
         }
         Ok(found)
@@ -128,16 +132,19 @@ impl Tape {
 
     fn space_filemarks(&mut self, count: i32) -> Result<Found, TapeError> {
         const ACTION: &str = "spacing to a filemark";
-        if self.count().is_some() {
+        if self.counter().is_some() {
             return self.space_by_counting(count > 0);
         }
-        let (sense, _) =
-            self.ask(ACTION, &counted(opcode::SPACE, space::FILEMARKS, count), Transfer::None)?;
-        sense.map_or(Ok(Found::Filemark), |sense| stopped_by(ACTION, sense))
+        let (sense, _) = self.execute(
+            ACTION,
+            &command_with_count(opcode::SPACE, space::FILEMARKS, count),
+            Transfer::None,
+        )?;
+        sense.map_or(Ok(Found::Filemark), |sense| stop_reason(ACTION, sense))
     }
 
-    /// Where on the tape the data set that holds the start of `block` begins and ends. The tape
-    /// does not move. None if the drive cannot say.
+    /// The physical places where the data set that holds the start of `block` begins and ends. The
+    /// tape does not move. None unless the drive is the emulator.
     pub fn place_of(
         &mut self,
         partition: Partition,
@@ -146,7 +153,7 @@ impl Tape {
         self.report_place(0, partition, block)
     }
 
-    /// Where on the tape the head is, likewise.
+    /// The physical place of the head. None unless the drive is the emulator.
     pub fn head_place(&mut self) -> Result<Option<Place>, TapeError> {
         Ok(self.report_place(1, Partition(0), Block(0))?.map(|[place, _]| place))
     }
@@ -157,7 +164,7 @@ impl Tape {
         partition: Partition,
         block: Block,
     ) -> Result<Option<[Place; 2]>, TapeError> {
-        if self.maker != Maker::Emulator {
+        if self.vendor != Vendor::Emulator {
             return Ok(None);
         }
         let command =
@@ -167,7 +174,7 @@ impl Tape {
             wrap: scsi::number(&bytes[..2]) as u16,
             metres: scsi::number(&bytes[4..8]) as f64 * LPOS_METRES,
         };
-        let data = self.fetch_if_known("asking where a block is", &command, 16, 16)?;
+        let data = self.fetch_if_supported("asking where a block is", &command, 16, 16)?;
         Ok(data.map(|data| [place(&data), place(&data[8..])]))
     }
 
@@ -177,7 +184,7 @@ impl Tape {
         Ok(Position { block: Block(position.block.0.div_ceil(self.run_length())), ..position })
     }
 
-    /// In the drive's own records.
+    /// The position as the drive counts it, which on a QIC-157 drive is in fixed-length blocks.
     pub(super) fn physical_position(&mut self) -> Result<Position, TapeError> {
         const ACTION: &str = "reading the position";
         const BLOCK_UNKNOWN: u8 = 0x04;
@@ -185,7 +192,7 @@ impl Tape {
             Addressing::Long => (position::LONG, 32, 7, 8..16),
             Addressing::Short => (position::SHORT, 20, 1, 4..8),
             Addressing::Counted(_) => {
-                return self.counting(|_, _, block| {
+                return self.with_counter(|_, _, block| {
                     Ok(Position { partition: Partition(0), block: Block(block) })
                 });
             }

@@ -1,9 +1,12 @@
-//! A persistent reservation, which keeps other hosts from a drive that they can reach too.
+//! A persistent reservation, which keeps other hosts on a storage network from using the drive.
 //!
-//! It belongs to the link between one adapter and the drive. One that a crash left behind is
-//! therefore simply taken again. Another link's is never preempted: its holder may be writing.
+//! A host first registers a key, and then reserves the drive with that key. The reservation belongs
+//! to the I_T nexus: the link between one host adapter and the drive. So a reservation that our own
+//! crash left behind is simply taken again. Another link's is never preempted, because its holder
+//! may be writing.
 
 use bytes::BufMut;
+use tracing::debug;
 
 use super::{Tape, TapeError};
 use crate::device::{Completion, Transfer};
@@ -15,7 +18,7 @@ const ACTION: &str = "reserving the drive";
 /// A service action of PERSISTENT RESERVE IN.
 const READ_RESERVATION: u8 = 1;
 
-/// Those of PERSISTENT RESERVE OUT.
+/// Service actions of PERSISTENT RESERVE OUT.
 const RESERVE: u8 = 1;
 const RELEASE: u8 = 2;
 const REGISTER_IGNORING_OLD_KEY: u8 = 6;
@@ -23,7 +26,7 @@ const REGISTER_IGNORING_OLD_KEY: u8 = 6;
 /// The type of reservation.
 const EXCLUSIVE_ACCESS: u8 = 3;
 
-/// The first bytes of the keys that LTFS makes, which say what the rest is.
+/// LTFS starts a key with one of these bytes, to say whether the rest is a host name or an address.
 const HOST_NAME_KEY: u8 = 0x10;
 const IPV4_KEY: u8 = 0x40;
 
@@ -37,18 +40,26 @@ impl Tape {
     pub(super) fn reserve(&mut self) -> Result<(), TapeError> {
         let key = own_key();
         match self.reserve_out(REGISTER_IGNORING_OLD_KEY, 0, 0, key) {
-            Err(error) if is_unsupported(&error) => return Ok(()),
-            // This host may hold an older kind of reservation, beside which there can be no other.
-            // If another host holds it, the next command says so.
-            Err(error) if error.is_conflict() => return Ok(()),
+            Err(error) if is_unsupported(&error) => {
+                debug!(%error, "going on without a persistent reservation");
+                return Ok(());
+            }
+            // An older RESERVE (6) or (10) is in force, which rules out a persistent reservation.
+            // If this host holds it, that is as good. If another does, the next command fails.
+            Err(error) if error.is_conflict() => {
+                debug!("registering met a conflict; going on without a persistent reservation");
+                return Ok(());
+            }
             result => result?,
         }
         match self.reserve_out(RESERVE, EXCLUSIVE_ACCESS, key, 0) {
             Ok(()) => {
+                debug!(key = format_args!("{key:#018x}"), "reserved the drive");
                 self.reservation_key = Some(key);
                 Ok(())
             }
             Err(error) => {
+                debug!(%error, "the drive refused a persistent reservation");
                 self.unregister()?;
                 if is_unsupported(&error) { Ok(()) } else { Err(error) }
             }
@@ -57,13 +68,14 @@ impl Tape {
 
     pub(super) fn release(&mut self) -> Result<(), TapeError> {
         let Some(key) = self.reservation_key.take() else { return Ok(()) };
-        // Unregistering ends the reservation too, and is tried whatever comes of this.
+        debug!("releasing the drive's reservation");
+        // Unregistering also ends the reservation, so it is tried even if the release fails.
         let released = self.reserve_out(RELEASE, EXCLUSIVE_ACCESS, key, 0);
         self.unregister().and(released)
     }
 
-    /// Turns a reservation conflict into an error that names the holder, if the drive says who it is.
-    pub(super) fn name_holder(&mut self, error: TapeError) -> TapeError {
+    /// Turns a reservation conflict into an error that names the holder, if the drive reports one.
+    pub(super) fn identify_holder(&mut self, error: TapeError) -> TapeError {
         if !error.is_conflict() {
             return error;
         }
@@ -87,17 +99,19 @@ impl Tape {
         key: u64,
         new_key: u64,
     ) -> Result<(), TapeError> {
-        const MOST_ATTENTIONS: usize = 8;
+        const MAX_ATTENTIONS: usize = 8;
         let mut list = Vec::new();
         list.put_u64(key);
         list.put_u64(new_key);
         list.put_u64(0);
         let command = [PERSISTENT_RESERVE_OUT, service, kind, 0, 0, 0, 0, 0, list.len() as u8, 0];
         // A unit attention means that the command was not run, and this one is safe to repeat.
-        for _ in 0..MOST_ATTENTIONS {
-            self.disturbance = None;
-            match self.run(ACTION, &command, Transfer::Out(&list)) {
-                Err(error) if error.has_key(SenseKey::UNIT_ATTENTION) => {}
+        for _ in 0..MAX_ATTENTIONS {
+            self.fatal_attention = None;
+            match self.execute_checked(ACTION, &command, Transfer::Out(&list)) {
+                Err(error) if error.has_key(SenseKey::UNIT_ATTENTION) => {
+                    debug!(%error, "repeating a command after a unit attention");
+                }
                 result => return result.map(drop),
             }
         }
@@ -105,14 +119,14 @@ impl Tape {
     }
 }
 
-/// The drive lacks the command, or the kernel lets only root send it.
+/// Whether the drive lacks the command, or the kernel lets only root send it.
 fn is_unsupported(error: &TapeError) -> bool {
     let forbidden = matches!(error, TapeError::Transport { source, .. }
         if source.kind() == std::io::ErrorKind::PermissionDenied);
     forbidden || error.has_key(SenseKey::ILLEGAL_REQUEST)
 }
 
-/// The start of this host's name, in the form by which LTFS names a holder too.
+/// This host's key: the first seven bytes of its name, in the form that LTFS also uses.
 fn own_key() -> u64 {
     let mut key = [HOST_NAME_KEY, 0, 0, 0, 0, 0, 0, 0];
     let system = rustix::system::uname();

@@ -1,8 +1,11 @@
 //! Estimating where a block lies on the tape, from the last block of each wrap.
 //!
-//! Blocks are taken to be evenly spaced along their wrap, which runs away from the beginning of tape
-//! if its number is even. The last wrap is only partly written, and is taken to be as dense as the
-//! others are on average.
+//! A wrap is one pass of the head from one end of the tape to the other. Even wraps run away from
+//! the beginning of the tape, and odd wraps run back. The drive reports the last block of each.
+//!
+//! Blocks are assumed to be evenly spaced, so a block that is a third of the way through its wrap's
+//! blocks is a third of the way along the tape. A partition's last wrap is only partly written, and
+//! is assumed to be as dense as the full wraps are on average.
 
 use std::ops::Range;
 
@@ -18,8 +21,8 @@ use crate::scsi::opcode::maintenance::{READ_END_OF_WRAP_POSITION, VENDOR_SPECIFI
 const HEADER_BYTES: usize = 4;
 const DESCRIPTOR_BYTES: usize = 12;
 
-/// A read is taken to run on for one part in so many of a wrap. The places are estimates, and a block
-/// that seems just ahead of the head but is just behind it costs two reversals.
+/// A read is assumed to overrun by a wrap's length divided by this. Places are only estimates, and
+/// a block that seems to be just ahead of the head but is just behind it costs two reversals.
 const MARGIN_DIVISOR: u64 = 50;
 
 /// The blocks on each recorded wrap of a tape.
@@ -27,7 +30,7 @@ const MARGIN_DIVISOR: u64 = 50;
 pub struct WrapMap {
     /// By partition, and then in the order that they were written.
     wraps: Vec<Wrap>,
-    /// Of the wraps that are full.
+    /// The mean number of blocks on a full wrap.
     mean_blocks: u64,
 }
 
@@ -40,7 +43,8 @@ struct Wrap {
 }
 
 impl WrapMap {
-    /// None if no wrap is full, so that nothing tells how far along the tape a block is.
+    /// Decodes the reply to READ END OF WRAP POSITION. None if no wrap is full, because the density
+    /// of blocks is then unknown.
     fn parse(reply: &[u8]) -> Option<Self> {
         let length = scsi::number(reply.get(..2)?) as usize + 2;
         let descriptors = reply.get(HEADER_BYTES..length.min(reply.len()))?;
@@ -73,8 +77,9 @@ impl WrapMap {
         });
         let wrap = self.wraps.get(index).filter(|wrap| wrap.partition == partition.0)?;
         let written = wrap.blocks.end - wrap.blocks.start;
-        let room = if wrap.is_full { written } else { written.max(self.mean_blocks) };
-        let share = block.0.saturating_sub(wrap.blocks.start) as f64 / room.max(1) as f64;
+        let blocks_when_full = if wrap.is_full { written } else { written.max(self.mean_blocks) };
+        let share =
+            block.0.saturating_sub(wrap.blocks.start) as f64 / blocks_when_full.max(1) as f64;
         let forward = Place { wrap: wrap.number, metres: share.min(1.0) * media.metres };
         Some(match forward.direction() {
             Direction::Forward => forward,
@@ -92,17 +97,17 @@ impl WrapMap {
 }
 
 impl Tape {
-    /// Asks where each wrap ends, with READ END OF WRAP POSITION. The tape does not move. None if the
-    /// drive cannot say, or less than a wrap is recorded.
+    /// Asks where each wrap ends, with READ END OF WRAP POSITION. The tape does not move. None if
+    /// the drive cannot say, or less than a wrap is recorded.
     pub fn wrap_map(&mut self) -> Result<Option<WrapMap>, TapeError> {
         const ALL_WRAPS: u8 = 0x02;
-        const MOST_WRAPS: usize = 2048;
-        let room = HEADER_BYTES + MOST_WRAPS * DESCRIPTOR_BYTES;
+        const MAX_WRAPS: usize = 2048;
+        let buffer_bytes = HEADER_BYTES + MAX_WRAPS * DESCRIPTOR_BYTES;
         let mut command =
             vec![MAINTENANCE_IN, VENDOR_SPECIFIC, READ_END_OF_WRAP_POSITION, ALL_WRAPS, 0, 0];
-        command.put_u32(room as u32);
+        command.put_u32(buffer_bytes as u32);
         command.put_u16(0);
-        let reply = self.fetch_advice("asking where the wraps end", &command, room)?;
+        let reply = self.fetch_hint("asking where the wraps end", &command, buffer_bytes)?;
         Ok(reply.and_then(|reply| WrapMap::parse(&reply)))
     }
 }

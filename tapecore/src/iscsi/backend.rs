@@ -4,16 +4,18 @@
 use std::any::Any;
 use std::io;
 
-use crate::device::{Completion, Device, Transfer};
+use crate::device::{CommandTrace, Completion, Device, Transfer};
 use crate::drive::Drive;
 use crate::scsi::opcode;
 
 const DISCARD_SENSE: [u8; 6] = [opcode::REQUEST_SENSE, 0, 0, 0, 0, 0];
 const ALLOW_REMOVAL: [u8; 6] = [opcode::PREVENT_ALLOW_REMOVAL, 0, 0, 0, 0, 0];
 
+/// The result of a command.
 pub struct Executed {
     pub completion: Completion,
-    /// What would have moved had the initiator expected enough, if that is known.
+    /// How many bytes the command would have moved if the initiator had allowed enough. None if
+    /// that is unknown.
     pub wanted_bytes: Option<usize>,
 }
 
@@ -31,13 +33,14 @@ impl Backend {
         }
     }
 
+    /// Runs a command on behalf of `initiator`.
     pub fn execute(
         &mut self,
         initiator: &str,
-        block: &[u8],
+        command: &[u8],
         data: Transfer<'_>,
     ) -> io::Result<Executed> {
-        let executed = self.send(initiator, block, data)?;
+        let executed = self.send(initiator, command, data)?;
         if executed.completion.status == Completion::CHECK_CONDITION {
             // The sense goes back with the status, so the drive need not keep it.
             self.send(initiator, &DISCARD_SENSE, Transfer::None)?;
@@ -45,15 +48,27 @@ impl Backend {
         Ok(executed)
     }
 
-    fn send(&mut self, initiator: &str, block: &[u8], data: Transfer<'_>) -> io::Result<Executed> {
-        let (completion, wanted_bytes) = match self {
-            Self::Emulated(drive) => drive.execute_measured(initiator, block, data),
-            Self::Other(device) => (device.execute(block, data)?, None),
+    fn send(
+        &mut self,
+        initiator: &str,
+        command: &[u8],
+        data: Transfer<'_>,
+    ) -> io::Result<Executed> {
+        let trace = CommandTrace::start(Some(initiator), command, &data);
+        let result = match self {
+            Self::Emulated(drive) => Ok(drive.execute_measured(initiator, command, data)),
+            Self::Other(device) => {
+                device.execute(command, data).map(|completion| (completion, None))
+            }
         };
+        if let Some(trace) = trace {
+            trace.finish(result.as_ref().map(|(completion, _)| completion));
+        }
+        let (completion, wanted_bytes) = result?;
         Ok(Executed { completion, wanted_bytes })
     }
 
-    /// An error means that something which was written is not on tape.
+    /// Flushes the drive's buffer. An error means that some written data did not reach the tape.
     pub fn flush(&mut self) -> io::Result<()> {
         match self {
             Self::Emulated(drive) => drive.flush_buffer().map_err(|sense| {
@@ -63,7 +78,7 @@ impl Backend {
         }
     }
 
-    /// Undoes the hold that `initiator` had on the drive and its cartridge.
+    /// Releases what `initiator` held only while connected, such as its lock on the eject button.
     pub fn disconnect(&mut self, initiator: &str) -> io::Result<()> {
         match self {
             Self::Emulated(drive) => drive.disconnect(initiator),
@@ -72,7 +87,7 @@ impl Backend {
         Ok(())
     }
 
-    /// Undoes every initiator's hold.
+    /// Resets the logical unit, which does as [`Backend::disconnect`] for every initiator.
     pub fn reset(&mut self, initiator: &str) -> io::Result<()> {
         let Self::Emulated(drive) = self else { return self.disconnect(initiator) };
         drive.reset_by(initiator);

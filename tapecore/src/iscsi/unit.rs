@@ -1,4 +1,5 @@
-//! The drive as a target's logical unit: which sessions have it, and what each is told first.
+//! The drive as a target's logical unit. It keeps track of which sessions hold the drive, and
+//! answers the commands that concern the target instead of the drive.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -10,44 +11,46 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 use super::backend::{Backend, Executed};
-use super::bearings::Bearings;
+use super::position_guard::PositionGuard;
 use crate::device::{Completion, Transfer};
 use crate::scsi::{self, Code, Sense, SenseKey, opcode};
 
-/// How long a newcomer waits, in case the holder is just leaving.
-const GRACE: Duration = Duration::from_secs(2);
+/// How long a login waits for the drive, in case the session that holds it is just ending.
+const RELEASE_WAIT: Duration = Duration::from_secs(2);
 
 const RESET: Sense = Sense::new(SenseKey::UNIT_ATTENTION, Code::RESET);
 
 pub struct Unit {
     /// None once the target is closed.
-    drive: Mutex<Option<Drive>>,
+    drive: Mutex<Option<GuardedDrive>>,
     /// The connection of each session that has the drive, by the name of its initiator port.
     sessions: Mutex<BTreeMap<String, TcpStream>>,
+    /// Notified when a session ends.
     released: Condvar,
-    /// Whether there may be more than one.
+    /// Whether several sessions may hold the drive at once.
     is_shared: AtomicBool,
 }
 
-struct Drive {
+struct GuardedDrive {
     backend: Backend,
-    bearings: Bearings,
+    position_guard: PositionGuard,
 }
 
 /// One session's use of the drive.
 pub struct Lease<'a> {
     unit: &'a Unit,
     initiator: String,
-    /// Tells the session that it cannot know where the tape is, before it writes anything.
+    /// A pending UNIT ATTENTION. It tells the initiator, before it can write anything, that the
+    /// tape's position may have changed.
     attention: Cell<Option<Sense>>,
-    /// Whether it has asked what the drive is, as a host does that is new to it.
+    /// Whether the session has sent INQUIRY, as a host does when it is new to the drive.
     has_inquired: Cell<bool>,
 }
 
 impl Unit {
     pub fn new(backend: Backend) -> Self {
         Self {
-            drive: Mutex::new(Some(Drive { backend, bearings: Bearings::Known })),
+            drive: Mutex::new(Some(GuardedDrive { backend, position_guard: PositionGuard::Known })),
             sessions: Mutex::default(),
             released: Condvar::new(),
             is_shared: AtomicBool::new(false),
@@ -56,7 +59,7 @@ impl Unit {
 
     pub fn guard_contents(&self) {
         if let Some(drive) = &mut *self.drive.lock() {
-            drive.bearings = Bearings::Unknown;
+            drive.position_guard = PositionGuard::Unmoved;
         }
     }
 
@@ -64,8 +67,9 @@ impl Unit {
         self.is_shared.store(true, Ordering::SeqCst);
     }
 
-    /// None if another session is in the way. One of the same name has lost its connection, whether
-    /// or not that is known here yet, and is ended.
+    /// Gives a session the use of the drive. None if another session holds it. An existing session
+    /// of the same initiator port must have lost its connection, even if we have not noticed yet,
+    /// so it is ended first.
     pub fn lease(&self, initiator: String, stream: &TcpStream) -> Option<Lease<'_>> {
         let mut sessions = self.sessions.lock();
         if let Some(old) = sessions.get(&initiator) {
@@ -78,7 +82,7 @@ impl Unit {
                 !sessions.is_empty()
             }
         };
-        self.released.wait_while_for(&mut sessions, is_taken, GRACE);
+        self.released.wait_while_for(&mut sessions, is_taken, RELEASE_WAIT);
         if is_taken(&mut sessions) || self.is_closed() {
             return None;
         }
@@ -104,41 +108,42 @@ impl Unit {
 }
 
 impl Lease<'_> {
-    /// Runs the command at the start of `block`, which is padded to 16 bytes.
+    /// Runs `command`, which is padded to 16 bytes, on the logical unit whose number is `unit`.
     pub fn execute(
         &self,
         unit: &[u8],
-        block: &[u8],
+        command: &[u8],
         data: Transfer<'_>,
         log: &dyn Fn(&str),
     ) -> io::Result<Executed> {
-        const NO_UNIT_HERE: [u8; 36] = *b"\x7f\0\x05\x02\x1f\0\0\0                            ";
-        const ONLY_UNIT_0: [u8; 16] = [0, 0, 0, 8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
+        const NO_UNIT_INQUIRY: [u8; 36] = *b"\x7f\0\x05\x02\x1f\0\0\0                            ";
+        const LUN_LIST: [u8; 16] = [0, 0, 0, 8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
         let mut drive = self.unit.drive.lock();
         let drive = drive.as_mut().ok_or_else(|| io::Error::other("the target has closed"))?;
-        let operation = block[0];
+        let operation = command[0];
         match (operation, unit == [0; 8]) {
-            (opcode::REPORT_LUNS, _) => return Ok(reply(&ONLY_UNIT_0, &block[6..10], data)),
-            (opcode::INQUIRY, false) => return Ok(reply(&NO_UNIT_HERE, &block[3..5], data)),
-            (_, false) => return Ok(check(Sense::illegal(Code::NO_SUCH_UNIT))),
+            (opcode::REPORT_LUNS, _) => return Ok(reply(&LUN_LIST, &command[6..10], data)),
+            (opcode::INQUIRY, false) => return Ok(reply(&NO_UNIT_INQUIRY, &command[3..5], data)),
+            (_, false) => return Ok(check_condition(Sense::illegal(Code::NO_SUCH_UNIT))),
             (opcode::INQUIRY, true) => self.has_inquired.set(true),
             _ => match self.attention.take() {
                 Some(sense) if operation == opcode::REQUEST_SENSE => {
-                    return Ok(reply(&sense.to_bytes(), &block[4..5], data));
+                    return Ok(reply(&sense.to_bytes(), &command[4..5], data));
                 }
-                Some(sense) => return Ok(check(sense)),
+                Some(sense) => return Ok(check_condition(sense)),
                 None => {}
             },
         }
-        if !drive.bearings.admit(block, self.has_inquired.get()) {
+        if !drive.position_guard.admit(command, self.has_inquired.get()) {
             log(
                 "refused a write: the tape was rewound when this target started, and the host may not know; run `mt eod` or `mt rewind`",
             );
-            return Ok(check(Sense::illegal(Code::COMMAND_SEQUENCE)));
+            return Ok(check_condition(Sense::illegal(Code::COMMAND_SEQUENCE)));
         }
+        // The top three bits of an operation code give the length of its command.
         let length = [6, 10, 10, 16, 16, 12, 12, 12][usize::from(operation >> 5)];
-        let executed = drive.backend.execute(&self.initiator, &block[..length], data)?;
-        drive.bearings.follow(block, &executed.completion);
+        let executed = drive.backend.execute(&self.initiator, &command[..length], data)?;
+        drive.position_guard.observe(command, &executed.completion);
         Ok(executed)
     }
 
@@ -146,7 +151,7 @@ impl Lease<'_> {
         self.with_backend(Backend::flush)
     }
 
-    /// Flushes, and undoes every session's hold on the cartridge. The tape stays where it is.
+    /// Flushes the drive, and resets it for every session. The tape stays where it is.
     pub fn reset(&self) -> io::Result<()> {
         let flushed = self.flush();
         self.with_backend(|backend| backend.reset(&self.initiator))?;
@@ -154,7 +159,7 @@ impl Lease<'_> {
         flushed
     }
 
-    /// Flushes, and undoes this session's hold.
+    /// Flushes the drive, and releases what this session held.
     pub fn end(self) -> io::Result<()> {
         let flushed = self.flush();
         self.with_backend(|backend| backend.disconnect(&self.initiator))?;
@@ -175,10 +180,10 @@ impl Drop for Lease<'_> {
 
 /// The answer to a command that would move more than a target does at once.
 pub fn too_long() -> Executed {
-    check(Sense::illegal(Code::INVALID_FIELD_IN_COMMAND))
+    check_condition(Sense::illegal(Code::INVALID_FIELD_IN_COMMAND))
 }
 
-fn check(sense: Sense) -> Executed {
+fn check_condition(sense: Sense) -> Executed {
     let completion =
         Completion { status: Completion::CHECK_CONDITION, sense: sense.to_bytes(), received: 0 };
     Executed { completion, wanted_bytes: None }
@@ -187,9 +192,9 @@ fn check(sense: Sense) -> Executed {
 /// Answers with `bytes`, cut to the length in `allocation_field`.
 fn reply(bytes: &[u8], allocation_field: &[u8], data: Transfer<'_>) -> Executed {
     let wanted = bytes.len().min(scsi::number(allocation_field) as usize);
-    let room = if let Transfer::In(buffer) = data { buffer } else { &mut [] };
-    let received = wanted.min(room.len());
-    room[..received].copy_from_slice(&bytes[..received]);
+    let buffer = if let Transfer::In(buffer) = data { buffer } else { &mut [] };
+    let received = wanted.min(buffer.len());
+    buffer[..received].copy_from_slice(&bytes[..received]);
     let completion = Completion { status: Completion::GOOD, sense: Vec::new(), received };
     Executed { completion, wanted_bytes: Some(wanted) }
 }

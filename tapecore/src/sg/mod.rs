@@ -1,4 +1,8 @@
-//! A real drive, through Linux's SCSI pass-through. It sends each command once, and never again.
+//! A real drive, through Linux's SCSI pass-through.
+//!
+//! Commands go through the drive's SCSI generic node, `/dev/sgN`, or through its tape node,
+//! `/dev/nstN`, if the first cannot be opened. Each command is sent exactly once, because repeating
+//! a write would record it twice.
 
 mod header;
 mod nodes;
@@ -10,7 +14,9 @@ use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
 use std::path::Path;
 
-use crate::device::{Completion, Device, Transfer};
+use tracing::debug;
+
+use crate::device::{Completion, Device, Transfer, execute_traced};
 use crate::recording::AlignedBytes;
 use crate::scsi::opcode;
 
@@ -31,27 +37,37 @@ pub struct SgDevice {
 }
 
 impl SgDevice {
-    /// Opens `/dev/sgN` or `/dev/nstN`. If anybody has either, that is [`ErrorKind::ResourceBusy`].
+    /// Opens `/dev/sgN` or `/dev/nstN`. Fails with [`ErrorKind::ResourceBusy`] if another program
+    /// has either node of the drive open.
     pub fn open(path: &Path) -> io::Result<Self> {
         let nodes = Nodes::open(path)?;
-        // The kernel cuts this down to the adapter's longest transfer. It also sets that much
-        // aside, so that a write cannot fail for want of memory.
+        // The kernel reduces this size to the adapter's longest transfer. It also reserves a buffer
+        // of that size, so that a write cannot fail for lack of memory.
         let mut bytes = WANTED_TRANSFER_BYTES;
         for request in [SG_SET_RESERVED_SIZE, SG_GET_RESERVED_SIZE] {
             // SAFETY: each request reads or writes one int.
-            let result = unsafe { libc::ioctl(nodes.door().as_raw_fd(), request, &raw mut bytes) };
-            checked(result as isize)?;
+            let result =
+                unsafe { libc::ioctl(nodes.command_node().as_raw_fd(), request, &raw mut bytes) };
+            check_result(result as isize)?;
         }
         let mut device = Self { nodes, max_transfer_bytes: bytes.max(0) as usize };
         device.max_transfer_bytes = device.find_transfer_limit();
+        debug!(
+            path = %path.display(),
+            uses_sg_node = device.nodes.generic.is_some(),
+            max_transfer_bytes = device.max_transfer_bytes,
+            "opened the drive"
+        );
         Ok(device)
     }
 
+    /// The most bytes that every command is sure to be able to move. See [`transfer_limit`].
     fn find_transfer_limit(&mut self) -> usize {
         let reserved_bytes = self.max_transfer_bytes;
-        let certain_bytes = transfer_limit::with_scattered_pages(self.nodes.door());
+        let certain_bytes = transfer_limit::with_scattered_pages(self.nodes.command_node());
         if self.nodes.generic.is_none() {
-            // The tape node moves our own pages, whose layout differs from one command to the next.
+            // The tape node transfers straight from our memory, whose layout differs from one
+            // command to the next, so only the worst case is safe.
             return certain_bytes.map_or(reserved_bytes, |bytes| bytes.min(reserved_bytes));
         }
         // An sg node always goes through its reserved buffer, so what works once keeps working.
@@ -59,12 +75,12 @@ impl SgDevice {
         transfer_limit::largest_accepted(reserved_bytes, |bytes| {
             let inquiry = [opcode::INQUIRY, 0, 0, 0, 36, 0];
             Some(bytes) <= certain_bytes
-                || self.execute(&inquiry, Transfer::In(&mut vec![0; bytes])).is_ok()
+                || execute_traced(self, &inquiry, Transfer::In(&mut vec![0; bytes])).is_ok()
         })
     }
 
-    /// The data goes through a buffer that starts on a page, so that it spans no more segments
-    /// than its length calls for.
+    /// Runs a command on the tape node. The data is copied through a page-aligned buffer, so that
+    /// it spans as few pages, and so as few of the adapter's segments, as possible.
     fn execute_on_tape_node(&self, command: &[u8], data: Transfer<'_>) -> io::Result<Completion> {
         match data {
             Transfer::None => self.ioctl(command, Transfer::None),
@@ -86,8 +102,9 @@ impl SgDevice {
         let mut sense = [0; header::SENSE_BYTES];
         let mut header = Header::new(command, data, &mut sense)?;
         // SAFETY: the header has the kernel's layout, and borrows all that it points to.
-        let result = unsafe { libc::ioctl(self.nodes.door().as_raw_fd(), SG_IO, &raw mut header) };
-        checked(result as isize).map_err(explain_tape_node)?;
+        let result =
+            unsafe { libc::ioctl(self.nodes.command_node().as_raw_fd(), SG_IO, &raw mut header) };
+        check_result(result as isize).map_err(explain_tape_node)?;
         header.completion()
     }
 }
@@ -99,9 +116,9 @@ impl Device for SgDevice {
                 *buffer = &mut std::mem::take(buffer)[..self.max_transfer_bytes];
             }
             Transfer::Out(bytes) if bytes.len() > self.max_transfer_bytes => {
-                let most = self.max_transfer_bytes;
+                let max_bytes = self.max_transfer_bytes;
                 return Err(io::Error::other(format!(
-                    "the adapter moves at most {most} bytes at once"
+                    "the adapter moves at most {max_bytes} bytes at once"
                 )));
             }
             _ => {}
@@ -120,24 +137,28 @@ impl Device for SgDevice {
     }
 }
 
-/// SG_IO in two halves. On an sg node the kernel answers a signal, even Ctrl-Z, by starting the
-/// whole `ioctl` again, which would write a record twice, or lose a deferred error. This way it only
-/// waits again.
+/// Runs a command on an sg node, with a `write` that submits it and a `read` that waits for it.
+///
+/// The SG_IO `ioctl` is unsafe there: after a signal, even Ctrl-Z, the kernel restarts the whole
+/// call, which would write a record twice or lose a deferred error. Here a signal restarts only the
+/// wait.
 fn submit_and_wait(file: &File, header: &mut Header<'_>) -> io::Result<()> {
-    let (descriptor, address) = (file.as_raw_fd(), std::ptr::from_mut(header).cast());
-    // SAFETY: the header has the kernel's layout and borrows all that it points to, which the kernel
-    // touches only during these two calls.
-    checked(unsafe { libc::write(descriptor, address, size_of::<Header<'_>>()) })?;
+    let descriptor = file.as_raw_fd();
+    let address = std::ptr::from_mut(header).cast();
+    // SAFETY: the header has the kernel's layout and borrows all that it points to, which the
+    // kernel touches only during these two calls.
+    check_result(unsafe { libc::write(descriptor, address, size_of::<Header<'_>>()) })?;
     loop {
         // SAFETY: as above.
-        match checked(unsafe { libc::read(descriptor, address, size_of::<Header<'_>>()) }) {
+        match check_result(unsafe { libc::read(descriptor, address, size_of::<Header<'_>>()) }) {
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             result => return result,
         }
     }
 }
 
-/// The tape driver passes commands through only for root, and not after a reset until a rewind.
+/// Adds advice to an error from the tape node. Its driver passes commands through only for root,
+/// and after a reset refuses them until the tape is rewound.
 fn explain_tape_node(error: io::Error) -> io::Error {
     io::Error::new(
         error.kind(),
@@ -145,6 +166,7 @@ fn explain_tape_node(error: io::Error) -> io::Error {
     )
 }
 
-fn checked(result: isize) -> io::Result<()> {
+/// Turns a system call's negative result into its error.
+fn check_result(result: isize) -> io::Result<()> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }
