@@ -12,6 +12,7 @@ mod error;
 mod log;
 mod ltfs;
 mod name;
+mod read;
 mod timestamp;
 mod tree;
 mod volume;
@@ -19,13 +20,11 @@ mod volume;
 pub use digest::{Digest, Digester, zeros};
 pub use error::{Error, Result};
 pub use log::{Body, Draft, Generation, Label, Landmark, Object, Packer, Reason};
-pub use ltfs::Growth;
+pub use ltfs::{Format, Growth, HashReport, LtfsHashes};
 pub use name::{Name, XattrName};
+pub use read::{Copied, Event, Leg, Matches, Order, Route, Verdict, Verification};
 pub use timestamp::Timestamp;
 pub use tree::{
     Content, Extent, File, Inode, InodeNumber, Piece, Tree, Usage, equivalent_prefixes,
 };
-pub use volume::{
-    Copied, Event, Finding, Format, FormatOptions, HashReport, Leg, Loaded, LtfsHashes, Matches,
-    Order, Route, Verdict, Verification, Volume,
-};
+pub use volume::{Finding, FormatOptions, Loaded, Volume};

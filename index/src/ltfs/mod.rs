@@ -1,41 +1,23 @@
-//! The XML of standard LTFS (ISO/IEC 20919): labels and indexes, to and from a tree.
+//! The Linear Tape File System (LTFS, ISO/IEC 20919), the standard format for files on tape.
 //!
-//! Nothing here touches a tape.
+//! An LTFS volume describes its files in an XML document, the index. A writer appends an index to
+//! the data partition, between two filemarks, and at unmount repeats it in the index partition.
+//!
+//! tapefs meets LTFS in two ways. It reads volumes that another implementation wrote, which the
+//! code calls foreign. It also writes dual volumes: tapefs volumes that get an LTFS index at every
+//! close, so that any LTFS can mount them. Once another implementation has changed a dual volume,
+//! it is read as a foreign one.
+//!
+//! - `xml` converts labels and indexes to and from a tree, and never touches a tape.
+//! - `tape` finds, reads and writes those documents on a volume.
+//! - `hashes` checks files against the hashes that LTFS tools store in extended attributes.
 
-mod contents;
-mod entries;
-mod head;
-mod increment;
-mod label;
-mod names;
-mod oddities;
-mod reading;
-mod size;
-#[cfg(test)]
-mod tests;
-mod time;
-mod utf8;
-mod writing;
-mod xattrs;
+mod hashes;
+mod tape;
 mod xml;
 
-pub(crate) use contents::Contents;
-pub(crate) use entries::Layout;
-pub(crate) use head::{Head, IndexKind, Letters};
-pub(crate) use label::{StandardLabel, label_xml, volume_record};
-pub(crate) use reading::{read_head, read_increment, read_index};
-pub use size::Growth;
-pub(crate) use writing::{INDEX_END, write_index};
-pub(crate) use xml::MAX_DOCUMENT_BYTES;
-
-/// The version of the standard that is written.
-pub(crate) const VERSION: &str = "2.4.0";
-
-/// Product, version, platform and program, as the standard asks.
-const CREATOR: &str = concat!("tapefs ", env!("CARGO_PKG_VERSION"), " - Linux - tapefs");
-
-const DECLARATION: &str = r#"<?xml version="1.0" encoding="UTF-8"?>"#;
-
-fn is_our(creator: &str) -> bool {
-    creator.starts_with("tapefs ")
-}
+pub use hashes::{HashReport, LtfsHashes};
+pub use tape::Format;
+pub(crate) use tape::Interchange;
+pub use xml::Growth;
+pub(crate) use xml::{StandardLabel, label_xml, volume_record};

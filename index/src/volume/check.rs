@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::entries::{Entries, Step};
+use super::scan::{Entries, Step};
 use super::{Finding, Format, Loaded, Volume};
 use crate::log::Kind;
 use crate::{Digest, Error, Generation, Reason, Result, Tree};

@@ -5,9 +5,9 @@ use std::time::SystemTime;
 use tapecore::{Block, Found, Partition, Tape};
 use uuid::Uuid;
 
-use super::entries::MAX_HEADER_BYTES;
-use super::ltfs::Interchange;
+use super::scan::MAX_HEADER_BYTES;
 use super::{Format, Volume};
+use crate::ltfs::Interchange;
 use crate::{Content, Error, Generation, Inode, InodeNumber, Label, Reason, Result, Tree};
 
 const BLOCK_BYTES: u32 = 512 << 10;

@@ -2,8 +2,8 @@
 
 use tapecore::{Block, Found, Medium, Partition, Tape};
 
-use super::ltfs::Interchange;
-use super::{entries, marks};
+use super::{marks, scan};
+use crate::ltfs::Interchange;
 use crate::ltfs::StandardLabel;
 use crate::{Error, Label, Result};
 
@@ -12,7 +12,7 @@ pub fn find(tape: &mut Tape, medium: Medium) -> Result<(Label, Interchange)> {
     let partitions = || (0..medium.partitions.min(2)).map(Partition);
     for partition in partitions() {
         let Found::Record(record) =
-            tape.read_at(partition, Label::BLOCK, entries::MAX_HEADER_BYTES)?
+            tape.read_at(partition, Label::BLOCK, scan::MAX_HEADER_BYTES)?
         else {
             continue;
         };
@@ -31,7 +31,7 @@ pub fn find(tape: &mut Tape, medium: Medium) -> Result<(Label, Interchange)> {
         }
         blank &= tape.locate_end(partition)? == Block(0) && !tape.has_unmarked_end();
         if let Some(entry) =
-            entries::newest_header(tape, partition)?.0.filter(|entry| !entry.header.label.ltfs)
+            scan::newest_header(tape, partition)?.0.filter(|entry| !entry.header.label.ltfs)
         {
             return Ok((entry.header.label, Interchange::default()));
         }
@@ -59,7 +59,7 @@ fn beside(
             return Ok((own, Interchange::dual()));
         }
     }
-    if let Found::Record(ansi) = tape.read_at(found_in, Block(0), entries::MAX_HEADER_BYTES)? {
+    if let Found::Record(ansi) = tape.read_at(found_in, Block(0), scan::MAX_HEADER_BYTES)? {
         let serial = ansi.iter().skip(4).take(6).filter(|byte| byte.is_ascii_graphic());
         label.barcode = serial.map(|&byte| char::from(byte)).collect();
     }
@@ -67,7 +67,7 @@ fn beside(
 }
 
 pub fn read(tape: &mut Tape, partition: Partition, block: Block) -> Result<Option<Label>> {
-    match tape.read_at(partition, block, entries::MAX_HEADER_BYTES)? {
+    match tape.read_at(partition, block, scan::MAX_HEADER_BYTES)? {
         Found::Record(record) => Label::parse(&record),
         _ => Ok(None),
     }

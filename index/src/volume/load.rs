@@ -4,9 +4,9 @@
 use tapecore::scsi::TapeAlert;
 use tapecore::{Block, Partition, TapeError};
 
-use super::entries::{Entry, Reading};
 use super::replay::Replayed;
-use super::{Finding, Format, Volume, entries, marks};
+use super::scan::{Entry, Reading};
+use super::{Finding, Format, Volume, marks, scan};
 use crate::log::Kind;
 use crate::{Digest, Error, Generation, Reason, Result, Tree};
 
@@ -41,7 +41,7 @@ impl Volume {
         }
     }
 
-    pub(super) fn load_own_generation(
+    pub(crate) fn load_own_generation(
         &mut self,
         newest: &Tree,
         generation: Generation,
@@ -141,7 +141,7 @@ impl Volume {
     }
 
     /// The alerts that describe the cartridge, as opposed to a single failed command.
-    pub(super) fn state_alerts(&mut self) -> Result<impl Iterator<Item = Finding> + use<>> {
+    pub(crate) fn state_alerts(&mut self) -> Result<impl Iterator<Item = Finding> + use<>> {
         let of_state = [TapeAlert::MEDIA, TapeAlert::MEMORY_FAILURE, TapeAlert::WORM_INTEGRITY];
         self.tape.alerts()?;
         let damaged_files = self.tape.has_damaged_files()?.then_some(Finding::FilesDamaged);
@@ -175,7 +175,7 @@ impl Volume {
 
     pub(super) fn newest_header(&mut self, partition: Partition) -> Result<(Option<Entry>, bool)> {
         if !self.label.ltfs {
-            return entries::newest_header(&mut self.tape, partition);
+            return scan::newest_header(&mut self.tape, partition);
         }
         let end = match self.ltfs.index_start {
             _ if partition == self.label.data_partition => self.log_end(),
@@ -191,7 +191,7 @@ impl Volume {
     }
 
     /// Replays from the newest snapshot in either partition.
-    pub(super) fn recover(
+    pub(crate) fn recover(
         &mut self,
         copy: Option<Replayed>,
         findings: &mut Vec<Finding>,

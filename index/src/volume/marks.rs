@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use tapecore::{Block, Found, Partition, Tape};
 
-use super::entries::{Entry, Reading, header_at};
+use super::scan::{Entry, Reading, header_at};
 use crate::log::MARK;
 use crate::{Generation, Result};
 

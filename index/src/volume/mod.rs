@@ -1,38 +1,25 @@
 //! A volume in a drive: everything in this crate that moves the tape.
 
 mod check;
-mod closing;
-mod copy;
-mod entries;
+mod close;
 mod finding;
 mod format;
 #[cfg(test)]
 mod hostile;
 mod labels;
 mod load;
-mod ltfs;
 mod marks;
-mod reader;
 mod replay;
-mod route;
-mod search;
-mod sweep;
-mod verify;
+mod scan;
 
 use tapecore::{Block, Capacity, CartridgeType, Found, Medium, Partition, Position, Tape};
 
-pub use copy::Copied;
 pub use finding::Finding;
 pub use format::FormatOptions;
 pub use load::Loaded;
-pub use ltfs::{Format, HashReport, LtfsHashes};
-pub use route::{Leg, Order, Route};
-pub use search::Matches;
-pub use sweep::{Event, Verdict};
-pub use verify::Verification;
 
-use crate::{Digest, Error, Label, Object, Packer, Reason, Result, Tree};
-use ltfs::Interchange;
+use crate::ltfs::Interchange;
+use crate::{Digest, Error, Format, Label, Object, Packer, Reason, Result, Tree};
 
 /// A tape whose label has been read.
 pub struct Volume {
@@ -40,16 +27,16 @@ pub struct Volume {
     medium: Medium,
     label: Label,
     /// Where the data partition ends, once it has been loaded.
-    end: Block,
+    pub(crate) end: Block,
     /// Whether the drive has confirmed that, and nothing but appending has been done since.
-    appending: bool,
+    pub(crate) appending: bool,
     /// Whether the log ends in something other than a whole entry.
     unfinished_tail: bool,
     /// Whether the index partition must be written again from its label on.
     index_damaged: bool,
     /// Whether the index partition and cartridge memory are up to date.
     closed: bool,
-    ltfs: Interchange,
+    pub(crate) ltfs: Interchange,
 }
 
 impl Volume {
@@ -94,6 +81,11 @@ impl Volume {
         &self.label
     }
 
+    /// Sets the volume's name. Foreign LTFS keeps the name in its index, not in its label.
+    pub(crate) fn set_name(&mut self, name: &str) {
+        name.clone_into(&mut self.label.name);
+    }
+
     /// The cartridge, as it was when the volume was opened.
     pub fn medium(&self) -> Medium {
         self.medium
@@ -116,7 +108,7 @@ impl Volume {
 
     /// What the disk under an emulated cartridge still takes, with its reserve and after a flush in
     /// each partition. On a real drive there is no such limit.
-    fn disk_room(&self) -> u64 {
+    pub(crate) fn disk_room(&self) -> u64 {
         self.tape.backing_disk().and_then(|disk| disk.room()).map_or(u64::MAX, |room| {
             (room.free_bytes + room.reserve_bytes).saturating_sub(2 * room.flush_bytes)
         })
@@ -195,7 +187,7 @@ impl Volume {
     }
 
     /// As [`Volume::commit`]. `prepare` is given the commit's digest just before it is written.
-    fn commit_after(
+    pub(crate) fn commit_after(
         &mut self,
         tree: &mut Tree,
         reason: Reason,

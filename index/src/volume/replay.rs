@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use tapecore::Block;
 
-use super::entries::{self, Entries, Reading, Step};
+use super::scan::{self, Entries, Reading, Step};
 use super::{Finding, Volume};
 use crate::log::{Header, Kind};
 use crate::tree::table::Noted;
@@ -53,7 +53,7 @@ impl Volume {
     ) -> Result<Option<Replayed>> {
         while let Some(block) = base.filter(|&block| block >= floor) {
             let Reading::Whole(entry) =
-                entries::header_at(&mut self.tape, self.label.data_partition, block)?
+                scan::header_at(&mut self.tape, self.label.data_partition, block)?
             else {
                 break;
             };
@@ -66,11 +66,11 @@ impl Volume {
     }
 
     /// The tree in what should be a snapshot of this volume.
-    pub(super) fn tree_of(&mut self, entry: &entries::Entry) -> Result<Reading<Tree>> {
+    pub(super) fn tree_of(&mut self, entry: &scan::Entry) -> Result<Reading<Tree>> {
         if !matches!(entry.header.kind, Kind::Snapshot { .. }) || entry.header.label != self.label {
             return Ok(Reading::Ruined);
         }
-        Ok(match entries::body_of(&mut self.tape, &entry.header)? {
+        Ok(match scan::body_of(&mut self.tape, &entry.header)? {
             Reading::Whole(pages) => {
                 let mut tree = Tree::new(self.label.clone());
                 tree.replay(&entry.header, entry.digest, pages, Noted::No)?;

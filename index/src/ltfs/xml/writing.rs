@@ -4,10 +4,10 @@ use std::collections::HashSet;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::entries::MAX_EXTENTS;
 use super::head::{Head, Letters};
+use super::nodes::MAX_EXTENTS;
+use super::parser::MAX_FOLDER_DEPTH;
 use super::time::Time;
-use super::xml::MAX_FOLDER_DEPTH;
 use super::{names, xattrs};
 use crate::tree::table::Stored;
 use crate::{Content, Extent, Inode, InodeNumber, Name, Result, Tree};

@@ -11,9 +11,8 @@ use memchr::memmem::Finder;
 use tapecore::scsi::opcode::search::MAX_PATTERN_BYTES;
 use tapecore::{Block, Search};
 
-use super::Volume;
 use super::reader::Reader;
-use crate::{Error, Extent, InodeNumber, Label, Result, Tree};
+use crate::{Error, Extent, InodeNumber, Label, Result, Tree, Volume};
 
 /// What a search found. Each list has every path of its files, in order of name.
 #[derive(Debug)]
@@ -59,7 +58,7 @@ impl Volume {
             return Err(Error::Invalid("there is nothing to search for"));
         }
         self.appending = false;
-        let end = self.end.0 as f64;
+        let end = self.end().0 as f64;
         let mut searcher = Searcher {
             reader: Reader::new(self, tree),
             pattern,
@@ -118,11 +117,12 @@ impl Searcher<'_> {
         while let Some(mut block) = self.advance(&mut sweep, from, &wanted) {
             if let Some(anchor) = anchor {
                 let volume = &mut *self.reader.volume;
-                volume.tape.go_to(volume.label.data_partition, block)?;
-                block = match volume.tape.search(anchor)? {
-                    Search::Match => volume.tape.position()?.block.max(block),
+                let partition = volume.label().data_partition;
+                volume.tape().go_to(partition, block)?;
+                block = match volume.tape().search(anchor)? {
+                    Search::Match => volume.tape().position()?.block.max(block),
                     Search::Damage => {
-                        Block(volume.tape.position()?.block.0.saturating_sub(1)).max(block)
+                        Block(volume.tape().position()?.block.0.saturating_sub(1)).max(block)
                     }
                     Search::EndOfData => break,
                     Search::Unsupported => return Ok(false),

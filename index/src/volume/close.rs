@@ -93,7 +93,7 @@ impl Volume {
     }
 
     /// Writes to the index partition, if the drive is where it should be.
-    pub(super) fn put(&mut self, expected: Position, object: &Object) -> Result<()> {
+    pub(crate) fn put(&mut self, expected: Position, object: &Object) -> Result<()> {
         let position = self.tape.position()?;
         if position != expected {
             return Err(Error::Moved { expected: expected.block, found: position.block });
@@ -114,7 +114,7 @@ impl Volume {
     }
 
     /// Cartridge memory only saves time, so a failure to write it is passed over.
-    pub(super) fn remember(
+    pub(crate) fn remember(
         &mut self,
         partition: Partition,
         attributes: &[Attribute],
@@ -145,7 +145,7 @@ impl Volume {
     }
 
     /// None if the drive has none. It says so with zeros, or with ones once it has run out.
-    pub(super) fn change_reference(&mut self) -> Result<Option<Vec<u8>>> {
+    pub(crate) fn change_reference(&mut self) -> Result<Option<Vec<u8>>> {
         let reference = self.tape.attribute(Partition(0), attribute::VOLUME_CHANGE_REFERENCE)?;
         Ok(reference.filter(|bytes| {
             [0, 0xff].iter().all(|unusable| bytes.iter().any(|byte| byte != unusable))

@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 use std::io::BufRead;
 
 use super::contents::Contents;
-use super::entries::Layout;
 use super::head::{Head, IndexKind, Letters};
 use super::is_our;
+use super::nodes::Layout;
+use super::parser::{Xml, required};
 use super::time::Time;
-use super::xml::{Xml, required};
 use crate::{Error, Generation, InodeNumber, Result};
 
 /// An incremental index is gathered before it is applied, since a name may follow its contents.

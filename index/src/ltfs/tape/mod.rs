@@ -2,9 +2,8 @@
 //! at each close; once another implementation has added its own, it is read as a standard one.
 
 mod dual;
-mod hashes;
+mod foreign;
 mod indexes;
-mod standard;
 mod tree;
 
 use std::collections::BTreeSet;
@@ -12,10 +11,9 @@ use std::collections::BTreeSet;
 use serde::Serialize;
 use tapecore::{Block, Partition};
 
-use super::Volume;
-use crate::ltfs::{Head, Letters};
+use crate::Volume;
+use crate::ltfs::xml::{Head, Letters};
 use crate::{Generation, Landmark, Result, Tree};
-pub use hashes::{HashReport, LtfsHashes};
 use indexes::Located;
 
 /// Whose index a volume is read by.
@@ -89,7 +87,7 @@ impl Interchange {
 impl Volume {
     /// What kind of volume it is. That another LTFS has written to a dual one shows once it is loaded.
     pub fn kind(&self) -> Format {
-        match (self.label.ltfs, self.ltfs.is_dual && self.ltfs.foreign.is_none()) {
+        match (self.label().ltfs, self.ltfs.is_dual && self.ltfs.foreign.is_none()) {
             (false, _) => Format::Tapefs,
             (true, true) => Format::Dual,
             (true, false) => Format::Ltfs,
@@ -98,9 +96,9 @@ impl Volume {
 
     /// What LTFS calls a partition. On a volume that is not LTFS the data partition is `b`.
     pub fn ltfs_letter(&self, partition: Partition) -> char {
-        match self.label.ltfs {
+        match self.label().ltfs {
             true => self.ltfs.letters.of(partition),
-            false if partition == self.label.data_partition => 'b',
+            false if partition == self.label().data_partition => 'b',
             false => 'a',
         }
     }
@@ -109,7 +107,7 @@ impl Volume {
     /// copy of it that has the format `copy`.
     pub fn lost_to_ltfs_by_copy(&self, tree: &Tree, copy: Format) -> Result<Vec<String>> {
         const MOST_NAMES: usize = 100;
-        if self.label.ltfs && copy == Format::Tapefs {
+        if self.label().ltfs && copy == Format::Tapefs {
             return Ok(vec!["the LTFS index, so that only tapefs reads the copy".into()]);
         }
         if self.kind() != Format::Ltfs {

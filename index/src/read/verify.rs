@@ -4,8 +4,7 @@ use std::collections::HashSet;
 
 use super::route::Route;
 use super::sweep::{Event, Verdict};
-use super::{Finding, LtfsHashes, Volume};
-use crate::{Error, InodeNumber, Result, Tree};
+use crate::{Error, Finding, InodeNumber, LtfsHashes, Result, Tree, Volume};
 
 /// What a pass over the tape found.
 #[derive(Debug, Default)]
@@ -32,7 +31,7 @@ impl Volume {
     pub fn verify(&mut self, tree: &Tree, mut progress: impl FnMut(u64)) -> Result<Verification> {
         let (mut report, mut damaged) = (Verification::default(), HashSet::new());
         let mut hashes = LtfsHashes::new(self, tree);
-        self.sweep(tree, &Route::whole(tree, self.end)?, |event| {
+        self.sweep(tree, &Route::whole(tree, self.end())?, |event| {
             hashes.see(event)?;
             match event {
                 Event::Block(_, None) => report.unreadable_blocks += 1,

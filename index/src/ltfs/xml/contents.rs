@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use rustix::process::{getegid, geteuid};
 
-use super::entries::{Entry, Fields};
+use super::nodes::{Entry, Fields};
 use super::oddities::Oddities;
 use super::{names, xattrs};
 use crate::tree::page::Field;

@@ -6,8 +6,7 @@ use std::iter::Peekable;
 use tapecore::Block;
 
 use super::route::{Leg, Route};
-use super::{Format, Volume};
-use crate::{Digester, Error, File, InodeNumber, Piece, Result, Tree};
+use crate::{Digester, Error, File, Format, InodeNumber, Piece, Result, Tree, Volume};
 
 /// What a sweep meets.
 #[derive(Clone, Copy, Debug)]
@@ -92,7 +91,7 @@ impl<E: From<Error>, F: FnMut(Event<'_>) -> Result<(), E>> Sweep<'_, F> {
                 block = waiting.peek().map_or(leg.blocks.end, |(extent, ..)| extent.block);
             }
             // Those of an LTFS index were held to the ends of the partitions when it was read.
-            if block >= leg.blocks.end || block >= volume.end && volume.kind() != Format::Ltfs {
+            if block >= leg.blocks.end || block >= volume.end() && volume.kind() != Format::Ltfs {
                 return Ok(());
             }
             let record = match volume.read_block(block) {

@@ -6,8 +6,7 @@ use std::ops::Range;
 use tapecore::mechanics::{Motion, Place, Stretch};
 use tapecore::{Block, Segment};
 
-use super::Volume;
-use crate::{Extent, InodeNumber, Label, Result, Tree};
+use crate::{Extent, InodeNumber, Label, Result, Tree, Volume};
 
 /// How to order a route. Files that share a block are read together in any of them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -127,10 +126,11 @@ impl Volume {
 
     /// Where a read of `blocks` starts and ends on the tape, if the drive can say.
     pub fn stretch_of(&mut self, blocks: &Range<Block>) -> Result<Option<Stretch>> {
-        let [first, after] = [blocks.start, blocks.end].map(|block| self.label.position_of(block));
+        let [first, after] =
+            [blocks.start, blocks.end].map(|block| self.label().position_of(block));
         let (first, after) = (
-            self.tape.place_of(first.partition, first.block)?,
-            self.tape.place_of(after.partition, after.block)?,
+            self.tape().place_of(first.partition, first.block)?,
+            self.tape().place_of(after.partition, after.block)?,
         );
         Ok(first.zip(after).map(|([start, _], [_, end])| [start, end]))
     }
@@ -153,7 +153,7 @@ impl Volume {
 
     /// Only the emulator says exactly where a block is.
     fn order_by_exact_places(&mut self, legs: &[Leg]) -> Result<Option<Vec<Leg>>> {
-        let (Some(head), Some(media)) = (self.tape.head_place()?, self.tape.media()?) else {
+        let (Some(head), Some(media)) = (self.tape().head_place()?, self.tape().media()?) else {
             return Ok(None);
         };
         let mut placed = Vec::new();
@@ -166,16 +166,16 @@ impl Volume {
 
     fn order_as_recommended(&mut self, legs: &[Leg]) -> Result<Option<Vec<Leg>>> {
         let segments: Vec<_> = legs.iter().map(|leg| self.segment_of(leg)).collect();
-        let order = self.tape.recommended_order(&segments)?;
+        let order = self.tape().recommended_order(&segments)?;
         Ok(order.map(|order| order.into_iter().map(|index| legs[index].clone()).collect()))
     }
 
     /// Estimates where the blocks are from where each wrap ends.
     fn order_by_wraps(&mut self, legs: &[Leg]) -> Result<Option<Vec<Leg>>> {
-        let (Some(map), Some(media)) = (self.tape.wrap_map()?, self.tape.media()?) else {
+        let (Some(map), Some(media)) = (self.tape().wrap_map()?, self.tape().media()?) else {
             return Ok(None);
         };
-        let here = self.tape.position()?;
+        let here = self.tape().position()?;
         let head = map.place_of(media, here.partition, here.block).unwrap_or_default();
         let place = |leg: &Leg| Some((leg.clone(), map.stretch_of(media, &self.segment_of(leg))?));
         let placed: Option<Vec<_>> = legs.iter().map(place).collect();
@@ -184,7 +184,7 @@ impl Volume {
 
     /// A leg's blocks as the drive numbers them.
     fn segment_of(&self, leg: &Leg) -> Segment {
-        let first = self.label.position_of(leg.blocks.start);
+        let first = self.label().position_of(leg.blocks.start);
         (first.partition, first.block..first.block + (leg.blocks.end.0 - leg.blocks.start.0))
     }
 }

@@ -7,7 +7,7 @@ use tapecore::scsi::attribute::{self, Attribute};
 use tapecore::{Block, Partition, Position, TapeError};
 
 use super::indexes::{Indexes, Located, are_consistent};
-use crate::ltfs::{self, Head, IndexKind};
+use crate::ltfs::xml::{self, Head, IndexKind};
 use crate::volume::Volume;
 use crate::{Error, Object, Result, Tree};
 
@@ -24,20 +24,21 @@ const TEXT_LABEL_BYTES: usize = 160;
 
 impl Volume {
     fn ltfs_index_partition(&self) -> Partition {
-        Partition(1 - self.label.data_partition.0)
+        Partition(1 - self.label().data_partition.0)
     }
 
     /// Finds the last indexes, and says whether another LTFS has changed the files since ours.
     /// If the tape is known to be `unchanged` since it was closed, the data partition is not visited.
-    pub(in crate::volume) fn survey_dual(&mut self, unchanged: bool) -> Result<bool> {
+    pub(crate) fn survey_dual(&mut self, unchanged: bool) -> Result<bool> {
         let partition = self.ltfs_index_partition();
-        let index = Indexes::from_end(&mut self.tape, partition)?.previous(self)?;
+        let index = Indexes::from_end(self.tape(), partition)?.previous(self)?;
         let vouched = index.filter(|index| unchanged && index.is_last).and_then(|index| {
             Some(Located { head: Head { location: index.head.previous?, ..index.head }, ..index })
         });
+        let data_partition = self.label().data_partition;
         let data = match vouched {
             Some(data) => Some(data),
-            None => Indexes::from_end(&mut self.tape, self.label.data_partition)?.previous(self)?,
+            None => Indexes::from_end(self.tape(), data_partition)?.previous(self)?,
         };
         self.ltfs.foreign = None;
         self.ltfs.index_start =
@@ -61,10 +62,10 @@ impl Volume {
     }
 
     /// The tape that one copy of `tree`'s LTFS index may take, if it is to have one.
-    pub(in crate::volume) fn ltfs_tape_bytes(&self, tree: &Tree) -> Result<u64> {
+    pub(crate) fn ltfs_tape_bytes(&self, tree: &Tree) -> Result<u64> {
         let bytes = match tree.ltfs_bytes() {
             Some(bytes) => bytes,
-            None if self.label.ltfs => tree.measure_ltfs_bytes()?,
+            None if self.label().ltfs => tree.measure_ltfs_bytes()?,
             None => 0,
         };
         Ok(bytes.saturating_add(bytes / 8))
@@ -72,23 +73,24 @@ impl Volume {
 
     /// The data partition is not asked: an index compresses well and may go past early warning, so
     /// only trying tells whether it fits there.
-    pub(in crate::volume) fn has_room_for_ltfs(&mut self, tape_bytes: u64) -> Result<bool> {
+    pub(crate) fn has_room_for_ltfs(&mut self, tape_bytes: u64) -> Result<bool> {
         let on_disk = tape_bytes <= self.disk_room() / 2;
-        Ok(!self.label.ltfs || on_disk && tape_bytes <= self.ltfs_index_room()?)
+        Ok(!self.label().ltfs || on_disk && tape_bytes <= self.ltfs_index_room()?)
     }
 
     /// The most that an LTFS index may take: what the index partition holds, and a load would read.
     pub fn ltfs_index_room(&mut self) -> Result<u64> {
-        Ok(self.index_room()?.unwrap_or(0).min(ltfs::MAX_DOCUMENT_BYTES))
+        Ok(self.index_room()?.unwrap_or(0).min(xml::MAX_DOCUMENT_BYTES))
     }
 
     /// As [`Volume::append_ltfs_index`], but None if the tape ends first.
-    pub(in crate::volume) fn try_ltfs_index(&mut self, tree: &Tree) -> Result<Option<Head>> {
+    pub(crate) fn try_ltfs_index(&mut self, tree: &Tree) -> Result<Option<Head>> {
         match self.append_ltfs_index(tree) {
             Err(Error::Tape(TapeError::Drive { sense, .. }))
                 if sense.key == SenseKey::VOLUME_OVERFLOW =>
             {
-                self.end = self.tape.locate_end(self.label.data_partition)?;
+                let partition = self.label().data_partition;
+                self.end = self.tape().locate_end(partition)?;
                 Ok(None)
             }
             result => result.map(Some),
@@ -104,13 +106,13 @@ impl Volume {
         let head = Head {
             kind: IndexKind::Full,
             is_ours: true,
-            volume: self.label.id,
+            volume: self.label().id,
             generation: last.map_or(tree.generation(), |last| {
                 last.head.generation.next().max(tree.generation())
             }),
             time: SystemTime::now().into(),
             has_exact_time: true,
-            location: Position { partition: self.label.data_partition, block: log_end + 1 },
+            location: Position { partition: self.label().data_partition, block: log_end + 1 },
             previous: last.and_then(|last| {
                 last.closing.map_or(last.head.previous, |_| Some(last.head.location))
             }),
@@ -125,7 +127,7 @@ impl Volume {
     }
 
     /// Writes the same index at `start` of the index partition, and tells cartridge memory of both.
-    pub(in crate::volume) fn repeat_ltfs_index(
+    pub(crate) fn repeat_ltfs_index(
         &mut self,
         tree: &Tree,
         data: Head,
@@ -140,7 +142,7 @@ impl Volume {
         self.write_construct(tree, index, |volume, block, object| {
             volume.put(Position { partition, block }, object)
         })?;
-        self.tape.flush()?;
+        self.tape().flush()?;
         self.ltfs.is_consistent = true;
         let Some(reference) = self.change_reference()? else { return Ok(()) };
         self.remember(Partition(0), &self.application_attributes())?;
@@ -156,12 +158,12 @@ impl Volume {
         head: Head,
         write: impl Fn(&mut Self, Block, &Object) -> Result<()>,
     ) -> Result<()> {
-        let (block_bytes, mut pending) = (self.label.block_bytes as usize, Vec::new());
+        let (block_bytes, mut pending) = (self.label().block_bytes as usize, Vec::new());
         let mut blocks = (head.location.block.0 - 1..).map(Block);
         let mut next =
             |object: Object| write(self, blocks.next().expect("they do not end"), &object);
         next(Object::Filemark)?;
-        ltfs::write_index(tree, head, |text| {
+        xml::write_index(tree, head, |text| {
             pending.extend_from_slice(text.as_bytes());
             while pending.len() > block_bytes {
                 let rest = pending.split_off(block_bytes);
@@ -174,7 +176,7 @@ impl Volume {
     }
 
     fn application_attributes(&self) -> [Attribute; 6] {
-        let name = &self.label.name;
+        let name = &self.label().name;
         let mut text = (0..TEXT_LABEL_BYTES)
             .rev()
             .find_map(|length| name.get(..length))
@@ -188,7 +190,7 @@ impl Volume {
             Attribute::ascii(APPLICATION_VERSION, env!("CARGO_PKG_VERSION"), 8),
             Attribute { identifier: TEXT_LABEL, format: attribute::format::TEXT, value: text },
             Attribute::binary(TEXT_ENCODING, [UTF_8]),
-            Attribute::ascii(FORMAT_VERSION, ltfs::VERSION, 16),
+            Attribute::ascii(FORMAT_VERSION, xml::VERSION, 16),
         ]
     }
 }

@@ -12,8 +12,7 @@ use tapecore::Block;
 
 use super::route::Route;
 use super::sweep::{Event, Verdict};
-use super::{LtfsHashes, Volume};
-use crate::{Body, Digest, Error, InodeNumber, Reason, Result, Tree};
+use crate::{Body, Digest, Error, InodeNumber, LtfsHashes, Reason, Result, Tree, Volume};
 use target::Target;
 use unverified::Note;
 
@@ -63,7 +62,7 @@ impl Volume {
             return Err(Error::Invalid("the volume to copy to is not empty"));
         }
         target.resume(&mut loaded)?;
-        let start = target.end;
+        let start = target.end();
         let mut target = Target::new(target, loaded.tree, commit_bytes);
         target.add_inodes(tree)?;
 
@@ -142,7 +141,7 @@ impl Copied {
         mut progress: impl FnMut(u64),
     ) -> Result<bool> {
         let (mut hasher, mut sound) = (blake3::Hasher::new(), tree.head() == self.head);
-        volume.sweep(tree, &Route::whole(tree, volume.end)?, |event| {
+        volume.sweep(tree, &Route::whole(tree, volume.end())?, |event| {
             match event {
                 Event::Block(_, None) | Event::End(_, Verdict::Damaged) => sound = false,
                 Event::Block(block, Some(record)) if self.blocks.contains(&block) => {

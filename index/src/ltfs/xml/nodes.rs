@@ -10,8 +10,8 @@ use tapecore::{Block, Position};
 
 use super::head::{IndexKind, Letters};
 use super::names;
+use super::parser::{Element, Xml, is_true};
 use super::time::Time;
-use super::xml::{Element, Xml, is_true};
 use crate::tree::page::Field;
 use crate::{Error, Extent, File, InodeNumber, Label, Name, Result, Timestamp, Tree};
 

@@ -6,8 +6,8 @@
 use std::collections::HashMap;
 
 use super::contents::Contents;
-use super::entries::Entry;
-use super::xml::required;
+use super::nodes::Entry;
+use super::parser::required;
 use crate::{Error, InodeNumber, Result};
 
 impl Contents {

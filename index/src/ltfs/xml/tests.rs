@@ -224,7 +224,7 @@ fn folders_too_deep_to_read_back_are_left_out_of_an_index() {
         "<directory><name>d</name><contents>".repeat(depth)
             + &"</contents></directory>".repeat(depth)
     };
-    let document = index(&nested(xml::MAX_FOLDER_DEPTH + 10));
+    let document = index(&nested(parser::MAX_FOLDER_DEPTH + 10));
     let tree = parse(document.as_bytes()).unwrap().tree;
     let mut written = String::new();
     let head = read_head(document.as_bytes(), layout().letters).unwrap();
@@ -235,7 +235,7 @@ fn folders_too_deep_to_read_back_are_left_out_of_an_index() {
     .unwrap();
     let layout = Layout { letters: Letters::OURS, ..layout() };
     let read_back = read_index(written.as_bytes(), &layout).unwrap().tree;
-    assert_eq!(read_back.inode_count(), xml::MAX_FOLDER_DEPTH as u64 + 1);
+    assert_eq!(read_back.inode_count(), parser::MAX_FOLDER_DEPTH as u64 + 1);
 }
 
 #[test]

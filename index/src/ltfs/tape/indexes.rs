@@ -5,7 +5,7 @@ use std::io::{self, BufRead, Read};
 use tapecore::{Block, Found, Partition, Position, Tape};
 
 use crate::log::{MARK, OPENING};
-use crate::ltfs::{self, Head, IndexKind};
+use crate::ltfs::xml::{self, Head, IndexKind};
 use crate::volume::Volume;
 use crate::{Digest, Error, Generation, Label, Result};
 
@@ -55,12 +55,12 @@ impl Indexes {
         self.increments.clear();
         loop {
             let from = self.before.unwrap_or(self.end);
-            if from <= first || !volume.tape.go_to(partition, from)? {
+            if from <= first || !volume.tape().go_to(partition, from)? {
                 return Ok(None);
             }
-            let found = volume.tape.previous_filemark()?;
+            let found = volume.tape().previous_filemark()?;
             // Damage leaves the tape where it likes, but the search must always move back.
-            let filemark = volume.tape.position()?.block.min(Block(from.0 - 1));
+            let filemark = volume.tape().position()?.block.min(Block(from.0 - 1));
             let next = self.before.replace(filemark);
             self.has_passed_unreadable |= found == Found::Damage;
             if found == Found::Filemark && filemark >= first && filemark + 1 < from {
@@ -105,10 +105,10 @@ pub fn are_consistent(index: Option<Located>, data: Option<Located>) -> bool {
 impl Volume {
     pub(super) fn head_at(&mut self, position: Position) -> Result<Option<Head>> {
         let letters = self.ltfs.letters;
-        match self.parse(position, |records| ltfs::read_head(records, letters)) {
+        match self.parse(position, |records| xml::read_head(records, letters)) {
             Err(Error::Malformed(_)) => Ok(None),
             result => Ok(Some(result?.0)
-                .filter(|head| head.location == position && head.volume == self.label.id)),
+                .filter(|head| head.location == position && head.volume == self.label().id)),
         }
     }
 
@@ -116,37 +116,33 @@ impl Volume {
     fn may_be_index(&mut self, start: Position) -> Result<bool> {
         const OPENING_TAGS: [&[u8]; 2] = [b"<ltfsindex", b"<ltfsincrementalindex"];
         const WITHIN_BYTES: usize = 1024;
-        let limit = self.label.block_bytes as usize;
-        let record = match self.tape.read_at(start.partition, start.block, limit)? {
+        let limit = self.label().block_bytes as usize;
+        let record = match self.tape().read_at(start.partition, start.block, limit)? {
             Found::Record(record) => record,
             found => return Ok(found == Found::Damage),
         };
         let opening = &record[..record.len().min(WITHIN_BYTES)];
         // A head that parses names some other place or volume, and is a file's data.
         Ok(OPENING_TAGS.iter().any(|tag| memchr::memmem::find(opening, tag).is_some())
-            && ltfs::read_head(&record[..], self.ltfs.letters).is_err())
+            && xml::read_head(&record[..], self.ltfs.letters).is_err())
     }
 
     /// We write on after a torn index, so the next filemark may be one that opens another.
     fn ends_own_index(&mut self, partition: Partition, filemark: Block) -> Result<bool> {
-        let (limit, end) = (self.label.block_bytes as usize, ltfs::INDEX_END.as_bytes());
-        let last = self.tape.read_at(partition, Block(filemark.0 - 1), limit)?;
+        let (limit, end) = (self.label().block_bytes as usize, xml::INDEX_END.as_bytes());
+        let last = self.tape().read_at(partition, Block(filemark.0 - 1), limit)?;
         Ok(matches!(last, Found::Record(record) if record.ends_with(end) || end.ends_with(&record)))
     }
 
     /// Whether somebody else made the next thing after an index of ours.
     pub(super) fn is_followed_by_stranger(&mut self, index: Located) -> Result<bool> {
         let Some(closing) = index.closing.filter(|_| !index.is_last) else { return Ok(false) };
-        Ok(
-            match self.tape.read_at(
-                self.label.data_partition,
-                closing + 1,
-                self.label.block_bytes as usize,
-            )? {
-                Found::Record(record) => record != OPENING && record != MARK,
-                found => found == Found::Filemark,
-            },
-        )
+        let partition = self.label().data_partition;
+        let limit = self.label().block_bytes as usize;
+        Ok(match self.tape().read_at(partition, closing + 1, limit)? {
+            Found::Record(record) => record != OPENING && record != MARK,
+            found => found == Found::Filemark,
+        })
     }
 
     /// Has `parser` read the records from `start` to the next filemark, and gives their digest too.
@@ -155,9 +151,9 @@ impl Volume {
         start: Position,
         parser: impl FnOnce(&mut Records<'_>) -> Result<T>,
     ) -> Result<(T, Digest)> {
-        let limit = self.label.block_bytes as usize;
+        let limit = self.label().block_bytes as usize;
         let mut records = Records {
-            tape: &mut self.tape,
+            tape: self.tape(),
             next: Some(start),
             limit,
             record: Vec::new(),

@@ -9,7 +9,7 @@ use percent_encoding::percent_decode_str;
 use quick_xml::escape::partial_escape;
 use unicode_normalization::{UnicodeNormalization, is_nfc};
 
-use super::xml::{Element, is_true};
+use super::parser::{Element, is_true};
 use crate::{Name, Result};
 
 /// The bytes that an element's text stands for.

@@ -2,7 +2,7 @@
 
 use tapecore::Block;
 
-use crate::ltfs::{self, Contents, Head, Layout};
+use crate::ltfs::xml::{self, Contents, Head, Layout};
 use crate::volume::{Finding, Loaded, Volume};
 use crate::{Error, Landmark, Reason, Result};
 
@@ -17,14 +17,14 @@ impl Volume {
         increments: &[Head],
         ends: [Block; 2],
     ) -> Result<(Head, Loaded)> {
-        let layout = Layout { label: self.label.clone(), letters: self.ltfs.letters, ends };
+        let layout = Layout { label: self.label().clone(), letters: self.ltfs.letters, ends };
         let (mut contents, mut digest) =
-            self.parse(full.location, |records| ltfs::read_index(records, &layout))?;
+            self.parse(full.location, |records| xml::read_index(records, &layout))?;
         let (base, mut last, mut findings) = (self.landmark_of(full).block, None, Vec::new());
         for &next in increments.iter().rev().filter(|next| next.generation > full.generation) {
             let read = match follows(next, base, last) {
                 true => self.parse(next.location, |records| {
-                    ltfs::read_increment(records, &layout, &mut contents)
+                    xml::read_increment(records, &layout, &mut contents)
                 }),
                 false => Err(Error::malformed("it builds on one that is lost")),
             };
@@ -58,7 +58,7 @@ impl Volume {
         let in_data = [Some(head.location), head.previous]
             .into_iter()
             .flatten()
-            .find(|at| at.partition == self.label.data_partition);
+            .find(|at| at.partition == self.label().data_partition);
         Landmark {
             time: head.time,
             reason: Reason::Ltfs,

@@ -38,7 +38,7 @@ impl Volume {
     /// If this volume, just `loaded`, is a copy of `source` that was never read back, closes it
     /// and says what it must read back as. Otherwise it changes nothing.
     pub fn finish_copy_of(&mut self, source: &Tree, mut loaded: Loaded) -> Result<Option<Copied>> {
-        let note = self.tape.attribute(Partition(0), UNVERIFIED_COPY)?;
+        let note = self.tape().attribute(Partition(0), UNVERIFIED_COPY)?;
         let note = note.and_then(|bytes| cbor::decode::<Note>(&bytes).ok());
         let heads = (source.head(), loaded.tree.head());
         let Some(mut note) = note.filter(|note| (note.source_head, note.head) == heads) else {

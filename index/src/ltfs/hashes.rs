@@ -9,8 +9,7 @@ use std::collections::{HashMap, HashSet};
 use sha2::digest::DynDigest;
 use xxhash_rust::xxh3::Xxh3Default;
 
-use crate::volume::{Event, Format, Verdict, Volume};
-use crate::{Error, InodeNumber, Result, Tree, zeros};
+use crate::{Error, Event, Format, InodeNumber, Result, Tree, Verdict, Volume, zeros};
 
 const PREFIX: &[u8] = b"user.ltfs.hash.";
 /// A file whose holes come to more than this is not hashed: an index can claim exabytes of them.

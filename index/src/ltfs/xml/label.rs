@@ -5,8 +5,8 @@ use std::io::BufRead;
 use tapecore::Partition;
 
 use super::head::Letters;
+use super::parser::{Xml, required};
 use super::time::Time;
-use super::xml::{Xml, required};
 use super::{CREATOR, DECLARATION, VERSION, is_our};
 use crate::{Error, Label, Result};
 

@@ -5,8 +5,8 @@ use std::io::BufRead;
 use tapecore::{Block, Partition, Position};
 use uuid::Uuid;
 
+use super::parser::Xml;
 use super::time::Time;
-use super::xml::Xml;
 use super::{CREATOR, DECLARATION, VERSION};
 use crate::{Error, Generation, Result, Timestamp};
 

@@ -5,17 +5,17 @@ use tapecore::{Block, Partition, Position};
 use super::indexes::{Indexes, Located, are_consistent};
 use super::{Foreign, Format};
 
-use crate::ltfs::IndexKind;
+use crate::ltfs::xml::IndexKind;
 use crate::volume::{Finding, Loaded, Volume};
 use crate::{Error, Generation, Landmark, Reason, Result, Tree};
 
 impl Volume {
     /// Loads the newest index that can be read whole, from either partition.
-    pub(in crate::volume) fn load_standard(&mut self) -> Result<Loaded> {
-        let data = usize::from(self.label.data_partition.0);
+    pub(crate) fn load_standard(&mut self) -> Result<Loaded> {
+        let data = usize::from(self.label().data_partition.0);
         let mut walks = [
-            Indexes::from_end(&mut self.tape, Partition(0))?,
-            Indexes::from_end(&mut self.tape, Partition(1))?,
+            Indexes::from_end(self.tape(), Partition(0))?,
+            Indexes::from_end(self.tape(), Partition(1))?,
         ];
         let ends = walks.each_ref().map(|walk| walk.end);
         let mut candidates = [walks[0].previous(self)?, walks[1].previous(self)?];
@@ -66,7 +66,7 @@ impl Volume {
                 if *own_is_ahead { Finding::CommitsUnseenByLtfs } else { Finding::WrittenByLtfs };
             findings.extend(own.as_ref().map(|own| finding(own.generation())));
         } else {
-            self.label.name.clone_from(&loaded.tree.label.name);
+            self.set_name(&loaded.tree.label.name);
         }
         findings.extend(
             (!self.ltfs.is_consistent).then(|| Finding::LtfsInconsistent(loaded.tree.generation())),
@@ -95,7 +95,8 @@ impl Volume {
             return Ok(history.clone());
         }
         let (mut heads, mut first_foreign, mut last_own) = (vec![foreign.newest], self.end, None);
-        let mut walk = Indexes::from_end(&mut self.tape, self.label.data_partition)?;
+        let partition = self.label().data_partition;
+        let mut walk = Indexes::from_end(self.tape(), partition)?;
         while last_own.is_none()
             && let Some(located) = walk.previous(self)?
         {
@@ -140,10 +141,7 @@ impl Volume {
         }
     }
 
-    pub(in crate::volume) fn load_foreign_generation(
-        &mut self,
-        generation: Generation,
-    ) -> Result<Loaded> {
+    pub(crate) fn load_foreign_generation(&mut self, generation: Generation) -> Result<Loaded> {
         let missing = || Error::NoSuchGeneration(generation);
         let found = self.foreign_history()?.into_iter().find(|&(known, _)| known == generation);
         let (_, landmark) = found.ok_or_else(missing)?;
@@ -152,7 +150,7 @@ impl Volume {
             return self.load_own_generation(&own, generation);
         }
         let (ends, position) =
-            (*ends, Position { partition: self.label.data_partition, block: landmark.block });
+            (*ends, Position { partition: self.label().data_partition, block: landmark.block });
         let head = self.head_at(position)?.ok_or_else(missing)?;
         let (full, increments) = match head.kind {
             IndexKind::Full => (head, Vec::new()),

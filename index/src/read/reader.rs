@@ -7,8 +7,7 @@ use std::sync::Arc;
 use lru::LruCache;
 use tapecore::Block;
 
-use super::Volume;
-use crate::{Error, InodeNumber, Result, Tree};
+use crate::{Error, InodeNumber, Result, Tree, Volume};
 
 const RECENT_BLOCKS: NonZeroUsize = NonZeroUsize::new(4).unwrap();
 

@@ -1,0 +1,41 @@
+//! The XML of standard LTFS (ISO/IEC 20919): labels and indexes, to and from a tree.
+//!
+//! Nothing here touches a tape.
+
+mod contents;
+mod head;
+mod increment;
+mod label;
+mod names;
+mod nodes;
+mod oddities;
+mod parser;
+mod reading;
+mod size;
+#[cfg(test)]
+mod tests;
+mod time;
+mod utf8;
+mod writing;
+mod xattrs;
+
+pub(crate) use contents::Contents;
+pub(crate) use head::{Head, IndexKind, Letters};
+pub(crate) use label::{StandardLabel, label_xml, volume_record};
+pub(crate) use nodes::Layout;
+pub(crate) use parser::MAX_DOCUMENT_BYTES;
+pub(crate) use reading::{read_head, read_increment, read_index};
+pub use size::Growth;
+pub(crate) use writing::{INDEX_END, write_index};
+
+/// The version of the standard that is written.
+pub(crate) const VERSION: &str = "2.4.0";
+
+/// Product, version, platform and program, as the standard asks.
+const CREATOR: &str = concat!("tapefs ", env!("CARGO_PKG_VERSION"), " - Linux - tapefs");
+
+const DECLARATION: &str = r#"<?xml version="1.0" encoding="UTF-8"?>"#;
+
+fn is_our(creator: &str) -> bool {
+    creator.starts_with("tapefs ")
+}
