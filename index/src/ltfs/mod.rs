@@ -18,6 +18,6 @@ mod xml;
 
 pub use hashes::{HashReport, LtfsHashes};
 pub use tape::Format;
-pub(crate) use tape::Interchange;
+pub(crate) use tape::LtfsState;
 pub use xml::Growth;
 pub(crate) use xml::{StandardLabel, label_xml, volume_record};

@@ -57,7 +57,7 @@ impl Volume {
         if pattern.is_empty() {
             return Err(Error::Invalid("there is nothing to search for"));
         }
-        self.appending = false;
+        self.leave_end();
         let end = self.end().0 as f64;
         let mut searcher = Searcher {
             reader: Reader::new(self, tree),

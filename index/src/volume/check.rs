@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 
 use super::scan::{Entries, Step};
-use super::{Finding, Format, Loaded, Volume};
+use super::{Finding, Loaded, Volume};
 use crate::log::Kind;
-use crate::{Digest, Error, Generation, Reason, Result, Tree};
+use crate::{Digest, Error, Format, Generation, Reason, Result, Tree};
 
 impl Volume {
     /// Loads the newest generation, and checks the labels, every commit, the hash chain and the
@@ -34,16 +34,14 @@ impl Volume {
     /// Makes what [`Volume::check`] found and mended the newest generation, and writes the index
     /// partition again. Every generation that could be read before still can.
     pub fn repair(&mut self, checked: &mut Loaded) -> Result<()> {
-        if self.kind() == Format::Ltfs {
-            return Err(Error::ReadOnlyLtfs);
-        }
+        self.require_own_format()?;
         if self.is_failing() {
             return Err(Error::Failing);
         }
-        self.closed = false;
-        if self.unfinished_tail || checked.needs_commit() {
+        self.pending.mark_open();
+        if self.pending.has_unfinished_tail() || checked.needs_commit() {
             self.commit(&mut checked.tree, Reason::Repair)?;
-            self.unfinished_tail = false;
+            self.pending.set_unfinished_tail(false);
             self.append_snapshot(&mut checked.tree)?;
         } else if checked.tree.changed_bytes() > 0 {
             self.commit(&mut checked.tree, Reason::Repair)?;

@@ -1,22 +1,17 @@
 //! Closing a volume: the snapshot in the index partition, and the note in cartridge memory that
 //! says the tape has not changed since.
 
-use tapecore::scsi::attribute::{self, Attribute};
 use tapecore::{Block, Partition, Position};
 
-use super::{Format, Volume, write_object};
+use super::{Volume, write_object};
 use crate::log::Kind;
-use crate::{Body, Digest, Error, Label, Object, Result, Tree};
-
-/// A vendor-unique host attribute: the volume's id, the volume change reference, and the digest of
-/// the newest commit if the index partition has its snapshot.
-const CLOSING_NOTE: u16 = 0x1474;
+use crate::{Body, Digest, Error, Format, Object, Result, Tree};
 
 impl Volume {
     /// Makes the next load quick, and a dual volume one that any LTFS can mount. `tree` must be
     /// committed. Writes nothing if nothing has changed.
     pub fn close(&mut self, tree: &mut Tree) -> Result<()> {
-        if self.closed || self.kind() == Format::Ltfs {
+        if self.pending.is_closed() || self.kind() == Format::Ltfs {
             return Ok(());
         }
         self.flush()?;
@@ -36,7 +31,7 @@ impl Volume {
         if self.label.ltfs && self.has_room_for_ltfs(ltfs_bytes)? {
             standard = self.try_ltfs_index(tree)?;
         }
-        self.appending = false;
+        self.data_end.leave();
         if let Some(partition) = self.label.index_partition {
             let end = self.write_index_partition(partition, tree, snapshot)?;
             match standard {
@@ -48,7 +43,7 @@ impl Volume {
             return Err(Error::NoRoomForLtfs);
         }
         self.write_closing_note(vouched)?;
-        self.closed = true;
+        self.pending.mark_closed();
         Ok(())
     }
 
@@ -70,13 +65,14 @@ impl Volume {
         snapshot: Option<Body>,
     ) -> Result<Block> {
         let end = self.tape.locate_end(partition)?;
-        let from_start =
-            self.index_damaged || end < self.label.end() || self.medium.has_directory_track;
+        let from_start = self.pending.is_index_damaged()
+            || end < self.label.end()
+            || self.medium.has_directory_track;
         let relabel = end == Block(0) || from_start && !self.is_worm();
         let start = if self.is_worm() && !relabel { end } else { self.label.end() };
         let mut objects = if relabel { self.label.objects(partition) } else { Vec::new() };
         let mut block = Block(start.0 - objects.len() as u64);
-        let kind = Kind::Snapshot { data_end: Some(self.end) };
+        let kind = Kind::Snapshot { data_end: Some(self.end()) };
         objects
             .extend(snapshot.into_iter().flat_map(|body| tree.seal(kind, body, partition, start)));
         self.tape.locate(partition, block)?;
@@ -88,7 +84,7 @@ impl Volume {
             self.put(Position { partition, block }, object)?;
             block = block + 1;
         }
-        self.index_damaged = false;
+        self.pending.set_index_damaged(false);
         Ok(block)
     }
 
@@ -99,56 +95,5 @@ impl Volume {
             return Err(Error::Moved { expected: expected.block, found: position.block });
         }
         write_object(&mut self.tape, object)
-    }
-
-    fn write_closing_note(&mut self, vouched: Digest) -> Result<()> {
-        // A drive refuses a whole list for one attribute, and may have no room for a vendor's.
-        if !self.label.barcode.is_empty() {
-            let barcode =
-                Attribute::ascii(attribute::BARCODE, &self.label.barcode, Label::BARCODE_BYTES);
-            self.remember(Partition(0), &[barcode])?;
-        }
-        let Some(prefix) = self.closing_note_prefix()? else { return Ok(()) };
-        let note = Attribute::binary(CLOSING_NOTE, [&prefix[..], &vouched.0].concat());
-        self.remember(Partition(0), &[note])
-    }
-
-    /// Cartridge memory only saves time, so a failure to write it is passed over.
-    pub(crate) fn remember(
-        &mut self,
-        partition: Partition,
-        attributes: &[Attribute],
-    ) -> Result<()> {
-        self.tape.try_set_attributes(partition, attributes)?;
-        Ok(())
-    }
-
-    /// The newest commit's digest, if the volume was closed and the tape has not changed since.
-    pub(super) fn read_closing_note(&mut self) -> Result<Option<Digest>> {
-        let (Some(prefix), Some(note)) =
-            (self.closing_note_prefix()?, self.tape.attribute(Partition(0), CLOSING_NOTE)?)
-        else {
-            return Ok(None);
-        };
-        Ok(note.strip_prefix(&prefix[..]).and_then(|digest| digest.try_into().ok()).map(Digest))
-    }
-
-    /// Whether there is one at all, so that it means something if it is out of date.
-    pub(super) fn has_closing_note(&mut self) -> Result<bool> {
-        Ok(self.tape.attribute(Partition(0), CLOSING_NOTE)?.is_some())
-    }
-
-    fn closing_note_prefix(&mut self) -> Result<Option<Vec<u8>>> {
-        Ok(self
-            .change_reference()?
-            .map(|reference| [self.label.id.as_bytes(), &reference[..]].concat()))
-    }
-
-    /// None if the drive has none. It says so with zeros, or with ones once it has run out.
-    pub(crate) fn change_reference(&mut self) -> Result<Option<Vec<u8>>> {
-        let reference = self.tape.attribute(Partition(0), attribute::VOLUME_CHANGE_REFERENCE)?;
-        Ok(reference.filter(|bytes| {
-            [0, 0xff].iter().all(|unusable| bytes.iter().any(|byte| byte != unusable))
-        }))
     }
 }

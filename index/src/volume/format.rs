@@ -5,10 +5,11 @@ use std::time::SystemTime;
 use tapecore::{Block, Found, Partition, Tape};
 use uuid::Uuid;
 
+use super::Volume;
+use super::data_end::DataEnd;
 use super::scan::MAX_HEADER_BYTES;
-use super::{Format, Volume};
-use crate::ltfs::Interchange;
-use crate::{Content, Error, Generation, Inode, InodeNumber, Label, Reason, Result, Tree};
+use crate::ltfs::LtfsState;
+use crate::{Content, Error, Format, Generation, Inode, InodeNumber, Label, Reason, Result, Tree};
 
 const BLOCK_BYTES: u32 = 512 << 10;
 
@@ -124,11 +125,11 @@ impl Volume {
         let root = Inode::new(Content::Directory(InodeNumber::ROOT), 0o755, options.owner);
         tree.add_inode(Inode { links: 2, ..root })?;
         let medium = tape.medium()?;
-        let ltfs = if options.ltfs { Interchange::dual() } else { Interchange::default() };
-        // A drive that cannot erase has only been rewound, and what it had ends with the first write.
-        let mut volume = Self { appending: true, ..Self::new(tape, medium, label, ltfs) };
+        let ltfs = if options.ltfs { LtfsState::dual() } else { LtfsState::default() };
+        let mut volume = Self::new(tape, medium, label, ltfs);
+        volume.data_end = DataEnd::of_erased_tape(volume.label.data_partition);
         for object in volume.label.objects(volume.label.data_partition) {
-            volume.append(volume.end, &object)?;
+            volume.append(volume.end(), &object)?;
         }
         volume.commit(&mut tree, Reason::Format)?;
         volume.close(&mut tree)?;

@@ -7,7 +7,7 @@ use tapecore::{Block, Cartridge, Drive, Folder, Specification, Tape};
 use super::*;
 use crate::log::{Body, Generation};
 use crate::tree::page::PackedPage;
-use crate::{Content, Digest, Extent, File, Inode, InodeNumber, Name, cbor};
+use crate::{Content, Digest, Extent, File, Inode, InodeNumber, Name, Reason, Tree, cbor};
 
 const ROOT: InodeNumber = InodeNumber::ROOT;
 
@@ -42,8 +42,8 @@ impl Crafted {
     fn commit_pages(&mut self, pages: Vec<PackedPage>) {
         let body = Body::new(pages, self.tree.totals, self.tree.block_bytes());
         let generation = self.tree.generation().next();
-        let objects = self.tree.seal_commit((generation, body), Reason::Sync, self.volume.end);
-        self.volume.append_all(&objects).unwrap();
+        let objects = self.tree.seal_commit((generation, body), Reason::Sync, self.volume.end());
+        self.volume.append_and_flush(&objects).unwrap();
     }
 
     fn refusal(&mut self) -> String {
@@ -109,7 +109,7 @@ fn a_newer_format_is_named() {
     let mut crafted = Crafted::new();
     let mut record = b"TAPEFSIX\0\0\0\x02anything".to_vec();
     record.extend(Digest::of(&record).0);
-    crafted.volume.append_all(&[Object::Filemark, Object::record(record)]).unwrap();
+    crafted.volume.append_and_flush(&[Object::Filemark, Object::record(record)]).unwrap();
     assert!(crafted.refusal().contains("volume format 2 is newer"));
 }
 
@@ -119,9 +119,9 @@ fn a_perfect_entry_inside_file_data_is_only_data() {
     let mut forger = crafted.tree.clone();
     forger.add_inode(Inode::new(Content::Fifo, 0, (0, 0))).unwrap();
     let draft = forger.draft().unwrap().encode();
-    let mut forged = forger.seal_commit(draft, Reason::Sync, crafted.volume.end);
+    let mut forged = forger.seal_commit(draft, Reason::Sync, crafted.volume.end());
     forged[0] = Object::record(b"a file cannot hold a filemark".to_vec());
-    crafted.volume.append_all(&forged).unwrap();
+    crafted.volume.append_and_flush(&forged).unwrap();
     assert_eq!(crafted.volume.load().unwrap().tree.generation(), Generation(1));
 }
 

@@ -3,12 +3,12 @@
 use tapecore::{Block, Found, Medium, Partition, Tape};
 
 use super::{marks, scan};
-use crate::ltfs::Interchange;
+use crate::ltfs::LtfsState;
 use crate::ltfs::StandardLabel;
 use crate::{Error, Label, Result};
 
 /// Looks in either partition, and failing that for the copy in the newest header.
-pub fn find(tape: &mut Tape, medium: Medium) -> Result<(Label, Interchange)> {
+pub fn find(tape: &mut Tape, medium: Medium) -> Result<(Label, LtfsState)> {
     let partitions = || (0..medium.partitions.min(2)).map(Partition);
     for partition in partitions() {
         let Found::Record(record) =
@@ -17,7 +17,7 @@ pub fn find(tape: &mut Tape, medium: Medium) -> Result<(Label, Interchange)> {
             continue;
         };
         if let Some(label) = Label::parse(&record)?.filter(|label| !label.ltfs) {
-            return Ok((label, Interchange::default()));
+            return Ok((label, LtfsState::default()));
         }
         if let Some(standard) = StandardLabel::parse(&record, partition)? {
             return beside(tape, partition, standard);
@@ -27,13 +27,13 @@ pub fn find(tape: &mut Tape, medium: Medium) -> Result<(Label, Interchange)> {
     for partition in partitions().rev() {
         if let Some(label) = read(tape, partition, Label::BLOCK_IN_LTFS)?.filter(|label| label.ltfs)
         {
-            return Ok((label, Interchange::dual()));
+            return Ok((label, LtfsState::dual()));
         }
         blank &= tape.locate_end(partition)? == Block(0) && !tape.has_unmarked_end();
         if let Some(entry) =
             scan::newest_header(tape, partition)?.0.filter(|entry| !entry.header.label.ltfs)
         {
-            return Ok((entry.header.label, Interchange::default()));
+            return Ok((entry.header.label, LtfsState::default()));
         }
     }
     Err(if blank { Error::Blank } else { Error::Foreign })
@@ -44,26 +44,26 @@ fn beside(
     tape: &mut Tape,
     found_in: Partition,
     standard: StandardLabel,
-) -> Result<(Label, Interchange)> {
+) -> Result<(Label, LtfsState)> {
     let StandardLabel { mut label, letters, is_ours } = standard;
     let agrees = |own: &Label| own.ltfs && own.id == label.id;
     if is_ours {
         for partition in [found_in, label.data_partition] {
             if let Some(own) = read(tape, partition, Label::BLOCK_IN_LTFS)?.filter(agrees) {
-                return Ok((own, Interchange::dual()));
+                return Ok((own, LtfsState::dual()));
             }
         }
         let blocks = label.end()..tape.locate_end(label.data_partition)?;
         let newest = marks::newest_header(tape, label.data_partition, blocks, label.block_bytes)?.0;
         if let Some(own) = newest.map(|entry| entry.header.label).filter(agrees) {
-            return Ok((own, Interchange::dual()));
+            return Ok((own, LtfsState::dual()));
         }
     }
     if let Found::Record(ansi) = tape.read_at(found_in, Block(0), scan::MAX_HEADER_BYTES)? {
         let serial = ansi.iter().skip(4).take(6).filter(|byte| byte.is_ascii_graphic());
         label.barcode = serial.map(|&byte| char::from(byte)).collect();
     }
-    Ok((label, Interchange::standard(letters)))
+    Ok((label, LtfsState::standard(letters)))
 }
 
 pub fn read(tape: &mut Tape, partition: Partition, block: Block) -> Result<Option<Label>> {

@@ -6,9 +6,9 @@ use tapecore::{Block, Partition, TapeError};
 
 use super::replay::Replayed;
 use super::scan::{Entry, Reading};
-use super::{Finding, Format, Volume, marks, scan};
+use super::{Finding, Volume, marks, scan};
 use crate::log::Kind;
-use crate::{Digest, Error, Generation, Reason, Result, Tree};
+use crate::{Digest, Error, Format, Generation, Reason, Result, Tree};
 
 /// A tree of up to this many rows is checked whole when it is loaded. In a larger one, for the
 /// sake of a quick mount, each page is checked when it is first used.
@@ -32,7 +32,7 @@ impl Volume {
 
     /// Loads an earlier generation, given the newest.
     pub fn load_generation(&mut self, newest: &Tree, generation: Generation) -> Result<Loaded> {
-        self.appending = false;
+        self.data_end.leave();
         match self.kind() {
             Format::Ltfs if generation != newest.generation() => {
                 self.load_foreign_generation(generation)
@@ -67,9 +67,7 @@ impl Volume {
     /// was recovered, so that file data never follows a torn entry. A volume that has lost part of
     /// its log is refused: the part may yet turn up, and going on without it is the owner's choice.
     pub fn resume(&mut self, loaded: &mut Loaded) -> Result<()> {
-        if self.kind() == Format::Ltfs {
-            return Err(Error::ReadOnlyLtfs);
-        }
+        self.require_own_format()?;
         if self.is_failing() {
             return Err(Error::Failing);
         }
@@ -79,18 +77,18 @@ impl Volume {
         if loaded.needs_commit() {
             return Err(Error::NeedsRepair);
         }
-        if self.unfinished_tail {
+        if self.pending.has_unfinished_tail() {
             self.commit(&mut loaded.tree, Reason::Recovery)?;
-            self.unfinished_tail = false;
+            self.pending.set_unfinished_tail(false);
         }
         Ok(())
     }
 
     pub(super) fn load_unchecked(&mut self) -> Result<Loaded> {
-        self.appending = false;
+        self.data_end.leave();
         let closed_as = self.read_closing_note()?;
         let is_standard =
-            self.label.ltfs && (!self.ltfs.is_dual || self.survey_dual(closed_as.is_some())?);
+            self.label.ltfs && (!self.ltfs.is_dual() || self.survey_dual(closed_as.is_some())?);
         let mut loaded =
             if is_standard { self.load_standard()? } else { self.load_log(closed_as)? };
         loaded.findings.extend(self.state_alerts()?);
@@ -106,25 +104,28 @@ impl Volume {
             // The survey took the index partition's word for where our log ends.
             self.survey_dual(false)?;
         }
-        let ltfs_behind = self.label.ltfs && !self.ltfs.is_consistent;
-        self.index_damaged |= ltfs_behind && closed_as.is_some();
-        if self.index_damaged {
+        let ltfs_behind = self.label.ltfs && !self.ltfs.is_consistent();
+        if ltfs_behind && closed_as.is_some() {
+            self.pending.set_index_damaged(true);
+        }
+        if self.pending.is_index_damaged() {
             findings.push(Finding::IndexPartitionDamaged);
         }
         let mut tree = match copy {
             Some(copy) if is_current => {
-                self.end = copy.end;
+                self.assume_end(copy.end);
                 copy.tree
             }
             copy => {
                 let copied = copy.as_ref().map(|copy| copy.tree.generation());
                 let Replayed { tree, end } = self.recover(copy, &mut findings)?;
-                self.unfinished_tail = end != self.end && end != self.log_end();
+                let unfinished_tail = end != self.end() && end != self.log_end();
+                self.pending.set_unfinished_tail(unfinished_tail);
                 let stale = copied.is_some_and(|copied| copied < tree.generation());
                 // Another LTFS outdates the note by merely reading, so there the indexes must tell.
                 let unclosed = if self.label.ltfs { ltfs_behind } else { self.has_closing_note()? };
                 let crashed = closed_as.is_none()
-                    && (self.unfinished_tail || stale && !self.ltfs.is_consistent || unclosed);
+                    && (unfinished_tail || stale && !self.ltfs.is_consistent() || unclosed);
                 if crashed {
                     let uncommitted_blocks = self.log_end().0.saturating_sub(end.0);
                     findings.insert(
@@ -136,7 +137,11 @@ impl Volume {
             }
         };
         tree.drop_orphans()?;
-        self.closed = findings.is_empty();
+        if findings.is_empty() {
+            self.pending.mark_closed();
+        } else {
+            self.pending.mark_open();
+        }
         Ok(Loaded { tree, findings })
     }
 
@@ -161,13 +166,13 @@ impl Volume {
         let labelled = self.has_own_label(partition)?;
         let (entry, damaged) = self.newest_header(partition)?;
         // Nothing needs this label. On WORM it cannot be written again; on Travan it is at every close.
-        self.index_damaged =
-            damaged || !(labelled || self.is_worm() || self.medium.has_directory_track);
+        let needs_label = !(labelled || self.is_worm() || self.medium.has_directory_track);
+        self.pending.set_index_damaged(damaged || needs_label);
         let Some(entry) = entry else { return Ok(None) };
         let Kind::Snapshot { data_end: Some(end) } = entry.header.kind else { return Ok(None) };
         match self.tree_of(&entry)? {
             Reading::Whole(tree) => return Ok(Some(Replayed { tree, end })),
-            Reading::Ruined => self.index_damaged = true,
+            Reading::Ruined => self.pending.set_index_damaged(true),
             Reading::Torn => {}
         }
         Ok(None)
@@ -177,7 +182,7 @@ impl Volume {
         if !self.label.ltfs {
             return scan::newest_header(&mut self.tape, partition);
         }
-        let end = match self.ltfs.index_start {
+        let end = match self.ltfs.index_start() {
             _ if partition == self.label.data_partition => self.log_end(),
             Some(start) => start,
             None => self.tape.locate_end(partition)?,
@@ -197,8 +202,9 @@ impl Volume {
         findings: &mut Vec<Finding>,
     ) -> Result<Replayed> {
         let partition = self.label.data_partition;
-        self.end = self.tape.locate_end(partition)?;
-        let (outrunning, copy) = if copy.as_ref().is_some_and(|copy| copy.end > self.end) {
+        let end = self.tape.locate_end(partition)?;
+        self.assume_end(end);
+        let (outrunning, copy) = if copy.as_ref().is_some_and(|copy| copy.end > self.end()) {
             (copy, None)
         } else {
             (None, copy)
@@ -221,9 +227,9 @@ impl Volume {
             findings.append(&mut replay_findings);
             return replayed;
         };
-        findings.push(Finding::CutShort(self.end));
-        tree.cut_at(self.end)?;
-        Ok(Replayed { tree, end: self.end })
+        findings.push(Finding::CutShort(self.end()));
+        tree.cut_at(self.end())?;
+        Ok(Replayed { tree, end: self.end() })
     }
 }
 

@@ -6,7 +6,7 @@ use tapecore::scsi::SenseKey;
 use tapecore::scsi::attribute::{self, Attribute};
 use tapecore::{Block, Partition, Position, TapeError};
 
-use super::indexes::{Indexes, Located, are_consistent};
+use super::indexes::{Indexes, Located};
 use crate::ltfs::xml::{self, Head, IndexKind};
 use crate::volume::Volume;
 use crate::{Error, Object, Result, Tree};
@@ -40,14 +40,7 @@ impl Volume {
             Some(data) => Some(data),
             None => Indexes::from_end(self.tape(), data_partition)?.previous(self)?,
         };
-        self.ltfs.foreign = None;
-        self.ltfs.index_start =
-            index.filter(|index| index.is_last).map(|index| index.head.location.block);
-        self.ltfs.is_consistent = are_consistent(index, data);
-        self.ltfs.last = data;
-        self.ltfs.log_end = data
-            .filter(|data| data.is_last)
-            .map(|data| Block(data.head.location.block.0.saturating_sub(1)));
+        self.ltfs.record_survey(index, data);
         // A mount that only reads may write the same generation again, for the access times.
         let is_news = |head: Head| {
             !head.is_ours && Some(head.generation) > data.map(|data| data.head.generation)
@@ -90,7 +83,8 @@ impl Volume {
                 if sense.key == SenseKey::VOLUME_OVERFLOW =>
             {
                 let partition = self.label().data_partition;
-                self.end = self.tape().locate_end(partition)?;
+                let end = self.tape().locate_end(partition)?;
+                self.assume_end(end);
                 Ok(None)
             }
             result => result.map(Some),
@@ -99,10 +93,13 @@ impl Volume {
 
     /// Ends the data partition with an index of `tree`, unless it ends with one already.
     fn append_ltfs_index(&mut self, tree: &Tree) -> Result<Head> {
-        if let Some(last) = self.ltfs.last.filter(|_| self.ltfs.log_end.is_some()) {
+        let last = self.ltfs.last_data_index();
+        if let Some(last) = last
+            && self.ltfs.log_end().is_some()
+        {
             return Ok(last.head);
         }
-        let (log_end, last) = (self.end, self.ltfs.last);
+        let log_end = self.end();
         let head = Head {
             kind: IndexKind::Full,
             is_ours: true,
@@ -120,9 +117,8 @@ impl Volume {
         };
         self.write_construct(tree, head, |volume, block, object| volume.append(block, object))?;
         self.flush()?;
-        self.ltfs.last =
-            Some(Located { head, closing: Some(Block(self.end.0 - 1)), is_last: true });
-        self.ltfs.log_end = Some(log_end);
+        let closing = Some(Block(self.end().0 - 1));
+        self.ltfs.record_data_index(Located { head, closing, is_last: true }, log_end);
         Ok(head)
     }
 
@@ -143,11 +139,11 @@ impl Volume {
             volume.put(Position { partition, block }, object)
         })?;
         self.tape().flush()?;
-        self.ltfs.is_consistent = true;
+        self.ltfs.record_index_repeated();
         let Some(reference) = self.change_reference()? else { return Ok(()) };
-        self.remember(Partition(0), &self.application_attributes())?;
+        self.store_attributes(Partition(0), &self.application_attributes())?;
         [data, index].into_iter().try_for_each(|head| {
-            self.remember(head.location.partition, &[coherency(&reference, head)])
+            self.store_attributes(head.location.partition, &[coherency(&reference, head)])
         })
     }
 

@@ -2,8 +2,9 @@
 
 use tapecore::{Block, Partition, Position};
 
+use super::Format;
 use super::indexes::{Indexes, Located, are_consistent};
-use super::{Foreign, Format};
+use super::state::Foreign;
 
 use crate::ltfs::xml::IndexKind;
 use crate::volume::{Finding, Loaded, Volume};
@@ -19,8 +20,8 @@ impl Volume {
         ];
         let ends = walks.each_ref().map(|walk| walk.end);
         let mut candidates = [walks[0].previous(self)?, walks[1].previous(self)?];
-        self.end = ends[data];
-        self.ltfs.is_consistent = are_consistent(candidates[1 - data], candidates[data]);
+        self.assume_end(ends[data]);
+        let mut is_consistent = are_consistent(candidates[1 - data], candidates[data]);
         let mut findings = Vec::new();
         // The newest generation that was finished, as far as the indexes which cannot be read tell.
         let mut finished = candidates[data]
@@ -45,7 +46,7 @@ impl Volume {
                 }
                 loaded => break loaded?,
             }
-            self.ltfs.is_consistent = false;
+            is_consistent = false;
             candidates[side] = walks[side].previous(self)?;
         };
         for finding in &loaded.findings {
@@ -55,9 +56,8 @@ impl Volume {
                 finished = finished.max(Some(increment));
             }
         }
-        self.ltfs.foreign =
-            Some(Foreign { newest, ends, own: None, own_is_ahead: false, history: None });
-        if self.ltfs.is_dual {
+        self.ltfs.record_foreign(newest, ends, is_consistent);
+        if self.ltfs.is_dual() {
             let history = self.foreign_history()?;
             loaded.tree.chain.generation = history.last().expect("it has the newest").0;
             let Foreign { own, own_is_ahead, .. } =
@@ -69,7 +69,8 @@ impl Volume {
             self.set_name(&loaded.tree.label.name);
         }
         findings.extend(
-            (!self.ltfs.is_consistent).then(|| Finding::LtfsInconsistent(loaded.tree.generation())),
+            (!self.ltfs.is_consistent())
+                .then(|| Finding::LtfsInconsistent(loaded.tree.generation())),
         );
         if finished > Some(newest.generation) {
             findings.push(Finding::LtfsIndexPassedOver(loaded.tree.generation()));
@@ -94,20 +95,20 @@ impl Volume {
         if let Some(history) = &foreign.history {
             return Ok(history.clone());
         }
-        let (mut heads, mut first_foreign, mut last_own) = (vec![foreign.newest], self.end, None);
+        let (mut heads, mut first_foreign, mut last_own) = (vec![foreign.newest], self.end(), None);
         let partition = self.label().data_partition;
         let mut walk = Indexes::from_end(self.tape(), partition)?;
         while last_own.is_none()
             && let Some(located) = walk.previous(self)?
         {
-            let is_own = located.head.is_ours && self.ltfs.is_dual;
+            let is_own = located.head.is_ours && self.ltfs.is_dual();
             last_own = located.closing.filter(|_| is_own).map(|_| located);
             for &head in walk.increments.iter().chain((!is_own).then_some(&located.head)) {
                 first_foreign = head.location.block;
                 heads.extend((head.generation < heads[heads.len() - 1].generation).then_some(head));
             }
         }
-        let own = if self.ltfs.is_dual { self.load_own(last_own, first_foreign)? } else { None };
+        let own = if self.ltfs.is_dual() { self.load_own(last_own, first_foreign)? } else { None };
         let mut history = own.as_ref().map_or(Ok(Vec::new()), Tree::history)?;
         for head in heads.into_iter().rev() {
             // After a crash, LTFS knew nothing of our last commits, and used their numbers again.
@@ -128,10 +129,11 @@ impl Volume {
         last_own: Option<Located>,
         first_foreign: Block,
     ) -> Result<Option<Tree>> {
-        self.ltfs.log_end = Some(match last_own {
+        let log_end = match last_own {
             Some(last) if self.is_followed_by_stranger(last)? => last.head.location.block,
             _ => first_foreign,
-        });
+        };
+        self.ltfs.record_end_of_own_log(log_end);
         match self.recover(None, &mut Vec::new()) {
             Err(Error::NoIndex) => Ok(None),
             recovered => {

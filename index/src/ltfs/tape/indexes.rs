@@ -104,7 +104,7 @@ pub fn are_consistent(index: Option<Located>, data: Option<Located>) -> bool {
 
 impl Volume {
     pub(super) fn head_at(&mut self, position: Position) -> Result<Option<Head>> {
-        let letters = self.ltfs.letters;
+        let letters = self.ltfs.letters();
         match self.parse(position, |records| xml::read_head(records, letters)) {
             Err(Error::Malformed(_)) => Ok(None),
             result => Ok(Some(result?.0)
@@ -124,7 +124,7 @@ impl Volume {
         let opening = &record[..record.len().min(WITHIN_BYTES)];
         // A head that parses names some other place or volume, and is a file's data.
         Ok(OPENING_TAGS.iter().any(|tag| memchr::memmem::find(opening, tag).is_some())
-            && xml::read_head(&record[..], self.ltfs.letters).is_err())
+            && xml::read_head(&record[..], self.ltfs.letters()).is_err())
     }
 
     /// We write on after a torn index, so the next filemark may be one that opens another.

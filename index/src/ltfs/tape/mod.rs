@@ -4,17 +4,16 @@
 mod dual;
 mod foreign;
 mod indexes;
+mod state;
 mod tree;
 
 use std::collections::BTreeSet;
 
 use serde::Serialize;
-use tapecore::{Block, Partition};
+use tapecore::Partition;
 
-use crate::Volume;
-use crate::ltfs::xml::{Head, Letters};
-use crate::{Generation, Landmark, Result, Tree};
-use indexes::Located;
+use crate::{Result, Tree, Volume};
+pub use state::LtfsState;
 
 /// Whose index a volume is read by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -29,65 +28,10 @@ pub enum Format {
     Ltfs,
 }
 
-/// What a volume knows of its LTFS side.
-pub struct Interchange {
-    letters: Letters,
-    /// Whether it has our log.
-    pub is_dual: bool,
-    /// The last index in the data partition.
-    last: Option<Located>,
-    /// Where our log ends, if that is before the data partition does.
-    pub log_end: Option<Block>,
-    /// Where the last index in the index partition starts.
-    pub index_start: Option<Block>,
-    /// Whether each partition ends in an index, and the two agree.
-    pub is_consistent: bool,
-    foreign: Option<Foreign>,
-    /// Words for what the last index that was read says of the volume as a whole.
-    settings: BTreeSet<&'static str>,
-}
-
-/// An index that is not ours, as it was loaded.
-struct Foreign {
-    newest: Head,
-    ends: [Block; 2],
-    /// The last of our own generations, if it has any.
-    own: Option<Tree>,
-    /// Whether that has commits which came after our last index, so that the other never saw them.
-    own_is_ahead: bool,
-    /// Gathered when first needed, since it takes a locate for each generation.
-    history: Option<Vec<(Generation, Landmark)>>,
-}
-
-impl Default for Interchange {
-    fn default() -> Self {
-        Self::standard(Letters::OURS)
-    }
-}
-
-impl Interchange {
-    pub fn standard(letters: Letters) -> Self {
-        Self {
-            letters,
-            is_dual: false,
-            last: None,
-            log_end: None,
-            index_start: None,
-            is_consistent: false,
-            foreign: None,
-            settings: BTreeSet::new(),
-        }
-    }
-
-    pub fn dual() -> Self {
-        Self { is_dual: true, ..Self::default() }
-    }
-}
-
 impl Volume {
     /// What kind of volume it is. That another LTFS has written to a dual one shows once it is loaded.
     pub fn kind(&self) -> Format {
-        match (self.label().ltfs, self.ltfs.is_dual && self.ltfs.foreign.is_none()) {
+        match (self.label().ltfs, self.ltfs.is_dual() && self.ltfs.foreign.is_none()) {
             (false, _) => Format::Tapefs,
             (true, true) => Format::Dual,
             (true, false) => Format::Ltfs,
@@ -97,7 +41,7 @@ impl Volume {
     /// What LTFS calls a partition. On a volume that is not LTFS the data partition is `b`.
     pub fn ltfs_letter(&self, partition: Partition) -> char {
         match self.label().ltfs {
-            true => self.ltfs.letters.of(partition),
+            true => self.ltfs.letters().of(partition),
             false if partition == self.label().data_partition => 'b',
             false => 'a',
         }
@@ -131,6 +75,6 @@ impl Volume {
 
     /// Whether it was loaded in a state that any LTFS mounts without a recovery of its own.
     pub fn is_consistent_ltfs(&self) -> bool {
-        self.ltfs.is_consistent
+        self.ltfs.is_consistent()
     }
 }

@@ -17,7 +17,7 @@ impl Volume {
         increments: &[Head],
         ends: [Block; 2],
     ) -> Result<(Head, Loaded)> {
-        let layout = Layout { label: self.label().clone(), letters: self.ltfs.letters, ends };
+        let layout = Layout { label: self.label().clone(), letters: self.ltfs.letters(), ends };
         let (mut contents, mut digest) =
             self.parse(full.location, |records| xml::read_index(records, &layout))?;
         let (base, mut last, mut findings) = (self.landmark_of(full).block, None, Vec::new());

@@ -27,12 +27,15 @@ pub struct Note {
 
 impl Volume {
     pub(super) fn note_unverified_copy(&mut self, note: &Note) -> Result<()> {
-        self.remember(Partition(0), &[Attribute::binary(UNVERIFIED_COPY, cbor::encode(note))])
+        self.store_attributes(
+            Partition(0),
+            &[Attribute::binary(UNVERIFIED_COPY, cbor::encode(note))],
+        )
     }
 
     /// Records that the copy on this volume has been read back, so that there is nothing to finish.
     pub fn note_verified_copy(&mut self) -> Result<()> {
-        self.remember(Partition(0), &[Attribute::binary(UNVERIFIED_COPY, [])])
+        self.store_attributes(Partition(0), &[Attribute::binary(UNVERIFIED_COPY, [])])
     }
 
     /// If this volume, just `loaded`, is a copy of `source` that was never read back, closes it
