@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use tapecore::mechanics::{Motion, Place, Stretch};
 use tapecore::{Block, Segment};
+use tracing::debug;
 
 use crate::{Extent, InodeNumber, Label, Result, Tree, Volume};
 
@@ -121,6 +122,7 @@ impl Volume {
                 });
             }
         }
+        debug!(?order, legs = route.legs.len(), bytes = route.bytes, "planned a route");
         Ok(route)
     }
 
@@ -142,11 +144,16 @@ impl Volume {
             return Ok(());
         }
         if let Some(ordered) = self.order_by_exact_places(legs)? {
+            debug!("ordered the route by the exact places of its blocks");
             *legs = ordered;
         } else if let Some(ordered) = self.order_as_recommended(legs)? {
+            debug!("ordered the route as the drive recommends");
             *legs = ordered;
         } else if let Some(ordered) = self.order_by_wraps(legs)? {
+            debug!("ordered the route by places estimated from the ends of the wraps");
             *legs = ordered;
+        } else {
+            debug!("left the route in block order: the drive cannot say where blocks are");
         }
         Ok(())
     }

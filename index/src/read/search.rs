@@ -10,6 +10,7 @@ use std::collections::{BTreeSet, HashSet};
 use memchr::memmem::Finder;
 use tapecore::scsi::opcode::search::MAX_PATTERN_BYTES;
 use tapecore::{Block, Search};
+use tracing::debug;
 
 use super::reader::Reader;
 use crate::{Error, Extent, InodeNumber, Label, Result, Tree, Volume};
@@ -77,6 +78,7 @@ impl Volume {
                 Some(&pattern[..half]),
                 |block| progress(block.0 as f64 / end / 2.0),
             )?;
+        debug!(by_drive = accelerated, "chose how to search");
         if accelerated {
             let crosses =
                 |extent: &Extent| half > 1 && extent.last_block(tree.block_bytes()) > extent.block;

@@ -4,6 +4,7 @@
 //! after the file data that it refers to, so a commit that can be read always has its data.
 
 use tapecore::Block;
+use tracing::{debug, info};
 
 use super::Volume;
 use crate::{Digest, Error, Format, Object, Packer, Reason, Result, Tree};
@@ -50,9 +51,11 @@ impl Volume {
         let is_snapshot_due = draft.snapshot.take().is_some();
         let (generation, body) = draft.encode();
         body.require_readable()?;
-        let objects = tree.seal_commit((generation, body), reason, self.end());
+        let block = self.end();
+        let objects = tree.seal_commit((generation, body), reason, block);
         prepare(self, tree.head())?;
         self.append_and_flush(&objects)?;
+        info!(%generation, ?reason, %block, blocks = objects.len(), "committed");
         if is_snapshot_due { self.append_snapshot(tree) } else { Ok(()) }
     }
 
@@ -60,6 +63,7 @@ impl Volume {
     /// is no room for it.
     pub(super) fn append_snapshot(&mut self, tree: &mut Tree) -> Result<()> {
         if tree.chain.rows_since_base == 0 {
+            debug!("skipped a snapshot: nothing has been committed since the last");
             return Ok(());
         }
         let body = tree.snapshot();
@@ -70,9 +74,13 @@ impl Volume {
         let on_disk = self.disk_room().saturating_sub(ltfs_bytes);
         let room_bytes = on_tape.min(on_disk).saturating_sub(ltfs_bytes);
         if !body.fits_in(room_bytes) {
+            debug!(room_bytes, "skipped a snapshot: the data partition has no room for it");
             return Ok(());
         }
-        self.append_and_flush(&tree.seal_snapshot(body, self.end()))
+        let block = self.end();
+        self.append_and_flush(&tree.seal_snapshot(body, block))?;
+        info!(generation = %tree.generation(), %block, rows = tree.rows(), "wrote a snapshot");
+        Ok(())
     }
 
     pub(super) fn append_and_flush(&mut self, objects: &[Object]) -> Result<()> {

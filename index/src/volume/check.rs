@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use tracing::info;
+
 use super::scan::{Entries, Step};
 use super::{Finding, Loaded, Volume};
 use crate::log::Kind;
@@ -28,6 +30,7 @@ impl Volume {
                 findings.push(finding);
             }
         }
+        info!(generation = %tree.generation(), findings = findings.len(), "checked the volume");
         Ok(Loaded { tree, findings })
     }
 
@@ -46,7 +49,13 @@ impl Volume {
         } else if checked.tree.changed_bytes() > 0 {
             self.commit(&mut checked.tree, Reason::Repair)?;
         }
-        self.close(&mut checked.tree)
+        self.close(&mut checked.tree)?;
+        info!(
+        generation = %checked.tree.generation(),
+                    findings = checked.findings.len(),
+                    "repaired the volume"
+                );
+        Ok(())
     }
 
     /// Reads every entry, and sees that each commit names the last and that `tree` is their end.

@@ -2,6 +2,7 @@
 //! says the tape has not changed since.
 
 use tapecore::{Block, Partition, Position};
+use tracing::{debug, info};
 
 use super::{Volume, write_object};
 use crate::log::Kind;
@@ -12,6 +13,7 @@ impl Volume {
     /// committed. Writes nothing if nothing has changed.
     pub fn close(&mut self, tree: &mut Tree) -> Result<()> {
         if self.pending.is_closed() || self.kind() == Format::Ltfs {
+            debug!("the close has nothing to write");
             return Ok(());
         }
         self.flush()?;
@@ -22,6 +24,7 @@ impl Volume {
         let snapshot =
             room_bytes.and_then(|room| Some(tree.snapshot()).filter(|body| body.fits_in(room)));
         if snapshot.is_none() {
+            debug!(?room_bytes, "skipped the index partition's snapshot: there is no room for it");
             // The last commit must not be the only record of its files.
             self.append_snapshot(tree)?;
         }
@@ -40,10 +43,12 @@ impl Volume {
             }
         }
         if self.label.ltfs && standard.is_none() {
+            info!(ltfs_bytes, "closed the volume without an LTFS index: there is no room for it");
             return Err(Error::NoRoomForLtfs);
         }
         self.write_closing_note(vouched)?;
         self.pending.mark_closed();
+        info!(generation = %tree.generation(), end = %self.end(), "closed the volume");
         Ok(())
     }
 
@@ -75,6 +80,7 @@ impl Volume {
         let kind = Kind::Snapshot { data_end: Some(self.end()) };
         objects
             .extend(snapshot.into_iter().flat_map(|body| tree.seal(kind, body, partition, start)));
+        debug!(%start, relabel, blocks = objects.len(), "writing the index partition");
         self.tape.locate(partition, block)?;
         for object in &objects {
             // The label has a data set to itself, which no later snapshot touches.

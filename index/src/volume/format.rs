@@ -3,6 +3,7 @@
 use std::time::SystemTime;
 
 use tapecore::{Block, Found, Partition, Tape};
+use tracing::info;
 use uuid::Uuid;
 
 use super::Volume;
@@ -133,6 +134,7 @@ impl Volume {
         }
         volume.commit(&mut tree, Reason::Format)?;
         volume.close(&mut tree)?;
+        info!(volume = %volume.label.id, format = ?volume.kind(), partitions, "formatted a volume");
         Ok(volume)
     }
 }

@@ -3,6 +3,7 @@
 
 use tapecore::scsi::TapeAlert;
 use tapecore::{Block, Partition, TapeError};
+use tracing::{debug, info};
 
 use super::replay::Replayed;
 use super::scan::{Entry, Reading};
@@ -32,6 +33,7 @@ impl Volume {
 
     /// Loads an earlier generation, given the newest.
     pub fn load_generation(&mut self, newest: &Tree, generation: Generation) -> Result<Loaded> {
+        info!(%generation, newest = %newest.generation(), "loading a generation");
         self.data_end.leave();
         match self.kind() {
             Format::Ltfs if generation != newest.generation() => {
@@ -92,6 +94,17 @@ impl Volume {
         let mut loaded =
             if is_standard { self.load_standard()? } else { self.load_log(closed_as)? };
         loaded.findings.extend(self.state_alerts()?);
+        info!(
+            volume = %self.label.id,
+            format = ?self.kind(),
+            generation = %loaded.tree.generation(),
+            inodes = loaded.tree.inode_count(),
+            end = %self.end(),
+            "loaded the volume"
+        );
+        for finding in &loaded.findings {
+            info!(%finding, "found in loading");
+        }
         Ok(loaded)
     }
 
@@ -113,11 +126,18 @@ impl Volume {
         }
         let mut tree = match copy {
             Some(copy) if is_current => {
+                debug!("using the index partition's snapshot: the closing note names it");
                 self.assume_end(copy.end);
                 copy.tree
             }
             copy => {
                 let copied = copy.as_ref().map(|copy| copy.tree.generation());
+                debug!(
+                    index_generation = ?copied,
+                    closing_note_is_current = closed_as.is_some(),
+                    index_damaged = self.pending.is_index_damaged(),
+                    "reading the log: the index partition is not known to be current"
+                );
                 let Replayed { tree, end } = self.recover(copy, &mut findings)?;
                 let unfinished_tail = end != self.end() && end != self.log_end();
                 self.pending.set_unfinished_tail(unfinished_tail);
@@ -128,6 +148,7 @@ impl Volume {
                     && (unfinished_tail || stale && !self.ltfs.is_consistent() || unclosed);
                 if crashed {
                     let uncommitted_blocks = self.log_end().0.saturating_sub(end.0);
+                    info!(generation = %tree.generation(), uncommitted_blocks, "recovered");
                     findings.insert(
                         0,
                         Finding::Recovered { generation: tree.generation(), uncommitted_blocks },
@@ -227,6 +248,7 @@ impl Volume {
             findings.append(&mut replay_findings);
             return replayed;
         };
+        debug!("using the index partition's snapshot: it is newer than what is left of the log");
         findings.push(Finding::CutShort(self.end()));
         tree.cut_at(self.end())?;
         Ok(Replayed { tree, end: self.end() })

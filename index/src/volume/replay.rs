@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use tapecore::Block;
+use tracing::debug;
 
 use super::scan::{self, Entries, Reading, Step};
 use super::{Finding, Volume};
@@ -60,6 +61,7 @@ impl Volume {
             if let Reading::Whole(tree) = self.tree_of(&entry)? {
                 return Ok(Some(Replayed { tree, end: entry.header.end() }));
             }
+            debug!(%block, "a snapshot cannot be read; trying the one before it");
             base = entry.header.chain.base.filter(|&earlier| earlier < block);
         }
         Ok(None)
@@ -93,6 +95,7 @@ impl Volume {
             tree: Tree::new(self.label.clone()),
             end: self.label.end(),
         });
+        debug!(from_generation = %tree.generation(), from_block = %end, "replaying the log");
         let last =
             until.map_or(Block(u64::MAX), |(_, landmark)| landmark.block + 1).min(self.log_end());
         let (mut entries, until) =

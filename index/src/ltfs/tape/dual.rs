@@ -5,6 +5,7 @@ use std::time::SystemTime;
 use tapecore::scsi::SenseKey;
 use tapecore::scsi::attribute::{self, Attribute};
 use tapecore::{Block, Partition, Position, TapeError};
+use tracing::{debug, info};
 
 use super::indexes::{Indexes, Located};
 use crate::ltfs::xml::{self, Head, IndexKind};
@@ -85,6 +86,7 @@ impl Volume {
                 let partition = self.label().data_partition;
                 let end = self.tape().locate_end(partition)?;
                 self.assume_end(end);
+                debug!(%end, "the tape ended before the LTFS index did");
                 Ok(None)
             }
             result => result.map(Some),
@@ -97,6 +99,7 @@ impl Volume {
         if let Some(last) = last
             && self.ltfs.log_end().is_some()
         {
+            debug!("skipped an LTFS index: the data partition already ends in one");
             return Ok(last.head);
         }
         let log_end = self.end();
@@ -119,6 +122,7 @@ impl Volume {
         self.flush()?;
         let closing = Some(Block(self.end().0 - 1));
         self.ltfs.record_data_index(Located { head, closing, is_last: true }, log_end);
+        info!(generation = %head.generation, block = %head.location.block, "wrote an LTFS index");
         Ok(head)
     }
 

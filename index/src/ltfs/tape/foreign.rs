@@ -1,6 +1,7 @@
 //! Loading a volume by an index that another LTFS wrote.
 
 use tapecore::{Block, Partition, Position};
+use tracing::debug;
 
 use super::Format;
 use super::indexes::{Indexes, Located, are_consistent};
@@ -39,6 +40,7 @@ impl Volume {
             };
             match self.read_tree(head, &walks[data].increments, ends) {
                 Err(Error::Malformed(cause)) => {
+                    debug!(generation = %head.generation, cause, "an LTFS index cannot be read");
                     findings.push(Finding::LtfsIndexDamaged(head.generation, cause));
                     if candidates[side].is_some_and(|located| located.closing.is_some()) {
                         finished = finished.max(Some(head.generation));
@@ -49,6 +51,12 @@ impl Volume {
             is_consistent = false;
             candidates[side] = walks[side].previous(self)?;
         };
+        debug!(
+            generation = %newest.generation,
+            location = ?newest.location,
+            is_consistent,
+            "using the newest LTFS index that can be read"
+        );
         for finding in &loaded.findings {
             if let Finding::LtfsIndexDamaged(increment, _) = *finding
                 && walks[data].torn != Some(increment)
