@@ -199,6 +199,10 @@ impl Tree {
         reason: Reason,
         block: Block,
     ) -> Vec<Object> {
+        assert!(
+            generation > self.chain.generation,
+            "a load refuses a commit that does not advance"
+        );
         let kind = Kind::Commit { generation, time: SystemTime::now().into(), reason };
         self.seal(kind, body, self.label.data_partition, block)
     }
@@ -215,6 +219,11 @@ impl Tree {
         partition: Partition,
         block: Block,
     ) -> Vec<Object> {
+        assert_eq!(
+            matches!(kind, Kind::Snapshot { data_end: Some(_) }),
+            partition != self.label.data_partition,
+            "a snapshot records where the data ends if and only if it is in the index partition"
+        );
         let header = Header {
             label: self.label.clone(),
             partition,

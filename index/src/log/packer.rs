@@ -61,6 +61,7 @@ impl Packer {
 
     /// Places file data, which must not be empty.
     pub fn push(&mut self, bytes: Vec<u8>) -> Extent {
+        assert!(!bytes.is_empty(), "a load refuses an extent of no bytes");
         if self.follows_index {
             self.place(Object::record(OPENING.into()));
         }
@@ -106,6 +107,7 @@ impl Packer {
         if !self.filling.is_empty() {
             let mut block = std::mem::take(&mut self.filling);
             block.extend((block == MARK).then_some(0));
+            assert!(block.len() <= self.block_bytes, "a block is read with a buffer of this size");
             block.shrink_to_fit();
             self.place(Object::record(block));
         }

@@ -76,6 +76,7 @@ impl Volume {
         let relabel = end == Block(0) || from_start && !self.is_worm();
         let start = if self.is_worm() && !relabel { end } else { self.label.end() };
         let mut objects = if relabel { self.label.objects(partition) } else { Vec::new() };
+        assert!(!relabel || objects.len() as u64 == start.0, "a label starts at block 0");
         let mut block = Block(start.0 - objects.len() as u64);
         let kind = Kind::Snapshot { data_end: Some(self.end()) };
         objects
@@ -96,6 +97,10 @@ impl Volume {
 
     /// Writes to the index partition, if the drive is where it should be.
     pub(crate) fn put(&mut self, expected: Position, object: &Object) -> Result<()> {
+        assert_ne!(
+            expected.partition, self.label.data_partition,
+            "a write here would discard the rest of the log"
+        );
         let position = self.tape.position()?;
         if position != expected {
             return Err(Error::Moved { expected: expected.block, found: position.block });

@@ -55,7 +55,8 @@ impl<'a> Target<'a> {
                 }
                 other => other,
             };
-            self.tree.add_inode(Inode { content, ..inode })?;
+            let added = self.tree.add_inode(Inode { content, ..inode })?;
+            assert_eq!(added, self.number(old)?, "data and names would go to the wrong inode");
             self.add_xattrs(source, old)?;
         }
         Ok(())
