@@ -11,7 +11,7 @@ use tapecore::{Block, Partition};
 use super::{Body, Header, Kind, Object};
 use crate::tree::Totals;
 use crate::tree::page::{Field, PackedPage};
-use crate::tree::table::{ChangePacker, Noted, Stored};
+use crate::tree::table::{AnyTable, ChangePacker, TrackChanges};
 use crate::{Digest, Error, Result, Timestamp, Tree};
 
 /// Replaying a commit costs a search of the tape as well as its rows, so it counts as this many more.
@@ -172,7 +172,7 @@ impl Tree {
         self.remember_head()?;
         let changed_rows: u64 = self.tables().iter().map(|table| table.changes().0).sum();
         let rows_since_base = self.chain.rows_since_base + changed_rows + ROWS_PER_COMMIT;
-        let changes = self.tables_mut().map(Stored::take_changes).into();
+        let changes = self.tables_mut().map(AnyTable::take_changes).into();
         let generation = self.next_generation;
         self.next_generation = generation.next();
         let snapshot =
@@ -241,13 +241,13 @@ impl Tree {
     }
 
     /// Takes an entry that has been read whole. A snapshot replaces the tree. A commit changes it,
-    /// and if `noted` those changes count as uncommitted until [`Tree::forget_changes`].
+    /// and if `track` those changes count as uncommitted until [`Tree::forget_changes`].
     pub(crate) fn replay(
         &mut self,
         header: &Header,
         digest: Digest,
         pages: Vec<PackedPage>,
-        noted: Noted,
+        track: TrackChanges,
     ) -> Result<()> {
         let is_snapshot = matches!(header.kind, Kind::Snapshot { .. });
         match is_snapshot {
@@ -259,7 +259,7 @@ impl Tree {
             let table = tables
                 .get_mut(usize::from(page.table))
                 .ok_or_else(|| Error::malformed("unknown table"))?;
-            if is_snapshot { table.adopt(page)? } else { table.apply(&page, noted)? }
+            if is_snapshot { table.adopt(page)? } else { table.apply(&page, track)? }
         }
         self.totals = header.totals;
         self.chain = Chain::after(header, digest);

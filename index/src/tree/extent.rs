@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tapecore::Block;
 
 use super::page::Field;
-use super::table::Stored;
+use super::table::AnyTable;
 use super::{File, InodeNumber, Tree};
 use crate::{Error, Result};
 

@@ -103,7 +103,7 @@ fn each_table_keeps_its_number_and_the_form_of_its_rows() {
     let extent = Extent { block: Block(16), offset: 17, length: 18 };
     let value = ByteBuf::from([0xff]).into();
     tree.inodes.put(number, inode()).unwrap();
-    tree.entries.put((InodeNumber::ROOT, Name::new(b"n").unwrap()), number).unwrap();
+    tree.directory_entries.put((InodeNumber::ROOT, Name::new(b"n").unwrap()), number).unwrap();
     tree.extents.put((number, 9), extent).unwrap();
     tree.xattrs.put((number, XattrName::new(b"x").unwrap()), value).unwrap();
     tree.orphans.put(number, true).unwrap();

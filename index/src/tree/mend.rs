@@ -234,7 +234,7 @@ impl Mender<'_> {
         };
         let dropped = self
             .tree
-            .entries
+            .directory_entries
             .retain((ROOT, Name::least()), |key| owner_is(key.0, Inode::is_directory))?
             + self
                 .tree

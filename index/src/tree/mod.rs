@@ -26,7 +26,7 @@ use crate::log::Chain;
 use crate::name::CheckedName;
 use crate::{Error, Generation, Label, Landmark, Name, Result, XattrName};
 use page::Field;
-use table::{Noted, Stored, Table};
+use table::{AnyTable, Table, TrackChanges};
 
 /// Counters that go with every commit.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -45,7 +45,7 @@ pub struct Tree {
     /// The generation that changes made now will belong to.
     pub(crate) next_generation: Generation,
     pub(crate) inodes: Table<InodeNumber, Inode>,
-    pub(crate) entries: Table<(InodeNumber, Name), InodeNumber>,
+    pub(crate) directory_entries: Table<(InodeNumber, Name), InodeNumber>,
     pub(crate) extents: Table<(InodeNumber, u64), Extent>,
     pub(crate) xattrs: Table<(InodeNumber, XattrName), Arc<ByteBuf>>,
     /// Inodes that have lost their last name but are still in use. The value is always true.
@@ -68,7 +68,7 @@ impl Tree {
             chain: Chain::default(),
             next_generation: Generation(1),
             inodes: Table::new(0),
-            entries: Table::new(1),
+            directory_entries: Table::new(1),
             extents: Table::new(2),
             xattrs: Table::new(3),
             orphans: Table::new(4),
@@ -78,14 +78,21 @@ impl Tree {
     }
 
     /// In the order of their numbers.
-    pub(crate) fn tables(&self) -> [&dyn Stored; 6] {
-        [&self.inodes, &self.entries, &self.extents, &self.xattrs, &self.orphans, &self.history]
+    pub(crate) fn tables(&self) -> [&dyn AnyTable; 6] {
+        [
+            &self.inodes,
+            &self.directory_entries,
+            &self.extents,
+            &self.xattrs,
+            &self.orphans,
+            &self.history,
+        ]
     }
 
-    pub(crate) fn tables_mut(&mut self) -> [&mut dyn Stored; 6] {
+    pub(crate) fn tables_mut(&mut self) -> [&mut dyn AnyTable; 6] {
         [
             &mut self.inodes,
-            &mut self.entries,
+            &mut self.directory_entries,
             &mut self.extents,
             &mut self.xattrs,
             &mut self.orphans,
@@ -167,7 +174,7 @@ impl Tree {
         const MOST_EXTENTS: usize = 1024;
         let orphaned = self.orphans.get(&number)?.is_some();
         if orphaned && self.extents(number, 0..u64::MAX)?.nth(MOST_EXTENTS).is_none() {
-            self.remove_rows_of(number, Noted::Yes)?;
+            self.remove_rows_of(number, TrackChanges::Yes)?;
         }
         Ok(orphaned)
     }
@@ -175,14 +182,20 @@ impl Tree {
     /// Removes every orphan. No commit need say so: the log has them as orphans already.
     pub(crate) fn drop_orphans(&mut self) -> Result<()> {
         let orphans = self.orphans.scan(InodeNumber::ROOT, |_| true).collect::<Result<Vec<_>>>()?;
-        orphans.into_iter().try_for_each(|(number, _)| self.remove_rows_of(number, Noted::No))
+        orphans
+            .into_iter()
+            .try_for_each(|(number, _)| self.remove_rows_of(number, TrackChanges::No))
     }
 
-    pub(crate) fn remove_rows_of(&mut self, number: InodeNumber, noted: Noted) -> Result<()> {
-        self.extents.remove_run((number, 0), |key| key.0 == number, noted)?;
-        self.xattrs.remove_run((number, XattrName::least()), |key| key.0 == number, noted)?;
-        self.inodes.remove_run(number, |&key| key == number, noted)?;
-        self.orphans.remove_run(number, |&key| key == number, noted)
+    pub(crate) fn remove_rows_of(
+        &mut self,
+        number: InodeNumber,
+        track: TrackChanges,
+    ) -> Result<()> {
+        self.extents.remove_range((number, 0), |key| key.0 == number, track)?;
+        self.xattrs.remove_range((number, XattrName::least()), |key| key.0 == number, track)?;
+        self.inodes.remove_range(number, |&key| key == number, track)?;
+        self.orphans.remove_range(number, |&key| key == number, track)
     }
 
     /// What a directory has under `name`.
@@ -191,7 +204,9 @@ impl Tree {
         directory: InodeNumber,
         name: &Name,
     ) -> Result<Option<(InodeNumber, Inode)>> {
-        let Some(number) = self.entries.get(&(directory, name.clone()))? else { return Ok(None) };
+        let Some(number) = self.directory_entries.get(&(directory, name.clone()))? else {
+            return Ok(None);
+        };
         Ok(Some((number, self.child(directory, number)?)))
     }
 
@@ -212,7 +227,8 @@ impl Tree {
         &self,
         directory: InodeNumber,
     ) -> impl Iterator<Item = Result<(Name, InodeNumber)>> {
-        let rows = self.entries.scan((directory, Name::least()), move |key| key.0 == directory);
+        let rows =
+            self.directory_entries.scan((directory, Name::least()), move |key| key.0 == directory);
         rows.map(|row| row.map(|((_, name), number)| (name, number)))
     }
 
@@ -224,10 +240,10 @@ impl Tree {
         number: Option<InodeNumber>,
     ) -> Result<()> {
         let key = (directory, name.clone());
-        self.tally_entry(&key, number.is_some())?;
+        self.tally_directory_entry(&key, number.is_some())?;
         match number {
-            Some(number) => self.entries.put(key, number),
-            None => self.entries.remove(&key),
+            Some(number) => self.directory_entries.put(key, number),
+            None => self.directory_entries.remove(&key),
         }
     }
 

@@ -72,7 +72,7 @@ impl Tree {
         let Some(first) = Name::new(prefix.as_bytes()) else {
             return Ok(prefix.len() <= Name::MAX_BYTES);
         };
-        let mut rows = self.entries.scan((directory, first), |(parent, name)| {
+        let mut rows = self.directory_entries.scan((directory, first), |(parent, name)| {
             *parent == directory && name.starts_with(prefix.as_bytes())
         });
         Ok(rows.next().transpose()?.is_some())

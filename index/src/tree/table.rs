@@ -21,7 +21,7 @@ const DECODED_PAGES: NonZeroUsize = NonZeroUsize::new(512).unwrap();
 
 /// Whether a change is to go in the next commit.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Noted {
+pub enum TrackChanges {
     Yes,
     No,
 }
@@ -127,9 +127,18 @@ impl<K: Field + Ord, V: Field> Table<K, V> {
     }
 
     /// Removes the rows that [`Table::scan`] would give.
-    pub fn remove_run(&mut self, key: K, wanted: impl Fn(&K) -> bool, noted: Noted) -> Result<()> {
+    pub fn remove_range(
+        &mut self,
+        key: K,
+        wanted: impl Fn(&K) -> bool,
+        track: TrackChanges,
+    ) -> Result<()> {
         for (key, _) in self.scan(key, wanted).collect::<Result<Vec<_>>>()? {
-            if noted == Noted::Yes { self.remove(&key)? } else { self.set(&key, None).map(drop)? }
+            if track == TrackChanges::Yes {
+                self.remove(&key)?
+            } else {
+                self.set(&key, None).map(drop)?
+            }
         }
         Ok(())
     }
@@ -294,19 +303,19 @@ fn middle<K: Field, V: Field>(rows: &[(K, V)], weight: usize) -> usize {
 pub type ChangePacker = Box<dyn FnOnce() -> Vec<PackedPage> + Send>;
 
 /// What commits and snapshots do to every table alike.
-pub trait Stored {
+pub trait AnyTable {
     fn rows(&self) -> u64;
     /// How many rows have changed, and their weight.
     fn changes(&self) -> (u64, usize);
     fn take_changes(&mut self) -> ChangePacker;
     /// Replays a page of changes.
-    fn apply(&mut self, page: &PackedPage, noted: Noted) -> Result<()>;
+    fn apply(&mut self, page: &PackedPage, track: TrackChanges) -> Result<()>;
     fn pack(&self) -> Vec<PackedPage>;
     /// Takes the next page of a snapshot, without decoding it.
     fn adopt(&mut self, page: PackedPage) -> Result<()>;
 }
 
-impl<K: Field + Ord, V: Field> Stored for Table<K, V> {
+impl<K: Field + Ord, V: Field> AnyTable for Table<K, V> {
     fn rows(&self) -> u64 {
         self.rows
     }
@@ -333,9 +342,9 @@ impl<K: Field + Ord, V: Field> Stored for Table<K, V> {
         })
     }
 
-    fn apply(&mut self, page: &PackedPage, noted: Noted) -> Result<()> {
+    fn apply(&mut self, page: &PackedPage, track: TrackChanges) -> Result<()> {
         for (key, value) in page.unpack::<K, Option<V>>(None)? {
-            let kept = (noted == Noted::Yes).then(|| value.clone());
+            let kept = (track == TrackChanges::Yes).then(|| value.clone());
             let existed = self.set(&key, value)?;
             if let Some(value) = kept {
                 self.note(key, value, existed);
@@ -390,7 +399,7 @@ mod tests {
                 );
             }
             for page in table.take_changes()() {
-                replayed.apply(&page, Noted::No).unwrap();
+                replayed.apply(&page, TrackChanges::No).unwrap();
             }
             let mut loaded = Table::new(0);
             table.pack().into_iter().for_each(|page| loaded.adopt(page).unwrap());

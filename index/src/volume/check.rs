@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use tracing::info;
 
-use super::scan::{Entries, Step};
+use super::scan::{LogScanner, Step};
 use super::{Finding, Loaded, Volume};
 use crate::log::Kind;
 use crate::{Digest, Error, Format, Generation, Reason, Result, Tree};
@@ -63,9 +63,9 @@ impl Volume {
         let mut findings = Vec::new();
         let mut readable = BTreeSet::new();
         let mut last = (Generation(0), Digest::default());
-        let mut entries = Entries::new(&self.label, self.label.end()..self.log_end());
-        while let Some(step) = entries.step(&mut self.tape)? {
-            let Step::Entry(entry, _) = step else { continue };
+        let mut scanner = LogScanner::new(&self.label, self.label.end()..self.log_end());
+        while let Some(step) = scanner.step(&mut self.tape)? {
+            let Step::Whole(entry, _) = step else { continue };
             let follows = (entry.header.chain.generation, entry.header.chain.digest);
             if follows.0 == last.0 && follows != last {
                 findings.push(Finding::ChainBroken(entry.header.generation()));

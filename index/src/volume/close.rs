@@ -31,7 +31,7 @@ impl Volume {
         // An older snapshot may be of the same generation, and yet not know where the data now ends.
         let vouched = if snapshot.is_some() { tree.head() } else { Digest::default() };
         let mut standard = None;
-        if self.label.ltfs && self.has_room_for_ltfs(ltfs_bytes)? {
+        if self.label.ltfs && self.has_room_for_ltfs_index(ltfs_bytes)? {
             standard = self.try_ltfs_index(tree)?;
         }
         self.data_end.leave();

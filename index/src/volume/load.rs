@@ -6,7 +6,7 @@ use tapecore::{Block, Partition, TapeError};
 use tracing::{debug, info};
 
 use super::replay::Replayed;
-use super::scan::{Entry, Reading};
+use super::scan::{LogEntry, ReadOutcome};
 use super::{Finding, Volume, marks, scan};
 use crate::log::Kind;
 use crate::{Digest, Error, Format, Generation, Reason, Result, Tree};
@@ -56,7 +56,7 @@ impl Volume {
             return Ok(Loaded { tree: newest.clone(), findings });
         }
         // If a snapshot restates this very generation, it is the next one's base.
-        let start = self.snapshot_from(history[index + 1].1.base, Block(0))?;
+        let start = self.newest_snapshot_from(history[index + 1].1.base, Block(0))?;
         let mut tree = self.replay(start, Some(history[index]), &mut findings)?.tree;
         if tree.generation() != generation {
             return Err(Error::NoSuchGeneration(generation));
@@ -91,8 +91,7 @@ impl Volume {
         let closed_as = self.read_closing_note()?;
         let is_standard =
             self.label.ltfs && (!self.ltfs.is_dual() || self.survey_dual(closed_as.is_some())?);
-        let mut loaded =
-            if is_standard { self.load_standard()? } else { self.load_log(closed_as)? };
+        let mut loaded = if is_standard { self.load_foreign()? } else { self.load_log(closed_as)? };
         loaded.findings.extend(self.state_alerts()?);
         info!(
             volume = %self.label.id,
@@ -191,15 +190,18 @@ impl Volume {
         self.pending.set_index_damaged(damaged || needs_label);
         let Some(entry) = entry else { return Ok(None) };
         let Kind::Snapshot { data_end: Some(end) } = entry.header.kind else { return Ok(None) };
-        match self.tree_of(&entry)? {
-            Reading::Whole(tree) => return Ok(Some(Replayed { tree, end })),
-            Reading::Ruined => self.pending.set_index_damaged(true),
-            Reading::Torn => {}
+        match self.read_snapshot(&entry)? {
+            ReadOutcome::Whole(tree) => return Ok(Some(Replayed { tree, end })),
+            ReadOutcome::Unreadable => self.pending.set_index_damaged(true),
+            ReadOutcome::Torn => {}
         }
         Ok(None)
     }
 
-    pub(super) fn newest_header(&mut self, partition: Partition) -> Result<(Option<Entry>, bool)> {
+    pub(super) fn newest_header(
+        &mut self,
+        partition: Partition,
+    ) -> Result<(Option<LogEntry>, bool)> {
         if !self.label.ltfs {
             return scan::newest_header(&mut self.tape, partition);
         }
@@ -236,7 +238,7 @@ impl Volume {
             Kind::Commit { .. } => entry.header.chain.base,
         });
         let floor = copy.as_ref().map_or(Block(0), |copy| copy.end);
-        let start = self.snapshot_from(base, floor)?.or(copy);
+        let start = self.newest_snapshot_from(base, floor)?.or(copy);
         let mut replay_findings = Vec::new();
         let replayed = self.replay(start, None, &mut replay_findings);
         let is_newer = |copy: &Replayed| {

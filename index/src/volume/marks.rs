@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use tapecore::{Block, Found, Partition, Tape};
 
-use super::scan::{Entry, Reading, header_at};
+use super::scan::{LogEntry, ReadOutcome, header_at};
 use crate::log::MARK;
 use crate::{Generation, Result};
 
@@ -20,7 +20,7 @@ pub fn newest_header(
     partition: Partition,
     blocks: Range<Block>,
     block_bytes: u32,
-) -> Result<(Option<Entry>, bool)> {
+) -> Result<(Option<LogEntry>, bool)> {
     let (mut end, mut stretch, mut last_damage) = (blocks.end.0, STRETCH_BLOCKS.0, None);
     while end > blocks.start.0 {
         let (start, mut marks) = (end.saturating_sub(stretch).max(blocks.start.0), Vec::new());
@@ -33,12 +33,12 @@ pub fn newest_header(
         }
         for mark in marks.into_iter().rev() {
             match header_at(tape, partition, mark)? {
-                Reading::Whole(entry) => {
+                ReadOutcome::Whole(entry) => {
                     let damaged = last_damage >= Some(entry.header.end());
                     return Ok((Some(entry), damaged));
                 }
-                Reading::Ruined => last_damage = last_damage.max(Some(mark)),
-                Reading::Torn => {}
+                ReadOutcome::Unreadable => last_damage = last_damage.max(Some(mark)),
+                ReadOutcome::Torn => {}
             }
         }
         (end, stretch) = (start, STRETCH_BLOCKS.1.min(2 * stretch));
@@ -57,11 +57,11 @@ pub fn trace(
     loop {
         let (entry, damaged) =
             match expected.map(|block| header_at(tape, partition, block)).transpose()? {
-                Some(Reading::Whole(entry)) => (Some(entry), false),
+                Some(ReadOutcome::Whole(entry)) => (Some(entry), false),
                 _ => newest_header(tape, partition, blocks.clone(), block_bytes)?,
             };
         marks.extend(damaged.then_some(None));
-        let Some(Entry { header, .. }) = entry else { return Ok(marks) };
+        let Some(LogEntry { header, .. }) = entry else { return Ok(marks) };
         marks.push(Some(header.block));
         blocks.end = header.block;
         expected = header

@@ -5,10 +5,10 @@ use std::collections::BTreeSet;
 use tapecore::Block;
 use tracing::debug;
 
-use super::scan::{self, Entries, Reading, Step};
+use super::scan::{self, LogScanner, ReadOutcome, Step};
 use super::{Finding, Volume};
 use crate::log::{Header, Kind};
-use crate::tree::table::Noted;
+use crate::tree::table::TrackChanges;
 use crate::{Error, Generation, InodeNumber, Landmark, Result, Tree};
 
 /// More commits than this cannot be named as lost from one stretch of damage.
@@ -47,18 +47,18 @@ impl Missed {
 
 impl Volume {
     /// The newest snapshot that can be read, from the one at `base` back, but not before `floor`.
-    pub(super) fn snapshot_from(
+    pub(super) fn newest_snapshot_from(
         &mut self,
         mut base: Option<Block>,
         floor: Block,
     ) -> Result<Option<Replayed>> {
         while let Some(block) = base.filter(|&block| block >= floor) {
-            let Reading::Whole(entry) =
+            let ReadOutcome::Whole(entry) =
                 scan::header_at(&mut self.tape, self.label.data_partition, block)?
             else {
                 break;
             };
-            if let Reading::Whole(tree) = self.tree_of(&entry)? {
+            if let ReadOutcome::Whole(tree) = self.read_snapshot(&entry)? {
                 return Ok(Some(Replayed { tree, end: entry.header.end() }));
             }
             debug!(%block, "a snapshot cannot be read; trying the one before it");
@@ -68,18 +68,18 @@ impl Volume {
     }
 
     /// The tree in what should be a snapshot of this volume.
-    pub(super) fn tree_of(&mut self, entry: &scan::Entry) -> Result<Reading<Tree>> {
+    pub(super) fn read_snapshot(&mut self, entry: &scan::LogEntry) -> Result<ReadOutcome<Tree>> {
         if !matches!(entry.header.kind, Kind::Snapshot { .. }) || entry.header.label != self.label {
-            return Ok(Reading::Ruined);
+            return Ok(ReadOutcome::Unreadable);
         }
-        Ok(match scan::body_of(&mut self.tape, &entry.header)? {
-            Reading::Whole(pages) => {
+        Ok(match scan::read_body(&mut self.tape, &entry.header)? {
+            ReadOutcome::Whole(pages) => {
                 let mut tree = Tree::new(self.label.clone());
-                tree.replay(&entry.header, entry.digest, pages, Noted::No)?;
-                Reading::Whole(tree)
+                tree.replay(&entry.header, entry.digest, pages, TrackChanges::No)?;
+                ReadOutcome::Whole(tree)
             }
-            Reading::Torn => Reading::Torn,
-            Reading::Ruined => Reading::Ruined,
+            ReadOutcome::Torn => ReadOutcome::Torn,
+            ReadOutcome::Unreadable => ReadOutcome::Unreadable,
         })
     }
 
@@ -98,33 +98,37 @@ impl Volume {
         debug!(from_generation = %tree.generation(), from_block = %end, "replaying the log");
         let last =
             until.map_or(Block(u64::MAX), |(_, landmark)| landmark.block + 1).min(self.log_end());
-        let (mut entries, until) =
-            (Entries::new(&self.label, end..last), until.map(|(until, _)| until));
+        let (mut scanner, until) =
+            (LogScanner::new(&self.label, end..last), until.map(|(until, _)| until));
         let (mut missed, mut ruined_tail) = (Missed::default(), false);
         while until.is_none_or(|until| tree.generation() < until)
-            && let Some(step) = entries.step(&mut self.tape)?
+            && let Some(step) = scanner.step(&mut self.tape)?
         {
             match step {
-                Step::Entry(entry, _)
+                Step::Whole(entry, _)
                     if until.is_some_and(|until| entry.header.generation() > until) =>
                 {
                     break;
                 }
-                Step::Entry(entry, pages) => {
+                Step::Whole(entry, pages) => {
                     match entry.header.kind {
                         Kind::Snapshot { .. } => missed = Missed::default(),
                         Kind::Commit { .. } => missed.before(&entry.header, &tree),
                     }
-                    let noted = if missed.generations.is_empty() { Noted::No } else { Noted::Yes };
-                    tree.replay(&entry.header, entry.digest, pages, noted)?;
+                    let track = if missed.generations.is_empty() {
+                        TrackChanges::No
+                    } else {
+                        TrackChanges::Yes
+                    };
+                    tree.replay(&entry.header, entry.digest, pages, track)?;
                     missed.files.extend(
                         tree.files_mapped_in(|mapped| missed.generations.contains(&mapped)),
                     );
                     tree.forget_changes();
                     (end, ruined_tail) = (entry.header.end(), false);
                 }
-                Step::Ruined(Some(header)) if header.generation() <= tree.generation() => {}
-                Step::Ruined(_) => ruined_tail = true,
+                Step::Unreadable(Some(header)) if header.generation() <= tree.generation() => {}
+                Step::Unreadable(_) => ruined_tail = true,
             }
         }
         if tree.generation() == Generation(0) {

@@ -11,51 +11,55 @@ use crate::{Digest, Label, Result};
 
 pub const MAX_HEADER_BYTES: usize = 16 << 10;
 
-pub struct Entry {
+pub struct LogEntry {
     pub header: Header,
     /// Of the header.
     pub digest: Digest,
 }
 
 /// The three ways that reading part of an entry can go.
-pub enum Reading<T> {
+pub enum ReadOutcome<T> {
     Whole(T),
     /// The writing stopped here: a crash, before anybody was told that the entry was safe.
     Torn,
     /// It may have been whole, and cannot be read now.
-    Ruined,
+    Unreadable,
 }
 
 /// The header after the filemark at `block`.
-pub fn header_at(tape: &mut Tape, partition: Partition, block: Block) -> Result<Reading<Entry>> {
+pub fn header_at(
+    tape: &mut Tape,
+    partition: Partition,
+    block: Block,
+) -> Result<ReadOutcome<LogEntry>> {
     Ok(match tape.read_at(partition, block + 1, MAX_HEADER_BYTES)? {
-        Found::Record(record) if record == MARK => Reading::Torn,
+        Found::Record(record) if record == MARK => ReadOutcome::Torn,
         Found::Record(record) => match Header::parse(&record, Position { partition, block })? {
-            Some((header, digest)) => Reading::Whole(Entry { header, digest }),
-            None => Reading::Ruined,
+            Some((header, digest)) => ReadOutcome::Whole(LogEntry { header, digest }),
+            None => ReadOutcome::Unreadable,
         },
-        Found::Filemark | Found::EndOfData => Reading::Torn,
-        Found::Damage => Reading::Ruined,
+        Found::Filemark | Found::EndOfData => ReadOutcome::Torn,
+        Found::Damage => ReadOutcome::Unreadable,
     })
 }
 
-pub fn body_of(tape: &mut Tape, header: &Header) -> Result<Reading<Vec<PackedPage>>> {
+pub fn read_body(tape: &mut Tape, header: &Header) -> Result<ReadOutcome<Vec<PackedPage>>> {
     let mut body = BodyReader::default();
     for block in header.block.0 + 2..header.end().0 {
         match tape.read_at(header.partition, Block(block), header.label.block_bytes as usize)? {
             Found::Record(record) if header.label.ltfs && record == MARK => {
-                return Ok(Reading::Torn);
+                return Ok(ReadOutcome::Torn);
             }
             Found::Record(record) if body.push(&record)? => {}
-            Found::Filemark | Found::EndOfData => return Ok(Reading::Torn),
-            Found::Record(_) | Found::Damage => return Ok(Reading::Ruined),
+            Found::Filemark | Found::EndOfData => return Ok(ReadOutcome::Torn),
+            Found::Record(_) | Found::Damage => return Ok(ReadOutcome::Unreadable),
         }
     }
-    Ok(body.finish(header).map_or(Reading::Ruined, Reading::Whole))
+    Ok(body.finish(header).map_or(ReadOutcome::Unreadable, ReadOutcome::Whole))
 }
 
 /// The last header of a partition that can be read, and whether there is damage after it.
-pub fn newest_header(tape: &mut Tape, partition: Partition) -> Result<(Option<Entry>, bool)> {
+pub fn newest_header(tape: &mut Tape, partition: Partition) -> Result<(Option<LogEntry>, bool)> {
     let (mut before, mut damaged) = (tape.locate_end(partition)?, false);
     while before > Label::BLOCK + 1 && tape.go_to(partition, before)? {
         let found = tape.previous_filemark()?;
@@ -63,9 +67,9 @@ pub fn newest_header(tape: &mut Tape, partition: Partition) -> Result<(Option<En
         before = tape.position()?.block.min(Block(before.0 - 1));
         match found {
             Found::Filemark if before > Label::BLOCK => match header_at(tape, partition, before)? {
-                Reading::Whole(entry) => return Ok((Some(entry), damaged)),
-                Reading::Ruined => damaged = true,
-                Reading::Torn => {}
+                ReadOutcome::Whole(entry) => return Ok((Some(entry), damaged)),
+                ReadOutcome::Unreadable => damaged = true,
+                ReadOutcome::Torn => {}
             },
             Found::Damage => damaged = true,
             _ => break,
@@ -75,7 +79,7 @@ pub fn newest_header(tape: &mut Tape, partition: Partition) -> Result<(Option<En
 }
 
 /// A walk forward through the entries of the data partition.
-pub struct Entries {
+pub struct LogScanner {
     label: Label,
     /// What is still to be searched. Only marks need its end.
     blocks: Range<Block>,
@@ -85,17 +89,17 @@ pub struct Entries {
 
 /// What the walk met next.
 pub enum Step {
-    Entry(Box<Entry>, Vec<PackedPage>),
+    Whole(Box<LogEntry>, Vec<PackedPage>),
     /// With its header, if that much can be read.
-    Ruined(Option<Box<Header>>),
+    Unreadable(Option<Box<Header>>),
 }
 
-impl Entries {
+impl LogScanner {
     pub fn new(label: &Label, blocks: Range<Block>) -> Self {
         Self { label: label.clone(), blocks, marks: None }
     }
 
-    fn next_header(&mut self, tape: &mut Tape) -> Result<Option<Reading<Entry>>> {
+    fn next_header(&mut self, tape: &mut Tape) -> Result<Option<ReadOutcome<LogEntry>>> {
         let Label { data_partition: partition, block_bytes, .. } = self.label;
         let start = if self.label.ltfs {
             let marks = match &mut self.marks {
@@ -118,7 +122,7 @@ impl Entries {
         };
         start
             .map(|block| {
-                block.map_or(Ok(Reading::Ruined), |block| header_at(tape, partition, block))
+                block.map_or(Ok(ReadOutcome::Unreadable), |block| header_at(tape, partition, block))
             })
             .transpose()
     }
@@ -127,20 +131,20 @@ impl Entries {
     pub fn step(&mut self, tape: &mut Tape) -> Result<Option<Step>> {
         while let Some(header) = self.next_header(tape)? {
             match header {
-                Reading::Whole(entry) if entry.header.label == self.label => {
-                    match body_of(tape, &entry.header)? {
-                        Reading::Whole(pages) => {
+                ReadOutcome::Whole(entry) if entry.header.label == self.label => {
+                    match read_body(tape, &entry.header)? {
+                        ReadOutcome::Whole(pages) => {
                             self.blocks.start = entry.header.end();
-                            return Ok(Some(Step::Entry(entry.into(), pages)));
+                            return Ok(Some(Step::Whole(entry.into(), pages)));
                         }
-                        Reading::Ruined => {
-                            return Ok(Some(Step::Ruined(Some(entry.header.into()))));
+                        ReadOutcome::Unreadable => {
+                            return Ok(Some(Step::Unreadable(Some(entry.header.into()))));
                         }
-                        Reading::Torn => {}
+                        ReadOutcome::Torn => {}
                     }
                 }
-                Reading::Torn => {}
-                _ => return Ok(Some(Step::Ruined(None))),
+                ReadOutcome::Torn => {}
+                _ => return Ok(Some(Step::Unreadable(None))),
             }
         }
         Ok(None)

@@ -7,8 +7,8 @@ use tapecore::scsi::attribute::{self, Attribute};
 use tapecore::{Block, Partition, Position, TapeError};
 use tracing::{debug, info};
 
-use super::indexes::{Indexes, Located};
-use crate::ltfs::xml::{self, Head, IndexKind};
+use super::indexes::{FoundIndex, IndexScanner};
+use crate::ltfs::xml::{self, IndexHeader, IndexKind};
 use crate::volume::Volume;
 use crate::{Error, Object, Result, Tree};
 
@@ -32,24 +32,27 @@ impl Volume {
     /// If the tape is known to be `unchanged` since it was closed, the data partition is not visited.
     pub(crate) fn survey_dual(&mut self, unchanged: bool) -> Result<bool> {
         let partition = self.ltfs_index_partition();
-        let index = Indexes::from_end(self.tape(), partition)?.previous(self)?;
+        let index = IndexScanner::from_end(self.tape(), partition)?.previous(self)?;
         let vouched = index.filter(|index| unchanged && index.is_last).and_then(|index| {
-            Some(Located { head: Head { location: index.head.previous?, ..index.head }, ..index })
+            Some(FoundIndex {
+                header: IndexHeader { location: index.header.previous?, ..index.header },
+                ..index
+            })
         });
         let data_partition = self.label().data_partition;
         let data = match vouched {
             Some(data) => Some(data),
-            None => Indexes::from_end(self.tape(), data_partition)?.previous(self)?,
+            None => IndexScanner::from_end(self.tape(), data_partition)?.previous(self)?,
         };
         self.ltfs.record_survey(index, data);
         // A mount that only reads may write the same generation again, for the access times.
-        let is_news = |head: Head| {
-            !head.is_ours && Some(head.generation) > data.map(|data| data.head.generation)
+        let is_news = |header: IndexHeader| {
+            !header.is_ours && Some(header.generation) > data.map(|data| data.header.generation)
         };
-        Ok(index.is_some_and(|index| is_news(index.head))
+        Ok(index.is_some_and(|index| is_news(index.header))
             || match data {
                 Some(data) if vouched.is_none() => {
-                    !data.head.is_ours || self.is_followed_by_stranger(data)?
+                    !data.header.is_ours || self.is_followed_by_foreign_data(data)?
                 }
                 _ => false,
             })
@@ -67,7 +70,7 @@ impl Volume {
 
     /// The data partition is not asked: an index compresses well and may go past early warning, so
     /// only trying tells whether it fits there.
-    pub(crate) fn has_room_for_ltfs(&mut self, tape_bytes: u64) -> Result<bool> {
+    pub(crate) fn has_room_for_ltfs_index(&mut self, tape_bytes: u64) -> Result<bool> {
         let on_disk = tape_bytes <= self.disk_room() / 2;
         Ok(!self.label().ltfs || on_disk && tape_bytes <= self.ltfs_index_room()?)
     }
@@ -78,7 +81,7 @@ impl Volume {
     }
 
     /// As [`Volume::append_ltfs_index`], but None if the tape ends first.
-    pub(crate) fn try_ltfs_index(&mut self, tree: &Tree) -> Result<Option<Head>> {
+    pub(crate) fn try_ltfs_index(&mut self, tree: &Tree) -> Result<Option<IndexHeader>> {
         match self.append_ltfs_index(tree) {
             Err(Error::Tape(TapeError::Drive { sense, .. }))
                 if sense.key == SenseKey::VOLUME_OVERFLOW =>
@@ -94,47 +97,48 @@ impl Volume {
     }
 
     /// Ends the data partition with an index of `tree`, unless it ends with one already.
-    fn append_ltfs_index(&mut self, tree: &Tree) -> Result<Head> {
+    fn append_ltfs_index(&mut self, tree: &Tree) -> Result<IndexHeader> {
         let last = self.ltfs.last_data_index();
         if let Some(last) = last
             && self.ltfs.log_end().is_some()
         {
             debug!("skipped an LTFS index: the data partition already ends in one");
-            return Ok(last.head);
+            return Ok(last.header);
         }
         let log_end = self.end();
-        let head = Head {
+        let header = IndexHeader {
             kind: IndexKind::Full,
             is_ours: true,
             volume: self.label().id,
             generation: last.map_or(tree.generation(), |last| {
-                last.head.generation.next().max(tree.generation())
+                last.header.generation.next().max(tree.generation())
             }),
             time: SystemTime::now().into(),
             has_exact_time: true,
             location: Position { partition: self.label().data_partition, block: log_end + 1 },
             previous: last.and_then(|last| {
-                last.closing.map_or(last.head.previous, |_| Some(last.head.location))
+                last.closing_filemark.map_or(last.header.previous, |_| Some(last.header.location))
             }),
             previous_increment: None,
         };
-        self.write_construct(tree, head, |volume, block, object| volume.append(block, object))?;
+        self.write_construct(tree, header, |volume, block, object| volume.append(block, object))?;
         self.flush()?;
-        let closing = Some(Block(self.end().0 - 1));
-        self.ltfs.record_data_index(Located { head, closing, is_last: true }, log_end);
-        info!(generation = %head.generation, block = %head.location.block, "wrote an LTFS index");
-        Ok(head)
+        let closing_filemark = Some(Block(self.end().0 - 1));
+        self.ltfs
+            .record_data_index(FoundIndex { header, closing_filemark, is_last: true }, log_end);
+        info!(generation = %header.generation, block = %header.location.block, "wrote an LTFS index");
+        Ok(header)
     }
 
     /// Writes the same index at `start` of the index partition, and tells cartridge memory of both.
     pub(crate) fn repeat_ltfs_index(
         &mut self,
         tree: &Tree,
-        data: Head,
+        data: IndexHeader,
         start: Block,
     ) -> Result<()> {
         let partition = self.ltfs_index_partition();
-        let index = Head {
+        let index = IndexHeader {
             location: Position { partition, block: start + 1 },
             previous: Some(data.location),
             ..data
@@ -146,8 +150,8 @@ impl Volume {
         self.ltfs.record_index_repeated();
         let Some(reference) = self.change_reference()? else { return Ok(()) };
         self.store_attributes(Partition(0), &self.application_attributes())?;
-        [data, index].into_iter().try_for_each(|head| {
-            self.store_attributes(head.location.partition, &[coherency(&reference, head)])
+        [data, index].into_iter().try_for_each(|header| {
+            self.store_attributes(header.location.partition, &[coherency(&reference, header)])
         })
     }
 
@@ -155,15 +159,15 @@ impl Volume {
     fn write_construct(
         &mut self,
         tree: &Tree,
-        head: Head,
+        header: IndexHeader,
         write: impl Fn(&mut Self, Block, &Object) -> Result<()>,
     ) -> Result<()> {
         let (block_bytes, mut pending) = (self.label().block_bytes as usize, Vec::new());
-        let mut blocks = (head.location.block.0 - 1..).map(Block);
+        let mut blocks = (header.location.block.0 - 1..).map(Block);
         let mut next =
             |object: Object| write(self, blocks.next().expect("they do not end"), &object);
         next(Object::Filemark)?;
-        xml::write_index(tree, head, |text| {
+        xml::write_index(tree, header, |text| {
             pending.extend_from_slice(text.as_bytes());
             while pending.len() > block_bytes {
                 let rest = pending.split_off(block_bytes);
@@ -196,12 +200,12 @@ impl Volume {
 }
 
 /// Says where a partition's last index is, for as long as the volume change reference is the same.
-fn coherency(reference: &[u8], head: Head) -> Attribute {
+fn coherency(reference: &[u8], header: IndexHeader) -> Attribute {
     const VERSION: u8 = 1;
-    let ours = [b"LTFS\0", head.volume.to_string().as_bytes(), &[0, VERSION]].concat();
+    let ours = [b"LTFS\0", header.volume.to_string().as_bytes(), &[0, VERSION]].concat();
     let fields = [
-        &head.generation.0.to_be_bytes()[..],
-        &head.location.block.0.to_be_bytes(),
+        &header.generation.0.to_be_bytes()[..],
+        &header.location.block.0.to_be_bytes(),
         &(ours.len() as u16).to_be_bytes(),
         &ours,
     ];

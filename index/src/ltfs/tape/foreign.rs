@@ -4,7 +4,7 @@ use tapecore::{Block, Partition, Position};
 use tracing::debug;
 
 use super::Format;
-use super::indexes::{Indexes, Located, are_consistent};
+use super::indexes::{FoundIndex, IndexScanner, are_consistent};
 use super::state::Foreign;
 
 use crate::ltfs::xml::IndexKind;
@@ -13,43 +13,46 @@ use crate::{Error, Generation, Landmark, Reason, Result, Tree};
 
 impl Volume {
     /// Loads the newest index that can be read whole, from either partition.
-    pub(crate) fn load_standard(&mut self) -> Result<Loaded> {
+    pub(crate) fn load_foreign(&mut self) -> Result<Loaded> {
         let data = usize::from(self.label().data_partition.0);
-        let mut walks = [
-            Indexes::from_end(self.tape(), Partition(0))?,
-            Indexes::from_end(self.tape(), Partition(1))?,
+        let mut scanners = [
+            IndexScanner::from_end(self.tape(), Partition(0))?,
+            IndexScanner::from_end(self.tape(), Partition(1))?,
         ];
-        let ends = walks.each_ref().map(|walk| walk.end);
-        let mut candidates = [walks[0].previous(self)?, walks[1].previous(self)?];
+        let ends = scanners.each_ref().map(|scanner| scanner.end);
+        let mut candidates = [scanners[0].previous(self)?, scanners[1].previous(self)?];
         self.assume_end(ends[data]);
         let mut is_consistent = are_consistent(candidates[1 - data], candidates[data]);
         let mut findings = Vec::new();
         // The newest generation that was finished, as far as the indexes which cannot be read tell.
         let mut finished = candidates[data]
-            .filter(|_| walks[data].has_passed_unreadable)
-            .map(|before_unreadable| before_unreadable.head.generation.next());
+            .filter(|_| scanners[data].has_passed_unreadable)
+            .map(|before_unreadable| before_unreadable.header.generation.next());
         let (newest, mut loaded) = loop {
             // Of two of the same generation, the index partition's was written last.
-            let order = |&side: &usize| candidates[side].map(|located| located.head.generation);
+            let order =
+                |&side: &usize| candidates[side].map(|found_index| found_index.header.generation);
             let side = [data, 1 - data].into_iter().max_by_key(order).expect("there are two");
-            let Some(head) = candidates[side].map(|located| located.head) else {
+            let Some(header) = candidates[side].map(|found_index| found_index.header) else {
                 return Err(findings
                     .into_iter()
                     .next()
                     .map_or(Error::NoIndex, |finding: Finding| Error::Ltfs(finding.to_string())));
             };
-            match self.read_tree(head, &walks[data].increments, ends) {
+            match self.read_tree(header, &scanners[data].increments, ends) {
                 Err(Error::Malformed(cause)) => {
-                    debug!(generation = %head.generation, cause, "an LTFS index cannot be read");
-                    findings.push(Finding::LtfsIndexDamaged(head.generation, cause));
-                    if candidates[side].is_some_and(|located| located.closing.is_some()) {
-                        finished = finished.max(Some(head.generation));
+                    debug!(generation = %header.generation, cause, "an LTFS index cannot be read");
+                    findings.push(Finding::LtfsIndexDamaged(header.generation, cause));
+                    if candidates[side]
+                        .is_some_and(|found_index| found_index.closing_filemark.is_some())
+                    {
+                        finished = finished.max(Some(header.generation));
                     }
                 }
                 loaded => break loaded?,
             }
             is_consistent = false;
-            candidates[side] = walks[side].previous(self)?;
+            candidates[side] = scanners[side].previous(self)?;
         };
         debug!(
             generation = %newest.generation,
@@ -59,7 +62,7 @@ impl Volume {
         );
         for finding in &loaded.findings {
             if let Finding::LtfsIndexDamaged(increment, _) = *finding
-                && walks[data].torn != Some(increment)
+                && scanners[data].torn != Some(increment)
             {
                 finished = finished.max(Some(increment));
             }
@@ -103,29 +106,33 @@ impl Volume {
         if let Some(history) = &foreign.history {
             return Ok(history.clone());
         }
-        let (mut heads, mut first_foreign, mut last_own) = (vec![foreign.newest], self.end(), None);
+        let (mut headers, mut first_foreign, mut last_own) =
+            (vec![foreign.newest], self.end(), None);
         let partition = self.label().data_partition;
-        let mut walk = Indexes::from_end(self.tape(), partition)?;
+        let mut scanner = IndexScanner::from_end(self.tape(), partition)?;
         while last_own.is_none()
-            && let Some(located) = walk.previous(self)?
+            && let Some(found_index) = scanner.previous(self)?
         {
-            let is_own = located.head.is_ours && self.ltfs.is_dual();
-            last_own = located.closing.filter(|_| is_own).map(|_| located);
-            for &head in walk.increments.iter().chain((!is_own).then_some(&located.head)) {
-                first_foreign = head.location.block;
-                heads.extend((head.generation < heads[heads.len() - 1].generation).then_some(head));
+            let is_own = found_index.header.is_ours && self.ltfs.is_dual();
+            last_own = found_index.closing_filemark.filter(|_| is_own).map(|_| found_index);
+            for &header in scanner.increments.iter().chain((!is_own).then_some(&found_index.header))
+            {
+                first_foreign = header.location.block;
+                headers.extend(
+                    (header.generation < headers[headers.len() - 1].generation).then_some(header),
+                );
             }
         }
         let own = if self.ltfs.is_dual() { self.load_own(last_own, first_foreign)? } else { None };
         let mut history = own.as_ref().map_or(Ok(Vec::new()), Tree::history)?;
-        for head in heads.into_iter().rev() {
+        for header in headers.into_iter().rev() {
             // After a crash, LTFS knew nothing of our last commits, and used their numbers again.
             let least = history.last().map_or(Generation(0), |(generation, _)| generation.next());
-            history.push((head.generation.max(least), self.landmark_of(head)));
+            history.push((header.generation.max(least), self.landmark_of(header)));
         }
         let foreign = self.ltfs.foreign.as_mut().ok_or(Error::NoIndex)?;
         foreign.own_is_ahead = own.as_ref().is_some_and(|own| {
-            last_own.is_none_or(|last| own.chain.landmark.block > last.head.location.block)
+            last_own.is_none_or(|last| own.chain.landmark.block > last.header.location.block)
         });
         (foreign.own, foreign.history) = (own, Some(history.clone()));
         Ok(history)
@@ -134,11 +141,11 @@ impl Volume {
     /// Our log ends at our last index, unless we wrote on and crashed. Then it ends at their first.
     fn load_own(
         &mut self,
-        last_own: Option<Located>,
+        last_own: Option<FoundIndex>,
         first_foreign: Block,
     ) -> Result<Option<Tree>> {
         let log_end = match last_own {
-            Some(last) if self.is_followed_by_stranger(last)? => last.head.location.block,
+            Some(last) if self.is_followed_by_foreign_data(last)? => last.header.location.block,
             _ => first_foreign,
         };
         self.ltfs.record_end_of_own_log(log_end);
@@ -161,13 +168,13 @@ impl Volume {
         }
         let (ends, position) =
             (*ends, Position { partition: self.label().data_partition, block: landmark.block });
-        let head = self.head_at(position)?.ok_or_else(missing)?;
-        let (full, increments) = match head.kind {
-            IndexKind::Full => (head, Vec::new()),
+        let header = self.index_header_at(position)?.ok_or_else(missing)?;
+        let (full, increments) = match header.kind {
+            IndexKind::Full => (header, Vec::new()),
             IndexKind::Incremental => {
-                let mut walk = Indexes::ending_at(position);
-                let full = walk.previous(self)?.ok_or_else(missing)?;
-                (full.head, [vec![head], walk.increments].concat())
+                let mut scanner = IndexScanner::ending_at(position);
+                let full = scanner.previous(self)?.ok_or_else(missing)?;
+                (full.header, [vec![header], scanner.increments].concat())
             }
         };
         let (reached, mut loaded) =

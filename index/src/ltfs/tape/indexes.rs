@@ -5,35 +5,35 @@ use std::io::{self, BufRead, Read};
 use tapecore::{Block, Found, Partition, Position, Tape};
 
 use crate::log::{MARK, OPENING};
-use crate::ltfs::xml::{self, Head, IndexKind};
+use crate::ltfs::xml::{self, IndexHeader, IndexKind};
 use crate::volume::Volume;
 use crate::{Digest, Error, Generation, Label, Result};
 
-/// A walk back through the full indexes of a partition.
-pub struct Indexes {
+/// A scanner back through the full indexes of a partition.
+pub struct IndexScanner {
     partition: Partition,
     pub end: Block,
     /// The filemark that was last passed.
     before: Option<Block>,
     /// The incremental indexes that the last step passed, newest first.
-    pub increments: Vec<Head>,
+    pub increments: Vec<IndexHeader>,
     /// The generation of the partition's last index, if no filemark closes it. Its writer crashed
     /// before it could tell anybody that the index was safe.
     pub torn: Option<Generation>,
-    /// Whether the walk has passed damage, or a closed index whose head cannot be read.
+    /// Whether the scanner has passed damage, or a closed index whose header cannot be read.
     pub has_passed_unreadable: bool,
 }
 
 #[derive(Clone, Copy)]
-pub struct Located {
-    pub head: Head,
+pub struct FoundIndex {
+    pub header: IndexHeader,
     /// The filemark that closes it, unless it is torn.
-    pub closing: Option<Block>,
+    pub closing_filemark: Option<Block>,
     /// Whether that is the last thing in the partition.
     pub is_last: bool,
 }
 
-impl Indexes {
+impl IndexScanner {
     pub fn from_end(tape: &mut Tape, partition: Partition) -> Result<Self> {
         Ok(Self::ending_at(Position { partition, block: tape.locate_end(partition)? }))
     }
@@ -50,7 +50,7 @@ impl Indexes {
     }
 
     /// The next one back that starts as this volume's index should, at that place.
-    pub fn previous(&mut self, volume: &mut Volume) -> Result<Option<Located>> {
+    pub fn previous(&mut self, volume: &mut Volume) -> Result<Option<FoundIndex>> {
         let (partition, first) = (self.partition, Label::BLOCK_IN_LTFS);
         self.increments.clear();
         loop {
@@ -65,27 +65,28 @@ impl Indexes {
             self.has_passed_unreadable |= found == Found::Damage;
             if found == Found::Filemark && filemark >= first && filemark + 1 < from {
                 let start = Position { partition, block: filemark + 1 };
-                let Some(head) = volume.head_at(start)? else {
+                let Some(header) = volume.index_header_at(start)? else {
                     self.has_passed_unreadable |= next.is_some() && volume.may_be_index(start)?;
                     continue;
                 };
                 if next.is_none() {
-                    self.torn = Some(head.generation);
+                    self.torn = Some(header.generation);
                 }
-                if head.kind == IndexKind::Incremental {
-                    self.increments.push(head);
+                if header.kind == IndexKind::Incremental {
+                    self.increments.push(header);
                     continue;
                 }
-                let closing = match next {
-                    Some(next) if !head.is_ours || volume.ends_own_index(partition, next)? => {
+                let closing_filemark = match next {
+                    Some(next) if !header.is_ours || volume.ends_own_index(partition, next)? => {
                         Some(next)
                     }
                     _ => None,
                 };
-                return Ok(Some(Located {
-                    head,
-                    closing,
-                    is_last: closing.is_some_and(|closing| closing + 1 == self.end),
+                return Ok(Some(FoundIndex {
+                    header,
+                    closing_filemark,
+                    is_last: closing_filemark
+                        .is_some_and(|closing_filemark| closing_filemark + 1 == self.end),
                 }));
             }
         }
@@ -93,26 +94,26 @@ impl Indexes {
 }
 
 /// Whether the last indexes of the two partitions are as a clean unmount leaves them.
-pub fn are_consistent(index: Option<Located>, data: Option<Located>) -> bool {
+pub fn are_consistent(index: Option<FoundIndex>, data: Option<FoundIndex>) -> bool {
     index.zip(data).is_some_and(|(index, data)| {
         index.is_last
             && data.is_last
-            && index.head.previous == Some(data.head.location)
-            && index.head.generation >= data.head.generation
+            && index.header.previous == Some(data.header.location)
+            && index.header.generation >= data.header.generation
     })
 }
 
 impl Volume {
-    pub(super) fn head_at(&mut self, position: Position) -> Result<Option<Head>> {
+    pub(super) fn index_header_at(&mut self, position: Position) -> Result<Option<IndexHeader>> {
         let letters = self.ltfs.letters();
-        match self.parse(position, |records| xml::read_head(records, letters)) {
+        match self.parse(position, |records| xml::read_header(records, letters)) {
             Err(Error::Malformed(_)) => Ok(None),
             result => Ok(Some(result?.0)
-                .filter(|head| head.location == position && head.volume == self.label().id)),
+                .filter(|header| header.location == position && header.volume == self.label().id)),
         }
     }
 
-    /// Whether what is at `start` may have been an index, although no head can be read from it.
+    /// Whether what is at `start` may have been an index, although no header can be read from it.
     fn may_be_index(&mut self, start: Position) -> Result<bool> {
         const OPENING_TAGS: [&[u8]; 2] = [b"<ltfsindex", b"<ltfsincrementalindex"];
         const WITHIN_BYTES: usize = 1024;
@@ -122,9 +123,9 @@ impl Volume {
             found => return Ok(found == Found::Damage),
         };
         let opening = &record[..record.len().min(WITHIN_BYTES)];
-        // A head that parses names some other place or volume, and is a file's data.
+        // A header that parses names some other place or volume, and is a file's data.
         Ok(OPENING_TAGS.iter().any(|tag| memchr::memmem::find(opening, tag).is_some())
-            && xml::read_head(&record[..], self.ltfs.letters()).is_err())
+            && xml::read_header(&record[..], self.ltfs.letters()).is_err())
     }
 
     /// We write on after a torn index, so the next filemark may be one that opens another.
@@ -135,11 +136,13 @@ impl Volume {
     }
 
     /// Whether somebody else made the next thing after an index of ours.
-    pub(super) fn is_followed_by_stranger(&mut self, index: Located) -> Result<bool> {
-        let Some(closing) = index.closing.filter(|_| !index.is_last) else { return Ok(false) };
+    pub(super) fn is_followed_by_foreign_data(&mut self, index: FoundIndex) -> Result<bool> {
+        let Some(closing_filemark) = index.closing_filemark.filter(|_| !index.is_last) else {
+            return Ok(false);
+        };
         let partition = self.label().data_partition;
         let limit = self.label().block_bytes as usize;
-        Ok(match self.tape().read_at(partition, closing + 1, limit)? {
+        Ok(match self.tape().read_at(partition, closing_filemark + 1, limit)? {
             Found::Record(record) => record != OPENING && record != MARK,
             found => found == Found::Filemark,
         })
@@ -149,10 +152,10 @@ impl Volume {
     pub(super) fn parse<T>(
         &mut self,
         start: Position,
-        parser: impl FnOnce(&mut Records<'_>) -> Result<T>,
+        parser: impl FnOnce(&mut RecordStream<'_>) -> Result<T>,
     ) -> Result<(T, Digest)> {
         let limit = self.label().block_bytes as usize;
-        let mut records = Records {
+        let mut records = RecordStream {
             tape: self.tape(),
             next: Some(start),
             limit,
@@ -167,7 +170,7 @@ impl Volume {
     }
 }
 
-pub struct Records<'a> {
+pub struct RecordStream<'a> {
     tape: &'a mut Tape,
     next: Option<Position>,
     limit: usize,
@@ -177,7 +180,7 @@ pub struct Records<'a> {
     failure: Option<Error>,
 }
 
-impl BufRead for Records<'_> {
+impl BufRead for RecordStream<'_> {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         if self.used == self.record.len()
             && let Some(Position { partition, block }) = self.next.take()
@@ -201,7 +204,7 @@ impl BufRead for Records<'_> {
     }
 }
 
-impl Read for Records<'_> {
+impl Read for RecordStream<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.fill_buf()?.read(buffer).inspect(|&count| self.consume(count))
     }

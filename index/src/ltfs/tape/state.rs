@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use tapecore::Block;
 
-use super::indexes::{Located, are_consistent};
-use crate::ltfs::xml::{Head, Letters};
+use super::indexes::{FoundIndex, are_consistent};
+use crate::ltfs::xml::{IndexHeader, Letters};
 use crate::{Generation, Landmark, Tree};
 
 /// The LTFS side of a volume. A volume that is not LTFS has the default, and never changes it.
@@ -13,7 +13,7 @@ pub struct LtfsState {
     letters: Letters,
     is_dual: bool,
     /// The last full index in the data partition.
-    last_data_index: Option<Located>,
+    last_data_index: Option<FoundIndex>,
     log_end: Option<Block>,
     index_start: Option<Block>,
     is_consistent: bool,
@@ -26,7 +26,7 @@ pub struct LtfsState {
 /// What was learnt in loading a volume from a foreign index.
 pub struct Foreign {
     /// The index that was loaded.
-    pub newest: Head,
+    pub newest: IndexHeader,
     /// Where partitions 0 and 1 end.
     pub ends: [Block; 2],
     /// On a dual volume, the last generation that tapefs committed.
@@ -83,7 +83,7 @@ impl LtfsState {
         self.is_consistent
     }
 
-    /// Records an append to the data partition, which therefore no longer ends in an index.
+    /// RecordStream an append to the data partition, which therefore no longer ends in an index.
     pub fn mark_outdated(&mut self) {
         self.log_end = None;
         self.is_consistent = false;
@@ -93,43 +93,48 @@ impl LtfsState {
         self.letters
     }
 
-    pub(super) fn last_data_index(&self) -> Option<Located> {
+    pub(super) fn last_data_index(&self) -> Option<FoundIndex> {
         self.last_data_index
     }
 
     /// Starts again from the last full indexes of a dual volume's index and data partitions.
-    pub(super) fn record_survey(&mut self, index: Option<Located>, data: Option<Located>) {
+    pub(super) fn record_survey(&mut self, index: Option<FoundIndex>, data: Option<FoundIndex>) {
         self.foreign = None;
         self.index_start =
-            index.filter(|index| index.is_last).map(|index| index.head.location.block);
+            index.filter(|index| index.is_last).map(|index| index.header.location.block);
         self.is_consistent = are_consistent(index, data);
         self.last_data_index = data;
         // The log ends at the filemark that opens the index.
         self.log_end = data
             .filter(|data| data.is_last)
-            .map(|data| Block(data.head.location.block.0.saturating_sub(1)));
+            .map(|data| Block(data.header.location.block.0.saturating_sub(1)));
     }
 
-    /// Records that an index has been appended to a log that ended at `log_end`.
-    pub(super) fn record_data_index(&mut self, index: Located, log_end: Block) {
+    /// RecordStream that an index has been appended to a log that ended at `log_end`.
+    pub(super) fn record_data_index(&mut self, index: FoundIndex, log_end: Block) {
         self.last_data_index = Some(index);
         self.log_end = Some(log_end);
     }
 
-    /// Records that the data partition's last index has been repeated in the index partition.
+    /// RecordStream that the data partition's last index has been repeated in the index partition.
     pub(super) fn record_index_repeated(&mut self) {
         assert!(self.log_end.is_some(), "the data partition ends in the index that is repeated");
         self.is_consistent = true;
     }
 
-    /// Records that the volume has been loaded from a foreign index.
-    pub(super) fn record_foreign(&mut self, newest: Head, ends: [Block; 2], is_consistent: bool) {
+    /// RecordStream that the volume has been loaded from a foreign index.
+    pub(super) fn record_foreign(
+        &mut self,
+        newest: IndexHeader,
+        ends: [Block; 2],
+        is_consistent: bool,
+    ) {
         self.is_consistent = is_consistent;
         self.foreign =
             Some(Foreign { newest, ends, own: None, own_is_ahead: false, history: None });
     }
 
-    /// Records where the tapefs log ends on a dual volume that another LTFS has written to.
+    /// RecordStream where the tapefs log ends on a dual volume that another LTFS has written to.
     pub(super) fn record_end_of_own_log(&mut self, log_end: Block) {
         self.log_end = Some(log_end);
     }

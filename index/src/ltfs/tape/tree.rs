@@ -2,7 +2,7 @@
 
 use tapecore::Block;
 
-use crate::ltfs::xml::{self, Contents, Head, Layout};
+use crate::ltfs::xml::{self, Contents, IndexHeader, VolumeLayout};
 use crate::volume::{Finding, Loaded, Volume};
 use crate::{Error, Landmark, Reason, Result};
 
@@ -13,11 +13,12 @@ impl Volume {
     /// index that it reached. `ends` are where the partitions end.
     pub(super) fn read_tree(
         &mut self,
-        full: Head,
-        increments: &[Head],
+        full: IndexHeader,
+        increments: &[IndexHeader],
         ends: [Block; 2],
-    ) -> Result<(Head, Loaded)> {
-        let layout = Layout { label: self.label().clone(), letters: self.ltfs.letters(), ends };
+    ) -> Result<(IndexHeader, Loaded)> {
+        let layout =
+            VolumeLayout { label: self.label().clone(), letters: self.ltfs.letters(), ends };
         let (mut contents, mut digest) =
             self.parse(full.location, |records| xml::read_index(records, &layout))?;
         let (base, mut last, mut findings) = (self.landmark_of(full).block, None, Vec::new());
@@ -36,11 +37,11 @@ impl Volume {
                 read => (last, digest) = (Some(next), read?.1),
             }
         }
-        let (Contents { mut tree, name, adjusted, oddities, volume_settings, .. }, head) =
+        let (Contents { mut tree, name, adjusted, oddities, volume_settings, .. }, header) =
             (contents, last.unwrap_or(full));
         findings.extend((adjusted > 0).then_some(Finding::Adjusted(adjusted)));
         findings.extend(oddities.describe(&tree)?.into_iter().map(Finding::OddLtfsField));
-        if !head.has_exact_time {
+        if !header.has_exact_time {
             findings.push(Finding::OddLtfsField(
                 "its own <updatetime> is missing or not a possible time".into(),
             ));
@@ -48,19 +49,19 @@ impl Volume {
         self.ltfs.settings = volume_settings;
         tree.label.name = volume_name(&name);
         (tree.chain.generation, tree.chain.digest, tree.chain.landmark) =
-            (head.generation, digest, self.landmark_of(head));
+            (header.generation, digest, self.landmark_of(header));
         // LTFS keeps no such count, so earlier indexes pass for dead data.
         tree.totals.data_bytes = self.recorded_bytes()?;
-        Ok((head, Loaded { tree, findings }))
+        Ok((header, Loaded { tree, findings }))
     }
 
-    pub(super) fn landmark_of(&self, head: Head) -> Landmark {
-        let in_data = [Some(head.location), head.previous]
+    pub(super) fn landmark_of(&self, header: IndexHeader) -> Landmark {
+        let in_data = [Some(header.location), header.previous]
             .into_iter()
             .flatten()
             .find(|at| at.partition == self.label().data_partition);
         Landmark {
-            time: head.time,
+            time: header.time,
             reason: Reason::Ltfs,
             block: in_data.map_or(Block(0), |at| at.block),
             base: None,
@@ -71,7 +72,7 @@ impl Volume {
 
 /// Whether no index is missing between the full one at `base`, or else `last`, and `next`.
 /// Some writers name the full index before the right one, so only a later one counts as missing.
-fn follows(next: Head, base: Block, last: Option<Head>) -> bool {
+fn follows(next: IndexHeader, base: Block, last: Option<IndexHeader>) -> bool {
     next.previous.is_none_or(|full| full.block <= base)
         && next.previous_increment == last.map(|last| last.location)
         && last.is_none_or(|last| last.generation < next.generation)

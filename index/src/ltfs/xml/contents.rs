@@ -4,11 +4,11 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use rustix::process::{getegid, geteuid};
 
-use super::nodes::{Entry, Fields};
+use super::nodes::{Fields, Node};
 use super::oddities::Oddities;
 use super::{names, xattrs};
 use crate::tree::page::Field;
-use crate::tree::table::Noted;
+use crate::tree::table::TrackChanges;
 use crate::{Content, Extent, File, Inode, InodeNumber, Label, Name, Result, Tree};
 
 /// The tree's list of what has changed is of no use here, and is emptied at this size.
@@ -46,8 +46,8 @@ impl Contents {
     }
 
     /// Makes a new inode, and lists it in its parent, whose count of links is the caller's.
-    pub(super) fn add(&mut self, entry: Entry) -> Result<()> {
-        let Entry { number, parent, is_directory, subdirectories, mut fields } = entry;
+    pub(super) fn add(&mut self, node: Node) -> Result<()> {
+        let Node { number, parent, is_directory, subdirectories, mut fields } = node;
         if fields.target.is_none() && !is_directory && fields.length.is_none() {
             fields.mark_damaged("length");
         }
@@ -70,7 +70,8 @@ impl Contents {
     }
 
     fn list(&mut self, parent: InodeNumber, wanted: Vec<u8>, number: InodeNumber) -> Result<()> {
-        let is_taken = |name: &Name| Ok(self.tree.entries.get(&(parent, name.clone()))?.is_some());
+        let is_taken =
+            |name: &Name| Ok(self.tree.directory_entries.get(&(parent, name.clone()))?.is_some());
         let (_, name) = names::unused(&names::nearest_posix(&wanted), number.0, is_taken)?;
         self.tree.set_entry(parent, &name, Some(number))?;
         if *name != *wanted {
@@ -90,7 +91,7 @@ impl Contents {
         let alias = self.aliases.get(&(parent, wanted.to_vec())).cloned();
         for (name, is_alias) in [(Name::new(wanted), false), (alias, true)] {
             if let Some(name) = name
-                && let Some(number) = self.tree.entries.get(&(parent, name.clone()))?
+                && let Some(number) = self.tree.directory_entries.get(&(parent, name.clone()))?
                 && self.aliased.contains(&number) == is_alias
             {
                 return Ok(Some((name, number)));
@@ -113,7 +114,7 @@ impl Contents {
                 doomed.push(row.map(|(name, child)| (number, name, child))?);
             }
             self.tree.set_entry(parent, &name, None)?;
-            self.tree.remove_rows_of(number, Noted::No)?;
+            self.tree.remove_rows_of(number, TrackChanges::No)?;
             self.trim();
         }
         Ok(Some(inode))
@@ -143,7 +144,7 @@ impl Contents {
         self.store_xattrs(number, &inode, &mut fields)?;
         self.oddities.add(number, std::mem::take(&mut fields.oddities));
         if let Content::Symlink(_) = inode.content {
-            self.tree.extents.remove_run((number, 0), |key| key.0 == number, Noted::No)?;
+            self.tree.extents.remove_range((number, 0), |key| key.0 == number, TrackChanges::No)?;
             return self.tree.put_inode(number, inode).map(|()| self.trim());
         }
         match fields.read_only {
@@ -211,7 +212,7 @@ impl Contents {
             }
         };
         if std::mem::take(&mut file.stored_bytes) > 0 {
-            self.tree.extents.remove_run((number, 0), |key| key.0 == number, Noted::No)?;
+            self.tree.extents.remove_range((number, 0), |key| key.0 == number, TrackChanges::No)?;
         }
         extents.sort_by_key(|&(start, _)| start);
         let end = extents.iter().try_fold(0, |end, &(start, extent)| {

@@ -4,10 +4,10 @@ use std::io::BufRead;
 
 use tapecore::Partition;
 
-use super::head::Letters;
+use super::header::Letters;
 use super::parser::{Xml, required};
 use super::time::Time;
-use super::{CREATOR, DECLARATION, VERSION, is_our};
+use super::{CREATOR, DECLARATION, VERSION, is_tapefs_creator};
 use crate::{Error, Label, Result};
 
 /// An XML label, as one of ours. It has no name or barcode.
@@ -41,7 +41,7 @@ impl StandardLabel {
             };
             match element.name() {
                 "location" | "partitions" => depth += 1,
-                "creator" => is_ours = is_our(&xml.text()?),
+                "creator" => is_ours = is_tapefs_creator(&xml.text()?),
                 "formattime" => time = Some(Time::nearest_to(&xml.text()?).0),
                 "volumeuuid" => id = Some(xml.value()?),
                 "blocksize" => block_bytes = Some(xml.value()?),

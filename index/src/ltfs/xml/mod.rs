@@ -3,7 +3,7 @@
 //! Nothing here touches a tape.
 
 mod contents;
-mod head;
+mod header;
 mod increment;
 mod label;
 mod names;
@@ -20,11 +20,11 @@ mod writing;
 mod xattrs;
 
 pub(crate) use contents::Contents;
-pub(crate) use head::{Head, IndexKind, Letters};
+pub(crate) use header::{IndexHeader, IndexKind, Letters};
 pub(crate) use label::{StandardLabel, label_xml, volume_record};
-pub(crate) use nodes::Layout;
+pub(crate) use nodes::VolumeLayout;
 pub(crate) use parser::MAX_DOCUMENT_BYTES;
-pub(crate) use reading::{read_head, read_increment, read_index};
+pub(crate) use reading::{read_header, read_increment, read_index};
 pub use size::Growth;
 pub(crate) use writing::{INDEX_END, write_index};
 
@@ -36,6 +36,6 @@ const CREATOR: &str = concat!("tapefs ", env!("CARGO_PKG_VERSION"), " - Linux - 
 
 const DECLARATION: &str = r#"<?xml version="1.0" encoding="UTF-8"?>"#;
 
-fn is_our(creator: &str) -> bool {
+fn is_tapefs_creator(creator: &str) -> bool {
     creator.starts_with("tapefs ")
 }

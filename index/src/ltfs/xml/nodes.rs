@@ -8,7 +8,7 @@ use std::io::BufRead;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use tapecore::{Block, Position};
 
-use super::head::{IndexKind, Letters};
+use super::header::{IndexKind, Letters};
 use super::names;
 use super::parser::{Element, Xml, is_true};
 use super::time::Time;
@@ -22,7 +22,7 @@ const MAX_XATTR_LIST_BYTES: usize = 64 << 10;
 
 /// What an index's extents are read against.
 #[derive(Clone)]
-pub struct Layout {
+pub struct VolumeLayout {
     pub label: Label,
     pub letters: Letters,
     /// Where the partitions end: a file that reaches beyond is marked as damaged.
@@ -30,7 +30,7 @@ pub struct Layout {
 }
 
 /// A file or directory, with the numbers that it and its parent would have as new inodes.
-pub struct Entry {
+pub struct Node {
     pub number: InodeNumber,
     /// None for the root.
     pub parent: Option<InodeNumber>,
@@ -124,23 +124,23 @@ pub struct Xattrs {
     list_bytes: usize,
 }
 
-impl Layout {
+impl VolumeLayout {
     /// Reads the root directory, which has been entered, and all that is under it. Entries are
     /// numbered from `first` as they begin, and are given to `take` as they end.
-    pub(super) fn read_entries(
+    pub(super) fn read_nodes(
         &self,
         xml: &mut Xml<impl BufRead>,
         kind: IndexKind,
         first: InodeNumber,
-        mut take: impl FnMut(Entry) -> Result<()>,
+        mut take: impl FnMut(Node) -> Result<()>,
     ) -> Result<()> {
         let mut numbers = (first.0..).map(InodeNumber);
         let mut begin = |parent, is_directory| {
             let number = numbers.next().expect("they do not end");
-            Entry { number, parent, is_directory, subdirectories: 0, fields: Fields::default() }
+            Node { number, parent, is_directory, subdirectories: 0, fields: Fields::default() }
         };
         let (mut stack, mut in_contents) = (vec![begin(None, true)], false);
-        while let Some(entry) = stack.last_mut() {
+        while let Some(node) = stack.last_mut() {
             let Some(element) = xml.child()? else {
                 if !in_contents {
                     take(stack.pop().expect("it was the last"))?;
@@ -150,17 +150,17 @@ impl Layout {
             };
             match (element.name(), in_contents) {
                 (name @ ("directory" | "file"), true) => {
-                    let child = begin(Some(entry.number), name == "directory");
-                    entry.subdirectories =
-                        entry.subdirectories.saturating_add(child.is_directory.into());
+                    let child = begin(Some(node.number), name == "directory");
+                    node.subdirectories =
+                        node.subdirectories.saturating_add(child.is_directory.into());
                     stack.push(child);
                     in_contents = false;
                 }
                 // To pass over changes would be to show a tree that never was.
                 (_, true) if kind == IndexKind::Incremental => return Err(element.out_of_place()),
                 (_, true) => xml.skip()?,
-                ("contents", false) if entry.is_directory => in_contents = true,
-                (_, false) => self.read_field(&mut entry.fields, &element, xml)?,
+                ("contents", false) if node.is_directory => in_contents = true,
+                (_, false) => self.read_field(&mut node.fields, &element, xml)?,
             }
         }
         Ok(())

@@ -10,11 +10,11 @@ const MOST_NAMED: usize = 100;
 #[derive(Clone, Default)]
 pub struct Oddities {
     named: BTreeMap<InodeNumber, Vec<String>>,
-    further_entries: u64,
+    further_nodes: u64,
 }
 
 impl Oddities {
-    /// Takes what was odd about one entry.
+    /// Takes what was odd about one node.
     pub fn add(&mut self, number: InodeNumber, oddities: Vec<String>) {
         if oddities.is_empty() {
             return;
@@ -22,11 +22,11 @@ impl Oddities {
         if self.named.len() < MOST_NAMED {
             self.named.insert(number, oddities);
         } else {
-            self.further_entries += 1;
+            self.further_nodes += 1;
         }
     }
 
-    /// A sentence for each, which starts with the entry's path in `tree`.
+    /// A sentence for each, which starts with the node's path in `tree`.
     pub fn describe(mut self, tree: &Tree) -> Result<Vec<String>> {
         let mut sentences = Vec::new();
         let mut describe = |path: &[u8], number: InodeNumber| {
@@ -39,8 +39,8 @@ impl Oddities {
         if describe(b".", InodeNumber::ROOT) {
             tree.walk(InodeNumber::ROOT, |path, number, _| Ok::<_, Error>(describe(path, number)))?;
         }
-        if self.further_entries > 0 {
-            sentences.push(format!("{} more entries have odd fields", self.further_entries));
+        if self.further_nodes > 0 {
+            sentences.push(format!("{} more entries have odd fields", self.further_nodes));
         }
         Ok(sentences)
     }

@@ -1,12 +1,12 @@
-//! An index as a document: its head, and its entries into a tree.
+//! An index as a document: its header, and its nodes into a tree.
 
 use std::collections::BTreeSet;
 use std::io::BufRead;
 
 use super::contents::Contents;
-use super::head::{Head, IndexKind, Letters};
-use super::is_our;
-use super::nodes::Layout;
+use super::header::{IndexHeader, IndexKind, Letters};
+use super::is_tapefs_creator;
+use super::nodes::VolumeLayout;
 use super::parser::{Xml, required};
 use super::time::Time;
 use crate::{Error, Generation, InodeNumber, Result};
@@ -18,15 +18,15 @@ const MAX_CHANGES: usize = 1 << 22;
 type ReadFiles<'a, R> = &'a mut dyn FnMut(&mut Xml<R>) -> Result<()>;
 
 /// Reads no further than it must.
-pub fn read_head(source: impl BufRead, letters: Letters) -> Result<Head> {
+pub fn read_header(source: impl BufRead, letters: Letters) -> Result<IndexHeader> {
     Ok(read(source, letters, None)?.0)
 }
 
 /// Reads a full index.
-pub fn read_index(source: impl BufRead, layout: &Layout) -> Result<Contents> {
+pub fn read_index(source: impl BufRead, layout: &VolumeLayout) -> Result<Contents> {
     let mut contents = Contents::new(layout.label.clone());
     let mut read_files = |xml: &mut _| {
-        layout.read_entries(xml, IndexKind::Full, InodeNumber::ROOT, |entry| contents.add(entry))
+        layout.read_nodes(xml, IndexKind::Full, InodeNumber::ROOT, |node| contents.add(node))
     };
     contents.volume_settings = read(source, layout.letters, Some(&mut read_files))?.1;
     contents.tree.forget_changes();
@@ -36,14 +36,14 @@ pub fn read_index(source: impl BufRead, layout: &Layout) -> Result<Contents> {
 /// Reads the incremental index that comes after `contents`. An error leaves their files as they were.
 pub fn read_increment(
     source: impl BufRead,
-    layout: &Layout,
+    layout: &VolumeLayout,
     contents: &mut Contents,
 ) -> Result<()> {
-    let mut entries = Vec::new();
+    let mut nodes = Vec::new();
     let mut read_files = |xml: &mut _| {
-        layout.read_entries(xml, IndexKind::Incremental, contents.tree.next_inode(), |entry| {
-            entries.push(entry);
-            match entries.len() {
+        layout.read_nodes(xml, IndexKind::Incremental, contents.tree.next_inode(), |node| {
+            nodes.push(node);
+            match nodes.len() {
                 ..=MAX_CHANGES => Ok(()),
                 _ => Err(Error::malformed("it has too many changes")),
             }
@@ -56,7 +56,7 @@ pub fn read_increment(
         contents.adjusted,
         contents.oddities.clone(),
     );
-    let applied = contents.apply(entries);
+    let applied = contents.apply(nodes);
     if applied.is_err() {
         (contents.tree, contents.name, contents.adjusted, contents.oddities) = before;
     }
@@ -64,12 +64,12 @@ pub fn read_increment(
     applied
 }
 
-/// Gives the head, and words for each setting of the volume that the index has.
+/// Gives the header, and words for each setting of the volume that the index has.
 fn read<R: BufRead>(
     source: R,
     letters: Letters,
     mut read_files: Option<ReadFiles<'_, R>>,
-) -> Result<(Head, BTreeSet<&'static str>)> {
+) -> Result<(IndexHeader, BTreeSet<&'static str>)> {
     let (mut xml, root) = Xml::open(source, &["ltfsindex", "ltfsincrementalindex"])?;
     let kind = if root.name() == "ltfsindex" { IndexKind::Full } else { IndexKind::Incremental };
     let (mut creator, mut volume, mut generation, mut time, mut location) =
@@ -124,9 +124,9 @@ fn read<R: BufRead>(
     }
     required(read_files.is_none().then_some(()), "directory")?;
     let (time, has_exact_time) = time.unwrap_or_default();
-    let head = Head {
+    let header = IndexHeader {
         kind,
-        is_ours: creator.is_some_and(|creator| is_our(&creator)),
+        is_ours: creator.is_some_and(|creator| is_tapefs_creator(&creator)),
         volume: required(volume, "volumeuuid")?,
         generation: Generation(required(generation, "generationnumber")?),
         time,
@@ -135,5 +135,5 @@ fn read<R: BufRead>(
         previous,
         previous_increment,
     };
-    Ok((head, settings))
+    Ok((header, settings))
 }

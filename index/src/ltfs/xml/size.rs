@@ -66,7 +66,7 @@ impl Tree {
             bytes = bytes
                 .saturating_add(copies(&inode).saturating_mul(self.node_bytes(number, &inode)?));
         }
-        for row in self.entries.scan((InodeNumber::ROOT, Name::least()), |_| true) {
+        for row in self.directory_entries.scan((InodeNumber::ROOT, Name::least()), |_| true) {
             bytes = bytes.saturating_add(text_bytes(&row?.0.1));
         }
         Ok(bytes)
@@ -105,9 +105,13 @@ impl Tree {
         })
     }
 
-    pub(crate) fn tally_entry(&mut self, key: &(InodeNumber, Name), present: bool) -> Result<()> {
+    pub(crate) fn tally_directory_entry(
+        &mut self,
+        key: &(InodeNumber, Name),
+        present: bool,
+    ) -> Result<()> {
         self.retally(|tree| {
-            Ok([tree.entries.get(key)?.is_some(), present]
+            Ok([tree.directory_entries.get(key)?.is_some(), present]
                 .map(|there| u64::from(there) * text_bytes(&key.1)))
         })
     }

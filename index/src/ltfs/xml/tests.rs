@@ -1,4 +1,4 @@
-//! Indexes as other implementations may write them, and as an enemy might.
+//! IndexScanner as other implementations may write them, and as an enemy might.
 
 use std::io::{BufRead, BufReader, Read, repeat};
 
@@ -20,8 +20,8 @@ fn parse(source: impl BufRead) -> Result<Contents> {
     read_index(source, &layout())
 }
 
-fn layout() -> Layout {
-    Layout { label: label(), letters: Letters(['q', 'i']), ends: [Block(100), Block(10)] }
+fn layout() -> VolumeLayout {
+    VolumeLayout { label: label(), letters: Letters(['q', 'i']), ends: [Block(100), Block(10)] }
 }
 
 /// The head comes last, as the schema allows.
@@ -186,7 +186,7 @@ fn a_name_that_is_not_utf8_and_an_odd_head_cost_no_file() {
     let bytes: Vec<u8> =
         document.bytes().map(|byte| if byte == b'#' { 0xe9 } else { byte }).collect();
     assert!(parse(&bytes[..]).unwrap().tree.resolve(b"caf%E9").unwrap().is_some());
-    assert!(!read_head(&bytes[..], layout().letters).unwrap().has_exact_time);
+    assert!(!read_header(&bytes[..], layout().letters).unwrap().has_exact_time);
 }
 
 #[test]
@@ -227,13 +227,13 @@ fn folders_too_deep_to_read_back_are_left_out_of_an_index() {
     let document = index(&nested(parser::MAX_FOLDER_DEPTH + 10));
     let tree = parse(document.as_bytes()).unwrap().tree;
     let mut written = String::new();
-    let head = read_head(document.as_bytes(), layout().letters).unwrap();
+    let head = read_header(document.as_bytes(), layout().letters).unwrap();
     write_index(&tree, head, |text| {
         written.push_str(text);
         Ok(())
     })
     .unwrap();
-    let layout = Layout { letters: Letters::OURS, ..layout() };
+    let layout = VolumeLayout { letters: Letters::OURS, ..layout() };
     let read_back = read_index(written.as_bytes(), &layout).unwrap().tree;
     assert_eq!(read_back.inode_count(), parser::MAX_FOLDER_DEPTH as u64 + 1);
 }

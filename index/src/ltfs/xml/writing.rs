@@ -4,12 +4,12 @@ use std::collections::HashSet;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::head::{Head, Letters};
+use super::header::{IndexHeader, Letters};
 use super::nodes::MAX_EXTENTS;
 use super::parser::MAX_FOLDER_DEPTH;
 use super::time::Time;
 use super::{names, xattrs};
-use crate::tree::table::Stored;
+use crate::tree::table::AnyTable;
 use crate::{Content, Extent, Inode, InodeNumber, Name, Result, Tree};
 
 pub const INDEX_END: &str = "</ltfsindex>\n";
@@ -24,10 +24,14 @@ struct Writer<'a, F> {
 }
 
 /// Gives `emit` the document, piece by piece.
-pub fn write_index(tree: &Tree, head: Head, emit: impl FnMut(&str) -> Result<()>) -> Result<()> {
+pub fn write_index(
+    tree: &Tree,
+    header: IndexHeader,
+    emit: impl FnMut(&str) -> Result<()>,
+) -> Result<()> {
     let next_uid = tree.next_inode().0;
     let mut writer = Writer { tree, emit, linked: HashSet::new(), next_uid };
-    (writer.emit)(&head.to_xml(next_uid + tree.entries.rows()))?;
+    (writer.emit)(&header.to_xml(next_uid + tree.directory_entries.rows()))?;
     let root = InodeNumber::ROOT;
     writer.node(&names::nearest_name(tree.label().name.as_bytes()), root, &tree.inode(root)?)?;
     let mut stack = vec![(root, tree.entries(root), HashSet::new())];
@@ -39,7 +43,9 @@ pub fn write_index(tree: &Tree, head: Head, emit: impl FnMut(&str) -> Result<()>
         };
         let inode = tree.child(*directory, number)?;
         if is_expressible(tree, number, &inode, depth)? {
-            let exists = |name: &Name| Ok(tree.entries.get(&(*directory, name.clone()))?.is_some());
+            let exists = |name: &Name| {
+                Ok(tree.directory_entries.get(&(*directory, name.clone()))?.is_some())
+            };
             writer.node(&free_name(&name, number, substitutes, exists)?, number, &inode)?;
             if inode.is_directory() {
                 stack.push((number, tree.entries(number), HashSet::new()));

@@ -103,7 +103,7 @@ impl Volume {
         let end = target.packer.close();
         target.write_ready()?;
         let ltfs_bytes = target.volume.ltfs_tape_bytes(&target.tree)?;
-        if !target.volume.has_room_for_ltfs(ltfs_bytes)? {
+        if !target.volume.has_room_for_ltfs_index(ltfs_bytes)? {
             return Err(Error::Invalid("there is no room for an LTFS index of them"));
         }
         let digest = target.hasher.finalize().into();

@@ -84,7 +84,7 @@ impl<'a> Target<'a> {
         for number in InodeNumber::ROOT.0 + 1..self.orphans_end.0 {
             self.tree.set_orphan(InodeNumber(number), false)?;
         }
-        for row in source.entries.scan((InodeNumber::ROOT, Name::least()), |_| true) {
+        for row in source.directory_entries.scan((InodeNumber::ROOT, Name::least()), |_| true) {
             let ((directory, name), old) = row?;
             if !left_out.contains(&old) {
                 self.tree.set_entry(self.number(directory)?, &name, Some(self.number(old)?))?;

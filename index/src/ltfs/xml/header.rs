@@ -51,7 +51,7 @@ pub enum IndexKind {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Head {
+pub struct IndexHeader {
     pub kind: IndexKind,
     /// Whether tapefs wrote it.
     pub is_ours: bool,
@@ -68,7 +68,7 @@ pub struct Head {
     pub previous_increment: Option<Position>,
 }
 
-impl Head {
+impl IndexHeader {
     /// The document up to its root directory.
     pub(super) fn to_xml(self, highest_uid: u64) -> String {
         let pointer = |tag: &str, Position { partition, block }| {
