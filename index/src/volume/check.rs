@@ -22,11 +22,11 @@ impl Volume {
             findings.push(Finding::LabelDamaged(self.label.data_partition));
         }
         for finding in self.check_chain(&mut tree)?.into_iter().chain(self.state_alerts()?) {
-            let reported = |earlier: &Finding| match (earlier, &finding) {
+            let is_duplicate = |earlier: &Finding| match (earlier, &finding) {
                 (Finding::GenerationLost(lost), Finding::KnownLoss(known)) => lost == known,
                 _ => *earlier == finding,
             };
-            if !findings.iter().any(reported) {
+            if !findings.iter().any(is_duplicate) {
                 findings.push(finding);
             }
         }
@@ -34,8 +34,8 @@ impl Volume {
         Ok(Loaded { tree, findings })
     }
 
-    /// Makes what [`Volume::check`] found and mended the newest generation, and writes the index
-    /// partition again. Every generation that could be read before still can.
+    /// Commits the tree that [`Volume::check`] mended as the newest generation, and rewrites the
+    /// index partition. Every generation that could be read before can still be read.
     pub fn repair(&mut self, checked: &mut Loaded) -> Result<()> {
         self.require_own_format()?;
         if self.is_failing() {
@@ -58,25 +58,30 @@ impl Volume {
         Ok(())
     }
 
-    /// Reads every entry, and sees that each commit names the last and that `tree` is their end.
+    /// Reads every log entry, and checks that each names the commit before it and that `tree` is at
+    /// the last commit. Generations that cannot be read are marked as lost in `tree`.
     fn check_chain(&mut self, tree: &mut Tree) -> Result<Vec<Finding>> {
         let mut findings = Vec::new();
         let mut readable = BTreeSet::new();
-        let mut last = (Generation(0), Digest::default());
+        let mut last_generation = Generation(0);
+        let mut last_digest = Digest::default();
         let mut scanner = LogScanner::new(&self.label, self.label.end()..self.log_end());
         while let Some(step) = scanner.step(&mut self.tape)? {
             let Step::Whole(entry, _) = step else { continue };
-            let follows = (entry.header.chain.generation, entry.header.chain.digest);
-            if follows.0 == last.0 && follows != last {
+            let chain = &entry.header.chain;
+            if chain.generation == last_generation && chain.digest != last_digest {
                 findings.push(Finding::ChainBroken(entry.header.generation()));
             }
             if let Kind::Commit { generation, .. } = entry.header.kind {
                 readable.insert(generation);
-                last = (generation, entry.digest);
+                last_generation = generation;
+                last_digest = entry.digest;
             }
         }
-        if last.0 > tree.generation() || last.0 == tree.generation() && last.1 != tree.head() {
-            findings.push(Finding::ChainBroken(last.0));
+        if last_generation > tree.generation()
+            || (last_generation == tree.generation() && last_digest != tree.head())
+        {
+            findings.push(Finding::ChainBroken(last_generation));
         }
         for (generation, landmark) in tree.history()? {
             if landmark.lost {

@@ -1,5 +1,8 @@
-//! Closing a volume: the snapshot in the index partition, and the note in cartridge memory that
-//! says the tape has not changed since.
+//! Closing a volume, so that the next load is quick.
+//!
+//! A close flushes the log, writes a snapshot to the index partition, and then writes the closing
+//! note to cartridge memory. A dual volume also gets an LTFS index at the end of each partition.
+//! The note comes last, so after a crash at any earlier step the next load reads the log instead.
 
 use tapecore::{Block, Partition, Position};
 use tracing::{debug, info};
@@ -9,8 +12,8 @@ use crate::log::Kind;
 use crate::{Body, Digest, Error, Format, Object, Result, Tree};
 
 impl Volume {
-    /// Makes the next load quick, and a dual volume one that any LTFS can mount. `tree` must be
-    /// committed. Writes nothing if nothing has changed.
+    /// Closes the volume, so that the next load is quick and any LTFS can mount a dual volume.
+    /// `tree` must have no uncommitted changes. Writes nothing if the volume is already closed.
     pub fn close(&mut self, tree: &mut Tree) -> Result<()> {
         if self.pending.is_closed() || self.kind() == Format::Ltfs {
             debug!("the close has nothing to write");
@@ -28,31 +31,32 @@ impl Volume {
             // The last commit must not be the only record of its files.
             self.append_snapshot(tree)?;
         }
-        // An older snapshot may be of the same generation, and yet not know where the data now ends.
-        let vouched = if snapshot.is_some() { tree.head() } else { Digest::default() };
-        let mut standard = None;
+        // Without a new snapshot the note names none. An older one may have the same generation,
+        // and yet record an outdated end of the data partition.
+        let noted_digest = if snapshot.is_some() { tree.head() } else { Digest::default() };
+        let mut ltfs_header = None;
         if self.label.ltfs && self.has_room_for_ltfs_index(ltfs_bytes)? {
-            standard = self.try_ltfs_index(tree)?;
+            ltfs_header = self.try_ltfs_index(tree)?;
         }
         self.data_end.leave();
         if let Some(partition) = self.label.index_partition {
             let end = self.write_index_partition(partition, tree, snapshot)?;
-            match standard {
-                Some(head) => self.repeat_ltfs_index(tree, head, end)?,
+            match ltfs_header {
+                Some(header) => self.repeat_ltfs_index(tree, header, end)?,
                 None => self.tape.flush()?,
             }
         }
-        if self.label.ltfs && standard.is_none() {
+        if self.label.ltfs && ltfs_header.is_none() {
             info!(ltfs_bytes, "closed the volume without an LTFS index: there is no room for it");
             return Err(Error::NoRoomForLtfs);
         }
-        self.write_closing_note(vouched)?;
+        self.write_closing_note(noted_digest)?;
         self.pending.mark_closed();
         info!(generation = %tree.generation(), end = %self.end(), "closed the volume");
         Ok(())
     }
 
-    /// The room that a close has in the index partition, if there is one.
+    /// How many bytes a close may write to the index partition. None if the volume has none.
     pub fn index_room(&mut self) -> Result<Option<u64>> {
         let Some(partition) = self.label.index_partition else { return Ok(None) };
         let capacity = self.tape.capacity(partition)?;
@@ -61,8 +65,8 @@ impl Volume {
         Ok(Some(room.saturating_sub(capacity.flush_bytes)))
     }
 
-    /// Replaces the last snapshot, or on WORM follows it. With none that fits, loads go to the data
-    /// partition, and only damage is seen to. Returns the block after it.
+    /// Writes `snapshot` over the last one, or after it on WORM, and returns the next block. With
+    /// no snapshot it only rewrites a damaged label, and loads must use the data partition.
     fn write_index_partition(
         &mut self,
         partition: Partition,
@@ -84,19 +88,19 @@ impl Volume {
         debug!(%start, relabel, blocks = objects.len(), "writing the index partition");
         self.tape.locate(partition, block)?;
         for object in &objects {
-            // The label has a data set to itself, which no later snapshot touches.
+            // Flushing gives the label a data set of its own, which later snapshots never rewrite.
             if relabel && block == start {
                 self.tape.flush()?;
             }
-            self.put(Position { partition, block }, object)?;
+            self.write_index_object(Position { partition, block }, object)?;
             block = block + 1;
         }
         self.pending.set_index_damaged(false);
         Ok(block)
     }
 
-    /// Writes to the index partition, if the drive is where it should be.
-    pub(crate) fn put(&mut self, expected: Position, object: &Object) -> Result<()> {
+    /// Writes one object to the index partition. Fails if the drive is not at `expected`.
+    pub(crate) fn write_index_object(&mut self, expected: Position, object: &Object) -> Result<()> {
         assert_ne!(
             expected.partition, self.label.data_partition,
             "a write here would discard the rest of the log"

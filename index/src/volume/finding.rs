@@ -5,7 +5,7 @@ use tapecore::{Block, Partition};
 
 use crate::Generation;
 
-/// Something that was not as a cleanly closed, undamaged volume has it.
+/// A way in which a volume differs from one that is undamaged and was closed cleanly.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Finding {
@@ -30,18 +30,18 @@ pub enum Finding {
     /// A label is damaged. Every header repeats it.
     #[error("the label of partition {} cannot be read; another copy serves", .0.0)]
     LabelDamaged(Partition),
-    /// Changes are lost.
+    /// A commit cannot be read, and its changes are lost.
     #[error("the commit of generation {0} cannot be read; the changes that it made are lost")]
     GenerationLost(Generation),
     /// The newest changes may be lost.
     #[error("the tape is damaged after generation {0}; anything committed there is lost")]
     DamagedAfter(Generation),
-    /// The index partition knows of more than the data partition has.
+    /// The data partition ends earlier than the index partition says.
     #[error(
         "the data partition stops short, at block {0}; the files that were beyond it are damaged"
     )]
     CutShort(Block),
-    /// Only history is affected.
+    /// A commit cannot be read, but a later snapshot has its changes.
     #[error(
         "the commit of generation {0} cannot be read; a later snapshot has its changes, so only history is affected"
     )]
@@ -60,29 +60,31 @@ pub enum Finding {
         "the LTFS volume is inconsistent; generation {0} is its last good index, and anything written after that is not shown"
     )]
     LtfsInconsistent(Generation),
-    /// One of its indexes is passed over.
+    /// An LTFS index cannot be read, and is skipped.
     #[error("an LTFS index of generation {0} cannot be read: {1}")]
     LtfsIndexDamaged(Generation, String),
-    /// A dual volume is now read as a standard one.
+    /// Another LTFS has written to a dual volume, which is now read by that LTFS's index.
     #[error(
         "another LTFS has written to the volume, and its index is shown; generation {0} is the last with owners, modes and hard links"
     )]
     WrittenByLtfs(Generation),
-    /// Likewise, but it took over from a crash of ours.
+    /// Another LTFS has written to a dual volume after tapefs crashed, so its index lacks the
+    /// commits since tapefs last closed the volume.
     #[error(
         "another LTFS has written to the volume, and its index is shown, which lacks what tapefs synced after its last unmount; generation {0} has those files"
     )]
     CommitsUnseenByLtfs(Generation),
-    /// An LTFS index has what Linux cannot.
+    /// This many names in an LTFS index are not valid on Linux, and are shown changed.
     #[error("{0} of the names in the LTFS index do not fit Linux, and are changed")]
     Adjusted(u64),
     /// The drive has a warning.
     #[error("{0}")]
     Alert(TapeAlert),
-    /// A field of an LTFS index has a value that is not possible. It costs only that field or file.
+    /// A field of an LTFS index has an invalid value. Only that field, or its file, is affected.
     #[error("in the LTFS index, {0}")]
     OddLtfsField(String),
-    /// A later index was finished, or may have been, and cannot be read. A crash is not this.
+    /// A later LTFS index was complete, or may have been, and cannot be read. An index that a crash
+    /// cut short is not reported this way.
     #[error("an LTFS index after generation {0} cannot be read; the changes that it made are lost")]
     LtfsIndexPassedOver(Generation),
     /// An emulated cartridge's files are not as its drive left them.
@@ -104,7 +106,8 @@ impl Finding {
         )
     }
 
-    /// Whether it says that the cartridge is not as it was written, which spoils every generation.
+    /// Whether the cartridge was altered after it was written, which puts every generation in
+    /// doubt.
     pub(super) fn is_tampering(&self) -> bool {
         matches!(self, Self::Alert(TapeAlert::WORM_INTEGRITY) | Self::ChainBroken(_))
     }
@@ -125,7 +128,7 @@ impl Finding {
         )
     }
 
-    /// Whether [`Volume::repair`](super::Volume::repair), or new cartridge memory, settles it.
+    /// Whether [`Volume::repair`](super::Volume::repair), or new cartridge memory, resolves it.
     pub fn is_repairable(&self) -> bool {
         self.needs_commit()
             || matches!(
@@ -136,7 +139,7 @@ impl Finding {
             )
     }
 
-    /// Whether settling it takes a new generation, and a snapshot that owes nothing to the log so far.
+    /// Whether repairing it takes a new commit, and a snapshot so that later loads skip the damage.
     pub(super) fn needs_commit(&self) -> bool {
         matches!(
             self,

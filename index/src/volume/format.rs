@@ -14,7 +14,7 @@ use crate::{Content, Error, Format, Generation, Inode, InodeNumber, Label, Reaso
 
 const BLOCK_BYTES: u32 = 512 << 10;
 
-/// The choices in making a volume.
+/// The options for [`Volume::format`].
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct FormatOptions {
@@ -26,7 +26,7 @@ pub struct FormatOptions {
     pub compression: bool,
     /// The user and group that own the root directory.
     pub owner: (u32, u32),
-    /// Whether it is to be a standard LTFS volume too.
+    /// Whether to make a dual volume, which any LTFS can also read.
     pub ltfs: bool,
 }
 
@@ -43,7 +43,7 @@ impl Default for FormatOptions {
 }
 
 impl FormatOptions {
-    /// Whether a label can hold them: worth knowing before a cartridge is erased.
+    /// Checks that a label can hold these options. Call it before erasing a cartridge.
     pub fn validate(&self) -> Result<()> {
         self.label(Some(Partition(0)), BLOCK_BYTES).validate()
     }
@@ -64,27 +64,28 @@ impl FormatOptions {
 }
 
 impl Volume {
-    /// The least share of a tape to give the index partition of an LTFS volume: a gigabyte, or of a
-    /// small scale model an eighth.
+    /// The smallest fraction of a tape to give the index partition of an LTFS volume: one gigabyte,
+    /// or an eighth of a tape that is smaller than eight.
     pub fn ltfs_index_share(tape_bytes: u64) -> f64 {
         (1e9 / tape_bytes as f64).min(0.125)
     }
 
-    /// Whether the tape holds only the start of a format that was cut short, so that nothing is lost
-    /// by formatting it again. A finished empty volume is not that.
+    /// Whether the tape holds only the start of an interrupted format, so that formatting it again
+    /// loses nothing. False for an empty volume whose format finished.
     pub fn is_unfinished_format(mut tape: Tape) -> Result<bool> {
         let medium = tape.medium()?;
         if !tape.alerts()?.is_empty() {
             return Ok(false);
         }
         if medium.has_directory_track {
-            // There every filemark flushes, so the data partition may stop anywhere in its label.
-            let first_entry = Label::BLOCK + 2;
+            // On these drives every filemark flushes, so a crash can end the data partition
+            // anywhere in its label.
+            let first_log_entry = Label::BLOCK + 2;
             let starts_as_ours = matches!(
                 tape.read_at(Partition(0), Block(0), MAX_HEADER_BYTES)?,
                 Found::Record(record) if record.starts_with(b"VOL1") && record.get(24..30) == Some(b"TAPEFS")
             );
-            if starts_as_ours && tape.locate_end(Partition(0))? <= first_entry {
+            if starts_as_ours && tape.locate_end(Partition(0))? <= first_log_entry {
                 return Ok(tape.locate_end(Partition(1))? == Block(0));
             }
         }
@@ -108,7 +109,8 @@ impl Volume {
         options.validate()?;
         let medium = tape.medium()?;
         let partitions = medium.max_partitions.min(2);
-        // The index comes first, as in LTFS, unless the tape has a place of its own for it.
+        // The index partition comes first, as in LTFS, unless the tape has a directory track for
+        // it.
         let index_partition =
             (partitions > 1).then_some(Partition(medium.has_directory_track.into()));
         let mut label =

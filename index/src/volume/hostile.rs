@@ -1,4 +1,4 @@
-//! Volumes made to hurt: every checksum is right, and what it covers is not.
+//! Tests with crafted volumes, whose checksums are all correct but whose contents are invalid.
 
 use std::sync::Arc;
 
@@ -114,7 +114,7 @@ fn a_newer_format_is_named() {
 }
 
 #[test]
-fn a_perfect_entry_inside_file_data_is_only_data() {
+fn a_perfect_log_entry_inside_file_data_is_only_data() {
     let mut crafted = Crafted::new();
     let mut forger = crafted.tree.clone();
     forger.add_inode(Inode::new(Content::Fifo, 0, (0, 0))).unwrap();

@@ -7,7 +7,8 @@ use crate::ltfs::LtfsState;
 use crate::ltfs::StandardLabel;
 use crate::{Error, Label, Result};
 
-/// Looks in either partition, and failing that for the copy in the newest header.
+/// Finds the volume's label. It tries the start of each partition, and then the copy in the newest
+/// header.
 pub fn find(tape: &mut Tape, medium: Medium) -> Result<(Label, LtfsState)> {
     let partitions = || (0..medium.partitions.min(2)).map(Partition);
     for partition in partitions() {
@@ -20,7 +21,7 @@ pub fn find(tape: &mut Tape, medium: Medium) -> Result<(Label, LtfsState)> {
             return Ok((label, LtfsState::default()));
         }
         if let Some(standard) = StandardLabel::parse(&record, partition)? {
-            return beside(tape, partition, standard);
+            return choose_label(tape, partition, standard);
         }
     }
     let mut blank = true;
@@ -39,8 +40,9 @@ pub fn find(tape: &mut Tape, medium: Medium) -> Result<(Label, LtfsState)> {
     Err(if blank { Error::Blank } else { Error::Foreign })
 }
 
-/// Our own label, if we made this LTFS volume and one can be read, and otherwise the standard one.
-fn beside(
+/// Given an LTFS label, returns the tapefs label if the volume is dual and a copy of that can be
+/// read. Otherwise it returns the LTFS label, with the barcode from the ANSI label.
+fn choose_label(
     tape: &mut Tape,
     found_in: Partition,
     standard: StandardLabel,
@@ -66,6 +68,7 @@ fn beside(
     Ok((label, LtfsState::standard(letters)))
 }
 
+/// Reads a tapefs label at `block`. None if something else is there.
 pub fn read(tape: &mut Tape, partition: Partition, block: Block) -> Result<Option<Label>> {
     match tape.read_at(partition, block, scan::MAX_HEADER_BYTES)? {
         Found::Record(record) => Label::parse(&record),

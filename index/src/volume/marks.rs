@@ -1,7 +1,8 @@
-//! Finding entries on a volume that is LTFS too, where each starts with a mark and not a filemark.
+//! Finding log entries on a dual volume, where each starts with a mark record and not a filemark.
 //!
-//! The drive cannot search for a mark. So the newest is found by reading back from the end of the
-//! log, over what was never committed, and each header says where the entry before it is.
+//! The drive cannot space to a mark. The newest log entry is found by reading back from the end of
+//! the log, over any file data that was never committed. From there, each header says where the log
+//! entry before it is.
 
 use std::ops::Range;
 
@@ -11,8 +12,10 @@ use super::scan::{LogEntry, ReadOutcome, header_at};
 use crate::log::MARK;
 use crate::{Generation, Result};
 
-/// Tape is read forwards, so the search goes back by ever longer stretches, from and to these.
-const STRETCH_BLOCKS: (u64, u64) = (4, 4096);
+/// Tape reads only forwards, so the search steps back a stretch at a time and reads through each.
+/// The stretch starts at this length, and doubles up to [`MAX_STRETCH_BLOCKS`].
+const FIRST_STRETCH_BLOCKS: u64 = 4;
+const MAX_STRETCH_BLOCKS: u64 = 4096;
 
 /// The last header in `blocks` that can be read, and whether there is damage after it.
 pub fn newest_header(
@@ -21,9 +24,12 @@ pub fn newest_header(
     blocks: Range<Block>,
     block_bytes: u32,
 ) -> Result<(Option<LogEntry>, bool)> {
-    let (mut end, mut stretch, mut last_damage) = (blocks.end.0, STRETCH_BLOCKS.0, None);
+    let mut end = blocks.end.0;
+    let mut stretch = FIRST_STRETCH_BLOCKS;
+    let mut last_damage = None;
     while end > blocks.start.0 {
-        let (start, mut marks) = (end.saturating_sub(stretch).max(blocks.start.0), Vec::new());
+        let start = end.saturating_sub(stretch).max(blocks.start.0);
+        let mut marks = Vec::new();
         for block in (start..end).map(Block) {
             match tape.read_at(partition, block, block_bytes as usize)? {
                 Found::Record(record) if record == MARK => marks.push(block),
@@ -41,26 +47,30 @@ pub fn newest_header(
                 ReadOutcome::Torn => {}
             }
         }
-        (end, stretch) = (start, STRETCH_BLOCKS.1.min(2 * stretch));
+        end = start;
+        stretch = MAX_STRETCH_BLOCKS.min(2 * stretch);
     }
     Ok((None, last_damage.is_some()))
 }
 
-/// Where the entries in `blocks` start, newest first. None stands for damage between two.
+/// Where the log entries in `blocks` start, newest first. None stands for damage between two.
 pub fn trace(
     tape: &mut Tape,
     partition: Partition,
     mut blocks: Range<Block>,
     block_bytes: u32,
 ) -> Result<Vec<Option<Block>>> {
-    let (mut marks, mut expected) = (Vec::new(), None);
+    let mut marks = Vec::new();
+    let mut expected = None;
     loop {
         let (entry, damaged) =
             match expected.map(|block| header_at(tape, partition, block)).transpose()? {
                 Some(ReadOutcome::Whole(entry)) => (Some(entry), false),
                 _ => newest_header(tape, partition, blocks.clone(), block_bytes)?,
             };
-        marks.extend(damaged.then_some(None));
+        if damaged {
+            marks.push(None);
+        }
         let Some(LogEntry { header, .. }) = entry else { return Ok(marks) };
         marks.push(Some(header.block));
         blocks.end = header.block;

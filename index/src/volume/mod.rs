@@ -1,4 +1,13 @@
-//! A volume in a drive: everything in this crate that moves the tape.
+//! The life of a volume's log on a real or emulated tape: format, load, append and close.
+//!
+//! | Stage | Modules |
+//! |---|---|
+//! | Make a volume | `format` |
+//! | Open and load it | `labels`, `load`, `loaded`, `finding` |
+//! | Recover after a crash or damage | `recover`, `replay`, `check` |
+//! | Find log entries on the tape | `scan`, `marks` |
+//! | Append | `append`, `data_end` |
+//! | Close | `close`, `pending`, `cartridge_memory` |
 
 mod append;
 mod cartridge_memory;
@@ -11,8 +20,10 @@ mod format;
 mod hostile;
 mod labels;
 mod load;
+mod loaded;
 mod marks;
 mod pending;
+mod recover;
 mod replay;
 mod scan;
 
@@ -20,14 +31,14 @@ use tapecore::{Block, Capacity, CartridgeType, Found, Medium, Partition, Tape};
 
 pub use finding::Finding;
 pub use format::FormatOptions;
-pub use load::Loaded;
+pub use loaded::Loaded;
 
 use crate::ltfs::LtfsState;
 use crate::{Error, Label, Object, Result};
 use data_end::DataEnd;
 use pending::PendingWrites;
 
-/// A tape whose label has been read.
+/// A tapefs or LTFS volume in a drive. Its label has been read; [`Volume::load`] reads its files.
 pub struct Volume {
     tape: Tape,
     medium: Medium,
@@ -38,7 +49,8 @@ pub struct Volume {
 }
 
 impl Volume {
-    /// Finds the label, ours or LTFS's.
+    /// Reads the volume's label, which may be tapefs's or LTFS's, and sets the drive's compression
+    /// as the label says. Nothing is written.
     pub fn open(mut tape: Tape) -> Result<Self> {
         let medium = tape.medium()?;
         let (label, ltfs) = labels::find(&mut tape, medium)?;
@@ -96,13 +108,13 @@ impl Volume {
         &mut self.tape
     }
 
-    /// The room in the data partition.
+    /// The size of the data partition, and the room left in it.
     pub fn capacity(&mut self) -> Result<Capacity> {
         Ok(self.tape.capacity(self.label.data_partition)?)
     }
 
-    /// What the disk under an emulated cartridge still takes, with its reserve and after a flush in
-    /// each partition. On a real drive there is no such limit.
+    /// How many more bytes the disk under an emulated cartridge can take, counting its reserve and
+    /// leaving room for a flush in each partition. A real drive has no such limit.
     pub(crate) fn disk_room(&self) -> u64 {
         self.tape.backing_disk().and_then(|disk| disk.room()).map_or(u64::MAX, |room| {
             (room.free_bytes + room.reserve_bytes).saturating_sub(2 * room.flush_bytes)
@@ -114,7 +126,7 @@ impl Volume {
         Ok(self.capacity()?.recorded_bytes())
     }
 
-    /// Where the next object of the log goes.
+    /// The end of the data partition, where the next object is appended. It is known after a load.
     pub fn end(&self) -> Block {
         self.data_end.block()
     }
@@ -129,12 +141,13 @@ impl Volume {
         self.data_end.leave();
     }
 
-    /// Where our own entries end. An LTFS index, or another implementation's work, may follow.
+    /// Where the tapefs log ends. An LTFS index, or another implementation's data, may follow it.
     fn log_end(&self) -> Block {
         self.ltfs.log_end().map_or(self.end(), |end| end.min(self.end()))
     }
 
-    /// Reads a block as extents number them, or None for a filemark.
+    /// Reads the block that an extent names. Returns None for a filemark, and [`Error::Unreadable`]
+    /// for a block that is damaged or past the end of data.
     pub fn read_block(&mut self, block: Block) -> Result<Option<Vec<u8>>> {
         self.data_end.leave();
         let at = self.label.position_of(block);

@@ -1,4 +1,11 @@
-//! Replaying the log onto a tree, through whatever damage is in it.
+//! Replaying the log onto a tree, past any damage in it.
+//!
+//! A commit holds whole rows, so later commits still apply when one cannot be read. The replay
+//! notices the gap because the next header names a commit that the tree has not seen. Each file
+//! records the last two generations that changed its extents. If a later commit shows that a lost
+//! generation was one of them, the file is marked damaged. At the end the tree is mended.
+//!
+//! A snapshot holds the whole tree, so reading one cancels every loss before it.
 
 use std::collections::BTreeSet;
 
@@ -11,7 +18,7 @@ use crate::log::{Header, Kind};
 use crate::tree::table::TrackChanges;
 use crate::{Error, Generation, InodeNumber, Landmark, Result, Tree};
 
-/// More commits than this cannot be named as lost from one stretch of damage.
+/// The most generations that one stretch of damage is reported to have lost.
 pub const MAX_LOST_IN_A_ROW: usize = 10_000;
 
 /// A tree, and the block up to which it reflects the log.
@@ -25,12 +32,13 @@ pub struct Replayed {
 struct Missed {
     generations: BTreeSet<Generation>,
     findings: Vec<Finding>,
-    /// Files whose extents one of those generations changed.
+    /// The files whose extents one of those generations changed.
     files: BTreeSet<InodeNumber>,
 }
 
 impl Missed {
-    fn before(&mut self, header: &Header, tree: &Tree) {
+    /// Records the generations that are missing between `tree` and the commit with this header.
+    fn record_gap(&mut self, header: &Header, tree: &Tree) {
         if header.chain.digest == tree.head() {
             return;
         }
@@ -46,7 +54,8 @@ impl Missed {
 }
 
 impl Volume {
-    /// The newest snapshot that can be read, from the one at `base` back, but not before `floor`.
+    /// Reads the snapshot at `base`, or if that fails the newest earlier one that can be read.
+    /// Snapshots before `floor` are not tried.
     pub(super) fn newest_snapshot_from(
         &mut self,
         mut base: Option<Block>,
@@ -67,7 +76,7 @@ impl Volume {
         Ok(None)
     }
 
-    /// The tree in what should be a snapshot of this volume.
+    /// Reads the tree in a log entry. Anything but a snapshot of this volume counts as unreadable.
     pub(super) fn read_snapshot(&mut self, entry: &scan::LogEntry) -> Result<ReadOutcome<Tree>> {
         if !matches!(entry.header.kind, Kind::Snapshot { .. }) || entry.header.label != self.label {
             return Ok(ReadOutcome::Unreadable);
@@ -83,8 +92,8 @@ impl Volume {
         })
     }
 
-    /// Carries `start`, or an empty tree, forward to `until` or the end of the log. A commit that
-    /// cannot be read is stepped over: the rest still apply, and the tree is then mended.
+    /// Brings `start`, or an empty tree, forward to `until` or to the end of the log. A commit that
+    /// cannot be read is skipped and reported in `findings`.
     pub(super) fn replay(
         &mut self,
         start: Option<Replayed>,
@@ -98,9 +107,10 @@ impl Volume {
         debug!(from_generation = %tree.generation(), from_block = %end, "replaying the log");
         let last =
             until.map_or(Block(u64::MAX), |(_, landmark)| landmark.block + 1).min(self.log_end());
-        let (mut scanner, until) =
-            (LogScanner::new(&self.label, end..last), until.map(|(until, _)| until));
-        let (mut missed, mut ruined_tail) = (Missed::default(), false);
+        let mut scanner = LogScanner::new(&self.label, end..last);
+        let until = until.map(|(generation, _)| generation);
+        let mut missed = Missed::default();
+        let mut ends_in_damage = false;
         while until.is_none_or(|until| tree.generation() < until)
             && let Some(step) = scanner.step(&mut self.tape)?
         {
@@ -113,7 +123,7 @@ impl Volume {
                 Step::Whole(entry, pages) => {
                     match entry.header.kind {
                         Kind::Snapshot { .. } => missed = Missed::default(),
-                        Kind::Commit { .. } => missed.before(&entry.header, &tree),
+                        Kind::Commit { .. } => missed.record_gap(&entry.header, &tree),
                     }
                     let track = if missed.generations.is_empty() {
                         TrackChanges::No
@@ -125,22 +135,27 @@ impl Volume {
                         tree.files_mapped_in(|mapped| missed.generations.contains(&mapped)),
                     );
                     tree.forget_changes();
-                    (end, ruined_tail) = (entry.header.end(), false);
+                    end = entry.header.end();
+                    ends_in_damage = false;
                 }
                 Step::Unreadable(Some(header)) if header.generation() <= tree.generation() => {}
-                Step::Unreadable(_) => ruined_tail = true,
+                Step::Unreadable(_) => ends_in_damage = true,
             }
         }
         if tree.generation() == Generation(0) {
             return Err(Error::NoIndex);
         }
-        if ruined_tail {
+        if ends_in_damage {
             missed.findings.push(Finding::DamagedAfter(tree.generation()));
             missed.generations.insert(tree.generation().next());
         }
         if !missed.findings.is_empty() {
-            missed.generations.iter().try_for_each(|&generation| tree.mark_lost(generation))?;
-            missed.files.iter().try_for_each(|&number| tree.mark_damaged(number))?;
+            for &generation in &missed.generations {
+                tree.mark_lost(generation)?;
+            }
+            for &number in &missed.files {
+                tree.mark_damaged(number)?;
+            }
             findings.append(&mut missed.findings);
             findings.extend(tree.mend()?.into_iter().map(Finding::Inconsistent));
         }

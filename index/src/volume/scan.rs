@@ -1,32 +1,38 @@
-//! Finding and reading entries, by their filemarks or their marks.
-
-use tapecore::{Block, Found, Partition, Position, Tape};
+//! Finding and reading log entries on the tape.
+//!
+//! A log entry starts with a filemark, and a drive can space to the next or previous filemark at
+//! high speed, without transferring the file data between. On a dual volume a log entry starts with
+//! a mark record instead, which `marks` finds.
 
 use std::ops::Range;
+
+use tapecore::{Block, Found, Partition, Position, Tape};
 
 use super::marks;
 use crate::log::{BodyReader, Header, MARK};
 use crate::tree::page::PackedPage;
 use crate::{Digest, Label, Result};
 
+/// The buffer size for reading a header or a label.
 pub const MAX_HEADER_BYTES: usize = 16 << 10;
 
+/// A log entry whose header has been read.
 pub struct LogEntry {
     pub header: Header,
-    /// Of the header.
+    /// The digest of the header.
     pub digest: Digest,
 }
 
-/// The three ways that reading part of an entry can go.
+/// The outcome of reading part of a log entry.
 pub enum ReadOutcome<T> {
     Whole(T),
-    /// The writing stopped here: a crash, before anybody was told that the entry was safe.
+    /// A crash stopped the writing here, before anybody was told that the log entry was safe.
     Torn,
-    /// It may have been whole, and cannot be read now.
+    /// The log entry may have been complete once, but cannot be read now.
     Unreadable,
 }
 
-/// The header after the filemark at `block`.
+/// Reads the header of the log entry whose filemark or mark is at `block`.
 pub fn header_at(
     tape: &mut Tape,
     partition: Partition,
@@ -43,6 +49,7 @@ pub fn header_at(
     })
 }
 
+/// Reads the pages that follow `header`, and checks them against its digest.
 pub fn read_body(tape: &mut Tape, header: &Header) -> Result<ReadOutcome<Vec<PackedPage>>> {
     let mut body = BodyReader::default();
     for block in header.block.0 + 2..header.end().0 {
@@ -60,10 +67,11 @@ pub fn read_body(tape: &mut Tape, header: &Header) -> Result<ReadOutcome<Vec<Pac
 
 /// The last header of a partition that can be read, and whether there is damage after it.
 pub fn newest_header(tape: &mut Tape, partition: Partition) -> Result<(Option<LogEntry>, bool)> {
-    let (mut before, mut damaged) = (tape.locate_end(partition)?, false);
+    let mut before = tape.locate_end(partition)?;
+    let mut damaged = false;
     while before > Label::BLOCK + 1 && tape.go_to(partition, before)? {
         let found = tape.previous_filemark()?;
-        // Damage leaves the tape where it likes, but the search must always move back.
+        // After damage the position is unreliable, so make sure that the search moves back.
         before = tape.position()?.block.min(Block(before.0 - 1));
         match found {
             Found::Filemark if before > Label::BLOCK => match header_at(tape, partition, before)? {
@@ -78,19 +86,19 @@ pub fn newest_header(tape: &mut Tape, partition: Partition) -> Result<(Option<Lo
     Ok((None, damaged))
 }
 
-/// A walk forward through the entries of the data partition.
+/// Reads the log entries of the data partition, oldest first.
 pub struct LogScanner {
     label: Label,
-    /// What is still to be searched. Only marks need its end.
+    /// The blocks still to be searched. The end matters only on a dual volume.
     blocks: Range<Block>,
-    /// The marks in that, once they have been traced.
+    /// On a dual volume, the result of [`marks::trace`] for those blocks.
     marks: Option<Vec<Option<Block>>>,
 }
 
-/// What the walk met next.
+/// What a [`LogScanner`] found next.
 pub enum Step {
     Whole(Box<LogEntry>, Vec<PackedPage>),
-    /// With its header, if that much can be read.
+    /// A damaged log entry, with its header if that can be read.
     Unreadable(Option<Box<Header>>),
 }
 
@@ -101,6 +109,7 @@ impl LogScanner {
 
     fn next_header(&mut self, tape: &mut Tape) -> Result<Option<ReadOutcome<LogEntry>>> {
         let Label { data_partition: partition, block_bytes, .. } = self.label;
+        // None at the end of the log, and Some(None) for damage.
         let start = if self.label.ltfs {
             let marks = match &mut self.marks {
                 Some(marks) => marks,
@@ -120,14 +129,14 @@ impl LogScanner {
         } else {
             None
         };
-        start
-            .map(|block| {
-                block.map_or(Ok(ReadOutcome::Unreadable), |block| header_at(tape, partition, block))
-            })
-            .transpose()
+        match start {
+            Some(Some(block)) => header_at(tape, partition, block).map(Some),
+            Some(None) => Ok(Some(ReadOutcome::Unreadable)),
+            None => Ok(None),
+        }
     }
 
-    /// Steps over file data and torn entries. None at the end of data.
+    /// Reads the next log entry, skipping file data and torn log entries. None at the end of data.
     pub fn step(&mut self, tape: &mut Tape) -> Result<Option<Step>> {
         while let Some(header) = self.next_header(tape)? {
             match header {

@@ -144,7 +144,7 @@ impl Volume {
             ..data
         };
         self.write_construct(tree, index, |volume, block, object| {
-            volume.put(Position { partition, block }, object)
+            volume.write_index_object(Position { partition, block }, object)
         })?;
         self.tape().flush()?;
         self.ltfs.record_index_repeated();
