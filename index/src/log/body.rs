@@ -1,16 +1,17 @@
-//! An entry's body: pages of the index, each as its length and its CBOR, cut into records.
+//! The body of a log entry: a series of pages, each stored as its length and then its CBOR. The
+//! series is cut into records of the volume's block size, so a page may span records.
 
 use super::Header;
 use crate::tree::Totals;
 use crate::tree::page::PackedPage;
 use crate::{Digest, Error, Result, cbor};
 
-/// The most index that one entry may hold. With digests, that is some 90 million files.
+/// The largest body. It holds about 90 million files with their digests.
 const MAX_BODY_BYTES: u64 = 4 << 30;
-/// More than any page takes.
+/// An upper bound on one encoded page.
 const MAX_PACKED_BYTES: usize = 512 << 10;
 
-/// A body that is encoded, and waits for its place in the log.
+/// The encoded body of a log entry that has no place in the log yet.
 pub struct Body {
     pub(super) records: Vec<Vec<u8>>,
     pub(super) rows: u64,
@@ -23,27 +24,30 @@ impl Body {
     pub const MAX_CHANGED_BYTES: u64 = MAX_BODY_BYTES / 4 * 3;
 
     pub(crate) fn new(pages: Vec<PackedPage>, totals: Totals, block_bytes: u32) -> Self {
-        let (mut records, mut hasher) = (Vec::<Vec<u8>>::new(), blake3::Hasher::new());
+        let mut records: Vec<Vec<u8>> = Vec::new();
+        let mut hasher = blake3::Hasher::new();
         for page in pages.iter().map(cbor::encode) {
             let framed = [&(page.len() as u32).to_be_bytes()[..], &page].concat();
             hasher.update(&framed);
             let room = records.last().map_or(0, |last| block_bytes as usize - last.len());
             let (fitting, rest) = framed.split_at(room.min(framed.len()));
-            records.last_mut().into_iter().for_each(|last| last.extend_from_slice(fitting));
+            if let Some(last) = records.last_mut() {
+                last.extend_from_slice(fitting);
+            }
             records.extend(rest.chunks(block_bytes as usize).map(<[u8]>::to_vec));
         }
         let rows = pages.iter().map(|page| u64::from(page.rows)).sum();
         Self { records, rows, digest: hasher.finalize().into(), totals }
     }
 
-    /// Whether its entry is sure to fit in so much tape, and to be read back.
+    /// Whether its log entry is sure to fit in `room_bytes` of tape, and is small enough to load.
     pub fn fits_in(&self, room_bytes: u64) -> bool {
         const HEADER_BYTES: u64 = 1024;
         let bytes = self.bytes();
         bytes <= MAX_BODY_BYTES && HEADER_BYTES + bytes + bytes / 8 <= room_bytes
     }
 
-    /// Fails if a load would refuse it, and with it the whole volume.
+    /// Fails if the body is too large to load. Writing it would make the whole volume unloadable.
     pub fn require_readable(&self) -> Result<()> {
         if self.bytes() > MAX_BODY_BYTES {
             return Err(Error::Invalid(
@@ -68,7 +72,7 @@ pub struct BodyReader {
 }
 
 impl BodyReader {
-    /// False if the record is no part of a body.
+    /// Takes the next record. Returns false if it cannot be part of a body.
     pub fn push(&mut self, record: &[u8]) -> Result<bool> {
         if self.hasher.update(record).count() > MAX_BODY_BYTES {
             return Err(Error::malformed("an entry is larger than the limit of 4 GiB"));

@@ -1,6 +1,13 @@
-//! Generations: how a tree's changes become an entry, and how an entry becomes a tree again.
+//! Generations: how a tree's changes become a log entry, and how a log entry becomes a tree again.
 //!
-//! Each header holds the digest of the commit before it, so the newest vouches for them all.
+//! A commit takes three steps, so that the slow one needs no access to the tree. [`Tree::draft`]
+//! takes the changes out of the tree, [`Draft::encode`] compresses them, and [`Tree::seal_commit`]
+//! adds the header once the commit's place in the log is known.
+//!
+//! Each header holds the digest of the commit before it, so the newest digest covers the whole
+//! history. It also names its base: the last snapshot before it, from which a replay can start. A
+//! new snapshot is due once the commits since the base hold more rows than the base does. Snapshots
+//! therefore take space in proportion to the commits, and a replay stays short.
 
 use std::fmt;
 use std::time::SystemTime;
@@ -14,7 +21,7 @@ use crate::tree::page::{Field, PackedPage};
 use crate::tree::table::{AnyTable, ChangePacker, TrackChanges};
 use crate::{Digest, Error, Result, Timestamp, Tree};
 
-/// Replaying a commit costs a search of the tape as well as its rows, so it counts as this many more.
+/// Replaying a commit takes a search of the tape, which is counted as this many extra rows.
 const ROWS_PER_COMMIT: u64 = 64;
 /// Changes of fewer rows than this are never worth a snapshot.
 const MIN_SNAPSHOT_ROWS: u64 = 4096;
@@ -48,7 +55,7 @@ pub enum Reason {
     /// The volume was made.
     #[default]
     Format,
-    /// Somebody asked.
+    /// A user or a program asked for a sync.
     Sync,
     /// Changes had waited long enough, or there were enough of them.
     Automatic,
@@ -65,11 +72,11 @@ pub enum Reason {
 /// Where and when a generation was committed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Landmark {
-    /// By the clock of the machine that wrote it.
+    /// When, by the clock of the machine that wrote it.
     pub time: Timestamp,
-    /// Why.
+    /// Why it was committed.
     pub reason: Reason,
-    /// Where its entry starts in the data partition.
+    /// Where its commit starts in the data partition.
     pub block: Block,
     /// The last snapshot before it.
     pub(crate) base: Option<Block>,
@@ -83,22 +90,24 @@ impl Field for Landmark {
     }
 }
 
-/// The end of the log, as far as the next entry needs to know it.
+/// What the next log entry must know about the log before it.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Chain {
     /// The newest generation; 0 before the first.
     pub generation: Generation,
-    /// Of its commit's header.
+    /// The digest of that generation's commit header.
     pub digest: Digest,
     pub landmark: Landmark,
-    /// The newest snapshot in the data partition, and its size.
+    /// Where the newest snapshot in the data partition starts.
     pub base: Option<Block>,
+    /// How many rows that snapshot has.
     pub base_rows: u64,
+    /// The cost of replaying the commits after that snapshot, in rows.
     pub rows_since_base: u64,
 }
 
 impl Chain {
-    /// The chain once an entry, whose header has this digest, is in the log.
+    /// The chain after the log entry with this header and digest.
     fn after(header: &Header, digest: Digest) -> Self {
         let before = header.chain;
         match header.kind {
@@ -126,13 +135,14 @@ impl Chain {
     }
 }
 
-/// The changes of one generation, taken out of a tree so that encoding them does not hold it up.
+/// The changes of one generation. They are taken out of the tree so that it can go on changing
+/// while they are encoded.
 pub struct Draft {
     generation: Generation,
     changes: Vec<ChangePacker>,
     totals: Totals,
     block_bytes: u32,
-    /// The tree at that moment, if the changes since the last snapshot now outweigh it.
+    /// A copy of the tree at this generation, if a snapshot is due.
     pub snapshot: Option<Tree>,
 }
 
@@ -150,7 +160,7 @@ impl Tree {
         self.chain.generation
     }
 
-    /// The digest of that generation's commit, which vouches for every commit before it.
+    /// The digest of the newest commit, which covers every commit before it.
     pub fn head(&self) -> Digest {
         self.chain.digest
     }
@@ -162,14 +172,15 @@ impl Tree {
         earlier.chain([Ok((self.chain.generation, self.chain.landmark))]).collect()
     }
 
-    /// No less than what the uncommitted changes would take on tape; zero if there are none.
+    /// An upper bound on the bytes that the uncommitted changes take on tape. Zero if there are
+    /// none.
     pub fn changed_bytes(&self) -> u64 {
         self.tables().iter().map(|table| table.changes().1 as u64).sum()
     }
 
     /// Takes the uncommitted changes. They must be sealed before the next draft is taken.
     pub fn draft(&mut self) -> Result<Draft> {
-        self.remember_head()?;
+        self.add_newest_to_history()?;
         let changed_rows: u64 = self.tables().iter().map(|table| table.changes().0).sum();
         let rows_since_base = self.chain.rows_since_base + changed_rows + ROWS_PER_COMMIT;
         let changes = self.tables_mut().map(AnyTable::take_changes).into();
@@ -192,7 +203,12 @@ impl Tree {
         Body::new(pages, self.totals, self.block_bytes())
     }
 
-    /// The entry for an encoded draft, which must be written at `block` of the data partition.
+    /// Makes the log entry for an encoded draft. It must be written at `block` of the data
+    /// partition.
+    ///
+    /// # Panics
+    ///
+    /// If the draft is not of a later generation than the tree's newest.
     pub fn seal_commit(
         &mut self,
         (generation, body): (Generation, Body),
@@ -207,7 +223,8 @@ impl Tree {
         self.seal(kind, body, self.label.data_partition, block)
     }
 
-    /// The entry for a snapshot of the newest generation, likewise.
+    /// Makes the log entry for a snapshot of the newest generation. It must be written at `block`
+    /// of the data partition.
     pub fn seal_snapshot(&mut self, body: Body, block: Block) -> Vec<Object> {
         self.seal(Kind::Snapshot { data_end: None }, body, self.label.data_partition, block)
     }
@@ -240,8 +257,8 @@ impl Tree {
         objects
     }
 
-    /// Takes an entry that has been read whole. A snapshot replaces the tree. A commit changes it,
-    /// and if `track` those changes count as uncommitted until [`Tree::forget_changes`].
+    /// Applies a log entry that has been read whole. A snapshot replaces the tree, and a commit
+    /// changes it. Tracked changes count as uncommitted until [`Tree::forget_changes`].
     pub(crate) fn replay(
         &mut self,
         header: &Header,
@@ -250,9 +267,10 @@ impl Tree {
         track: TrackChanges,
     ) -> Result<()> {
         let is_snapshot = matches!(header.kind, Kind::Snapshot { .. });
-        match is_snapshot {
-            true => *self = Self::new(self.label.clone()),
-            false => self.remember_head()?,
+        if is_snapshot {
+            *self = Self::new(self.label.clone());
+        } else {
+            self.add_newest_to_history()?;
         }
         let mut tables = self.tables_mut();
         for page in pages {
@@ -268,7 +286,9 @@ impl Tree {
     }
 
     pub(crate) fn forget_changes(&mut self) {
-        self.tables_mut().into_iter().for_each(|table| drop(table.take_changes()));
+        for table in self.tables_mut() {
+            drop(table.take_changes());
+        }
     }
 
     /// Records that a generation's commit cannot be read, so that it is reported only once.
@@ -276,14 +296,15 @@ impl Tree {
         self.next_generation = self.next_generation.max(generation.next());
         if generation == self.chain.generation {
             self.chain.landmark.lost = true;
-            return self.remember_head();
+            return self.add_newest_to_history();
         }
         let known = self.history.get(&generation)?.unwrap_or(self.chain.landmark);
         self.history.put(generation, Landmark { lost: true, ..known })
     }
 
-    /// A commit cannot hold its own place in the log, so the next one does.
-    fn remember_head(&mut self) -> Result<()> {
+    /// Adds the newest generation to the history table. A commit's place in the log is not known
+    /// until its body is encoded, so each commit records the place of the one before it.
+    fn add_newest_to_history(&mut self) -> Result<()> {
         match self.chain.generation {
             Generation(0) => Ok(()),
             generation => self.history.put(generation, self.chain.landmark),

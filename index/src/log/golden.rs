@@ -157,7 +157,7 @@ fn a_reason_is_stored_by_position() {
 }
 
 #[test]
-fn a_kind_of_entry_is_stored_by_position() {
+fn a_kind_of_log_entry_is_stored_by_position() {
     let commit = Kind::Commit { generation: Generation(8), time: time(), reason: Reason::Unmount };
     assert_stored_as(&commit, &["a1 00", "a3", "00 08", "01", TIME, "02 03"]);
     assert_stored_as(&Kind::Snapshot { data_end: Some(Block(17)) }, &["a1 01", "a1 00 11"]);
@@ -179,7 +179,7 @@ fn a_partition_opens_with_vol1_a_filemark_and_the_sealed_label() {
 }
 
 #[test]
-fn an_entry_is_a_filemark_the_sealed_header_and_pages_after_their_lengths() {
+fn a_log_entry_is_a_filemark_the_sealed_header_and_pages_after_their_lengths() {
     let page = PackedPage {
         table: 4,
         from: ByteBuf::from([0xaa]),

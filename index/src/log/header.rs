@@ -1,4 +1,4 @@
-//! The record that follows an entry's filemark, and says what the entry is.
+//! The header of a log entry: the record after its filemark, which says what the body holds.
 
 use serde::{Deserialize, Serialize};
 use tapecore::{Block, Partition, Position};
@@ -11,6 +11,7 @@ use crate::{Digest, Error, Result, Timestamp};
 
 const MAGIC: &Magic = b"TAPEFSIX";
 
+/// The two kinds of log entry.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Kind {
     /// The body holds the changes that make this generation.
@@ -24,10 +25,10 @@ pub enum Kind {
 pub struct Header {
     pub label: Label,
     pub partition: Partition,
-    /// Where the entry's filemark is. A header found anywhere else is not believed.
+    /// Where the log entry's filemark is. A header that is found anywhere else is ignored.
     pub block: Block,
     pub kind: Kind,
-    /// The chain as it was before this entry.
+    /// The chain as it was before this log entry.
     pub chain: Chain,
     pub totals: Totals,
     pub body_records: u32,
@@ -36,7 +37,7 @@ pub struct Header {
 }
 
 impl Header {
-    /// The whole entry, and the header's digest.
+    /// Returns the objects of the whole log entry, and the header's digest.
     pub fn seal(&self, body: Body) -> (Vec<Object>, Digest) {
         let (record, digest) = envelope::seal(MAGIC, self);
         let records = [record].into_iter().chain(body.records).map(Object::record);
@@ -70,7 +71,7 @@ impl Header {
         Ok(Some((header, digest)))
     }
 
-    /// The generation that the entry makes or restates.
+    /// The generation that the log entry commits, or is a snapshot of.
     pub fn generation(&self) -> Generation {
         match self.kind {
             Kind::Commit { generation, .. } => generation,
@@ -78,7 +79,7 @@ impl Header {
         }
     }
 
-    /// The block after the entry.
+    /// The block after the log entry.
     pub fn end(&self) -> Block {
         self.block + 2 + self.body_records.into()
     }

@@ -18,9 +18,9 @@ const BLOCK_BYTES: RangeInclusive<u32> = 4 << 10..=8 << 20;
 pub struct Label {
     /// Different for every volume ever formatted.
     pub id: Uuid,
-    /// For people. May be empty.
+    /// A name for people to read. May be empty.
     pub name: String,
-    /// As on the cartridge's shell. May be empty.
+    /// The barcode on the cartridge's shell. May be empty.
     pub barcode: String,
     /// When it was formatted.
     pub formatted: Timestamp,
@@ -32,7 +32,7 @@ pub struct Label {
     pub data_partition: Partition,
     /// Where the copy of the newest snapshot is, on a tape that can be partitioned.
     pub index_partition: Option<Partition>,
-    /// Whether it is an LTFS volume, or that too.
+    /// Whether it is an LTFS volume, either foreign or dual.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub ltfs: bool,
 }
@@ -40,7 +40,7 @@ pub struct Label {
 impl Label {
     /// Where the label's own record is: after the ANSI volume label and a filemark.
     pub(crate) const BLOCK: Block = Block(2);
-    /// Where it is on a volume that is LTFS too: after LTFS's own label and another filemark.
+    /// Where that record is on a dual volume: after the LTFS label and another filemark.
     pub(crate) const BLOCK_IN_LTFS: Block = Block(4);
     /// LTFS may keep file data in the index partition. Extents number its blocks from here.
     pub(crate) const INDEX_BLOCKS: Block = Block(1 << 39);
@@ -50,7 +50,7 @@ impl Label {
         if self.ltfs { Self::BLOCK_IN_LTFS } else { Self::BLOCK }
     }
 
-    /// Where a partition's first entry is.
+    /// The block after the label, where a partition's first log entry starts.
     pub(crate) fn end(&self) -> Block {
         self.block() + 1
     }
@@ -65,6 +65,7 @@ impl Label {
         }
     }
 
+    /// The block number that an extent uses for a position. The inverse of [`Label::position_of`].
     pub(crate) fn block_at(&self, Position { partition, block }: Position) -> Block {
         if partition == self.data_partition { block } else { Self::INDEX_BLOCKS + block.0 }
     }
@@ -90,8 +91,8 @@ impl Label {
         Err(Error::Invalid(fault))
     }
 
-    /// An ANSI VOL1 record, which tells other software that the tape is in use; a filemark; and
-    /// the label itself, with LTFS's before it if need be.
+    /// The objects that start a partition: an ANSI VOL1 record, which tells other software that the
+    /// tape is in use, a filemark, and the label. A dual volume has the LTFS label before its own.
     pub(crate) fn objects(&self, partition: Partition) -> Vec<Object> {
         let own = Object::record(envelope::seal(MAGIC, self).0);
         if self.ltfs {

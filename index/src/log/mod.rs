@@ -1,13 +1,15 @@
-//! What a partition holds: a label, then file data and entries, only ever appended.
+//! The format of a partition: a label, followed by file data and log entries.
 //!
-//! An entry is a filemark, a header record and body records. It is a commit, which makes a
-//! generation out of changes, or a snapshot, which states the last generation whole. File data
-//! never comes straight after a filemark, so nothing in a file can pass for an entry.
+//! A log entry is a filemark, a header record and body records. It is either a commit, which holds
+//! the changes that make a new generation, or a snapshot, which holds the whole of the last
+//! generation. File data never directly follows a filemark, so nothing in a file can be mistaken
+//! for a log entry.
 //!
-//! LTFS allows filemarks only around its own indexes. On a volume that is LTFS too, an entry starts
-//! with a [`MARK`] instead, which no block of file data is allowed to equal.
+//! LTFS allows filemarks only around its own indexes. On a dual volume, a log entry therefore
+//! starts with a [`MARK`] record instead, and no block of file data is allowed to equal that.
 //!
-//! Nothing here touches a tape.
+//! To seal a log entry is to give it a header, which fixes its place on tape and in the hash chain.
+//! Nothing in this module touches a tape.
 
 mod body;
 mod chain;

@@ -1,4 +1,8 @@
-//! The packer: gives file data and entries their places in the log, ahead of the tape.
+//! The packer assigns block numbers to file data and log entries before they are written.
+//!
+//! The log is only appended to, so an object's block number is known as soon as it is queued. A
+//! file can therefore have its extent at once, while the tape catches up. Small pieces of data are
+//! packed into shared blocks. A piece that is exactly one block long is queued without a copy.
 
 use std::sync::Arc;
 
@@ -6,22 +10,23 @@ use tapecore::Block;
 
 use crate::Extent;
 
-/// Blocks smaller than this are for drives that pad a short one, so none is left short to save a copy.
+/// From this block size up, a partly filled block is ended early so that a whole block need not be
+/// copied. Smaller blocks are for drives that pad a short block, where that would waste tape.
 const SHORT_BLOCKS_FROM_BYTES: usize = 64 << 10;
 
-/// The record that starts an entry, on a volume that is LTFS too.
+/// The record that starts a log entry on a dual volume.
 pub const MARK: &[u8] = b"tapefs entry\n";
 
-/// The record that comes between an LTFS index and file data of ours, so that it is not taken for
-/// another implementation's.
+/// The record between an LTFS index and the tapefs file data after it. It shows that the data is
+/// not another implementation's.
 pub const OPENING: &[u8] = b"tapefs data\n";
 
-/// What takes one place in the log.
+/// A record or a filemark. Each takes one block number.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Object {
-    /// A block of file data, or part of a label or an entry.
+    /// A block of file data, or part of a label or a log entry.
     Record(Arc<Vec<u8>>),
-    /// The start of an entry.
+    /// A filemark, such as the one that starts a log entry.
     Filemark,
 }
 
@@ -36,7 +41,7 @@ impl Object {
     }
 }
 
-/// Small pieces share blocks; whole blocks pass through without a copy.
+/// Places file data and log entries in the log, and queues them for writing.
 pub struct Packer {
     block_bytes: usize,
     /// The number of the block being filled.
@@ -59,7 +64,7 @@ impl Packer {
         }
     }
 
-    /// Places file data, which must not be empty.
+    /// Places file data, and returns its extent. Panics if `bytes` is empty.
     pub fn push(&mut self, bytes: Vec<u8>) -> Extent {
         assert!(!bytes.is_empty(), "a load refuses an extent of no bytes");
         if self.follows_index {
@@ -87,9 +92,11 @@ impl Packer {
         extent
     }
 
-    /// Places the entry that `seal` makes for the block it is given.
+    /// Places a log entry. `seal` is given the block where it will start, and returns its objects.
     pub fn push_entry(&mut self, seal: impl FnOnce(Block) -> Vec<Object>) {
-        seal(self.close()).into_iter().for_each(|object| self.place(object));
+        for object in seal(self.close()) {
+            self.place(object);
+        }
     }
 
     /// The block being filled, and what it has so far.
@@ -106,7 +113,10 @@ impl Packer {
     pub(crate) fn close(&mut self) -> Block {
         if !self.filling.is_empty() {
             let mut block = std::mem::take(&mut self.filling);
-            block.extend((block == MARK).then_some(0));
+            if block == MARK {
+                // Pad it, so that file data is never mistaken for the start of a log entry.
+                block.push(0);
+            }
             assert!(block.len() <= self.block_bytes, "a block is read with a buffer of this size");
             block.shrink_to_fit();
             self.place(Object::record(block));
@@ -116,7 +126,8 @@ impl Packer {
 
     fn place(&mut self, object: Object) {
         self.ready.push((self.next, object));
-        (self.next, self.follows_index) = (self.next + 1, false);
+        self.next = self.next + 1;
+        self.follows_index = false;
     }
 }
 
