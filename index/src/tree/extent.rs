@@ -26,7 +26,7 @@ pub struct Extent {
 pub struct Piece {
     /// The block.
     pub block: Block,
-    /// The bytes of it.
+    /// The range of bytes within the block.
     pub range: Range<usize>,
 }
 
@@ -91,7 +91,8 @@ impl Tree {
         let rows = self.overlapping(number, range)?;
         Ok(rows.map(move |row| {
             let (offset, extent) = row?;
-            let (from, to) = (offset.max(start), (offset + extent.length).min(end));
+            let from = offset.max(start);
+            let to = (offset + extent.length).min(end);
             Ok((from, extent.slice(from - offset, to.saturating_sub(from), self.block_bytes())))
         }))
     }
@@ -116,13 +117,15 @@ impl Tree {
         Ok(row.filter(|(key, _)| key.0 == number).map(|(key, extent)| (key.1, extent)))
     }
 
-    /// Gives a file bytes that have just been added to the log, in what is now a hole.
+    /// As [`Tree::map`], for bytes that have just been added to the log. They count towards its
+    /// total.
     pub fn map_new(&mut self, number: InodeNumber, offset: u64, extent: Extent) -> Result<()> {
         self.totals.data_bytes += extent.length;
         self.map(number, offset, extent)
     }
 
-    /// Gives a file bytes that are already in the log, in what is now a hole.
+    /// Maps bytes that are already in the log into a file at `offset`, where it must have a hole.
+    /// An extent that continues the one before it is merged with that.
     pub fn map(&mut self, number: InodeNumber, offset: u64, extent: Extent) -> Result<()> {
         let rows = self.extents.rows();
         let continued = self.extent_before(number, offset)?.filter(|&(start, before)| {
@@ -135,7 +138,7 @@ impl Tree {
                 .put((number, start), Extent { length: before.length + extent.length, ..before })?,
             None => self.extents.put((number, offset), extent)?,
         }
-        self.remapped(number, rows, |file| {
+        self.update_inode_after_mapping(number, rows, |file| {
             file.stored_bytes = file.stored_bytes.saturating_add(extent.length)
         })
     }
@@ -144,16 +147,17 @@ impl Tree {
     pub fn unmap(&mut self, number: InodeNumber, range: Range<u64>) -> Result<()> {
         let overlapping: Vec<_> =
             self.overlapping(number, range.clone())?.collect::<Result<_>>()?;
-        let (rows, mut freed) = (self.extents.rows(), 0u64);
+        let rows = self.extents.rows();
+        let mut freed = 0u64;
         for &(offset, extent) in &overlapping {
             let end = offset + extent.length;
             freed =
                 freed.saturating_add(end.min(range.end).saturating_sub(offset.max(range.start)));
-            match offset < range.start {
-                true => self
-                    .extents
-                    .put((number, offset), Extent { length: range.start - offset, ..extent })?,
-                false => self.extents.remove(&(number, offset))?,
+            if offset < range.start {
+                let kept = Extent { length: range.start - offset, ..extent };
+                self.extents.put((number, offset), kept)?;
+            } else {
+                self.extents.remove(&(number, offset))?;
             }
             if end > range.end {
                 let rest = extent.slice(range.end - offset, end - range.end, self.block_bytes());
@@ -163,19 +167,21 @@ impl Tree {
         if overlapping.is_empty() {
             return Ok(());
         }
-        self.remapped(number, rows, |file| {
+        self.update_inode_after_mapping(number, rows, |file| {
             file.stored_bytes = file.stored_bytes.saturating_sub(freed)
         })
     }
 
-    /// Follows a change to the extents of a file, before which the tree had `rows` of them.
-    fn remapped(
+    /// Updates a file's inode after a change to its extents. `rows` is how many extents the tree
+    /// had before the change.
+    fn update_inode_after_mapping(
         &mut self,
         number: InodeNumber,
         rows: u64,
         change: impl FnOnce(&mut File),
     ) -> Result<()> {
-        let (mut inode, generation) = (self.inode(number)?, self.next_generation);
+        let mut inode = self.inode(number)?;
+        let generation = self.next_generation;
         let file =
             inode.file_mut().ok_or_else(|| Error::malformed("only a regular file has extents"))?;
         if file.mapped[0] != generation {
@@ -198,7 +204,8 @@ impl Tree {
 
     /// Adds up live and dead data.
     pub fn usage(&self) -> Result<Usage> {
-        let (mut live_bytes, mut counted_to) = (0, 0);
+        let mut live_bytes = 0;
+        let mut counted_to = 0;
         for (extent, ..) in self.extents_in_tape_order()? {
             let start = extent.block.0 * u64::from(self.block_bytes()) + u64::from(extent.offset);
             let end = counted_to.max(start + extent.length);

@@ -9,7 +9,7 @@ use serde_bytes::ByteBuf;
 use super::page::Field;
 use crate::{Digest, Generation, Timestamp};
 
-/// Stays with a file for life, and is never used again.
+/// An inode's number. It never changes, and is never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct InodeNumber(pub u64);
 
@@ -45,7 +45,7 @@ pub struct Inode {
     pub group: u32,
     /// As `stat` gives it: a directory's own `.` and its children's `..` count.
     pub links: u32,
-    /// Changes only when it is set.
+    /// The access time. Reading does not update it; it changes only when it is set.
     pub accessed: Timestamp,
     /// When the contents last changed.
     pub modified: Timestamp,
@@ -75,7 +75,7 @@ pub enum Content {
     /// A character device and its number, in Linux's 32-bit encoding.
     #[serde(rename = "CharacterDevice")]
     CharacterDevice(u32),
-    /// A block device, likewise.
+    /// A block device and its number, in the same encoding.
     #[serde(rename = "BlockDevice")]
     BlockDevice(u32),
 }
@@ -83,11 +83,11 @@ pub enum Content {
 /// What only a regular file has.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct File {
-    /// Holes included.
+    /// The size in bytes, holes included.
     pub size: u64,
-    /// The total of its extents.
+    /// The total length of its extents.
     pub stored_bytes: u64,
-    /// Of the whole file, if it was written in order and is not empty.
+    /// The digest of the whole file, if it was written in order and is not empty.
     pub digest: Option<Digest>,
     /// The last two generations that changed its extents, so that a replay which has lost a
     /// commit can tell which files it no longer knows the bytes of.
@@ -100,7 +100,7 @@ impl File {
     /// The largest size.
     pub const MAX_BYTES: u64 = i64::MAX as u64;
 
-    /// Its digest, if that can be had without reading it.
+    /// Its digest, if that is known without reading the file.
     pub fn known_digest(&self) -> Option<Digest> {
         if self.size == 0 { Some(Digest::of(&[])) } else { self.digest }
     }
@@ -161,7 +161,7 @@ impl Inode {
         }
     }
 
-    /// As `stat` gives it.
+    /// The size that `stat` reports.
     pub fn size(&self) -> u64 {
         match &self.content {
             Content::File(file) => file.size,
@@ -206,7 +206,10 @@ mod tests {
         };
         let time = Timestamp::try_from((i64::MIN, 999_999_999)).unwrap();
         let mut inode = Inode::new(Content::File(file), 0o7777, (u32::MAX, u32::MAX));
-        (inode.links, inode.accessed, inode.modified, inode.changed) = (u32::MAX, time, time, time);
+        inode.links = u32::MAX;
+        inode.accessed = time;
+        inode.modified = time;
+        inode.changed = time;
         assert!(crate::cbor::encode(&inode).len() <= inode.weight());
     }
 }

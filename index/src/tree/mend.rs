@@ -1,14 +1,18 @@
-//! Making a tree keep its own rules again, after a commit was lost from the middle of its history.
+//! Making a tree consistent again after a commit was lost from the middle of its history.
 //!
-//! Nothing that could be read is thrown away: what has lost its name goes to `lost+found`. Mending
-//! a copy, to see whether anything needed it, is also how a tree is checked.
+//! Mending works like `fsck`. It makes sure that there is a root, drops rows whose inode is gone,
+//! walks down from the root counting links, gives each inode that the walk missed a name in
+//! `lost+found`, and then corrects link counts and checks extents. No inode that could be read is
+//! discarded.
+//!
+//! A tree is checked by mending a clone of it, and seeing whether that changed anything.
 
 use std::collections::{HashMap, HashSet};
 
 use tapecore::Block;
 
 use super::{Content, File, Inode, InodeNumber, Tree};
-use crate::{Generation, Name, Result};
+use crate::{Generation, Name, Result, XattrName};
 
 const ROOT: InodeNumber = InodeNumber::ROOT;
 
@@ -20,14 +24,14 @@ struct Mender<'a> {
 }
 
 impl Tree {
-    /// Puts right whatever is wrong, and says what that was.
+    /// Corrects every inconsistency, and returns a description of each.
     pub(crate) fn mend(&mut self) -> Result<Vec<String>> {
         let mut mender = Mender { tree: self, links: HashMap::new(), faults: Vec::new() };
-        mender.root()?;
-        mender.ownerless_rows()?;
+        mender.ensure_root()?;
+        mender.drop_ownerless_rows()?;
         mender.descend(ROOT)?;
-        mender.strays()?;
-        mender.inodes()?;
+        mender.name_unreachable_inodes()?;
+        mender.correct_inodes()?;
         Ok(mender.faults)
     }
 
@@ -42,7 +46,8 @@ impl Tree {
             .collect()
     }
 
-    /// Gives up what a log that ends at `end` no longer has, since those blocks will be used again.
+    /// Marks the files and generations beyond `end` as lost. The log has been cut short there, and
+    /// those block numbers will be used again.
     pub(crate) fn cut_at(&mut self, end: Block) -> Result<()> {
         for (extent, number, _) in self.extents_in_tape_order()? {
             if extent.last_block(self.block_bytes()) >= end {
@@ -50,11 +55,15 @@ impl Tree {
             }
         }
         self.chain.base = None;
-        let mut gone = self.history()?.into_iter().filter(|(_, landmark)| landmark.block >= end);
-        gone.try_for_each(|(generation, _)| self.mark_lost(generation))
+        for (generation, landmark) in self.history()? {
+            if landmark.block >= end {
+                self.mark_lost(generation)?;
+            }
+        }
+        Ok(())
     }
 
-    /// Gives up a file's bytes, since some of them may be stale. Its name and size stay.
+    /// Drops a file's extents, since some of them may be stale. Its name and size stay.
     pub(crate) fn mark_damaged(&mut self, number: InodeNumber) -> Result<()> {
         if self.inodes.get(&number)?.is_none_or(|inode| inode.file().is_none()) {
             return Ok(());
@@ -69,7 +78,8 @@ impl Tree {
 }
 
 impl Mender<'_> {
-    fn root(&mut self) -> Result<()> {
+    /// Makes sure that the root exists, and that the next inode number is unused.
+    fn ensure_root(&mut self) -> Result<()> {
         self.tree.set_orphan(ROOT, false)?;
         self.tree.drop_orphans()?;
         if self.tree.inodes.get(&ROOT)?.is_none_or(|root| root.content != Content::Directory(ROOT))
@@ -86,7 +96,7 @@ impl Mender<'_> {
         Ok(())
     }
 
-    /// Counts the links under a directory, and drops the entries that cannot be followed.
+    /// Counts the links under a directory, and drops the directory entries that cannot be followed.
     fn descend(&mut self, top: InodeNumber) -> Result<()> {
         self.links.insert(top, 2);
         let mut waiting = vec![top];
@@ -131,16 +141,16 @@ impl Mender<'_> {
 
     /// Gives names to the inodes that have none. Those that no directory lists go first, since the
     /// rest are usually under them.
-    fn strays(&mut self) -> Result<()> {
+    fn name_unreachable_inodes(&mut self) -> Result<()> {
         let all = self.tree.inodes.scan(ROOT, |_| true).map(|row| row.map(|(number, _)| number));
-        let mut strays = all.collect::<Result<Vec<_>>>()?;
-        strays.retain(|number| !self.links.contains_key(number));
+        let mut unreachable = all.collect::<Result<Vec<_>>>()?;
+        unreachable.retain(|number| !self.links.contains_key(number));
         let mut listed = HashSet::new();
-        for row in strays.iter().flat_map(|&stray| self.tree.entries(stray)) {
+        for row in unreachable.iter().flat_map(|&number| self.tree.entries(number)) {
             listed.insert(row?.1);
         }
-        strays.sort_by_key(|number| listed.contains(number));
-        for number in strays {
+        unreachable.sort_by_key(|number| listed.contains(number));
+        for number in unreachable {
             if self.links.contains_key(&number) {
                 continue;
             }
@@ -190,20 +200,21 @@ impl Mender<'_> {
         unreachable!("a directory is finite")
     }
 
-    fn inodes(&mut self) -> Result<()> {
+    /// Corrects link counts, and marks files with impossible extents as damaged.
+    fn correct_inodes(&mut self) -> Result<()> {
         let mut counts: Vec<_> =
             self.links.iter().map(|(&number, &links)| (number, links)).collect();
         counts.sort_unstable();
         for (number, links) in counts {
             let inode = self.tree.inode(number)?;
-            let unsound =
-                inode.file().map_or(Ok(false), |file| self.has_unsound_extents(number, file))?;
+            let has_invalid_extents =
+                inode.file().map_or(Ok(false), |file| self.has_invalid_extents(number, file))?;
             if inode.links != links {
                 self.faults
                     .push(format!("inode {number} counted {} links, not {links}", inode.links));
                 self.tree.put_inode(number, Inode { links, ..inode })?;
             }
-            if unsound {
+            if has_invalid_extents {
                 self.faults.push(format!("the extents of inode {number} did not add up"));
                 self.tree.mark_damaged(number)?;
             }
@@ -211,8 +222,9 @@ impl Mender<'_> {
         Ok(())
     }
 
-    fn has_unsound_extents(&self, number: InodeNumber, file: &File) -> Result<bool> {
-        let (mut end, mut stored_bytes) = (0, 0);
+    fn has_invalid_extents(&self, number: InodeNumber, file: &File) -> Result<bool> {
+        let mut end = 0;
+        let mut stored_bytes = 0;
         for row in self.tree.extents.scan((number, 0), |key| key.0 == number) {
             let ((_, offset), extent) = row?;
             let last_block = extent.last_block(self.tree.block_bytes());
@@ -221,29 +233,24 @@ impl Mender<'_> {
             if offset < end || misplaced {
                 return Ok(true);
             }
-            (end, stored_bytes) = (offset + extent.length, stored_bytes + extent.length);
+            end = offset + extent.length;
+            stored_bytes += extent.length;
         }
         Ok(end > file.size || stored_bytes != file.stored_bytes)
     }
 
     /// Drops the rows of inodes that are gone, or are not of the type to have them.
-    fn ownerless_rows(&mut self) -> Result<()> {
+    fn drop_ownerless_rows(&mut self) -> Result<()> {
         let frozen = self.tree.clone();
         let owner_is = |number, fitting: fn(&Inode) -> bool| {
             Ok(frozen.inodes.get(&number)?.as_ref().is_some_and(fitting))
         };
-        let dropped = self
-            .tree
-            .directory_entries
-            .retain((ROOT, Name::least()), |key| owner_is(key.0, Inode::is_directory))?
-            + self
-                .tree
-                .extents
-                .retain((ROOT, 0), |key| owner_is(key.0, |inode| inode.file().is_some()))?
-            + self
-                .tree
-                .xattrs
-                .retain((ROOT, crate::XattrName::least()), |key| owner_is(key.0, |_| true))?;
+        let is_file = |inode: &Inode| inode.file().is_some();
+        let Tree { directory_entries, extents, xattrs, .. } = &mut *self.tree;
+        let mut dropped = directory_entries
+            .retain((ROOT, Name::least()), |key| owner_is(key.0, Inode::is_directory))?;
+        dropped += extents.retain((ROOT, 0), |key| owner_is(key.0, is_file))?;
+        dropped += xattrs.retain((ROOT, XattrName::least()), |key| owner_is(key.0, |_| true))?;
         if dropped > 0 {
             self.faults
                 .push(format!("{dropped} entries, extents or attributes belonged to no file"));

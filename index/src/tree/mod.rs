@@ -1,7 +1,8 @@
-//! The state of a volume: flat tables of inodes, entries, extents and extended attributes.
+//! The state of a volume in memory: flat tables of inodes, directory entries, extents and extended
+//! attributes.
 //!
-//! Nothing nests, so depth is unlimited. The tree keeps its tables in step with each other, but
-//! POSIX's rules are the caller's.
+//! No table nests in another, so directories can be of any depth. The tree keeps its tables
+//! consistent with each other. Enforcing the rules of POSIX is left to the caller.
 
 mod extent;
 #[cfg(test)]
@@ -28,7 +29,7 @@ use crate::{Error, Generation, Label, Landmark, Name, Result, XattrName};
 use page::Field;
 use table::{AnyTable, Table, TrackChanges};
 
-/// Counters that go with every commit.
+/// Counters that every header records.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Totals {
     pub next_inode: InodeNumber,
@@ -77,7 +78,7 @@ impl Tree {
         }
     }
 
-    /// In the order of their numbers.
+    /// The tables, in the order of their numbers on tape.
     pub(crate) fn tables(&self) -> [&dyn AnyTable; 6] {
         [
             &self.inodes,
@@ -121,7 +122,7 @@ impl Tree {
         self.label.block_bytes
     }
 
-    /// Whether it has never had anything but its root.
+    /// Whether no inode but the root has ever been added.
     pub fn is_unused(&self) -> bool {
         self.totals.next_inode.0 == InodeNumber::ROOT.0 + 1
     }
@@ -163,13 +164,14 @@ impl Tree {
         Ok(number)
     }
 
-    /// Notes that an inode has no name, or has one again. An orphan does not outlive a crash.
+    /// Marks an inode as having no name, or as having one again. A load removes every orphan.
     pub fn set_orphan(&mut self, number: InodeNumber, orphaned: bool) -> Result<()> {
         if orphaned { self.orphans.put(number, true) } else { self.orphans.remove(&number) }
     }
 
-    /// Removes an inode with its extents and extended attributes, if it is an orphan. One of very
-    /// many extents is left for the next load to drop, which takes no room in a commit.
+    /// If the inode is an orphan, removes it with its extents and extended attributes, and returns
+    /// true. An orphan with very many extents is left for the next load to remove, because removing
+    /// it now would put every one of them in a commit.
     pub fn reap(&mut self, number: InodeNumber) -> Result<bool> {
         const MOST_EXTENTS: usize = 1024;
         let orphaned = self.orphans.get(&number)?.is_some();
@@ -179,12 +181,13 @@ impl Tree {
         Ok(orphaned)
     }
 
-    /// Removes every orphan. No commit need say so: the log has them as orphans already.
+    /// Removes every orphan. This is not tracked as a change, since the log already lists them.
     pub(crate) fn drop_orphans(&mut self) -> Result<()> {
         let orphans = self.orphans.scan(InodeNumber::ROOT, |_| true).collect::<Result<Vec<_>>>()?;
-        orphans
-            .into_iter()
-            .try_for_each(|(number, _)| self.remove_rows_of(number, TrackChanges::No))
+        for (number, _) in orphans {
+            self.remove_rows_of(number, TrackChanges::No)?;
+        }
+        Ok(())
     }
 
     pub(crate) fn remove_rows_of(
@@ -198,7 +201,7 @@ impl Tree {
         self.orphans.remove_range(number, |&key| key == number, track)
     }
 
-    /// What a directory has under `name`.
+    /// Looks up exactly `name` in a directory.
     pub fn lookup(
         &self,
         directory: InodeNumber,
@@ -210,8 +213,8 @@ impl Tree {
         Ok(Some((number, self.child(directory, number)?)))
     }
 
-    /// An inode that `directory` lists. A directory is reached only from the parent that it names,
-    /// and the root from nowhere, so no walk from the root can go round in a cycle.
+    /// Returns an inode that `directory` lists. Fails for a subdirectory that names another parent,
+    /// and for the root, so a walk from the root cannot enter a cycle.
     pub fn child(&self, directory: InodeNumber, number: InodeNumber) -> Result<Inode> {
         let inode = self.inode(number)?;
         match inode.content {
@@ -232,7 +235,7 @@ impl Tree {
         rows.map(|row| row.map(|((_, name), number)| (name, number)))
     }
 
-    /// Makes or removes an entry. Link counts are the caller's.
+    /// Sets or removes a directory entry. The caller must update the link counts.
     pub fn set_entry(
         &mut self,
         directory: InodeNumber,
@@ -252,7 +255,7 @@ impl Tree {
         Ok(self.xattrs.get(&(number, name.clone()))?.map(|value| value.to_vec()))
     }
 
-    /// The names of an inode's extended attributes, sorted, but for those under
+    /// The names of an inode's extended attributes, sorted. It leaves out those under
     /// `trusted.tapefs.` that hold what a copy keeps for LTFS.
     pub fn xattr_names(&self, number: InodeNumber) -> Result<Vec<XattrName>> {
         let mut names = self.all_xattr_names(number)?;

@@ -1,5 +1,8 @@
-//! A page: a run of one table's rows as a zstd frame of CBOR. It is the unit of the index on
-//! tape, and stays in this form in memory until one of its rows is wanted.
+//! A page: consecutive rows of one table, as CBOR in a zstd frame. Log entries are made of pages,
+//! and a page stays in this form in memory until one of its rows is needed.
+//!
+//! Sizes are reckoned by weight, an upper bound on a value's CBOR that needs no encoding to
+//! compute.
 
 use std::cell::RefCell;
 use std::sync::Arc;
@@ -13,13 +16,14 @@ use crate::{Error, Result, cbor};
 
 /// A page is split once its rows weigh more than this.
 pub const PAGE_WEIGHT: usize = 64 << 10;
-/// What a page may decompress to. Rows of 64 KiB can take an honest one to five times its weight.
+/// The most that a page may decompress to. With rows of 64 KiB, a valid page can reach five times
+/// [`PAGE_WEIGHT`].
 const MAX_PAGE_BYTES: usize = 6 * PAGE_WEIGHT;
 const ZSTD_LEVEL: i32 = 3;
 
 /// A key or a value in a table.
 pub trait Field: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
-    /// No less than its size in CBOR.
+    /// An upper bound on its size in CBOR.
     fn weight(&self) -> usize;
 
     /// Whether it keeps the rules that its type alone does not enforce.
@@ -33,7 +37,7 @@ impl Field for u64 {
         9
     }
 
-    /// It is an offset in a file.
+    /// The only bare `u64` in a table is an offset in a file.
     fn is_valid(&self) -> bool {
         *self <= super::File::MAX_BYTES
     }
@@ -69,7 +73,8 @@ impl<T: Field> Field for Option<T> {
 pub struct PackedPage {
     /// Which table, by its number in `docs/format.md`.
     pub table: u8,
-    /// A key in CBOR. No row here sorts before it, and every row of earlier pages does.
+    /// The page's lower bound, a key in CBOR. All rows of earlier pages sort before it, and none
+    /// here.
     pub from: ByteBuf,
     pub rows: u32,
     pub frame: Arc<ByteBuf>,
@@ -96,7 +101,8 @@ impl PackedPage {
         }
     }
 
-    /// The rows, which are checked: valid, ascending, and from `self.from` up to `below`.
+    /// Decodes the rows, and checks that they are valid, ascending, and from `self.from` up to
+    /// `below`.
     pub fn unpack<K: Field + Ord, V: Field>(&self, below: Option<&K>) -> Result<Vec<(K, V)>> {
         let length = self.unpacked_bytes()?;
         let bytes = CONTEXTS
@@ -112,7 +118,7 @@ impl PackedPage {
         if ordered { Ok(rows) } else { Err(Error::malformed("a page's rows are out of order")) }
     }
 
-    /// What the frame says that it holds, if that is within the limit.
+    /// The decompressed size that the frame declares. Fails if that is over the limit.
     pub fn unpacked_bytes(&self) -> Result<usize> {
         match zstd::zstd_safe::get_frame_content_size(&self.frame) {
             Ok(Some(length))

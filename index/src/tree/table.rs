@@ -1,7 +1,13 @@
-//! An ordered map in copy-on-write pages, which remembers what has changed in it.
+//! An ordered map in copy-on-write pages, which tracks its changes since the last commit.
 //!
-//! This one structure is why a commit costs only its changes, why a snapshot can be written while
-//! the tree moves on, and why opening a volume does not decode it.
+//! The rows are divided into pages by key. A page is open (decoded rows that can be changed),
+//! packed (compressed, as on tape), or both. Changing a row opens its page, a page that grows too
+//! heavy is split, and only the most recently opened pages stay open. This gives three properties:
+//!
+//! - A commit costs only its changes, because every change is also recorded in a separate map.
+//! - A snapshot can be encoded while the tree goes on changing, because a clone shares the pages.
+//! - A load does not decode the tree, because a snapshot's pages are kept packed until they are
+//!   used.
 
 use std::collections::{BTreeMap, VecDeque, btree_map};
 use std::num::NonZeroUsize;
@@ -28,11 +34,12 @@ pub enum TrackChanges {
 
 type Rows<K, V> = Arc<Vec<(K, V)>>;
 
-/// It has one form or both. Copies of a table share it, so packing it in one serves them all.
+/// A page, in open form, packed form or both. Clones of a table share it, so it is packed only
+/// once.
 #[derive(Clone)]
 struct Page<K, V> {
     open: Option<Rows<K, V>>,
-    /// Of the open rows.
+    /// The weight of the open rows.
     weight: usize,
     packed: OnceLock<PackedPage>,
 }
@@ -45,15 +52,17 @@ struct Change<V> {
     committed: bool,
 }
 
-/// Pages that are decoded for reading, by the address of their frame, which the entry keeps alive.
+/// A cache of pages decoded for reading. The key is the address of the page's zstd frame. The value
+/// holds that frame too, so the address cannot be reused while it is a key.
 type Decoded<K, V> = LruCache<usize, (PackedPage, Rows<K, V>)>;
 
 #[derive(Clone)]
 pub struct Table<K, V> {
     number: u8,
-    /// Each under a key that none of its rows sorts before.
+    /// The pages, each under a lower bound of its keys.
     pages: BTreeMap<K, Arc<Page<K, V>>>,
     rows: u64,
+    /// The keys of the pages that were opened, oldest first.
     opened: VecDeque<K>,
     decoded: Arc<Mutex<Decoded<K, V>>>,
     changes: BTreeMap<K, Change<V>>,
@@ -98,13 +107,17 @@ impl<K: Field + Ord, V: Field> Table<K, V> {
     ) -> impl Iterator<Item = Result<(K, V)>> {
         let start = self.pages.range(..=&key).next_back().map_or(&key, |(from, _)| from);
         let mut pages = self.pages.range(start..);
-        let (mut rows, mut index) = (Rows::<K, V>::default(), 0);
+        let mut rows = Rows::<K, V>::default();
+        let mut index = 0;
         std::iter::from_fn(move || {
             while index == rows.len() {
                 let (from, page) =
                     pages.next().filter(|(from, _)| **from <= key || wanted(from))?;
                 match self.rows_of(from, page) {
-                    Ok(next) => (index, rows) = (next.partition_point(|row| row.0 < key), next),
+                    Ok(next) => {
+                        index = next.partition_point(|row| row.0 < key);
+                        rows = next;
+                    }
                     Err(error) => return Some(Err(error)),
                 }
             }
@@ -115,13 +128,13 @@ impl<K: Field + Ord, V: Field> Table<K, V> {
 
     pub fn put(&mut self, key: K, value: V) -> Result<()> {
         let existed = self.set(&key, Some(value.clone()))?;
-        self.note(key, Some(value), existed);
+        self.track_change(key, Some(value), existed);
         Ok(())
     }
 
     pub fn remove(&mut self, key: &K) -> Result<()> {
         if self.set(key, None)? {
-            self.note(key.clone(), None, true);
+            self.track_change(key.clone(), None, true);
         }
         Ok(())
     }
@@ -134,10 +147,11 @@ impl<K: Field + Ord, V: Field> Table<K, V> {
         track: TrackChanges,
     ) -> Result<()> {
         for (key, _) in self.scan(key, wanted).collect::<Result<Vec<_>>>()? {
-            if track == TrackChanges::Yes {
-                self.remove(&key)?
-            } else {
-                self.set(&key, None).map(drop)?
+            match track {
+                TrackChanges::Yes => self.remove(&key)?,
+                TrackChanges::No => {
+                    self.set(&key, None)?;
+                }
             }
         }
         Ok(())
@@ -161,7 +175,8 @@ impl<K: Field + Ord, V: Field> Table<K, V> {
         self.changes.iter().filter_map(|(key, change)| Some((key, change.value.as_ref()?)))
     }
 
-    fn note(&mut self, key: K, value: Option<V>, existed: bool) {
+    /// Records a change for the next commit. `existed` says whether the row was there just before.
+    fn track_change(&mut self, key: K, value: Option<V>, existed: bool) {
         let row_weight = key.weight() + 1;
         self.changed_weight += row_weight + value.weight();
         match self.changes.entry(key) {
@@ -180,7 +195,7 @@ impl<K: Field + Ord, V: Field> Table<K, V> {
         }
     }
 
-    /// Puts or removes a row without noting it. Returns whether there was one.
+    /// Puts or removes a row without tracking the change. Returns whether the row existed.
     fn set(&mut self, key: &K, value: Option<V>) -> Result<bool> {
         let from = match self.pages.range(..=key).next_back() {
             Some((from, _)) => from.clone(),
@@ -191,7 +206,8 @@ impl<K: Field + Ord, V: Field> Table<K, V> {
         let rows = Arc::make_mut(page.open.as_mut().expect("the page is open"));
         let found = search(rows, key);
         let row = value.map(|value| (key.clone(), value));
-        let (inserted, index) = (row.is_some(), found.unwrap_or_else(|index| index));
+        let inserted = row.is_some();
+        let index = found.unwrap_or_else(|index| index);
         page.weight += row.as_ref().map_or(0, Field::weight);
         let replaced = index..index + usize::from(found.is_ok());
         page.weight -= rows.splice(replaced, row).map(|old| old.weight()).sum::<usize>();
@@ -200,6 +216,7 @@ impl<K: Field + Ord, V: Field> Table<K, V> {
         if rows.is_empty() {
             self.pages.remove(&from);
         } else if page.weight > PAGE_WEIGHT && rows.len() > 1 {
+            // Rows that arrive in order leave full pages behind them, and not half-full ones.
             let upper = rows.split_off(if appended { index } else { middle(rows, page.weight) });
             page.weight -= weigh(&upper);
             rows.shrink_to_fit();
@@ -210,7 +227,7 @@ impl<K: Field + Ord, V: Field> Table<K, V> {
         Ok(found.is_ok())
     }
 
-    /// Makes the first page, or a new one, take keys from `key` on.
+    /// Lowers the first page's bound to `key`, or makes a first page if there is none.
     fn extend_downwards(&mut self, key: &K) -> Result<K> {
         let first = self.pages.first_key_value();
         let rows = first.map(|(from, page)| self.rows_of(from, page)).transpose()?;
@@ -299,10 +316,10 @@ fn middle<K: Field, V: Field>(rows: &[(K, V)], weight: usize) -> usize {
     count.count().clamp(1, rows.len() - 1)
 }
 
-/// Packs changes that have been taken from a table, which need not be at hand by then.
+/// Packs the changes that were taken from a table. It needs no access to the table.
 pub type ChangePacker = Box<dyn FnOnce() -> Vec<PackedPage> + Send>;
 
-/// What commits and snapshots do to every table alike.
+/// The operations that commits and snapshots need, whatever a table's key and value types are.
 pub trait AnyTable {
     fn rows(&self) -> u64;
     /// How many rows have changed, and their weight.
@@ -325,13 +342,15 @@ impl<K: Field + Ord, V: Field> AnyTable for Table<K, V> {
     }
 
     fn take_changes(&mut self) -> ChangePacker {
-        let (number, changes) = (self.number, std::mem::take(&mut self.changes));
+        let number = self.number;
+        let changes = std::mem::take(&mut self.changes);
         self.changed_weight = 0;
         Box::new(move || {
             let mut rows = changes.into_iter().map(|(key, change)| (key, change.value)).peekable();
             let mut pages = Vec::new();
             while rows.peek().is_some() {
-                let (mut page, mut weight) = (Vec::new(), 0);
+                let mut page = Vec::new();
+                let mut weight = 0;
                 while let Some(row) = rows.next_if(|_| weight < PAGE_WEIGHT) {
                     weight += row.weight();
                     page.push(row);
@@ -347,7 +366,7 @@ impl<K: Field + Ord, V: Field> AnyTable for Table<K, V> {
             let kept = (track == TrackChanges::Yes).then(|| value.clone());
             let existed = self.set(&key, value)?;
             if let Some(value) = kept {
-                self.note(key, value, existed);
+                self.track_change(key, value, existed);
             }
         }
         Ok(())
@@ -379,9 +398,12 @@ mod tests {
     #[test]
     fn a_table_its_replayed_changes_and_its_snapshots_all_agree_with_a_map() {
         let mut random = fastrand::Rng::with_seed(2);
-        let (mut table, mut replayed, mut model) = (Table::new(0), Table::new(0), BTreeMap::new());
+        let mut table = Table::new(0);
+        let mut replayed = Table::new(0);
+        let mut model = BTreeMap::new();
         for round in 0..12 {
-            let (frozen, then) = (table.clone(), model.clone());
+            let frozen = table.clone();
+            let then = model.clone();
             let start = random.u64(..40_000);
             for step in 0..5000 {
                 let key = start + if round % 2 == 0 { step } else { random.u64(..5000) };
@@ -402,7 +424,9 @@ mod tests {
                 replayed.apply(&page, TrackChanges::No).unwrap();
             }
             let mut loaded = Table::new(0);
-            table.pack().into_iter().for_each(|page| loaded.adopt(page).unwrap());
+            for page in table.pack() {
+                loaded.adopt(page).unwrap();
+            }
             assert!([&table, &replayed, &loaded].iter().all(|copy| contents(copy) == model));
             assert_eq!((table.rows(), loaded.rows()), (model.len() as u64, model.len() as u64));
             assert!(contents(&frozen) == then, "a copy does not see later changes");

@@ -8,8 +8,8 @@ use super::{Content, Inode, InodeNumber, Tree};
 use crate::{Error, Name, Result};
 
 impl Tree {
-    /// What is at `path`, from the root. Each name is found as by [`Tree::lookup_equivalent`].
-    /// Symbolic links are not followed.
+    /// Finds the inode at `path`, from the root. Each name is found as by
+    /// [`Tree::lookup_equivalent`]. Symbolic links are not followed.
     pub fn resolve(&self, path: &[u8]) -> Result<Option<(InodeNumber, Inode)>> {
         Ok(self.resolve_stored(path)?.map(|(_, number, inode)| (number, inode)))
     }
