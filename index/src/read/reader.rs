@@ -1,4 +1,4 @@
-//! Reading files straight from a volume, for tools that need no mount.
+//! Reading ranges of files straight from a volume.
 
 use std::num::NonZeroUsize;
 use std::ops::Range;
@@ -11,7 +11,8 @@ use crate::{Error, InodeNumber, Result, Tree, Volume};
 
 const RECENT_BLOCKS: NonZeroUsize = NonZeroUsize::new(4).unwrap();
 
-/// Keeps the last few blocks, so that looking either side of a boundary reads nothing twice.
+/// Caches the last few blocks, so that reading on both sides of a block boundary reads nothing
+/// twice.
 pub struct Reader<'a> {
     pub volume: &'a mut Volume,
     pub tree: &'a Tree,
@@ -23,7 +24,7 @@ impl<'a> Reader<'a> {
         Self { volume, tree, recent: LruCache::new(RECENT_BLOCKS) }
     }
 
-    /// None if it cannot be read.
+    /// Reads a block. None if it is unreadable or a filemark.
     pub fn block(&mut self, block: Block) -> Result<Option<Arc<Vec<u8>>>> {
         let read = || match self.volume.read_block(block) {
             Err(Error::Unreadable(_)) => Ok(None),
@@ -34,7 +35,8 @@ impl<'a> Reader<'a> {
 
     /// A range of a file, which must lie within it. None if part of it cannot be read.
     pub fn range(&mut self, number: InodeNumber, range: Range<u64>) -> Result<Option<Vec<u8>>> {
-        let (tree, mut bytes) = (self.tree, vec![0; (range.end - range.start) as usize]);
+        let tree = self.tree;
+        let mut bytes = vec![0; (range.end - range.start) as usize];
         for row in tree.extents(number, range.clone())? {
             let (offset, extent) = row?;
             let mut at = (offset - range.start) as usize;

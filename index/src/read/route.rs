@@ -1,4 +1,13 @@
-//! Routes: which blocks some files need, and the order in which to go and read them.
+//! Routes: which blocks a set of files needs, and the order in which to read them.
+//!
+//! The files' extents are sorted by block, and extents that share a block are joined into a leg.
+//! Tape is serpentine: it is written in wraps that run back and forth along its length, so blocks
+//! with distant numbers can lie side by side. Reading the legs in block order is therefore often
+//! not the quickest way. The best order comes from the first of these that the drive offers:
+//!
+//! 1. The exact place of each block, which only the emulator gives, for our own scheduler.
+//! 2. The drive's recommended access order (RAO).
+//! 3. The block at the end of each wrap, from which places are estimated for our own scheduler.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -15,9 +24,9 @@ pub enum Order {
     /// The quickest that can be found. It is block order if the drive can neither say where
     /// blocks are nor recommend an order.
     Best,
-    /// As they were written.
+    /// In the order that the blocks were written.
     Block,
-    /// As the files are listed.
+    /// In the order that the files are listed.
     Given,
 }
 
@@ -29,33 +38,33 @@ pub struct Leg {
     pub blocks: Range<Block>,
     /// The file that it starts with.
     pub first: InodeNumber,
-    /// Its part of the route's extents.
+    /// The indexes of its extents in the route's list.
     pub(super) extents: Range<usize>,
 }
 
-/// A way to read some files, in which no block comes twice.
+/// A plan for reading a set of files, in which no block is read twice.
 pub struct Route {
-    /// In the order that they are taken.
+    /// The legs, in the order that they are read.
     pub legs: Vec<Leg>,
     /// How much of the files is on tape.
     pub bytes: u64,
-    /// Each with how many of its bytes are on tape.
+    /// Each file, with how many of its bytes are on tape.
     pub(super) files: Vec<(InodeNumber, u64)>,
-    /// In tape order, each with its file and its offset there.
+    /// The extents in tape order, each with its file and its offset in that file.
     pub(super) extents: Vec<(Extent, InodeNumber, u64)>,
     /// Whether blocks that no file needs are read too.
-    pub(super) thorough: bool,
+    pub(super) reads_every_block: bool,
 }
 
 impl Route {
-    /// Through `files`, which are regular and different, in block order.
+    /// A route through `files` in block order. They must be regular files, each listed once.
     pub fn new(tree: &Tree, files: impl IntoIterator<Item = InodeNumber>) -> Result<Self> {
         let mut route = Self {
             legs: Vec::new(),
             bytes: 0,
             files: Vec::new(),
             extents: Vec::new(),
-            thorough: false,
+            reads_every_block: false,
         };
         for number in files {
             let mut bytes: u64 = 0;
@@ -80,29 +89,32 @@ impl Route {
         Ok(route)
     }
 
-    /// Through every block before `end`, and any file data that LTFS has put in the index partition.
+    /// A route through every block before `end`, and any file data that LTFS has put in the index
+    /// partition.
     pub fn whole(tree: &Tree, end: Block) -> Result<Self> {
         let mut route = Self::new(tree, tree.files()?)?;
         route.legs.retain(|leg| tree.label().ltfs && leg.blocks.start >= Label::INDEX_BLOCKS);
         let extents = 0..route.legs.first().map_or(route.extents.len(), |leg| leg.extents.start);
         route.legs.insert(0, Leg { blocks: Block(0)..end, first: InodeNumber::ROOT, extents });
-        route.thorough = true;
+        route.reads_every_block = true;
         Ok(route)
     }
 }
 
 impl Leg {
+    /// Extends this leg over `later` if `condition` holds. Returns `condition`, as `dedup_by`
+    /// needs.
     fn join_if(&mut self, condition: bool, later: &Self) -> bool {
         if condition {
-            (self.blocks.end, self.extents.end) =
-                (self.blocks.end.max(later.blocks.end), later.extents.end);
+            self.blocks.end = self.blocks.end.max(later.blocks.end);
+            self.extents.end = later.extents.end;
         }
         condition
     }
 }
 
 impl Volume {
-    /// Plans a way through `files` from where the head is now. The tape does not move.
+    /// Plans a route through `files` from where the head is now. The tape does not move.
     pub fn route(
         &mut self,
         tree: &Tree,
@@ -130,10 +142,8 @@ impl Volume {
     pub fn stretch_of(&mut self, blocks: &Range<Block>) -> Result<Option<Stretch>> {
         let [first, after] =
             [blocks.start, blocks.end].map(|block| self.label().position_of(block));
-        let (first, after) = (
-            self.tape().place_of(first.partition, first.block)?,
-            self.tape().place_of(after.partition, after.block)?,
-        );
+        let first = self.tape().place_of(first.partition, first.block)?;
+        let after = self.tape().place_of(after.partition, after.block)?;
         Ok(first.zip(after).map(|([start, _], [_, end])| [start, end]))
     }
 
@@ -201,7 +211,9 @@ fn quickest_order(motion: Motion, head: Place, mut placed: Vec<(Leg, Stretch)>) 
     // The drive reads whole data sets, so legs that share one are a single visit.
     placed.dedup_by(|(leg, [start, end]), (before, [_, reached])| {
         let shares = motion.streaming_seconds(*reached, *start) < 0.0;
-        *reached = if shares { *end } else { *reached };
+        if shares {
+            *reached = *end;
+        }
         before.join_if(shares, leg)
     });
     let stretches: Vec<_> = placed.iter().map(|(_, stretch)| *stretch).collect();

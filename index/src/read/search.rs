@@ -1,9 +1,13 @@
-//! Finding the files that contain some bytes: the drive names blocks, and the index names files.
+//! Finding the files that contain a pattern of bytes.
 //!
-//! The drive cannot match across records, so it is asked for the pattern's two halves, a pass each:
-//! one boundary cuts at most one of them. Where an extent ends, and so the next bytes are elsewhere,
-//! the host looks for itself. Every match is confirmed against the file, so dead data and packed
-//! neighbours give none.
+//! A drive that can search finds the blocks that contain a pattern, and the extents say which files
+//! those blocks belong to. The drive cannot match across a block boundary. So it makes one pass for
+//! each half of the pattern, since a boundary can cut at most one of them. The host itself looks
+//! wherever a file continues in another extent or a hole. If the drive cannot search, the host
+//! reads every block that a file uses.
+//!
+//! Every match is confirmed against the file's own bytes, so dead data and other files in the same
+//! block never give a false match.
 
 use std::collections::{BTreeSet, HashSet};
 
@@ -21,30 +25,30 @@ use crate::{Error, Extent, InodeNumber, Label, Result, Tree, Volume};
 pub struct Matches {
     /// The files that contain the pattern.
     pub found: Vec<Vec<u8>>,
-    /// Those that do not as far as they can be read, which is not whole.
+    /// The files that cannot be read whole, and have no match in the part that can be read.
     pub unreadable: Vec<Vec<u8>>,
-    /// Whether the drive did the looking.
+    /// Whether the drive did the searching.
     pub accelerated: bool,
 }
 
 /// An extent, its file, and its offset there.
-type Placed = (Extent, InodeNumber, u64);
+type FileExtent = (Extent, InodeNumber, u64);
 
 struct Searcher<'a> {
     reader: Reader<'a>,
     pattern: &'a [u8],
     finder: Finder<'a>,
     /// In tape order.
-    extents: Vec<Placed>,
+    extents: Vec<FileExtent>,
     found: HashSet<InodeNumber>,
     unreadable: HashSet<InodeNumber>,
 }
 
-/// A walk along the tape that knows which extents reach the block it is at.
+/// A position in the list of extents, with the extents that cover the current block.
 #[derive(Default)]
-struct Sweep {
+struct ExtentCursor {
     next: usize,
-    active: Vec<Placed>,
+    active: Vec<FileExtent>,
 }
 
 impl Volume {
@@ -85,11 +89,11 @@ impl Volume {
             searcher.pass(crosses, Some(&pattern[pattern.len() - half..]), |block| {
                 progress(0.5 + block.0 as f64 / end / 2.0)
             })?;
-            searcher.seams()?;
+            searcher.search_extent_ends()?;
         } else {
             searcher.pass(|_| true, None, |block| progress(block.0 as f64 / end))?;
         }
-        searcher.holes()?;
+        searcher.search_holes()?;
 
         let mut matches = Matches { found: Vec::new(), unreadable: Vec::new(), accelerated };
         tree.walk(InodeNumber::ROOT, |path, number, inode| {
@@ -107,16 +111,17 @@ impl Volume {
 }
 
 impl Searcher<'_> {
-    /// Looks at each block of the `wanted` extents in which the drive finds `anchor`, or with no
-    /// anchor at every one. False if the drive cannot search.
+    /// Examines each block of the `wanted` extents in which the drive finds `anchor`, or every
+    /// block if there is no anchor. Returns false if the drive cannot search.
     fn pass(
         &mut self,
         wanted: impl Fn(&Extent) -> bool,
         anchor: Option<&[u8]>,
         mut progress: impl FnMut(Block),
     ) -> Result<bool> {
-        let (mut sweep, mut from) = (Sweep::default(), Block(0));
-        while let Some(mut block) = self.advance(&mut sweep, from, &wanted) {
+        let mut cursor = ExtentCursor::default();
+        let mut from = Block(0);
+        while let Some(mut block) = self.advance(&mut cursor, from, &wanted) {
             if let Some(anchor) = anchor {
                 let volume = &mut *self.reader.volume;
                 let partition = volume.label().data_partition;
@@ -131,51 +136,57 @@ impl Searcher<'_> {
                 };
             }
             progress(block);
-            self.examine(&mut sweep, block, &wanted)?;
+            self.examine(&mut cursor, block, &wanted)?;
             from = block + 1;
         }
         Ok(true)
     }
 
-    /// Brings `sweep` to `block`, and returns the first block from there on that is worth a look.
+    /// Moves `cursor` to `block`. Returns the first block from there on that belongs to a `wanted`
+    /// extent of a file with no match yet.
     fn advance(
         &self,
-        sweep: &mut Sweep,
+        cursor: &mut ExtentCursor,
         block: Block,
         wanted: &impl Fn(&Extent) -> bool,
     ) -> Option<Block> {
         let block_bytes = self.reader.tree.block_bytes();
-        let open = |(extent, number, _): &Placed| {
+        let is_candidate = |(extent, number, _): &FileExtent| {
             wanted(extent)
                 && !self.found.contains(number)
                 && extent.last_block(block_bytes) >= block
         };
-        while let Some(placed) =
-            self.extents.get(sweep.next).filter(|placed| placed.0.block <= block || !open(placed))
+        while let Some(placed) = self
+            .extents
+            .get(cursor.next)
+            .filter(|placed| placed.0.block <= block || !is_candidate(placed))
         {
-            sweep.active.extend(Some(*placed).filter(open));
-            sweep.next += 1;
+            if is_candidate(placed) {
+                cursor.active.push(*placed);
+            }
+            cursor.next += 1;
         }
-        sweep.active.retain(open);
-        if sweep.active.is_empty() {
-            self.extents.get(sweep.next).map(|placed| placed.0.block)
+        cursor.active.retain(is_candidate);
+        if cursor.active.is_empty() {
+            self.extents.get(cursor.next).map(|placed| placed.0.block)
         } else {
             Some(block)
         }
     }
 
-    /// Looks for matches that lie in a block, or run out of it either way.
+    /// Looks for matches that lie within a block, or cross either of its ends.
     fn examine(
         &mut self,
-        sweep: &mut Sweep,
+        cursor: &mut ExtentCursor,
         block: Block,
         wanted: &impl Fn(&Extent) -> bool,
     ) -> Result<()> {
-        if self.advance(sweep, block, wanted) != Some(block) {
+        if self.advance(cursor, block, wanted) != Some(block) {
             return Ok(());
         }
-        let (record, block_bytes) = (self.reader.block(block)?, self.reader.tree.block_bytes());
-        for &(extent, number, offset) in &sweep.active {
+        let record = self.reader.block(block)?;
+        let block_bytes = self.reader.tree.block_bytes();
+        for &(extent, number, offset) in &cursor.active {
             let skipped = ((block.0 - extent.block.0) * u64::from(block_bytes))
                 .saturating_sub(extent.offset.into());
             let piece = extent
@@ -188,18 +199,20 @@ impl Searcher<'_> {
                 self.unreadable.insert(number);
                 continue;
             };
-            let (pattern, start) = (self.pattern, offset + skipped);
+            let pattern = self.pattern;
+            let start = offset + skipped;
             if self.finder.find(bytes).is_some() {
                 self.found.insert(number);
             }
             // Going back costs a reposition, and is needed only if the first half was cut.
             if skipped > 0
-                && (1..half_of(pattern)).any(|cut| agree(bytes.iter(), pattern[cut..].iter()))
+                && (1..half_of(pattern))
+                    .any(|cut| agree_on_overlap(bytes.iter(), pattern[cut..].iter()))
             {
                 self.look_around(number, start)?;
             }
             if (1..pattern.len())
-                .any(|length| agree(bytes.iter().rev(), pattern[..length].iter().rev()))
+                .any(|length| agree_on_overlap(bytes.iter().rev(), pattern[..length].iter().rev()))
             {
                 self.look_around(number, start + bytes.len() as u64)?;
             }
@@ -209,37 +222,40 @@ impl Searcher<'_> {
 
     /// Looks for a match that includes the byte on either side of `offset`.
     fn look_around(&mut self, number: InodeNumber, offset: u64) -> Result<()> {
-        let (reach, size) = (self.pattern.len() as u64, self.reader.tree.inode(number)?.size());
+        let reach = self.pattern.len() as u64;
+        let size = self.reader.tree.inode(number)?.size();
         if self.found.contains(&number) {
             return Ok(());
         }
-        match self
-            .reader
-            .range(number, offset.min(size).saturating_sub(reach)..size.min(offset + reach))?
-        {
-            Some(bytes) => self.found.extend(self.finder.find(&bytes).map(|_| number)),
-            None => _ = self.unreadable.insert(number),
+        let start = offset.min(size).saturating_sub(reach);
+        let end = size.min(offset + reach);
+        let Some(bytes) = self.reader.range(number, start..end)? else {
+            self.unreadable.insert(number);
+            return Ok(());
+        };
+        if self.finder.find(&bytes).is_some() {
+            self.found.insert(number);
         }
         Ok(())
     }
 
-    /// Matches that run off the end of an extent.
-    fn seams(&mut self) -> Result<()> {
-        let mut seams = BTreeSet::new();
+    /// Looks for matches that cross the end of an extent.
+    fn search_extent_ends(&mut self) -> Result<()> {
+        let mut extent_ends = BTreeSet::new();
         for &(extent, number, offset) in &self.extents {
             if offset + extent.length < self.reader.tree.inode(number)?.size() {
-                seams.insert((
+                extent_ends.insert((
                     extent.last_block(self.reader.tree.block_bytes()),
                     number,
                     offset + extent.length,
                 ));
             }
         }
-        seams.into_iter().try_for_each(|(_, number, offset)| self.look_around(number, offset))
+        extent_ends.into_iter().try_for_each(|(_, number, offset)| self.look_around(number, offset))
     }
 
-    /// Matches that start in a hole.
-    fn holes(&mut self) -> Result<()> {
+    /// Looks for matches that start in a hole.
+    fn search_holes(&mut self) -> Result<()> {
         if self.pattern[0] != 0 {
             return Ok(());
         }
@@ -263,6 +279,9 @@ fn half_of(pattern: &[u8]) -> usize {
 }
 
 /// Whether two runs of bytes are the same for as long as both last.
-fn agree<'a>(one: impl Iterator<Item = &'a u8>, other: impl Iterator<Item = &'a u8>) -> bool {
+fn agree_on_overlap<'a>(
+    one: impl Iterator<Item = &'a u8>,
+    other: impl Iterator<Item = &'a u8>,
+) -> bool {
     one.zip(other).all(|(one, other)| one == other)
 }

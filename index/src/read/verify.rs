@@ -1,4 +1,4 @@
-//! Verifying: one pass over the data partition in tape order, holding files to their digests.
+//! Verifying: one pass over the data partition in tape order, checking files against their digests.
 
 use std::collections::HashSet;
 
@@ -12,9 +12,10 @@ use crate::{Error, Finding, InodeNumber, LtfsHashes, Result, Tree, Volume};
 pub struct Verification {
     /// Regular files, counting hard links to one file once.
     pub files: u64,
-    /// Of those, how many were held to a stored digest or an `ltfs.hash.` attribute, as well as to the drive's checks.
+    /// How many of them matched a stored digest or an `ltfs.hash.` attribute, as well as passing
+    /// the drive's checks.
     pub digests: u64,
-    /// All that was read: dead data and the index too.
+    /// The bytes read, including dead data and log entries.
     pub bytes: u64,
     /// Blocks that could not be read, whether or not a file still uses them.
     pub unreadable_blocks: u64,
@@ -22,14 +23,15 @@ pub struct Verification {
     pub damaged: Vec<Vec<u8>>,
     /// Those of them that were read, and do not match an `ltfs.hash.` attribute.
     pub mismatched: Vec<Vec<u8>>,
-    /// What the drive has to say of the cartridge afterwards.
+    /// The drive's alerts about the cartridge after the pass.
     pub findings: Vec<Finding>,
 }
 
 impl Volume {
-    /// Reads every block once. `progress` is told the bytes of each as it goes by.
+    /// Reads every block once. `progress` is called with the size of each.
     pub fn verify(&mut self, tree: &Tree, mut progress: impl FnMut(u64)) -> Result<Verification> {
-        let (mut report, mut damaged) = (Verification::default(), HashSet::new());
+        let mut report = Verification::default();
+        let mut damaged = HashSet::new();
         let mut hashes = LtfsHashes::new(self, tree);
         self.sweep(tree, &Route::whole(tree, self.end())?, |event| {
             hashes.see(event)?;
@@ -40,7 +42,9 @@ impl Volume {
                     progress(record.len() as u64);
                 }
                 Event::End(_, Verdict::Matched) => report.digests += 1,
-                Event::End(number, Verdict::Damaged) => drop(damaged.insert(number)),
+                Event::End(number, Verdict::Damaged) => {
+                    damaged.insert(number);
+                }
                 _ => {}
             }
             Ok::<_, Error>(())
@@ -65,11 +69,15 @@ impl Tree {
         &self,
         unreadable: impl Fn(InodeNumber) -> bool,
     ) -> Result<(u64, Vec<Vec<u8>>)> {
-        let (mut files, mut linked, mut paths) = (0, HashSet::new(), Vec::new());
+        let mut files = 0;
+        let mut linked = HashSet::new();
+        let mut paths = Vec::new();
         self.walk(InodeNumber::ROOT, |path, number, inode| {
             if let Some(file) = inode.file() {
                 files += u64::from(inode.links <= 1 || linked.insert(number));
-                paths.extend((file.damaged || unreadable(number)).then(|| path.to_vec()));
+                if file.damaged || unreadable(number) {
+                    paths.push(path.to_vec());
+                }
             }
             Ok::<_, Error>(true)
         })?;

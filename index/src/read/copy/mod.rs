@@ -1,4 +1,8 @@
-//! Copying a volume's live files to another, in tape order.
+//! Copying a volume's live files to another volume, in tape order.
+//!
+//! The copy first adds every inode to the target, with no names. One sweep of the source then packs
+//! the file data into the target's log, leaving dead data behind. The directory entries go in the
+//! last commit, so an interrupted copy shows no files. [`Copied::verify`] reads the target back.
 
 mod target;
 #[cfg(test)]
@@ -16,31 +20,33 @@ use crate::{Body, Digest, Error, InodeNumber, LtfsHashes, Reason, Result, Tree, 
 use target::Target;
 use unverified::Note;
 
-/// The other half of a commit is left for the names, which all go in the last.
+/// The weight of changes at which they are committed early. It leaves half of the last commit for
+/// the directory entries, which must all go in that one.
 const COMMIT_BYTES: u64 = Body::MAX_CHANGED_BYTES / 2;
 
-/// What was copied, and what the copy must read back as.
+/// What was copied, and the digests that the copy must have when it is read back.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Copied {
     /// Regular files, counting hard links to one file once.
     pub files: u64,
-    /// Their data. What files share is copied once.
+    /// The bytes of their data. Data that files share is copied once.
     pub bytes: u64,
     /// Every path of every file that could not be read, and was left out.
     pub damaged: Vec<Vec<u8>>,
     /// The paths of those that were copied, but do not match an `ltfs.hash.` attribute.
     pub mismatched: Vec<Vec<u8>>,
+    /// The target's blocks that hold the file data.
     blocks: Range<Block>,
-    /// Of those blocks together, since not every file has one.
+    /// The digest of those blocks together, since not every file has a digest of its own.
     digest: Digest,
-    /// Of the commit.
+    /// The digest of the target's last commit.
     head: Digest,
 }
 
 impl Volume {
-    /// Copies `tree`'s files to `target`, which has just been formatted, and closes that. A copy that
-    /// is cut short is an empty volume. `progress` is told the bytes read.
+    /// Copies `tree`'s files to `target`, which must be newly formatted, and closes `target`. An
+    /// interrupted copy is an empty volume. `progress` is called with the size of each piece read.
     pub fn copy_to(
         &mut self,
         tree: &Tree,
@@ -66,8 +72,11 @@ impl Volume {
         let mut target = Target::new(target, loaded.tree, commit_bytes);
         target.add_inodes(tree)?;
 
-        let (mut bytes, mut left_out, mut placed) = (0, HashSet::new(), HashMap::new());
-        // What each file that has not ended has added.
+        let mut bytes = 0;
+        let mut left_out = HashSet::new();
+        // Where each piece of the current source block went in the target.
+        let mut placed = HashMap::new();
+        // How many bytes have been copied for each file that is partly read.
         let mut begun = HashMap::<InodeNumber, u64>::new();
         let mut hashes = LtfsHashes::new(self, tree);
         self.sweep(tree, &Route::new(tree, tree.files()?)?, |event| {
@@ -108,7 +117,7 @@ impl Volume {
         }
         let digest = target.hasher.finalize().into();
         target.volume.commit_after(&mut target.tree, Reason::Unmount, |volume, head| {
-            // A rerun could not tell of a mismatch, and so must copy again.
+            // Without a note a rerun copies again, and so reports the mismatch again.
             if !mismatched.is_empty() {
                 return Ok(());
             }
@@ -140,10 +149,11 @@ impl Copied {
         tree: &Tree,
         mut progress: impl FnMut(u64),
     ) -> Result<bool> {
-        let (mut hasher, mut sound) = (blake3::Hasher::new(), tree.head() == self.head);
+        let mut hasher = blake3::Hasher::new();
+        let mut is_intact = tree.head() == self.head;
         volume.sweep(tree, &Route::whole(tree, volume.end())?, |event| {
             match event {
-                Event::Block(_, None) | Event::End(_, Verdict::Damaged) => sound = false,
+                Event::Block(_, None) | Event::End(_, Verdict::Damaged) => is_intact = false,
                 Event::Block(block, Some(record)) if self.blocks.contains(&block) => {
                     progress(record.len() as u64);
                     hasher.update(record);
@@ -152,6 +162,6 @@ impl Copied {
             }
             Ok::<_, Error>(())
         })?;
-        Ok(sound && self.digest == hasher.finalize().into())
+        Ok(is_intact && self.digest == hasher.finalize().into())
     }
 }

@@ -1,7 +1,7 @@
 //! The volume that a copy is written to.
 //!
-//! The files get their names in the last commit, so a copy that is cut short shows none of them.
-//! An index that is too large for one commit goes ahead in several, with every inode marked as an
+//! The files get their names in the last commit, so an interrupted copy shows none of them. Changes
+//! that are too large for one commit are committed early in several, with every inode marked as an
 //! orphan. A load drops orphans, so each of those generations is an empty volume too.
 
 use std::collections::{HashMap, HashSet};
@@ -12,14 +12,14 @@ use crate::{Content, Error, File, Inode, InodeNumber, Name, Object, Packer, Reas
 pub struct Target<'a> {
     pub volume: &'a mut Volume,
     pub tree: Tree,
-    /// What each of the source's inodes is here.
+    /// The target's inode number for each of the source's.
     numbers: HashMap<InodeNumber, InodeNumber>,
     pub packer: Packer,
-    /// Of every record that the packer has placed.
+    /// The digest so far of every record that has been written.
     pub hasher: blake3::Hasher,
-    /// The weight of changes at which they are committed ahead.
+    /// The weight of changes at which they are committed early.
     commit_bytes: u64,
-    /// The inodes before this one, but for the root, have been committed as orphans.
+    /// Every inode before this one, except the root, has been committed as an orphan.
     orphans_end: InodeNumber,
 }
 
@@ -37,7 +37,7 @@ impl<'a> Target<'a> {
         }
     }
 
-    /// Adds all but the root. Inodes keep their order, which is the order of listings.
+    /// Adds every inode of `source` except the root. They keep their order, which listings follow.
     pub fn add_inodes(&mut self, source: &Tree) -> Result<()> {
         let rows = || source.inodes.scan(InodeNumber::ROOT, |_| true);
         for (row, new) in rows().zip(InodeNumber::ROOT.0..) {
@@ -77,7 +77,8 @@ impl<'a> Target<'a> {
             .ok_or_else(|| Error::Malformed(format!("inode {old} is missing")))
     }
 
-    /// Makes the root the source's, and gives every inode its names but those that are `left_out`.
+    /// Copies the source's root inode and directory entries, and removes the files that are
+    /// `left_out`.
     pub fn add_names(&mut self, source: &Tree, left_out: &HashSet<InodeNumber>) -> Result<()> {
         self.add_xattrs(source, InodeNumber::ROOT)?;
         self.tree.put_inode(InodeNumber::ROOT, source.inode(InodeNumber::ROOT)?)?;

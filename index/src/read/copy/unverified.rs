@@ -33,13 +33,13 @@ impl Volume {
         )
     }
 
-    /// Records that the copy on this volume has been read back, so that there is nothing to finish.
+    /// Clears the note, once the copy on this volume has been read back.
     pub fn note_verified_copy(&mut self) -> Result<()> {
         self.store_attributes(Partition(0), &[Attribute::binary(UNVERIFIED_COPY, [])])
     }
 
-    /// If this volume, just `loaded`, is a copy of `source` that was never read back, closes it
-    /// and says what it must read back as. Otherwise it changes nothing.
+    /// If this volume is a copy of `source` that was never read back, closes it and returns what
+    /// [`Copied::verify`] needs. Otherwise changes nothing. `loaded` is this volume's fresh load.
     pub fn finish_copy_of(&mut self, source: &Tree, mut loaded: Loaded) -> Result<Option<Copied>> {
         let note = self.tape().attribute(Partition(0), UNVERIFIED_COPY)?;
         let note = note.and_then(|bytes| cbor::decode::<Note>(&bytes).ok());
