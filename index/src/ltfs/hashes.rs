@@ -1,8 +1,8 @@
-//! Holding the files of a standard LTFS volume to their `ltfs.hash.` attributes.
+//! Checking the files of a foreign LTFS volume against their `ltfs.hash.` attributes.
 //!
-//! LTFS itself computes none, but many of the programs that write through it do. Nothing updates
-//! one when its file changes, so a mismatch may mean either damage or a stale attribute. It is
-//! therefore reported beside a sweep, which still hands the file over.
+//! LTFS itself computes no hashes, but many programs that write through it do. Nothing updates a
+//! hash when its file changes, so a mismatch may mean either damage or a stale attribute. The check
+//! therefore only watches a sweep and reports afterwards. The sweep still delivers the file.
 
 use std::collections::{HashMap, HashSet};
 
@@ -24,7 +24,7 @@ enum Hasher {
 }
 
 impl Hasher {
-    /// By the end of the attribute's name.
+    /// The hasher for an attribute, given the part of its name after the prefix.
     fn named(name: &[u8]) -> Option<Self> {
         Some(match name {
             b"crc32sum" => Self::Crc32(Default::default()),
@@ -62,7 +62,7 @@ impl Hasher {
 
 /// One file's hashes so far.
 struct FileHashes {
-    /// Each with the value that its attribute has.
+    /// Each hasher, with the hash that its attribute expects.
     hashers: Vec<(Hasher, Vec<u8>)>,
     offset: u64,
     size: u64,
@@ -88,10 +88,12 @@ impl FileHashes {
         }))
     }
 
-    /// Takes in the piece at `offset`, which is not before the end of the last, after any hole.
+    /// Hashes any hole before `offset`, and then `bytes`. Pieces must come in order.
     fn update(&mut self, offset: u64, bytes: &[u8]) {
         for (hasher, _) in &mut self.hashers {
-            zeros(offset - self.offset).for_each(|zeros| hasher.update(zeros));
+            for hole in zeros(offset - self.offset) {
+                hasher.update(hole);
+            }
             hasher.update(bytes);
         }
         self.offset = offset + bytes.len() as u64;
@@ -103,20 +105,21 @@ impl FileHashes {
     }
 }
 
-/// What became of the files that have such attributes.
+/// The result of checking files against their `ltfs.hash.` attributes.
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct HashReport {
-    /// How many match all of theirs.
+    /// How many files match all of their hashes.
     pub matched: u64,
     /// The paths of those that do not, in order of name.
     pub mismatched: Vec<Vec<u8>>,
 }
 
-/// Watches a sweep. On a volume of ours it does nothing, since the sweep has better digests.
+/// Checks files against their `ltfs.hash.` attributes as a sweep reads them. It does nothing on a
+/// tapefs or dual volume, where the sweep checks tapefs's own digests.
 pub struct LtfsHashes<'a> {
     tree: &'a Tree,
-    is_standard: bool,
+    is_foreign: bool,
     /// The files that have begun and not ended. None for one that is not being hashed.
     begun: HashMap<InodeNumber, Option<FileHashes>>,
     /// Those whose pieces came out of order, and must be read again.
@@ -130,7 +133,7 @@ impl<'a> LtfsHashes<'a> {
     pub fn new(volume: &Volume, tree: &'a Tree) -> Self {
         Self {
             tree,
-            is_standard: volume.kind() == Format::Ltfs,
+            is_foreign: volume.kind() == Format::Ltfs,
             begun: HashMap::new(),
             out_of_order: HashSet::new(),
             matched: 0,
@@ -141,7 +144,7 @@ impl<'a> LtfsHashes<'a> {
     /// Takes the sweep's next event.
     pub fn see(&mut self, event: Event<'_>) -> Result<()> {
         match event {
-            _ if !self.is_standard => {}
+            _ if !self.is_foreign => {}
             Event::Block(..) => {}
             Event::Piece(number, offset, bytes) => {
                 let mut hashes = self.take(number)?;
@@ -159,7 +162,7 @@ impl<'a> LtfsHashes<'a> {
             }
             Event::End(number, _) => {
                 if let Some(hashes) = self.take(number)? {
-                    self.judge(number, hashes.all_match());
+                    self.record_result(number, hashes.all_match());
                 }
             }
         }
@@ -173,15 +176,17 @@ impl<'a> LtfsHashes<'a> {
         for number in out_of_order {
             let Some(mut hashes) = FileHashes::of(self.tree, number)? else { continue };
             match self.read_in_order(volume, number, &mut hashes) {
-                Ok(()) => self.judge(number, hashes.all_match()),
-                Err(Error::Unreadable(_)) => self.judge(number, false),
+                Ok(()) => self.record_result(number, hashes.all_match()),
+                Err(Error::Unreadable(_)) => self.record_result(number, false),
                 Err(error) => return Err(error),
             }
         }
         let mut mismatched = Vec::new();
         if !self.mismatched.is_empty() {
             self.tree.walk(InodeNumber::ROOT, |path, number, _| {
-                mismatched.extend(self.mismatched.contains(&number).then(|| path.to_vec()));
+                if self.mismatched.contains(&number) {
+                    mismatched.push(path.to_vec());
+                }
                 Ok::<_, Error>(true)
             })?;
         }
@@ -192,7 +197,7 @@ impl<'a> LtfsHashes<'a> {
         self.begun.remove(&number).map_or_else(|| FileHashes::of(self.tree, number), Ok)
     }
 
-    fn judge(&mut self, number: InodeNumber, matches: bool) {
+    fn record_result(&mut self, number: InodeNumber, matches: bool) {
         if matches {
             self.matched += 1;
         } else {

@@ -1,4 +1,9 @@
-//! The LTFS side of a dual volume: seeing how it stands, and bringing it up to date.
+//! The LTFS indexes of a dual volume: finding them at a load, and writing them at a close.
+//!
+//! LTFS calls a volume consistent when both partitions end in an index, and the one in the index
+//! partition points back to the one in the data partition. A close therefore appends an index to
+//! the data partition, repeats it in the index partition, and records both places in cartridge
+//! memory. Any later append makes the volume inconsistent until the next close.
 
 use std::time::SystemTime;
 
@@ -28,37 +33,41 @@ impl Volume {
         Partition(1 - self.label().data_partition.0)
     }
 
-    /// Finds the last indexes, and says whether another LTFS has changed the files since ours.
-    /// If the tape is known to be `unchanged` since it was closed, the data partition is not visited.
+    /// Finds the last index in each partition. Returns whether another LTFS has changed the files
+    /// since tapefs last wrote an index. If the tape is known to be `unchanged` since it was
+    /// closed, the index partition's back pointer is trusted and the data partition is not visited.
     pub(crate) fn survey_dual(&mut self, unchanged: bool) -> Result<bool> {
         let partition = self.ltfs_index_partition();
         let index = IndexScanner::from_end(self.tape(), partition)?.previous(self)?;
-        let vouched = index.filter(|index| unchanged && index.is_last).and_then(|index| {
+        let inferred = index.filter(|index| unchanged && index.is_last).and_then(|index| {
             Some(FoundIndex {
                 header: IndexHeader { location: index.header.previous?, ..index.header },
                 ..index
             })
         });
         let data_partition = self.label().data_partition;
-        let data = match vouched {
+        let data = match inferred {
             Some(data) => Some(data),
             None => IndexScanner::from_end(self.tape(), data_partition)?.previous(self)?,
         };
         self.ltfs.record_survey(index, data);
         // A mount that only reads may write the same generation again, for the access times.
-        let is_news = |header: IndexHeader| {
+        let is_newer_foreign = |header: IndexHeader| {
             !header.is_ours && Some(header.generation) > data.map(|data| data.header.generation)
         };
-        Ok(index.is_some_and(|index| is_news(index.header))
-            || match data {
-                Some(data) if vouched.is_none() => {
-                    !data.header.is_ours || self.is_followed_by_foreign_data(data)?
-                }
-                _ => false,
-            })
+        if index.is_some_and(|index| is_newer_foreign(index.header)) {
+            return Ok(true);
+        }
+        match data {
+            Some(data) if inferred.is_none() => {
+                Ok(!data.header.is_ours || self.is_followed_by_foreign_data(data)?)
+            }
+            _ => Ok(false),
+        }
     }
 
-    /// The tape that one copy of `tree`'s LTFS index may take, if it is to have one.
+    /// An upper bound on the tape that one copy of `tree`'s LTFS index takes. Zero if it needs
+    /// none.
     pub(crate) fn ltfs_tape_bytes(&self, tree: &Tree) -> Result<u64> {
         let bytes = match tree.ltfs_bytes() {
             Some(bytes) => bytes,
@@ -68,14 +77,15 @@ impl Volume {
         Ok(bytes.saturating_add(bytes / 8))
     }
 
-    /// The data partition is not asked: an index compresses well and may go past early warning, so
-    /// only trying tells whether it fits there.
+    /// Whether an LTFS index of this size fits the index partition, and an emulated cartridge's
+    /// disk. The data partition is not checked: an index compresses well and may go past early
+    /// warning, so only writing it shows whether it fits there.
     pub(crate) fn has_room_for_ltfs_index(&mut self, tape_bytes: u64) -> Result<bool> {
         let on_disk = tape_bytes <= self.disk_room() / 2;
         Ok(!self.label().ltfs || on_disk && tape_bytes <= self.ltfs_index_room()?)
     }
 
-    /// The most that an LTFS index may take: what the index partition holds, and a load would read.
+    /// The largest LTFS index that both fits the index partition and can be loaded again.
     pub fn ltfs_index_room(&mut self) -> Result<u64> {
         Ok(self.index_room()?.unwrap_or(0).min(xml::MAX_DOCUMENT_BYTES))
     }
@@ -121,16 +131,19 @@ impl Volume {
             }),
             previous_increment: None,
         };
-        self.write_construct(tree, header, |volume, block, object| volume.append(block, object))?;
+        self.write_index_construct(tree, header, |volume, block, object| {
+            volume.append(block, object)
+        })?;
         self.flush()?;
         let closing_filemark = Some(Block(self.end().0 - 1));
         self.ltfs
             .record_data_index(FoundIndex { header, closing_filemark, is_last: true }, log_end);
-        info!(generation = %header.generation, block = %header.location.block, "wrote an LTFS index");
+        info!(generation = %header.generation, %log_end, "wrote an LTFS index");
         Ok(header)
     }
 
-    /// Writes the same index at `start` of the index partition, and tells cartridge memory of both.
+    /// Repeats the data partition's index at `start` of the index partition, and records both
+    /// places in cartridge memory.
     pub(crate) fn repeat_ltfs_index(
         &mut self,
         tree: &Tree,
@@ -143,26 +156,29 @@ impl Volume {
             previous: Some(data.location),
             ..data
         };
-        self.write_construct(tree, index, |volume, block, object| {
+        self.write_index_construct(tree, index, |volume, block, object| {
             volume.write_index_object(Position { partition, block }, object)
         })?;
         self.tape().flush()?;
         self.ltfs.record_index_repeated();
         let Some(reference) = self.change_reference()? else { return Ok(()) };
         self.store_attributes(Partition(0), &self.application_attributes())?;
-        [data, index].into_iter().try_for_each(|header| {
-            self.store_attributes(header.location.partition, &[coherency(&reference, header)])
-        })
+        for header in [data, index] {
+            self.store_attributes(header.location.partition, &[coherency(&reference, header)])?;
+        }
+        Ok(())
     }
 
-    /// An index goes between two filemarks, in full blocks.
-    fn write_construct(
+    /// Writes what the standard calls an index construct: a filemark, the index in full blocks, and
+    /// another filemark.
+    fn write_index_construct(
         &mut self,
         tree: &Tree,
         header: IndexHeader,
         write: impl Fn(&mut Self, Block, &Object) -> Result<()>,
     ) -> Result<()> {
-        let (block_bytes, mut pending) = (self.label().block_bytes as usize, Vec::new());
+        let block_bytes = self.label().block_bytes as usize;
+        let mut pending = Vec::new();
         let mut blocks = (header.location.block.0 - 1..).map(Block);
         let mut next =
             |object: Object| write(self, blocks.next().expect("they do not end"), &object);
@@ -199,7 +215,8 @@ impl Volume {
     }
 }
 
-/// Says where a partition's last index is, for as long as the volume change reference is the same.
+/// The volume coherency attribute, which says where a partition's last index is. It is valid for as
+/// long as the volume change reference stays the same.
 fn coherency(reference: &[u8], header: IndexHeader) -> Attribute {
     const VERSION: u8 = 1;
     let ours = [b"LTFS\0", header.volume.to_string().as_bytes(), &[0, VERSION]].concat();

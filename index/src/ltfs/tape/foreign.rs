@@ -1,4 +1,11 @@
-//! Loading a volume by an index that another LTFS wrote.
+//! Loading a volume from an index that another LTFS implementation wrote.
+//!
+//! Both partitions are scanned back from their ends. The newest full index of either is read, and
+//! any incremental indexes after it are applied. If an index cannot be read, the next newest is
+//! tried, and the loss is reported unless a crash had cut that index short.
+//!
+//! A dual volume has two histories, which are joined: the generations in the tapefs log, followed
+//! by one generation for each foreign index.
 
 use tapecore::{Block, Partition, Position};
 use tracing::debug;
@@ -24,7 +31,7 @@ impl Volume {
         self.assume_end(ends[data]);
         let mut is_consistent = are_consistent(candidates[1 - data], candidates[data]);
         let mut findings = Vec::new();
-        // The newest generation that was finished, as far as the indexes which cannot be read tell.
+        // The newest generation that is known to have been written completely, yet cannot be read.
         let mut finished = candidates[data]
             .filter(|_| scanners[data].has_passed_unreadable)
             .map(|before_unreadable| before_unreadable.header.generation.next());
@@ -79,10 +86,9 @@ impl Volume {
         } else {
             self.set_name(&loaded.tree.label.name);
         }
-        findings.extend(
-            (!self.ltfs.is_consistent())
-                .then(|| Finding::LtfsInconsistent(loaded.tree.generation())),
-        );
+        if !is_consistent {
+            findings.push(Finding::LtfsInconsistent(loaded.tree.generation()));
+        }
         if finished > Some(newest.generation) {
             findings.push(Finding::LtfsIndexPassedOver(loaded.tree.generation()));
         }
@@ -100,14 +106,15 @@ impl Volume {
         Ok(history)
     }
 
-    /// Our own generations, if it has any, and then one for each index that is not ours.
+    /// The tapefs generations, if there are any, followed by one for each foreign index.
     fn foreign_history(&mut self) -> Result<Vec<(Generation, Landmark)>> {
         let foreign = self.ltfs.foreign.as_ref().ok_or(Error::NoIndex)?;
         if let Some(history) = &foreign.history {
             return Ok(history.clone());
         }
-        let (mut headers, mut first_foreign, mut last_own) =
-            (vec![foreign.newest], self.end(), None);
+        let mut headers = vec![foreign.newest];
+        let mut first_foreign = self.end();
+        let mut last_own = None;
         let partition = self.label().data_partition;
         let mut scanner = IndexScanner::from_end(self.tape(), partition)?;
         while last_own.is_none()
@@ -118,9 +125,9 @@ impl Volume {
             for &header in scanner.increments.iter().chain((!is_own).then_some(&found_index.header))
             {
                 first_foreign = header.location.block;
-                headers.extend(
-                    (header.generation < headers[headers.len() - 1].generation).then_some(header),
-                );
+                if header.generation < headers[headers.len() - 1].generation {
+                    headers.push(header);
+                }
             }
         }
         let own = if self.ltfs.is_dual() { self.load_own(last_own, first_foreign)? } else { None };
@@ -134,11 +141,14 @@ impl Volume {
         foreign.own_is_ahead = own.as_ref().is_some_and(|own| {
             last_own.is_none_or(|last| own.chain.landmark.block > last.header.location.block)
         });
-        (foreign.own, foreign.history) = (own, Some(history.clone()));
+        foreign.own = own;
+        foreign.history = Some(history.clone());
         Ok(history)
     }
 
-    /// Our log ends at our last index, unless we wrote on and crashed. Then it ends at their first.
+    /// Recovers the last tapefs generation of a dual volume. The tapefs log ends at our last index,
+    /// unless tapefs appended more and then crashed. In that case it ends at the first foreign
+    /// index.
     fn load_own(
         &mut self,
         last_own: Option<FoundIndex>,
@@ -153,11 +163,13 @@ impl Volume {
             Err(Error::NoIndex) => Ok(None),
             recovered => {
                 let mut tree = recovered?.tree;
-                tree.drop_orphans().map(|()| Some(tree))
+                tree.drop_orphans()?;
+                Ok(Some(tree))
             }
         }
     }
 
+    /// Loads an earlier generation of a foreign volume, from its LTFS index or from the tapefs log.
     pub(crate) fn load_foreign_generation(&mut self, generation: Generation) -> Result<Loaded> {
         let missing = || Error::NoSuchGeneration(generation);
         let found = self.foreign_history()?.into_iter().find(|&(known, _)| known == generation);
@@ -166,8 +178,8 @@ impl Volume {
         if let Some(own) = own.clone().filter(|_| landmark.reason != Reason::Ltfs) {
             return self.load_own_generation(&own, generation);
         }
-        let (ends, position) =
-            (*ends, Position { partition: self.label().data_partition, block: landmark.block });
+        let ends = *ends;
+        let position = Position { partition: self.label().data_partition, block: landmark.block };
         let header = self.index_header_at(position)?.ok_or_else(missing)?;
         let (full, increments) = match header.kind {
             IndexKind::Full => (header, Vec::new()),

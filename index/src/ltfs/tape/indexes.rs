@@ -1,4 +1,8 @@
 //! Finding LTFS indexes by their filemarks, and reading one as a stream.
+//!
+//! An index lies between two filemarks, but so may file data. The scanner spaces back one filemark
+//! at a time and parses what follows. An index states its own position and volume, so a file that
+//! merely contains an index is not mistaken for one.
 
 use std::io::{self, BufRead, Read};
 
@@ -9,7 +13,7 @@ use crate::ltfs::xml::{self, IndexHeader, IndexKind};
 use crate::volume::Volume;
 use crate::{Digest, Error, Generation, Label, Result};
 
-/// A scanner back through the full indexes of a partition.
+/// Finds the full indexes of a partition, newest first.
 pub struct IndexScanner {
     partition: Partition,
     pub end: Block,
@@ -20,10 +24,11 @@ pub struct IndexScanner {
     /// The generation of the partition's last index, if no filemark closes it. Its writer crashed
     /// before it could tell anybody that the index was safe.
     pub torn: Option<Generation>,
-    /// Whether the scanner has passed damage, or a closed index whose header cannot be read.
+    /// Whether the scan has passed damage, or a complete index whose header cannot be read.
     pub has_passed_unreadable: bool,
 }
 
+/// A full index that an [`IndexScanner`] found.
 #[derive(Clone, Copy)]
 pub struct FoundIndex {
     pub header: IndexHeader,
@@ -49,9 +54,10 @@ impl IndexScanner {
         }
     }
 
-    /// The next one back that starts as this volume's index should, at that place.
+    /// Finds the next older full index whose header names this volume and its own position.
     pub fn previous(&mut self, volume: &mut Volume) -> Result<Option<FoundIndex>> {
-        let (partition, first) = (self.partition, Label::BLOCK_IN_LTFS);
+        let partition = self.partition;
+        let first = Label::BLOCK_IN_LTFS;
         self.increments.clear();
         loop {
             let from = self.before.unwrap_or(self.end);
@@ -59,7 +65,7 @@ impl IndexScanner {
                 return Ok(None);
             }
             let found = volume.tape().previous_filemark()?;
-            // Damage leaves the tape where it likes, but the search must always move back.
+            // After damage the position is unreliable, so make sure that the search moves back.
             let filemark = volume.tape().position()?.block.min(Block(from.0 - 1));
             let next = self.before.replace(filemark);
             self.has_passed_unreadable |= found == Found::Damage;
@@ -104,6 +110,7 @@ pub fn are_consistent(index: Option<FoundIndex>, data: Option<FoundIndex>) -> bo
 }
 
 impl Volume {
+    /// Reads the header of the index at `position`. None if no index of this volume starts there.
     pub(super) fn index_header_at(&mut self, position: Position) -> Result<Option<IndexHeader>> {
         let letters = self.ltfs.letters();
         match self.parse(position, |records| xml::read_header(records, letters)) {
@@ -128,14 +135,17 @@ impl Volume {
             && xml::read_header(&record[..], self.ltfs.letters()).is_err())
     }
 
-    /// We write on after a torn index, so the next filemark may be one that opens another.
+    /// Whether the record before `filemark` ends an index that tapefs wrote. tapefs goes on
+    /// appending after a torn index, so the next filemark may open another index and not close this
+    /// one.
     fn ends_own_index(&mut self, partition: Partition, filemark: Block) -> Result<bool> {
-        let (limit, end) = (self.label().block_bytes as usize, xml::INDEX_END.as_bytes());
+        let limit = self.label().block_bytes as usize;
+        let end = xml::INDEX_END.as_bytes();
         let last = self.tape().read_at(partition, Block(filemark.0 - 1), limit)?;
         Ok(matches!(last, Found::Record(record) if record.ends_with(end) || end.ends_with(&record)))
     }
 
-    /// Whether somebody else made the next thing after an index of ours.
+    /// Whether another implementation wrote the object that follows an index of ours.
     pub(super) fn is_followed_by_foreign_data(&mut self, index: FoundIndex) -> Result<bool> {
         let Some(closing_filemark) = index.closing_filemark.filter(|_| !index.is_last) else {
             return Ok(false);
@@ -148,7 +158,7 @@ impl Volume {
         })
     }
 
-    /// Has `parser` read the records from `start` to the next filemark, and gives their digest too.
+    /// Runs `parser` on the records from `start` to the next filemark. Also returns their digest.
     pub(super) fn parse<T>(
         &mut self,
         start: Position,
@@ -165,11 +175,12 @@ impl Volume {
             failure: None,
         };
         let parsed = parser(&mut records);
-        // A drive that fails is no reason to go back to an older index.
+        // Report a drive failure as such. As a parse error, it would make an older index be loaded.
         records.failure.map_or(parsed, Err).map(|parsed| (parsed, records.hasher.finalize().into()))
     }
 }
 
+/// The records up to the next filemark, as one stream of bytes.
 pub struct RecordStream<'a> {
     tape: &'a mut Tape,
     next: Option<Position>,
@@ -188,8 +199,9 @@ impl BufRead for RecordStream<'_> {
             match self.tape.read_at(partition, block, self.limit) {
                 Ok(Found::Record(record)) => {
                     self.hasher.update(&record);
-                    (self.record, self.used, self.next) =
-                        (record, 0, Some(Position { partition, block: block + 1 }));
+                    self.record = record;
+                    self.used = 0;
+                    self.next = Some(Position { partition, block: block + 1 });
                 }
                 Ok(Found::Filemark | Found::EndOfData) => {}
                 Ok(Found::Damage) => return Err(io::Error::other(Error::Unreadable(block))),

@@ -1,5 +1,5 @@
-//! LTFS on tape. A standard volume is only read. A dual one is ours, and has a standard index added
-//! at each close; once another implementation has added its own, it is read as a standard one.
+//! LTFS on tape: finding and reading indexes, loading a foreign volume, and keeping the indexes of
+//! a dual volume up to date.
 
 mod dual;
 mod foreign;
@@ -15,40 +15,45 @@ use tapecore::Partition;
 use crate::{Result, Tree, Volume};
 pub use state::LtfsState;
 
-/// Whose index a volume is read by.
+/// The format that a volume is read in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Format {
-    /// Ours.
+    /// A tapefs volume.
     Tapefs,
-    /// Ours, and any LTFS can read it too.
+    /// A tapefs volume that any LTFS can also read.
     Dual,
-    /// That of another LTFS. It is read-only.
+    /// A volume whose newest index another LTFS implementation wrote. It is read-only.
     Ltfs,
 }
 
 impl Volume {
-    /// What kind of volume it is. That another LTFS has written to a dual one shows once it is loaded.
+    /// The volume's format. A dual volume that another LTFS has changed is `Dual` until it is
+    /// loaded, and `Ltfs` afterwards.
     pub fn kind(&self) -> Format {
-        match (self.label().ltfs, self.ltfs.is_dual() && self.ltfs.foreign.is_none()) {
-            (false, _) => Format::Tapefs,
-            (true, true) => Format::Dual,
-            (true, false) => Format::Ltfs,
+        if !self.label().ltfs {
+            Format::Tapefs
+        } else if self.ltfs.is_dual() && self.ltfs.foreign.is_none() {
+            Format::Dual
+        } else {
+            Format::Ltfs
         }
     }
 
     /// What LTFS calls a partition. On a volume that is not LTFS the data partition is `b`.
     pub fn ltfs_letter(&self, partition: Partition) -> char {
-        match self.label().ltfs {
-            true => self.ltfs.letters().of(partition),
-            false if partition == self.label().data_partition => 'b',
-            false => 'a',
+        if self.label().ltfs {
+            self.ltfs.letters().of(partition)
+        } else if partition == self.label().data_partition {
+            'b'
+        } else {
+            'a'
         }
     }
 
-    /// Words for each thing that LTFS sees on this volume, loaded as `tree`, and will not see on a
-    /// copy of it that has the format `copy`.
+    /// Describes each thing that LTFS sees on this volume but will not see on a copy in the format
+    /// `copy`. `tree` is this volume's loaded tree.
     pub fn lost_to_ltfs_by_copy(&self, tree: &Tree, copy: Format) -> Result<Vec<String>> {
         const MOST_NAMES: usize = 100;
         if self.label().ltfs && copy == Format::Tapefs {
@@ -73,7 +78,7 @@ impl Volume {
         Ok(self.ltfs.settings.iter().map(|&setting| setting.to_owned()).chain(of_files).collect())
     }
 
-    /// Whether it was loaded in a state that any LTFS mounts without a recovery of its own.
+    /// Whether any LTFS can mount the volume without first running its own recovery.
     pub fn is_consistent_ltfs(&self) -> bool {
         self.ltfs.is_consistent()
     }

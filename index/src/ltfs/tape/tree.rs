@@ -1,4 +1,4 @@
-//! The tree of a full LTFS index, brought forward by the incremental ones after it.
+//! Building a tree from a full LTFS index and the incremental indexes after it.
 
 use tapecore::Block;
 
@@ -9,8 +9,9 @@ use crate::{Error, Landmark, Reason, Result};
 const MAX_NAME_BYTES: usize = 255;
 
 impl Volume {
-    /// Goes as far through `increments`, which are newest first, as they can be read, and gives the
-    /// index that it reached. `ends` are where the partitions end.
+    /// Reads `full`, and applies `increments` until one cannot be read. They are listed newest
+    /// first. Returns the header of the last index applied, and the tree. `ends` are where the
+    /// partitions end.
     pub(super) fn read_tree(
         &mut self,
         full: IndexHeader,
@@ -21,25 +22,33 @@ impl Volume {
             VolumeLayout { label: self.label().clone(), letters: self.ltfs.letters(), ends };
         let (mut contents, mut digest) =
             self.parse(full.location, |records| xml::read_index(records, &layout))?;
-        let (base, mut last, mut findings) = (self.landmark_of(full).block, None, Vec::new());
+        let base = self.landmark_of(full).block;
+        let mut last = None;
+        let mut findings = Vec::new();
         for &next in increments.iter().rev().filter(|next| next.generation > full.generation) {
-            let read = match follows(next, base, last) {
-                true => self.parse(next.location, |records| {
+            let read = if follows(next, base, last) {
+                self.parse(next.location, |records| {
                     xml::read_increment(records, &layout, &mut contents)
-                }),
-                false => Err(Error::malformed("it builds on one that is lost")),
+                })
+            } else {
+                Err(Error::malformed("it builds on one that is lost"))
             };
             match read {
                 Err(Error::Malformed(cause)) => {
                     findings.push(Finding::LtfsIndexDamaged(next.generation, cause));
                     break;
                 }
-                read => (last, digest) = (Some(next), read?.1),
+                read => {
+                    digest = read?.1;
+                    last = Some(next);
+                }
             }
         }
-        let (Contents { mut tree, name, adjusted, oddities, volume_settings, .. }, header) =
-            (contents, last.unwrap_or(full));
-        findings.extend((adjusted > 0).then_some(Finding::Adjusted(adjusted)));
+        let Contents { mut tree, name, adjusted, oddities, volume_settings, .. } = contents;
+        let header = last.unwrap_or(full);
+        if adjusted > 0 {
+            findings.push(Finding::Adjusted(adjusted));
+        }
         findings.extend(oddities.describe(&tree)?.into_iter().map(Finding::OddLtfsField));
         if !header.has_exact_time {
             findings.push(Finding::OddLtfsField(
@@ -48,9 +57,11 @@ impl Volume {
         }
         self.ltfs.settings = volume_settings;
         tree.label.name = volume_name(&name);
-        (tree.chain.generation, tree.chain.digest, tree.chain.landmark) =
-            (header.generation, digest, self.landmark_of(header));
-        // LTFS keeps no such count, so earlier indexes pass for dead data.
+        tree.chain.generation = header.generation;
+        tree.chain.digest = digest;
+        tree.chain.landmark = self.landmark_of(header);
+        // LTFS does not count the file data ever written, so earlier indexes are counted as dead
+        // data.
         tree.totals.data_bytes = self.recorded_bytes()?;
         Ok((header, Loaded { tree, findings }))
     }
@@ -70,8 +81,9 @@ impl Volume {
     }
 }
 
-/// Whether no index is missing between the full one at `base`, or else `last`, and `next`.
-/// Some writers name the full index before the right one, so only a later one counts as missing.
+/// Whether `next` directly follows the incremental index `last`, or else the full index at `base`.
+/// Some writers point back to an older full index than they should, so only a pointer to a later
+/// one shows that an index is missing.
 fn follows(next: IndexHeader, base: Block, last: Option<IndexHeader>) -> bool {
     next.previous.is_none_or(|full| full.block <= base)
         && next.previous_increment == last.map(|last| last.location)

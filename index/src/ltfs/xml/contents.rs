@@ -1,4 +1,7 @@
-//! The tree that an index's entries make.
+//! Building a tree from the nodes of an index.
+//!
+//! A name that Linux cannot have is changed to one that it can. The original is remembered as an
+//! alias, because a later incremental index refers to the file by that name.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
@@ -11,7 +14,8 @@ use crate::tree::page::Field;
 use crate::tree::table::TrackChanges;
 use crate::{Content, Extent, File, Inode, InodeNumber, Label, Name, Result, Tree};
 
-/// The tree's list of what has changed is of no use here, and is emptied at this size.
+/// A tree tracks its changes for a commit, which this one never has. To save memory they are
+/// forgotten at this weight.
 const MAX_CHANGED_BYTES: u64 = 1 << 20;
 
 /// An index's files.
@@ -19,15 +23,16 @@ pub struct Contents {
     pub tree: Tree,
     /// The volume's name, which LTFS keeps as the root directory's.
     pub name: Vec<u8>,
-    /// Names that Linux cannot have as they are.
+    /// How many names had to be changed for Linux.
     pub adjusted: u64,
     pub oddities: Oddities,
-    /// What the index says of the volume as a whole, and no tree holds.
+    /// Descriptions of the index's volume-wide settings, which a tree has no place for.
     pub volume_settings: BTreeSet<&'static str>,
     /// The `fileuid` of each inode by its number, or 0.
     uids: Vec<u64>,
-    /// What LTFS's name in a directory has been changed to, and the inodes that have such a name.
+    /// The changed name, by directory and LTFS name.
     aliases: HashMap<(InodeNumber, Vec<u8>), Name>,
+    /// The inodes whose name was changed.
     aliased: HashSet<InodeNumber>,
 }
 
@@ -45,7 +50,7 @@ impl Contents {
         }
     }
 
-    /// Makes a new inode, and lists it in its parent, whose count of links is the caller's.
+    /// Adds a new inode and its directory entry. The caller must update the parent's link count.
     pub(super) fn add(&mut self, node: Node) -> Result<()> {
         let Node { number, parent, is_directory, subdirectories, mut fields } = node;
         if fields.target.is_none() && !is_directory && fields.length.is_none() {
@@ -56,20 +61,26 @@ impl Contents {
         self.uids.resize(next.0 as usize, 0);
         self.uids[number.0 as usize] = fields.uid.unwrap_or(0);
         if let Some(parent) = parent {
-            self.list(parent, fields.name.take().unwrap_or_default(), number)?;
+            self.add_directory_entry(parent, fields.name.take().unwrap_or_default(), number)?;
         }
-        let (content, permissions) = match is_directory {
-            true => (Content::Directory(parent.unwrap_or(number)), 0o755),
-            false => (Content::File(File::default()), 0o644),
+        let (content, permissions) = if is_directory {
+            (Content::Directory(parent.unwrap_or(number)), 0o755)
+        } else {
+            (Content::File(File::default()), 0o644)
         };
-        // LTFS has no owners or modes, so everything is the reader's own.
+        // LTFS has no owners or modes, so everything belongs to the user who reads it.
         let mut inode = Inode::new(content, permissions, (geteuid().as_raw(), getegid().as_raw()));
         inode.links = subdirectories.saturating_add(inode.links + 1);
         (inode.accessed, inode.modified, inode.changed) = Default::default();
-        self.describe(number, inode, fields)
+        self.store_inode(number, inode, fields)
     }
 
-    fn list(&mut self, parent: InodeNumber, wanted: Vec<u8>, number: InodeNumber) -> Result<()> {
+    fn add_directory_entry(
+        &mut self,
+        parent: InodeNumber,
+        wanted: Vec<u8>,
+        number: InodeNumber,
+    ) -> Result<()> {
         let is_taken =
             |name: &Name| Ok(self.tree.directory_entries.get(&(parent, name.clone()))?.is_some());
         let (_, name) = names::unused(&names::nearest_posix(&wanted), number.0, is_taken)?;
@@ -82,7 +93,8 @@ impl Contents {
         Ok(())
     }
 
-    /// What a directory has under a name of LTFS's: the name that it has here, and its number.
+    /// Looks up an LTFS name in a directory. Returns the name that it has in the tree, and its
+    /// inode.
     pub(super) fn find(
         &self,
         parent: InodeNumber,
@@ -108,21 +120,22 @@ impl Contents {
     pub(super) fn remove(&mut self, parent: InodeNumber, wanted: &[u8]) -> Result<Option<Inode>> {
         let Some((name, top)) = self.find(parent, wanted)? else { return Ok(None) };
         self.aliases.remove(&(parent, wanted.to_vec()));
-        let (inode, mut doomed) = (self.tree.inode(top)?, vec![(parent, name, top)]);
-        while let Some((parent, name, number)) = doomed.pop() {
+        let inode = self.tree.inode(top)?;
+        let mut to_remove = vec![(parent, name, top)];
+        while let Some((parent, name, number)) = to_remove.pop() {
             for row in self.tree.entries(number) {
-                doomed.push(row.map(|(name, child)| (number, name, child))?);
+                to_remove.push(row.map(|(name, child)| (number, name, child))?);
             }
             self.tree.set_entry(parent, &name, None)?;
             self.tree.remove_rows_of(number, TrackChanges::No)?;
-            self.trim();
+            self.limit_tracked_changes();
         }
         Ok(Some(inode))
     }
 
     /// Stores `inode` with the `fields` that are given. A list of extents or of attributes replaces
     /// the whole of the old one.
-    pub(super) fn describe(
+    pub(super) fn store_inode(
         &mut self,
         number: InodeNumber,
         mut inode: Inode,
@@ -145,7 +158,9 @@ impl Contents {
         self.oddities.add(number, std::mem::take(&mut fields.oddities));
         if let Content::Symlink(_) = inode.content {
             self.tree.extents.remove_range((number, 0), |key| key.0 == number, TrackChanges::No)?;
-            return self.tree.put_inode(number, inode).map(|()| self.trim());
+            self.tree.put_inode(number, inode)?;
+            self.limit_tracked_changes();
+            return Ok(());
         }
         match fields.read_only {
             Some(true) => inode.permissions &= !0o222,
@@ -155,13 +170,15 @@ impl Contents {
         if let Some(file) = inode.file_mut() {
             file.size = fields.length.unwrap_or(file.size);
             if fields.is_damaged {
-                // An empty file cannot be damaged, and would pass for whole.
+                // Give it a size. An empty file has nothing to read, and so would seem whole.
                 file.size = file.size.max(1);
                 fields.extents = Some(vec![(0, None)]);
             }
-            self.map(number, file, fields.extents)?;
+            self.store_extents(number, file, fields.extents)?;
         }
-        self.tree.put_inode(number, inode).map(|()| self.trim())
+        self.tree.put_inode(number, inode)?;
+        self.limit_tracked_changes();
+        Ok(())
     }
 
     /// Stores the attributes that `fields` has, and the two times that an inode has no place for.
@@ -187,7 +204,8 @@ impl Contents {
         if let Some(created) = fields.created {
             self.tree.set_ltfs_time(number, xattrs::CREATION_TIME, created)?;
         }
-        // It is nearly always the creation time, which is what it is written as if none is kept.
+        // The backup time is nearly always the creation time. That is also what is written when
+        // none is stored, so only a different one is stored.
         if let Some(backed_up) = fields.backed_up.filter(|&time| Some(time) != fields.created) {
             self.tree.set_ltfs_time(number, xattrs::BACKUP_TIME, backed_up)?;
         }
@@ -195,7 +213,7 @@ impl Contents {
     }
 
     /// Gives a file its `extents`, or with None cuts those that it has to its size.
-    fn map(
+    fn store_extents(
         &mut self,
         number: InodeNumber,
         file: &mut File,
@@ -227,7 +245,7 @@ impl Contents {
         Ok(())
     }
 
-    fn trim(&mut self) {
+    fn limit_tracked_changes(&mut self) {
         if self.tree.changed_bytes() > MAX_CHANGED_BYTES {
             self.tree.forget_changes();
         }

@@ -1,4 +1,4 @@
-//! What an index says of itself, before its files.
+//! The header of an index: the elements that describe the index itself, and not its files.
 
 use std::io::BufRead;
 
@@ -28,9 +28,10 @@ impl Letters {
             .ok_or_else(|| Error::Malformed(format!("there is no partition {letter:?}")))
     }
 
-    /// None if it is no place on this tape.
+    /// Reads a partition letter and a block number. None if either is missing or invalid.
     pub(super) fn read_position(self, xml: &mut Xml<impl BufRead>) -> Result<Option<Position>> {
-        let (mut letter, mut block) = (None, None);
+        let mut letter = None;
+        let mut block = None;
         while let Some(element) = xml.child()? {
             match element.name() {
                 "partition" => letter = xml.value_if_possible()?,
@@ -58,13 +59,13 @@ pub struct IndexHeader {
     pub volume: Uuid,
     pub generation: Generation,
     pub time: Timestamp,
-    /// Whether that is the time that it gives, and not only the nearest that is possible.
+    /// Whether `time` is as the index gives it, and not the nearest valid time.
     pub has_exact_time: bool,
-    /// Of its first record. An index found anywhere else is not believed.
+    /// The position of its first record. An index that is found anywhere else is ignored.
     pub location: Position,
     /// The last full index in the data partition before it.
     pub previous: Option<Position>,
-    /// Of an incremental index, the one before it since that.
+    /// For an incremental index, the incremental index before it, if any since the last full one.
     pub previous_increment: Option<Position>,
 }
 
@@ -78,7 +79,8 @@ impl IndexHeader {
             )
         };
         let Self { volume, generation, time, .. } = self;
-        let (time, location) = (Time(time), pointer("location", self.location));
+        let time = Time(time);
+        let location = pointer("location", self.location);
         let previous = self
             .previous
             .map(|previous| pointer("previousgenerationlocation", previous))

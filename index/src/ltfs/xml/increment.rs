@@ -1,7 +1,8 @@
-//! Bringing a tree forward by the nodes of an incremental index, which format 2.5 has.
+//! Applying an incremental index (LTFS 2.5) to a tree.
 //!
-//! An node stands for what its parent has under that name if their `fileuid` is the same, or if it
-//! gives none. Otherwise it is new, and whole. What is moved is deleted in one place and new in another.
+//! A node updates the file of the same name in its parent if their `fileuid` is the same, or if the
+//! node gives none. Otherwise the node is a new file, and must be complete. A move appears as a
+//! deletion in one place and a new file in another.
 
 use std::collections::HashMap;
 
@@ -11,13 +12,13 @@ use super::parser::required;
 use crate::{Error, InodeNumber, Result};
 
 impl Contents {
-    /// After an error the tree is part way there.
+    /// Applies the nodes of an incremental index. After an error the tree is partly changed.
     pub(super) fn apply(&mut self, mut nodes: Vec<Node>) -> Result<()> {
-        // They were numbered as they began, so this puts each after its parent.
+        // Nodes are numbered by their opening tags, so this puts each after its parent.
         nodes.sort_unstable_by_key(|node| node.number);
         let mut directories = HashMap::new();
         for node in nodes {
-            let (number, is_directory) = (node.number, node.is_directory);
+            let Node { number, is_directory, .. } = node;
             let parent = node.parent.map(|parent| {
                 let found = directories.get(&parent).copied();
                 found.ok_or_else(|| Error::malformed("a deleted directory has contents"))
@@ -31,7 +32,7 @@ impl Contents {
         Ok(())
     }
 
-    /// Gives the inode that the node stands for, unless it is deleted.
+    /// Applies one node. Returns its inode, or None if the node is a deletion.
     fn change(&mut self, parent: InodeNumber, node: Node) -> Result<Option<InodeNumber>> {
         let name = required(node.fields.name.as_deref(), "name")?;
         if let Some((_, old)) = self.find(parent, name)?.filter(|_| !node.fields.deleted)
@@ -54,11 +55,13 @@ impl Contents {
         }
         let number = node.number;
         self.count_links(parent, node.is_directory.into())?;
-        self.add(Node { parent: Some(parent), subdirectories: 0, ..node }).map(|()| Some(number))
+        self.add(Node { parent: Some(parent), subdirectories: 0, ..node })?;
+        Ok(Some(number))
     }
 
     fn update(&mut self, number: InodeNumber, node: Node) -> Result<InodeNumber> {
-        self.describe(number, self.tree.inode(number)?, node.fields).map(|()| number)
+        self.store_inode(number, self.tree.inode(number)?, node.fields)?;
+        Ok(number)
     }
 
     fn count_links(&mut self, directory: InodeNumber, more: i32) -> Result<()> {

@@ -10,7 +10,7 @@ use super::time::Time;
 use super::{CREATOR, DECLARATION, VERSION, is_tapefs_creator};
 use crate::{Error, Label, Result};
 
-/// An XML label, as one of ours. It has no name or barcode.
+/// An LTFS label, converted to a [`Label`]. It has no name or barcode.
 pub struct StandardLabel {
     pub label: Label,
     pub letters: Letters,
@@ -30,9 +30,14 @@ impl StandardLabel {
     }
 
     fn read(xml: &mut Xml<impl BufRead>, partition: Partition) -> Result<Self> {
-        let (mut is_ours, mut compression, mut id, mut time, mut block_bytes) =
-            (false, true, None, None, None);
-        let (mut here, mut index, mut data) = (None, None, None);
+        let mut is_ours = false;
+        let mut compression = true;
+        let mut id = None;
+        let mut time = None;
+        let mut block_bytes = None;
+        let mut here = None;
+        let mut index = None;
+        let mut data = None;
         let mut depth = 1;
         while depth > 0 {
             let Some(element) = xml.child()? else {
@@ -52,7 +57,8 @@ impl StandardLabel {
                 _ => xml.skip()?,
             }
         }
-        let (index, data) = (required(index, "index")?, required(data, "data")?);
+        let index = required(index, "index")?;
+        let data = required(data, "data")?;
         let index_first = (required(here, "partition")? == index) == (partition == Partition(0));
         let letters = Letters(if index_first { [index, data] } else { [data, index] });
         let label = Label {
@@ -71,7 +77,7 @@ impl StandardLabel {
     }
 }
 
-/// The ANSI label. LTFS takes only six capitals and digits for a serial, or else none.
+/// The ANSI VOL1 record. In LTFS its serial number is six capitals and digits, or else blank.
 pub fn volume_record(barcode: &str) -> Vec<u8> {
     let serial =
         barcode.get(..6).filter(|serial| serial.bytes().all(|byte| byte.is_ascii_alphanumeric()));
@@ -80,8 +86,9 @@ pub fn volume_record(barcode: &str) -> Vec<u8> {
 
 pub fn label_xml(label: &Label, partition: Partition) -> Vec<u8> {
     let Label { id, block_bytes, compression, .. } = label;
-    let (time, here, [index, data]) =
-        (Time(label.formatted), Letters::OURS.of(partition), Letters::OURS.0);
+    let time = Time(label.formatted);
+    let here = Letters::OURS.of(partition);
+    let [index, data] = Letters::OURS.0;
     format!(
         "{DECLARATION}\n<ltfslabel version=\"{VERSION}\">\n\
          <creator>{CREATOR}</creator>\n\

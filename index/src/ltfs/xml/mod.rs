@@ -1,6 +1,8 @@
-//! The XML of standard LTFS (ISO/IEC 20919): labels and indexes, to and from a tree.
+//! The XML of LTFS: labels and indexes, to and from a tree. Nothing here touches a tape.
 //!
-//! Nothing here touches a tape.
+//! An index has a header, followed by nested `<directory>` and `<file>` elements, which the code
+//! calls nodes. To read one, `parser` yields elements, `nodes` collects each node's fields, and
+//! `contents` adds the nodes to a tree. `writing` does the reverse.
 
 mod contents;
 mod header;
@@ -36,6 +38,7 @@ const CREATOR: &str = concat!("tapefs ", env!("CARGO_PKG_VERSION"), " - Linux - 
 
 const DECLARATION: &str = r#"<?xml version="1.0" encoding="UTF-8"?>"#;
 
+/// Whether a `<creator>` element names tapefs.
 fn is_tapefs_creator(creator: &str) -> bool {
     creator.starts_with("tapefs ")
 }

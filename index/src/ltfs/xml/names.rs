@@ -1,7 +1,8 @@
-//! Names, between POSIX's bytes and LTFS's text.
+//! Converting names between POSIX's bytes and LTFS's text.
 //!
-//! Two things are done with `%`. Percent-encoding is the standard's, and a reader undoes it. What
-//! the other side cannot have at all is escaped in the name itself, which then stays that way.
+//! `%` has two uses. Percent-encoding is part of the standard, and a reader decodes it. Escaping is
+//! for a character that the other side cannot have at all: `%XX` replaces it in the name itself,
+//! and is never decoded.
 
 use std::fmt::Write;
 
@@ -14,21 +15,22 @@ use crate::{Name, Result};
 
 /// The bytes that an element's text stands for.
 pub fn decode(element: &Element, text: String) -> Vec<u8> {
-    match element.attribute("percentencoded").is_some_and(|flag| is_true(&flag)) {
-        true => percent_decode_str(&text).collect(),
-        false => text.into(),
+    if element.attribute("percentencoded").is_some_and(|flag| is_true(&flag)) {
+        percent_decode_str(&text).collect()
+    } else {
+        text.into()
     }
 }
 
 /// An element that holds a name, which must be one that LTFS can have.
 pub fn element(tag: &str, name: &str) -> String {
     // XML would drop or change these, and the standard reserves the colon.
-    let is_delicate = |character: char| character.is_ascii_control() || character == ':';
-    if !name.contains(is_delicate) && name.trim_ascii() == name {
+    let needs_encoding = |character: char| character.is_ascii_control() || character == ':';
+    if !name.contains(needs_encoding) && name.trim_ascii() == name {
         return format!("<{tag}>{}</{tag}>", partial_escape(name));
     }
     let encoded =
-        escape(name.as_bytes(), |character| is_delicate(character) || " %".contains(character));
+        escape(name.as_bytes(), |character| needs_encoding(character) || " %".contains(character));
     format!("<{tag} percentencoded=\"true\">{}</{tag}>", partial_escape(encoded))
 }
 
@@ -37,8 +39,9 @@ fn is_forbidden(character: char) -> bool {
     matches!(character, '\u{1f}' | '\u{fffe}' | '\u{ffff}')
 }
 
-/// The element for a link. In an encoded target the reference LTFS turns each slash into `_`, so
-/// one that has any is left plain, and control characters are what it cannot have.
+/// The element for a symbolic link's target. The reference LTFS turns each slash in a
+/// percent-encoded target into `_`. A target with a slash is therefore not encoded, and its control
+/// characters are escaped instead.
 pub fn target_element(bytes: &[u8]) -> String {
     if !bytes.contains(&b'/') {
         return element("symlink", &nearest_name(bytes));
@@ -54,13 +57,14 @@ pub fn nearest_name(bytes: &[u8]) -> String {
     normalized(escape(bytes, |character| is_forbidden(character) || character == '/'))
 }
 
-/// The nearest name that Linux can have, but for its length.
+/// The nearest name that Linux can have, except that it may be too long.
 pub fn nearest_posix(bytes: &[u8]) -> String {
     let is_dots = bytes == b"." || bytes == b"..";
     escape(bytes, |character| is_dots || matches!(character, '/' | '\0'))
 }
 
-/// `wanted`, cut short and given a number for as long as it is too long or `is_taken`.
+/// Returns `wanted` if it is a valid name and not taken. Otherwise shortens it as needed and adds
+/// `~N`, counting up from `number` until the name is free.
 pub fn unused(
     wanted: &str,
     number: u64,
@@ -88,13 +92,16 @@ fn normalized(text: String) -> String {
 fn escape(bytes: &[u8], unwanted: impl Fn(char) -> bool) -> String {
     let mut text = String::with_capacity(bytes.len());
     let hex = |text: &mut String, bytes: &[u8]| {
-        bytes.iter().for_each(|byte| _ = write!(text, "%{byte:02X}"))
+        for byte in bytes {
+            write!(text, "%{byte:02X}").expect("writing to a string cannot fail");
+        }
     };
     for chunk in bytes.utf8_chunks() {
         for character in chunk.valid().chars() {
-            match unwanted(character) {
-                true => hex(&mut text, character.encode_utf8(&mut [0; 4]).as_bytes()),
-                false => text.push(character),
+            if unwanted(character) {
+                hex(&mut text, character.encode_utf8(&mut [0; 4]).as_bytes());
+            } else {
+                text.push(character);
             }
         }
         hex(&mut text, chunk.invalid());

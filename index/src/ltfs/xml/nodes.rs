@@ -1,7 +1,8 @@
-//! The `<directory>` and `<file>` elements of an index, as they are written. Their children may
-//! come in any order, and unknown ones are passed over.
+//! Reading the nodes of an index: its `<directory>` and `<file>` elements. A node's fields may come
+//! in any order, and unknown ones are skipped.
 //!
-//! A value that is not possible costs only its own field, or its file if the data depends on it.
+//! An invalid value affects only its own field. If the file's data depends on that field, the file
+//! is marked as damaged.
 
 use std::io::BufRead;
 
@@ -15,12 +16,12 @@ use super::time::Time;
 use crate::tree::page::Field;
 use crate::{Error, Extent, File, InodeNumber, Label, Name, Result, Timestamp, Tree};
 
-/// A file's extents are gathered before they are checked.
+/// The most extents in one file. They are all held in memory before they are checked.
 pub const MAX_EXTENTS: usize = 1 << 24;
 /// The kernel cannot list more names than this for one file.
 const MAX_XATTR_LIST_BYTES: usize = 64 << 10;
 
-/// What an index's extents are read against.
+/// The facts about a volume that are needed to interpret and check an index's extents.
 #[derive(Clone)]
 pub struct VolumeLayout {
     pub label: Label,
@@ -39,7 +40,7 @@ pub struct Node {
     pub fields: Fields,
 }
 
-/// An incremental index may leave out any that has not changed.
+/// The fields of a node. An incremental index may leave out any that has not changed.
 #[derive(Default)]
 pub struct Fields {
     pub name: Option<Vec<u8>>,
@@ -53,7 +54,7 @@ pub struct Fields {
     pub backed_up: Option<Timestamp>,
     pub length: Option<u64>,
     pub target: Option<Vec<u8>>,
-    /// Each at its offset in the file. None is one that cannot be on this tape.
+    /// The extents, each with its offset in the file. None stands for one that is not on this tape.
     pub extents: Option<Vec<(u64, Option<Extent>)>>,
     pub xattrs: Option<Xattrs>,
     /// Whether a field that says where its data is, or how much there is, cannot be used.
@@ -125,8 +126,8 @@ pub struct Xattrs {
 }
 
 impl VolumeLayout {
-    /// Reads the root directory, which has been entered, and all that is under it. Entries are
-    /// numbered from `first` as they begin, and are given to `take` as they end.
+    /// Reads the root directory, which has been entered, and everything under it. Nodes are
+    /// numbered from `first` at their opening tags, and are passed to `take` at their closing tags.
     pub(super) fn read_nodes(
         &self,
         xml: &mut Xml<impl BufRead>,
@@ -139,7 +140,8 @@ impl VolumeLayout {
             let number = numbers.next().expect("they do not end");
             Node { number, parent, is_directory, subdirectories: 0, fields: Fields::default() }
         };
-        let (mut stack, mut in_contents) = (vec![begin(None, true)], false);
+        let mut stack = vec![begin(None, true)];
+        let mut in_contents = false;
         while let Some(node) = stack.last_mut() {
             let Some(element) = xml.child()? else {
                 if !in_contents {
@@ -156,7 +158,7 @@ impl VolumeLayout {
                     stack.push(child);
                     in_contents = false;
                 }
-                // To pass over changes would be to show a tree that never was.
+                // Skipping a change would give a tree that never existed.
                 (_, true) if kind == IndexKind::Incremental => return Err(element.out_of_place()),
                 (_, true) => xml.skip()?,
                 ("contents", false) if node.is_directory => in_contents = true,
@@ -175,7 +177,10 @@ impl VolumeLayout {
         match element.name() {
             "name" => fields.name = Some(fields.read_name(element, xml)?),
             "fileuid" => fields.uid = xml.value_if_possible()?,
-            "deleted" => fields.deleted = xml.skip().map(|()| true)?,
+            "deleted" => {
+                xml.skip()?;
+                fields.deleted = true;
+            }
             "readonly" => fields.read_only = Some(fields.read_flag(element, xml)?),
             "accesstime" => fields.accessed = Some(fields.read_time(element, xml)?),
             "modifytime" => fields.modified = Some(fields.read_time(element, xml)?),
@@ -189,12 +194,12 @@ impl VolumeLayout {
             "symlink" => fields.target = Some(fields.read_name(element, xml)?),
             "extendedattributes" => {
                 let mut xattrs = fields.xattrs.take().unwrap_or_default();
-                each(xml, "xattr", |xml| xattrs.read(fields, xml))?;
+                for_each_child(xml, "xattr", |xml| xattrs.read(fields, xml))?;
                 fields.xattrs = Some(xattrs);
             }
             "extentinfo" => {
                 let mut extents = fields.extents.take().unwrap_or_default();
-                each(xml, "extent", |xml| {
+                for_each_child(xml, "extent", |xml| {
                     if !self.read_extent(&mut extents, xml)? {
                         fields.mark_damaged("extent");
                     }
@@ -207,13 +212,16 @@ impl VolumeLayout {
         Ok(())
     }
 
-    /// False if one of the extent's own fields is missing or not possible.
+    /// Reads one extent into `extents`. Returns false if one of its fields is missing or invalid.
     fn read_extent(
         &self,
         extents: &mut Vec<(u64, Option<Extent>)>,
         xml: &mut Xml<impl BufRead>,
     ) -> Result<bool> {
-        let (mut letter, mut block, mut offset, mut length) = (None, None, Some(0), None);
+        let mut letter = None;
+        let mut block = None;
+        let mut offset = Some(0);
+        let mut length = None;
         // Before version 2 there were no holes, and each extent follows the last.
         let mut start =
             Some(extents.last().map_or(0, |(start, last)| {
@@ -242,7 +250,9 @@ impl VolumeLayout {
             let extent = extent.slice(0, extent.length, label.block_bytes);
             Extent { block: label.block_at(Position { partition, block: extent.block }), ..extent }
         });
-        extents.extend((extent.length > 0).then_some((start, placed)));
+        if extent.length > 0 {
+            extents.push((start, placed));
+        }
         if extents.len() > MAX_EXTENTS {
             Err(Error::malformed("a file has too many extents"))
         } else {
@@ -253,7 +263,8 @@ impl VolumeLayout {
 
 impl Xattrs {
     fn read(&mut self, fields: &mut Fields, xml: &mut Xml<impl BufRead>) -> Result<()> {
-        let (mut key, mut value) = (None, Some(Vec::new()));
+        let mut key = None;
+        let mut value = Some(Vec::new());
         while let Some(element) = xml.child()? {
             match (element.name(), element.attribute("type").as_deref()) {
                 ("key", _) => key = Some(fields.read_name(&element, xml)?),
@@ -284,7 +295,7 @@ impl Xattrs {
 }
 
 /// Reads each child called `name`, and leaves the current element.
-fn each<R: BufRead>(
+fn for_each_child<R: BufRead>(
     xml: &mut Xml<R>,
     name: &str,
     mut read: impl FnMut(&mut Xml<R>) -> Result<()>,

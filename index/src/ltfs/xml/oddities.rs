@@ -1,10 +1,10 @@
-//! The fields of an index that could not be taken as they stand, kept so that they can be told.
+//! Oddities: invalid fields of an index that were corrected or ignored, collected for reporting.
 
 use std::collections::BTreeMap;
 
 use crate::{Error, InodeNumber, Result, Tree};
 
-/// An index may have the same fault in every one of millions of entries.
+/// The most files that are reported by name. An index may have the same fault in millions.
 const MOST_NAMED: usize = 100;
 
 #[derive(Clone, Default)]
@@ -14,7 +14,7 @@ pub struct Oddities {
 }
 
 impl Oddities {
-    /// Takes what was odd about one node.
+    /// Records the oddities of one node.
     pub fn add(&mut self, number: InodeNumber, oddities: Vec<String>) {
         if oddities.is_empty() {
             return;
@@ -26,7 +26,7 @@ impl Oddities {
         }
     }
 
-    /// A sentence for each, which starts with the node's path in `tree`.
+    /// Returns a sentence for each oddity, starting with its file's path in `tree`.
     pub fn describe(mut self, tree: &Tree) -> Result<Vec<String>> {
         let mut sentences = Vec::new();
         let mut describe = |path: &[u8], number: InodeNumber| {

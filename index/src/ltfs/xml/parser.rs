@@ -1,5 +1,7 @@
-//! XML from a tape, an element at a time and within bounds. A DTD is passed over, so an entity is
-//! never fetched or expanded: any but XML's own five is an error.
+//! A streaming XML parser with a limit on every size, for documents from an untrusted tape.
+//!
+//! A DTD is skipped, so no entity is ever fetched or expanded. Any entity other than the five that
+//! XML predefines is an error.
 
 use std::io::{self, BufRead, Read};
 use std::str::FromStr;
@@ -10,18 +12,18 @@ use quick_xml::events::{BytesStart, Event};
 use super::utf8::{self, Utf8Only};
 use crate::{Error, Result};
 
-/// For a tag, a comment or all the text of an element.
+/// The limit for one tag, one comment, or all the text of an element.
 const MAX_TEXT_BYTES: usize = 1 << 20;
 const MAX_NAME_BYTES: usize = 256;
-/// A folder takes two levels.
+/// The limit on nested elements. Each directory takes two levels.
 const MAX_DEPTH: usize = 1 << 17;
-/// How deep folders may be, which leaves levels for a file and its fields.
+/// The limit on nested directories. It leaves some levels for a file and its fields.
 pub const MAX_FOLDER_DEPTH: usize = 65_000;
 /// About 100 million files.
 pub const MAX_DOCUMENT_BYTES: u64 = 64 << 30;
 
 pub struct Xml<R> {
-    reader: quick_xml::Reader<Rationed<Utf8Only<R>>>,
+    reader: quick_xml::Reader<Limited<Utf8Only<R>>>,
     buffer: Vec<u8>,
     depth: usize,
     /// Whether the last text had something that XML does not allow there.
@@ -54,10 +56,10 @@ impl Element {
 impl<R: BufRead> Xml<R> {
     /// Enters the document's element, which must have one of `names` and a version that we know.
     pub fn open(source: R, names: &[&str]) -> Result<(Self, Element)> {
-        let mut reader = quick_xml::Reader::from_reader(Rationed {
+        let mut reader = quick_xml::Reader::from_reader(Limited {
             source: Utf8Only::new(source),
-            ration: 0,
-            taken: 0,
+            allowed_bytes: 0,
+            total_bytes: 0,
         });
         reader.config_mut().expand_empty_elements = true;
         reader.config_mut().allow_dangling_amp = true;
@@ -100,8 +102,8 @@ impl<R: BufRead> Xml<R> {
         Ok(())
     }
 
-    /// Leaves the current element, and gives its text. Elements within it are passed over, and
-    /// what is no character is escaped. [`Xml::was_odd`] then says so.
+    /// Leaves the current element, and returns its text. Nested elements are skipped and invalid
+    /// characters are escaped, in which case [`Xml::was_odd`] returns true.
     pub fn text(&mut self) -> Result<String> {
         let mut text = String::new();
         self.was_odd = false;
@@ -121,13 +123,13 @@ impl<R: BufRead> Xml<R> {
         self.was_odd
     }
 
-    /// As [`Xml::value`], but None for one that is not possible.
+    /// As [`Xml::value`], but returns None for text that does not parse.
     pub fn value_if_possible<T: FromStr>(&mut self) -> Result<Option<T>> {
         let text = self.text()?;
         Ok(text.trim().parse().ok().filter(|_| !self.was_odd))
     }
 
-    /// As [`Xml::text`], for a number or the like.
+    /// As [`Xml::text`], and parses the text.
     pub fn value<T: FromStr>(&mut self) -> Result<T> {
         let text = self.text()?;
         text.trim().parse().ok().filter(|_| !self.was_odd).ok_or_else(|| {
@@ -142,10 +144,10 @@ impl<R: BufRead> Xml<R> {
         Ok(is_true(self.text()?.trim()))
     }
 
-    /// Any text is added to `text`.
+    /// Reads the next token. Any text in it is appended to `text`.
     fn token(&mut self, text: &mut String) -> Result<Token> {
         self.buffer.clear();
-        self.reader.get_mut().ration = MAX_TEXT_BYTES;
+        self.reader.get_mut().allowed_bytes = MAX_TEXT_BYTES;
         match self.reader.read_event_into(&mut self.buffer).map_err(Error::malformed)? {
             Event::Start(start)
                 if self.depth == MAX_DEPTH || start.name().into_inner().len() > MAX_NAME_BYTES =>
@@ -194,28 +196,29 @@ pub fn required<T>(value: Option<T>, element: &str) -> Result<T> {
 
 const TOO_LONG: &str = "it is too long, or has more than 1 MiB of text in one place";
 
-/// Keeps the parser from gathering without end.
-struct Rationed<R> {
+/// A reader that limits the size of each token and of the document, to bound the parser's memory.
+struct Limited<R> {
     source: R,
-    ration: usize,
-    taken: u64,
+    allowed_bytes: usize,
+    total_bytes: u64,
 }
 
-impl<R: BufRead> BufRead for Rationed<R> {
+impl<R: BufRead> BufRead for Limited<R> {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
-        if self.ration == 0 || self.taken > MAX_DOCUMENT_BYTES {
+        if self.allowed_bytes == 0 || self.total_bytes > MAX_DOCUMENT_BYTES {
             return Err(io::Error::other(TOO_LONG));
         }
-        self.source.fill_buf().map(|bytes| &bytes[..bytes.len().min(self.ration)])
+        self.source.fill_buf().map(|bytes| &bytes[..bytes.len().min(self.allowed_bytes)])
     }
 
     fn consume(&mut self, count: usize) {
-        (self.ration, self.taken) = (self.ration.saturating_sub(count), self.taken + count as u64);
+        self.allowed_bytes = self.allowed_bytes.saturating_sub(count);
+        self.total_bytes += count as u64;
         self.source.consume(count);
     }
 }
 
-impl<R: BufRead> Read for Rationed<R> {
+impl<R: BufRead> Read for Limited<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.fill_buf()?.read(buffer).inspect(|&count| self.consume(count))
     }

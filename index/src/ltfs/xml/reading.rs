@@ -1,4 +1,4 @@
-//! An index as a document: its header, and its nodes into a tree.
+//! Reading an index document: its header, and its nodes into a tree.
 
 use std::collections::BTreeSet;
 use std::io::BufRead;
@@ -11,13 +11,14 @@ use super::parser::{Xml, required};
 use super::time::Time;
 use crate::{Error, Generation, InodeNumber, Result};
 
-/// An incremental index is gathered before it is applied, since a name may follow its contents.
+/// The most nodes in an incremental index. They are all held in memory before any is applied, since
+/// a directory's name may come after its contents.
 const MAX_CHANGES: usize = 1 << 22;
 
-/// Is given the root directory, entered.
+/// A callback that reads the root `<directory>` element, once that has been entered.
 type ReadFiles<'a, R> = &'a mut dyn FnMut(&mut Xml<R>) -> Result<()>;
 
-/// Reads no further than it must.
+/// Reads an index only as far as the end of its header.
 pub fn read_header(source: impl BufRead, letters: Letters) -> Result<IndexHeader> {
     Ok(read(source, letters, None)?.0)
 }
@@ -33,7 +34,7 @@ pub fn read_index(source: impl BufRead, layout: &VolumeLayout) -> Result<Content
     Ok(contents)
 }
 
-/// Reads the incremental index that comes after `contents`. An error leaves their files as they were.
+/// Applies the next incremental index to `contents`. After an error, `contents` is unchanged.
 pub fn read_increment(
     source: impl BufRead,
     layout: &VolumeLayout,
@@ -43,10 +44,10 @@ pub fn read_increment(
     let mut read_files = |xml: &mut _| {
         layout.read_nodes(xml, IndexKind::Incremental, contents.tree.next_inode(), |node| {
             nodes.push(node);
-            match nodes.len() {
-                ..=MAX_CHANGES => Ok(()),
-                _ => Err(Error::malformed("it has too many changes")),
+            if nodes.len() > MAX_CHANGES {
+                return Err(Error::malformed("it has too many changes"));
             }
+            Ok(())
         })
     };
     read(source, layout.letters, Some(&mut read_files))?;
@@ -64,7 +65,7 @@ pub fn read_increment(
     applied
 }
 
-/// Gives the header, and words for each setting of the volume that the index has.
+/// Returns the header, and a description of each volume-wide setting that the index has.
 fn read<R: BufRead>(
     source: R,
     letters: Letters,
@@ -72,9 +73,13 @@ fn read<R: BufRead>(
 ) -> Result<(IndexHeader, BTreeSet<&'static str>)> {
     let (mut xml, root) = Xml::open(source, &["ltfsindex", "ltfsincrementalindex"])?;
     let kind = if root.name() == "ltfsindex" { IndexKind::Full } else { IndexKind::Incremental };
-    let (mut creator, mut volume, mut generation, mut time, mut location) =
-        (None, None, None, None, None);
-    let (mut previous, mut previous_increment) = (None, None);
+    let mut creator = None;
+    let mut volume = None;
+    let mut generation = None;
+    let mut time = None;
+    let mut location = None;
+    let mut previous = None;
+    let mut previous_increment = None;
     let mut settings = BTreeSet::new();
     let wants_files = read_files.is_some();
     while let Some(element) = xml.child()? {
@@ -109,7 +114,7 @@ fn read<R: BufRead>(
             }
             _ => xml.skip()?,
         }
-        let said = [
+        let fields_seen = [
             creator.is_some(),
             volume.is_some(),
             generation.is_some(),
@@ -118,11 +123,13 @@ fn read<R: BufRead>(
             previous.is_some(),
             previous_increment.is_some() || kind == IndexKind::Full,
         ];
-        if !wants_files && said == [true; 7] {
+        if !wants_files && fields_seen == [true; 7] {
             break;
         }
     }
-    required(read_files.is_none().then_some(()), "directory")?;
+    if read_files.is_some() {
+        return Err(Error::malformed("<directory> is missing"));
+    }
     let (time, has_exact_time) = time.unwrap_or_default();
     let header = IndexHeader {
         kind,

@@ -1,12 +1,16 @@
-//! The most that a tree's LTFS index can come to, kept up as the tree changes.
+//! An upper bound on the size of a tree's LTFS index, kept up to date as the tree changes.
 //!
-//! Each name of a file repeats all of it, so a hard link multiplies its extents and attributes.
+//! A dual volume must always have room left for its index, and measuring the whole tree at every
+//! write would be too slow. So the tree is measured once, and each change then adjusts the total.
+//!
+//! LTFS has no hard links. Each name of a file repeats the whole file, with its extents and
+//! attributes.
 
 use super::xattrs;
 use crate::{Content, Inode, InodeNumber, Name, Result, Tree, XattrName};
 
-/// Each is the tags, and every number and time at its longest.
-const HEAD_BYTES: u64 = 2048;
+/// Each of these counts the tags, and every number and time at its longest.
+const HEADER_BYTES: u64 = 2048;
 const NODE_BYTES: u64 = 600;
 const EXTENT_BYTES: u64 = 200;
 const XATTR_BYTES: u64 = 110;
@@ -14,9 +18,9 @@ const XATTR_BYTES: u64 = 110;
 /// A change to a file that makes the index longer.
 #[derive(Clone, Copy, Debug)]
 pub enum Growth<'a> {
-    /// Another name, apart from the name's own text.
+    /// Another hard link, not counting the text of its name.
     Link,
-    /// So many more extents.
+    /// This many more extents.
     Extents(u64),
     /// An extended attribute's name and value.
     Xattr(&'a [u8], &'a [u8]),
@@ -32,23 +36,24 @@ fn xattr_bytes(name: &[u8], value: &[u8]) -> u64 {
         .map_or(0, |key| XATTR_BYTES + text_bytes(key) + value.len().div_ceil(3) as u64 * 4)
 }
 
+/// How many times an inode appears in the index.
 fn copies(inode: &Inode) -> u64 {
     if inode.is_directory() { inode.links.min(1) } else { inode.links }.into()
 }
 
 impl Tree {
-    /// Starts to keep [`Tree::ltfs_bytes`], if the volume is LTFS too. It reads the whole tree.
+    /// Starts to track [`Tree::ltfs_bytes`] if the volume is dual. It reads the whole tree.
     pub fn track_ltfs_bytes(&mut self) -> Result<()> {
         self.ltfs_bytes = self.label.ltfs.then(|| self.measure_ltfs_bytes()).transpose()?;
         Ok(())
     }
 
-    /// No less than the length of the LTFS index. None unless it is being tracked.
+    /// An upper bound on the length of the LTFS index. None unless it is being tracked.
     pub fn ltfs_bytes(&self) -> Option<u64> {
         self.ltfs_bytes
     }
 
-    /// The most that a change can add to that.
+    /// The most that a change can add to [`Tree::ltfs_bytes`].
     pub fn ltfs_growth(&self, number: InodeNumber, growth: Growth<'_>) -> Result<u64> {
         let inode = self.inode(number)?;
         let each = match growth {
@@ -60,7 +65,7 @@ impl Tree {
     }
 
     pub(crate) fn measure_ltfs_bytes(&self) -> Result<u64> {
-        let mut bytes = HEAD_BYTES;
+        let mut bytes = HEADER_BYTES;
         for row in self.inodes.scan(InodeNumber::ROOT, |_| true) {
             let (number, inode) = row?;
             bytes = bytes
@@ -87,7 +92,7 @@ impl Tree {
         Ok(bytes)
     }
 
-    /// Takes in a change from one length to another, if the index is being tracked.
+    /// Adjusts the total, if it is tracked. `change` returns the size of a part before and after.
     fn retally(&mut self, change: impl FnOnce(&Self) -> Result<[u64; 2]>) -> Result<()> {
         if let Some(bytes) = self.ltfs_bytes {
             let [before, after] = change(self)?;
@@ -96,7 +101,7 @@ impl Tree {
         Ok(())
     }
 
-    /// This and the next two are called just before the change.
+    /// Accounts for replacing an inode. Call it just before the change.
     pub(crate) fn tally_inode(&mut self, number: InodeNumber, inode: &Inode) -> Result<()> {
         self.retally(|tree| {
             let counts = [tree.inodes.get(&number)?.as_ref().map_or(0, copies), copies(inode)];
@@ -105,6 +110,7 @@ impl Tree {
         })
     }
 
+    /// Accounts for setting or removing a directory entry. Call it just before the change.
     pub(crate) fn tally_directory_entry(
         &mut self,
         key: &(InodeNumber, Name),
@@ -116,6 +122,7 @@ impl Tree {
         })
     }
 
+    /// Accounts for setting or removing an extended attribute. Call it just before the change.
     pub(crate) fn tally_xattr(
         &mut self,
         number: InodeNumber,
@@ -129,7 +136,7 @@ impl Tree {
         })
     }
 
-    /// Given how many extents the tree had before a file's were changed, and has now.
+    /// Accounts for a change to a file's extents, given how many the tree had before and has now.
     pub(crate) fn tally_extents(&mut self, inode: &Inode, [before, after]: [u64; 2]) -> Result<()> {
         let changed = [before.saturating_sub(after), after.saturating_sub(before)];
         self.retally(|_| {

@@ -1,4 +1,4 @@
-//! IndexScanner as other implementations may write them, and as an enemy might.
+//! Tests with indexes as other implementations may write them, and with malicious ones.
 
 use std::io::{BufRead, BufReader, Read, repeat};
 
@@ -24,7 +24,7 @@ fn layout() -> VolumeLayout {
     VolumeLayout { label: label(), letters: Letters(['q', 'i']), ends: [Block(100), Block(10)] }
 }
 
-/// The head comes last, as the schema allows.
+/// The header comes last, as the schema allows.
 fn index(files: &str) -> String {
     format!(
         "\u{feff}<?xml version='1.0'?>\n<!-- note --><ltfsindex version='2.5.0'>\
@@ -247,7 +247,7 @@ fn a_torn_index_and_a_later_standard_are_refused() {
     );
 }
 
-/// An entry that has all that a new one needs.
+/// A node with every field that a new file needs.
 fn new(tag: &str, name: &str, uid: u64, more: &str) -> String {
     format!(
         "<{tag}>{more}<name>{name}</name><fileuid>{uid}</fileuid><length>9</length>\

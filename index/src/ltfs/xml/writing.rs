@@ -1,4 +1,7 @@
-//! From a tree to a full index, which has as much of it as LTFS can express.
+//! Writing a tree as a full LTFS index.
+//!
+//! What LTFS cannot express is left out: special files, damaged files, owners and modes. Each hard
+//! link becomes a file of its own that shares the same extents.
 
 use std::collections::HashSet;
 
@@ -17,9 +20,9 @@ pub const INDEX_END: &str = "</ltfsindex>\n";
 struct Writer<'a, F> {
     tree: &'a Tree,
     emit: F,
-    /// The files with several names whose own number has been used.
+    /// The hard-linked files whose inode number has already been used as a `fileuid`.
     linked: HashSet<InodeNumber>,
-    /// For their other names, each of which is a file of its own to LTFS.
+    /// The next `fileuid` for a further name of such a file, which LTFS sees as a separate file.
     next_uid: u64,
 }
 
@@ -35,7 +38,9 @@ pub fn write_index(
     let root = InodeNumber::ROOT;
     writer.node(&names::nearest_name(tree.label().name.as_bytes()), root, &tree.inode(root)?)?;
     let mut stack = vec![(root, tree.entries(root), HashSet::new())];
-    while let (depth, Some((directory, entries, substitutes))) = (stack.len(), stack.last_mut()) {
+    loop {
+        let depth = stack.len();
+        let Some((directory, entries, substitutes)) = stack.last_mut() else { break };
         let Some((name, number)) = entries.next().transpose()? else {
             (writer.emit)("</contents></directory>\n")?;
             stack.pop();
@@ -60,7 +65,7 @@ fn is_expressible(tree: &Tree, number: InodeNumber, inode: &Inode, depth: usize)
     Ok(match &inode.content {
         Content::Directory(_) => depth <= MAX_FOLDER_DEPTH,
         Content::Symlink(_) => true,
-        // A damaged file would pass for one of zeros.
+        // A damaged file has no extents, so LTFS would read it as zeros.
         Content::File(file) if file.damaged => false,
         Content::File(file) => {
             file.stored_bytes <= MAX_EXTENTS as u64
@@ -70,7 +75,8 @@ fn is_expressible(tree: &Tree, number: InodeNumber, inode: &Inode, depth: usize)
     })
 }
 
-/// A name that LTFS can have is kept. Any other gets one that neither `exists` nor has been given.
+/// Returns `name` if LTFS can have it. Otherwise returns a substitute that neither `exists` nor is
+/// in `given`, and adds it to `given`.
 fn free_name(
     name: &[u8],
     number: InodeNumber,
@@ -88,24 +94,25 @@ fn free_name(
 }
 
 impl<F: FnMut(&str) -> Result<()>> Writer<'_, F> {
-    /// A directory is left open for its contents.
+    /// Writes one node. A directory's element is left open for its contents.
     fn node(&mut self, name: &str, number: InodeNumber, inode: &Inode) -> Result<()> {
         let is_further_name =
             !inode.is_directory() && inode.links > 1 && !self.linked.insert(number);
         let uid = if is_further_name { self.next_uid } else { number.0 };
         self.next_uid += u64::from(is_further_name);
-        let (name, read_only) = (names::element("name", name), inode.permissions & 0o200 == 0);
+        let name = names::element("name", name);
+        let read_only = inode.permissions & 0o200 == 0;
         let created = self.tree.ltfs_time(number, xattrs::CREATION_TIME)?;
         let created = created.unwrap_or(inode.modified.min(inode.changed));
         let backed_up = self.tree.ltfs_time(number, xattrs::BACKUP_TIME)?.unwrap_or(created);
         let [accessed, modified, changed, created, backed_up] =
             [inode.accessed, inode.modified, inode.changed, created, backed_up].map(Time);
-        (self.emit)(&match inode.is_directory() {
-            true => format!("<directory>{name}"),
-            false => {
-                format!("<file>{name}<length>{}</length>", inode.file().map_or(0, |file| file.size))
-            }
-        })?;
+        if inode.is_directory() {
+            (self.emit)(&format!("<directory>{name}"))?;
+        } else {
+            let length = inode.file().map_or(0, |file| file.size);
+            (self.emit)(&format!("<file>{name}<length>{length}</length>"))?;
+        }
         (self.emit)(&format!(
             "<readonly>{read_only}</readonly><creationtime>{created}</creationtime>\
              <changetime>{changed}</changetime><modifytime>{modified}</modifytime>\

@@ -10,7 +10,7 @@ use crate::{Content, Inode, InodeNumber, Result, Timestamp, Tree, XattrName};
 const USER: &[u8] = b"user.";
 /// Linux allows a link `trusted.` attributes, and no `user.` ones.
 const OF_LINK: &[u8] = b"trusted.tapefs.link.";
-/// Each is a time as LTFS writes it.
+/// These two attributes each hold a time in LTFS's text form.
 pub const CREATION_TIME: &[u8] = b"trusted.tapefs.creationtime";
 pub const BACKUP_TIME: &[u8] = b"trusted.tapefs.backuptime";
 
@@ -33,6 +33,7 @@ pub fn prefix_for(inode: &Inode) -> &'static [u8] {
     if let Content::Symlink(_) = inode.content { OF_LINK } else { USER }
 }
 
+/// The LTFS key for an attribute's name, even if the standard reserves that key.
 fn any_key_of(name: &[u8]) -> Option<&[u8]> {
     name.strip_prefix(USER).or_else(|| name.strip_prefix(OF_LINK))
 }
