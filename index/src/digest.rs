@@ -1,4 +1,4 @@
-//! BLAKE3 digests, of commits and of files as they go by.
+//! BLAKE3 digests of commits, and of files as their data is written or read.
 
 use std::fmt;
 
@@ -27,10 +27,11 @@ impl fmt::Display for Digest {
     }
 }
 
-/// Hashing a hole takes as long as hashing data, and a sparse file may have terabytes of it.
+/// How many bytes of holes any file may have and still get a digest. Hashing a hole takes as long
+/// as hashing data, and a sparse file may have terabytes of holes.
 const FREE_HOLE_BYTES: u64 = 64 << 20;
 
-/// A hole's bytes, in pieces.
+/// Yields `count` zero bytes, in pieces.
 pub fn zeros(count: u64) -> impl Iterator<Item = &'static [u8]> {
     static ZEROS: [u8; 64 << 10] = [0; _];
     (0..count)
@@ -51,8 +52,8 @@ impl Digester {
         self.hasher.count()
     }
 
-    /// Takes in the piece at `offset`. False, and no digest can be had, if it comes out of order
-    /// or its holes come to 64 MiB more than four times its data.
+    /// Hashes the piece at `offset`. Returns false if the file can have no digest: either the piece
+    /// is out of order, or the holes exceed 64 MiB plus four times the data so far.
     #[must_use]
     pub fn update(&mut self, offset: u64, bytes: &[u8]) -> bool {
         let allowed = FREE_HOLE_BYTES + 4 * (self.offset() - self.hole_bytes);
@@ -60,12 +61,14 @@ impl Digester {
             Some(hole_bytes) if hole_bytes <= allowed => self.hole_bytes = hole_bytes,
             _ => return false,
         }
-        zeros(offset - self.offset()).for_each(|zeros| _ = self.hasher.update(zeros));
+        for hole in zeros(offset - self.offset()) {
+            self.hasher.update(hole);
+        }
         self.hasher.update(bytes);
         true
     }
 
-    /// The digest, were the file to end at `size`.
+    /// The digest of the file if it ends at `size`. None under the same conditions as for `update`.
     pub fn digest(&self, size: u64) -> Option<Digest> {
         let mut whole = self.clone();
         whole.update(size, &[]).then(|| whole.hasher.finalize().into())

@@ -15,27 +15,27 @@ pub enum Error {
     /// The drive refused or failed.
     #[error(transparent)]
     Tape(#[from] TapeError),
-    /// Nothing is recorded.
+    /// Nothing is recorded on the tape.
     #[error("the tape is blank")]
     Blank,
-    /// Something else is recorded.
+    /// The tape holds something other than a tapefs or LTFS volume.
     #[error("the tape holds no tapefs or LTFS volume, or none of it can be read")]
     Foreign,
-    /// A later release wrote it.
+    /// A later release of tapefs wrote the volume, in this format version.
     #[error(
         "volume format {0} is newer than this tapefs, which reads up to {FORMAT_VERSION}; upgrade tapefs"
     )]
     Newer(u32),
-    /// It is of a later standard.
+    /// The volume follows a later major version of the LTFS standard.
     #[error("LTFS format {0} is newer than this tapefs, which reads up to 2.5")]
     NewerLtfs(u32),
     /// An LTFS index that is needed cannot be used.
     #[error("{0}")]
     Ltfs(String),
-    /// Only another LTFS may write to it.
+    /// The volume is read by another implementation's LTFS index, so tapefs does not write to it.
     #[error("its newest index is another LTFS's, which tapefs only reads")]
     ReadOnlyLtfs,
-    /// Our own index is complete, and only LTFS's is behind.
+    /// The tapefs log is complete, but the LTFS index is out of date.
     #[error("there is no room for the LTFS index, so only tapefs sees the latest files")]
     NoRoomForLtfs,
     /// The adapter cannot carry the volume's blocks.
@@ -45,7 +45,7 @@ pub enum Error {
     BlocksTooLarge {
         /// The volume's block size.
         needed: u32,
-        /// The longest record.
+        /// The longest record that the drive and its adapter can transfer.
         most: usize,
     },
     /// There is a label, but no commit.
@@ -68,7 +68,7 @@ pub enum Error {
         /// Where the drive says that the data ends.
         found: Block,
     },
-    /// Part of the log is lost, and that has not been accepted.
+    /// Part of the log is lost, and no repair has accepted the loss yet.
     #[error("part of the tape is lost")]
     NeedsRepair,
     /// The drive has raised TapeAlert flag 04h.

@@ -1,10 +1,21 @@
-//! A tapefs volume: a tree of files, and the log on tape that it is kept in.
+//! A tapefs volume: a tree of files, and the log on tape that stores it.
 //!
-//! The data partition is one append-only log of file data and commits, and is the whole truth.
-//! The index partition and cartridge memory only make it quicker to open. [`Tree`] is the volume's
-//! state in memory, [`Packer`] decides where things go in the log, and [`Volume`] moves the tape.
+//! The data partition holds one append-only log of file data and log entries. A log entry is either
+//! a commit, which records the changes that make a new generation, or a snapshot, which records a
+//! whole generation. The log alone is enough to rebuild the volume. The index partition and
+//! cartridge memory only make it quicker to load.
 //!
-//! A standard LTFS volume loads as a tree too, and one of ours can be made to be both.
+//! [`Tree`] is the volume's state in memory, [`Packer`] decides where things go in the log, and
+//! [`Volume`] moves the tape. A standard LTFS volume also loads as a tree, and a dual volume is
+//! both a tapefs and an LTFS volume.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `tree` | Inodes, directory entries, extents and extended attributes, in memory |
+//! | `log` | The format of labels and log entries |
+//! | `volume` | Formatting, loading, recovering, appending to and closing the log |
+//! | `read` | Reading files without a mount: route, sweep, verify, copy and search |
+//! | `ltfs` | LTFS labels and indexes |
 
 mod cbor;
 mod digest;

@@ -1,4 +1,5 @@
-//! Names, which are bytes in no encoding. One that breaks the rules cannot be made, or be read.
+//! Names of files and extended attributes. A name is bytes in no particular encoding. It is checked
+//! when it is made and when it is read from tape, so an invalid one cannot exist.
 
 use std::fmt;
 use std::ops::Deref;

@@ -1,4 +1,4 @@
-//! Times as POSIX has them.
+//! POSIX timestamps.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 

@@ -27,7 +27,7 @@ impl Volume {
         let snapshot =
             room_bytes.and_then(|room| Some(tree.snapshot()).filter(|body| body.fits_in(room)));
         if snapshot.is_none() {
-            debug!(?room_bytes, "skipped the index partition's snapshot: there is no room for it");
+            debug!(?room_bytes, "skipped a snapshot: no index partition has room for it");
             // The last commit must not be the only record of its files.
             self.append_snapshot(tree)?;
         }
