@@ -1,16 +1,24 @@
-//! Replaying the log onto a tree, through whatever damage is in it.
+//! Replaying the log onto a tree, past any damage in it.
+//!
+//! A commit holds whole rows, so later commits still apply when one cannot be read. The replay
+//! notices the gap because the next header names a commit that the tree has not seen. Each file
+//! records the last two generations that changed its extents. If a later commit shows that a lost
+//! generation was one of them, the file is marked damaged. At the end the tree is mended.
+//!
+//! A snapshot holds the whole tree, so reading one cancels every loss before it.
 
 use std::collections::BTreeSet;
 
 use tapecore::Block;
+use tracing::debug;
 
-use super::entries::{self, Entries, Reading, Step};
+use super::scan::{self, LogScanner, ReadOutcome, Step};
 use super::{Finding, Volume};
 use crate::log::{Header, Kind};
-use crate::tree::table::Noted;
+use crate::tree::table::TrackChanges;
 use crate::{Error, Generation, InodeNumber, Landmark, Result, Tree};
 
-/// More commits than this cannot be named as lost from one stretch of damage.
+/// The most generations that one stretch of damage is reported to have lost.
 pub const MAX_LOST_IN_A_ROW: usize = 10_000;
 
 /// A tree, and the block up to which it reflects the log.
@@ -24,12 +32,13 @@ pub struct Replayed {
 struct Missed {
     generations: BTreeSet<Generation>,
     findings: Vec<Finding>,
-    /// Files whose extents one of those generations changed.
+    /// The files whose extents one of those generations changed.
     files: BTreeSet<InodeNumber>,
 }
 
 impl Missed {
-    fn before(&mut self, header: &Header, tree: &Tree) {
+    /// Records the generations that are missing between `tree` and the commit with this header.
+    fn record_gap(&mut self, header: &Header, tree: &Tree) {
         if header.chain.digest == tree.head() {
             return;
         }
@@ -45,44 +54,46 @@ impl Missed {
 }
 
 impl Volume {
-    /// The newest snapshot that can be read, from the one at `base` back, but not before `floor`.
-    pub(super) fn snapshot_from(
+    /// Reads the snapshot at `base`, or if that fails the newest earlier one that can be read.
+    /// Snapshots before `floor` are not tried.
+    pub(super) fn newest_snapshot_from(
         &mut self,
         mut base: Option<Block>,
         floor: Block,
     ) -> Result<Option<Replayed>> {
         while let Some(block) = base.filter(|&block| block >= floor) {
-            let Reading::Whole(entry) =
-                entries::header_at(&mut self.tape, self.label.data_partition, block)?
+            let ReadOutcome::Whole(entry) =
+                scan::header_at(&mut self.tape, self.label.data_partition, block)?
             else {
                 break;
             };
-            if let Reading::Whole(tree) = self.tree_of(&entry)? {
+            if let ReadOutcome::Whole(tree) = self.read_snapshot(&entry)? {
                 return Ok(Some(Replayed { tree, end: entry.header.end() }));
             }
+            debug!(%block, "a snapshot cannot be read; trying the one before it");
             base = entry.header.chain.base.filter(|&earlier| earlier < block);
         }
         Ok(None)
     }
 
-    /// The tree in what should be a snapshot of this volume.
-    pub(super) fn tree_of(&mut self, entry: &entries::Entry) -> Result<Reading<Tree>> {
+    /// Reads the tree in a log entry. Anything but a snapshot of this volume counts as unreadable.
+    pub(super) fn read_snapshot(&mut self, entry: &scan::LogEntry) -> Result<ReadOutcome<Tree>> {
         if !matches!(entry.header.kind, Kind::Snapshot { .. }) || entry.header.label != self.label {
-            return Ok(Reading::Ruined);
+            return Ok(ReadOutcome::Unreadable);
         }
-        Ok(match entries::body_of(&mut self.tape, &entry.header)? {
-            Reading::Whole(pages) => {
+        Ok(match scan::read_body(&mut self.tape, &entry.header)? {
+            ReadOutcome::Whole(pages) => {
                 let mut tree = Tree::new(self.label.clone());
-                tree.replay(&entry.header, entry.digest, pages, Noted::No)?;
-                Reading::Whole(tree)
+                tree.replay(&entry.header, entry.digest, pages, TrackChanges::No)?;
+                ReadOutcome::Whole(tree)
             }
-            Reading::Torn => Reading::Torn,
-            Reading::Ruined => Reading::Ruined,
+            ReadOutcome::Torn => ReadOutcome::Torn,
+            ReadOutcome::Unreadable => ReadOutcome::Unreadable,
         })
     }
 
-    /// Carries `start`, or an empty tree, forward to `until` or the end of the log. A commit that
-    /// cannot be read is stepped over: the rest still apply, and the tree is then mended.
+    /// Brings `start`, or an empty tree, forward to `until` or to the end of the log. A commit that
+    /// cannot be read is skipped and reported in `findings`.
     pub(super) fn replay(
         &mut self,
         start: Option<Replayed>,
@@ -93,47 +104,58 @@ impl Volume {
             tree: Tree::new(self.label.clone()),
             end: self.label.end(),
         });
+        debug!(from_generation = %tree.generation(), from_block = %end, "replaying the log");
         let last =
             until.map_or(Block(u64::MAX), |(_, landmark)| landmark.block + 1).min(self.log_end());
-        let (mut entries, until) =
-            (Entries::new(&self.label, end..last), until.map(|(until, _)| until));
-        let (mut missed, mut ruined_tail) = (Missed::default(), false);
+        let mut scanner = LogScanner::new(&self.label, end..last);
+        let until = until.map(|(generation, _)| generation);
+        let mut missed = Missed::default();
+        let mut ends_in_damage = false;
         while until.is_none_or(|until| tree.generation() < until)
-            && let Some(step) = entries.step(&mut self.tape)?
+            && let Some(step) = scanner.step(&mut self.tape)?
         {
             match step {
-                Step::Entry(entry, _)
+                Step::Whole(entry, _)
                     if until.is_some_and(|until| entry.header.generation() > until) =>
                 {
                     break;
                 }
-                Step::Entry(entry, pages) => {
+                Step::Whole(entry, pages) => {
                     match entry.header.kind {
                         Kind::Snapshot { .. } => missed = Missed::default(),
-                        Kind::Commit { .. } => missed.before(&entry.header, &tree),
+                        Kind::Commit { .. } => missed.record_gap(&entry.header, &tree),
                     }
-                    let noted = if missed.generations.is_empty() { Noted::No } else { Noted::Yes };
-                    tree.replay(&entry.header, entry.digest, pages, noted)?;
+                    let track = if missed.generations.is_empty() {
+                        TrackChanges::No
+                    } else {
+                        TrackChanges::Yes
+                    };
+                    tree.replay(&entry.header, entry.digest, pages, track)?;
                     missed.files.extend(
                         tree.files_mapped_in(|mapped| missed.generations.contains(&mapped)),
                     );
                     tree.forget_changes();
-                    (end, ruined_tail) = (entry.header.end(), false);
+                    end = entry.header.end();
+                    ends_in_damage = false;
                 }
-                Step::Ruined(Some(header)) if header.generation() <= tree.generation() => {}
-                Step::Ruined(_) => ruined_tail = true,
+                Step::Unreadable(Some(header)) if header.generation() <= tree.generation() => {}
+                Step::Unreadable(_) => ends_in_damage = true,
             }
         }
         if tree.generation() == Generation(0) {
             return Err(Error::NoIndex);
         }
-        if ruined_tail {
+        if ends_in_damage {
             missed.findings.push(Finding::DamagedAfter(tree.generation()));
             missed.generations.insert(tree.generation().next());
         }
         if !missed.findings.is_empty() {
-            missed.generations.iter().try_for_each(|&generation| tree.mark_lost(generation))?;
-            missed.files.iter().try_for_each(|&number| tree.mark_damaged(number))?;
+            for &generation in &missed.generations {
+                tree.mark_lost(generation)?;
+            }
+            for &number in &missed.files {
+                tree.mark_damaged(number)?;
+            }
             findings.append(&mut missed.findings);
             findings.extend(tree.mend()?.into_iter().map(Finding::Inconsistent));
         }

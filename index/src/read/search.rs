@@ -1,0 +1,287 @@
+//! Finding the files that contain a pattern of bytes.
+//!
+//! A drive that can search finds the blocks that contain a pattern, and the extents say which files
+//! those blocks belong to. The drive cannot match across a block boundary. So it makes one pass for
+//! each half of the pattern, since a boundary can cut at most one of them. The host itself looks
+//! wherever a file continues in another extent or a hole. If the drive cannot search, the host
+//! reads every block that a file uses.
+//!
+//! Every match is confirmed against the file's own bytes, so dead data and other files in the same
+//! block never give a false match.
+
+use std::collections::{BTreeSet, HashSet};
+
+use memchr::memmem::Finder;
+use tapecore::scsi::opcode::search::MAX_PATTERN_BYTES;
+use tapecore::{Block, Search};
+use tracing::debug;
+
+use super::reader::Reader;
+use crate::{Error, Extent, InodeNumber, Label, Result, Tree, Volume};
+
+/// What a search found. Each list has every path of its files, in order of name.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Matches {
+    /// The files that contain the pattern.
+    pub found: Vec<Vec<u8>>,
+    /// The files that cannot be read whole, and have no match in the part that can be read.
+    pub unreadable: Vec<Vec<u8>>,
+    /// Whether the drive did the searching.
+    pub accelerated: bool,
+}
+
+/// An extent, its file, and its offset there.
+type FileExtent = (Extent, InodeNumber, u64);
+
+struct Searcher<'a> {
+    reader: Reader<'a>,
+    pattern: &'a [u8],
+    finder: Finder<'a>,
+    /// In tape order.
+    extents: Vec<FileExtent>,
+    found: HashSet<InodeNumber>,
+    unreadable: HashSet<InodeNumber>,
+}
+
+/// A position in the list of extents, with the extents that cover the current block.
+#[derive(Default)]
+struct ExtentCursor {
+    next: usize,
+    active: Vec<FileExtent>,
+}
+
+impl Volume {
+    /// Searches the files of `tree`. `progress` is told the share of the work that is done.
+    pub fn search(
+        &mut self,
+        tree: &Tree,
+        pattern: &[u8],
+        mut progress: impl FnMut(f64),
+    ) -> Result<Matches> {
+        if pattern.is_empty() {
+            return Err(Error::Invalid("there is nothing to search for"));
+        }
+        self.leave_end();
+        let end = self.end().0 as f64;
+        let mut searcher = Searcher {
+            reader: Reader::new(self, tree),
+            pattern,
+            finder: Finder::new(pattern),
+            extents: tree.extents_in_tape_order()?,
+            found: HashSet::new(),
+            unreadable: HashSet::new(),
+        };
+        let half = half_of(pattern);
+        let in_one_partition =
+            searcher.extents.last().is_none_or(|(extent, ..)| extent.block < Label::INDEX_BLOCKS);
+        let accelerated = in_one_partition
+            && pattern.len() <= tree.block_bytes() as usize
+            && searcher.pass(
+                |_| true,
+                Some(&pattern[..half]),
+                |block| progress(block.0 as f64 / end / 2.0),
+            )?;
+        debug!(by_drive = accelerated, "chose how to search");
+        if accelerated {
+            let crosses =
+                |extent: &Extent| half > 1 && extent.last_block(tree.block_bytes()) > extent.block;
+            searcher.pass(crosses, Some(&pattern[pattern.len() - half..]), |block| {
+                progress(0.5 + block.0 as f64 / end / 2.0)
+            })?;
+            searcher.search_extent_ends()?;
+        } else {
+            searcher.pass(|_| true, None, |block| progress(block.0 as f64 / end))?;
+        }
+        searcher.search_holes()?;
+
+        let mut matches = Matches { found: Vec::new(), unreadable: Vec::new(), accelerated };
+        tree.walk(InodeNumber::ROOT, |path, number, inode| {
+            if searcher.found.contains(&number) {
+                matches.found.push(path.to_vec());
+            } else if searcher.unreadable.contains(&number)
+                || inode.file().is_some_and(|file| file.damaged)
+            {
+                matches.unreadable.push(path.to_vec());
+            }
+            Ok::<_, Error>(true)
+        })?;
+        Ok(matches)
+    }
+}
+
+impl Searcher<'_> {
+    /// Examines each block of the `wanted` extents in which the drive finds `anchor`, or every
+    /// block if there is no anchor. Returns false if the drive cannot search.
+    fn pass(
+        &mut self,
+        wanted: impl Fn(&Extent) -> bool,
+        anchor: Option<&[u8]>,
+        mut progress: impl FnMut(Block),
+    ) -> Result<bool> {
+        let mut cursor = ExtentCursor::default();
+        let mut from = Block(0);
+        while let Some(mut block) = self.advance(&mut cursor, from, &wanted) {
+            if let Some(anchor) = anchor {
+                let volume = &mut *self.reader.volume;
+                let partition = volume.label().data_partition;
+                volume.tape().go_to(partition, block)?;
+                block = match volume.tape().search(anchor)? {
+                    Search::Match => volume.tape().position()?.block.max(block),
+                    Search::Damage => {
+                        Block(volume.tape().position()?.block.0.saturating_sub(1)).max(block)
+                    }
+                    Search::EndOfData => break,
+                    Search::Unsupported => return Ok(false),
+                };
+            }
+            progress(block);
+            self.examine(&mut cursor, block, &wanted)?;
+            from = block + 1;
+        }
+        Ok(true)
+    }
+
+    /// Moves `cursor` to `block`. Returns the first block from there on that belongs to a `wanted`
+    /// extent of a file with no match yet.
+    fn advance(
+        &self,
+        cursor: &mut ExtentCursor,
+        block: Block,
+        wanted: &impl Fn(&Extent) -> bool,
+    ) -> Option<Block> {
+        let block_bytes = self.reader.tree.block_bytes();
+        let is_candidate = |(extent, number, _): &FileExtent| {
+            wanted(extent)
+                && !self.found.contains(number)
+                && extent.last_block(block_bytes) >= block
+        };
+        while let Some(placed) = self
+            .extents
+            .get(cursor.next)
+            .filter(|placed| placed.0.block <= block || !is_candidate(placed))
+        {
+            if is_candidate(placed) {
+                cursor.active.push(*placed);
+            }
+            cursor.next += 1;
+        }
+        cursor.active.retain(is_candidate);
+        if cursor.active.is_empty() {
+            self.extents.get(cursor.next).map(|placed| placed.0.block)
+        } else {
+            Some(block)
+        }
+    }
+
+    /// Looks for matches that lie within a block, or cross either of its ends.
+    fn examine(
+        &mut self,
+        cursor: &mut ExtentCursor,
+        block: Block,
+        wanted: &impl Fn(&Extent) -> bool,
+    ) -> Result<()> {
+        if self.advance(cursor, block, wanted) != Some(block) {
+            return Ok(());
+        }
+        let record = self.reader.block(block)?;
+        let block_bytes = self.reader.tree.block_bytes();
+        for &(extent, number, offset) in &cursor.active {
+            let skipped = ((block.0 - extent.block.0) * u64::from(block_bytes))
+                .saturating_sub(extent.offset.into());
+            let piece = extent
+                .slice(skipped, extent.length - skipped, block_bytes)
+                .pieces(block_bytes)
+                .next();
+            let Some(bytes) =
+                record.as_ref().zip(piece).and_then(|(record, piece)| record.get(piece.range))
+            else {
+                self.unreadable.insert(number);
+                continue;
+            };
+            let pattern = self.pattern;
+            let start = offset + skipped;
+            if self.finder.find(bytes).is_some() {
+                self.found.insert(number);
+            }
+            // Going back costs a reposition, and is needed only if the first half was cut.
+            if skipped > 0
+                && (1..half_of(pattern))
+                    .any(|cut| agree_on_overlap(bytes.iter(), pattern[cut..].iter()))
+            {
+                self.look_around(number, start)?;
+            }
+            if (1..pattern.len())
+                .any(|length| agree_on_overlap(bytes.iter().rev(), pattern[..length].iter().rev()))
+            {
+                self.look_around(number, start + bytes.len() as u64)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Looks for a match that includes the byte on either side of `offset`.
+    fn look_around(&mut self, number: InodeNumber, offset: u64) -> Result<()> {
+        let reach = self.pattern.len() as u64;
+        let size = self.reader.tree.inode(number)?.size();
+        if self.found.contains(&number) {
+            return Ok(());
+        }
+        let start = offset.min(size).saturating_sub(reach);
+        let end = size.min(offset + reach);
+        let Some(bytes) = self.reader.range(number, start..end)? else {
+            self.unreadable.insert(number);
+            return Ok(());
+        };
+        if self.finder.find(&bytes).is_some() {
+            self.found.insert(number);
+        }
+        Ok(())
+    }
+
+    /// Looks for matches that cross the end of an extent.
+    fn search_extent_ends(&mut self) -> Result<()> {
+        let mut extent_ends = BTreeSet::new();
+        for &(extent, number, offset) in &self.extents {
+            if offset + extent.length < self.reader.tree.inode(number)?.size() {
+                extent_ends.insert((
+                    extent.last_block(self.reader.tree.block_bytes()),
+                    number,
+                    offset + extent.length,
+                ));
+            }
+        }
+        extent_ends.into_iter().try_for_each(|(_, number, offset)| self.look_around(number, offset))
+    }
+
+    /// Looks for matches that start in a hole.
+    fn search_holes(&mut self) -> Result<()> {
+        if self.pattern[0] != 0 {
+            return Ok(());
+        }
+        let tree = self.reader.tree;
+        for row in tree.inodes.scan(InodeNumber::ROOT, |_| true) {
+            let (number, inode) = row?;
+            if inode.file().is_some_and(|file| file.stored_bytes < file.size && !file.damaged) {
+                for row in tree.extents(number, 0..u64::MAX)? {
+                    self.look_around(number, row?.0)?;
+                }
+                self.look_around(number, inode.size())?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// How much of each end of a pattern the drive is asked for.
+fn half_of(pattern: &[u8]) -> usize {
+    (pattern.len() / 2).clamp(1, MAX_PATTERN_BYTES)
+}
+
+/// Whether two runs of bytes are the same for as long as both last.
+fn agree_on_overlap<'a>(
+    one: impl Iterator<Item = &'a u8>,
+    other: impl Iterator<Item = &'a u8>,
+) -> bool {
+    one.zip(other).all(|(one, other)| one == other)
+}

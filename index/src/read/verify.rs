@@ -1,0 +1,86 @@
+//! Verifying: one pass over the data partition in tape order, checking files against their digests.
+
+use std::collections::HashSet;
+
+use super::route::Route;
+use super::sweep::{Event, Verdict};
+use crate::{Error, Finding, InodeNumber, LtfsHashes, Result, Tree, Volume};
+
+/// What a pass over the tape found.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Verification {
+    /// Regular files, counting hard links to one file once.
+    pub files: u64,
+    /// How many of them matched a stored digest or an `ltfs.hash.` attribute, as well as passing
+    /// the drive's checks.
+    pub digests: u64,
+    /// The bytes read, including dead data and log entries.
+    pub bytes: u64,
+    /// Blocks that could not be read, whether or not a file still uses them.
+    pub unreadable_blocks: u64,
+    /// Every path of every file that cannot be read back whole, in order of name.
+    pub damaged: Vec<Vec<u8>>,
+    /// Those of them that were read, and do not match an `ltfs.hash.` attribute.
+    pub mismatched: Vec<Vec<u8>>,
+    /// The drive's alerts about the cartridge after the pass.
+    pub findings: Vec<Finding>,
+}
+
+impl Volume {
+    /// Reads every block once. `progress` is called with the size of each.
+    pub fn verify(&mut self, tree: &Tree, mut progress: impl FnMut(u64)) -> Result<Verification> {
+        let mut report = Verification::default();
+        let mut damaged = HashSet::new();
+        let mut hashes = LtfsHashes::new(self, tree);
+        self.sweep(tree, &Route::whole(tree, self.end())?, |event| {
+            hashes.see(event)?;
+            match event {
+                Event::Block(_, None) => report.unreadable_blocks += 1,
+                Event::Block(_, Some(record)) => {
+                    report.bytes += record.len() as u64;
+                    progress(record.len() as u64);
+                }
+                Event::End(_, Verdict::Matched) => report.digests += 1,
+                Event::End(number, Verdict::Damaged) => {
+                    damaged.insert(number);
+                }
+                _ => {}
+            }
+            Ok::<_, Error>(())
+        })?;
+        (report.files, report.damaged) = tree.damaged_paths(|number| damaged.contains(&number))?;
+        let hashed = hashes.finish(self)?;
+        report.digests += hashed.matched;
+        if !hashed.mismatched.is_empty() {
+            report.damaged.extend(hashed.mismatched.iter().cloned());
+            report.damaged.sort();
+        }
+        report.mismatched = hashed.mismatched;
+        report.findings = self.state_alerts()?.collect();
+        Ok(report)
+    }
+}
+
+impl Tree {
+    /// How many regular files there are, and the paths of those that are known to be damaged or
+    /// are `unreadable`.
+    pub fn damaged_paths(
+        &self,
+        unreadable: impl Fn(InodeNumber) -> bool,
+    ) -> Result<(u64, Vec<Vec<u8>>)> {
+        let mut files = 0;
+        let mut linked = HashSet::new();
+        let mut paths = Vec::new();
+        self.walk(InodeNumber::ROOT, |path, number, inode| {
+            if let Some(file) = inode.file() {
+                files += u64::from(inode.links <= 1 || linked.insert(number));
+                if file.damaged || unreadable(number) {
+                    paths.push(path.to_vec());
+                }
+            }
+            Ok::<_, Error>(true)
+        })?;
+        Ok((files, paths))
+    }
+}
