@@ -9,10 +9,11 @@ use tapecore::CartridgeType;
 use tapecore::scsi::TapeAlert;
 use tapefs_index::{Finding, Format, Generation, Loaded, Volume};
 
-use super::{status, usage};
 use crate::cartridge::{Cart, Shell, explain, explain_volume};
-use crate::output::{self, Output, Written, counted, printable, text_of};
-use crate::{alerts, problems, size};
+use crate::input::usage;
+use crate::output::{
+    self, Output, Written, alerts, counted, printable, problems, size, status, text_of,
+};
 
 #[derive(clap::Args)]
 pub struct Check {

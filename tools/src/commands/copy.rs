@@ -9,13 +9,12 @@ use tapecore::{Capacity, CartridgeType, Specification};
 use tapefs_index::{Copied, Finding, Format, Loaded, Tree, Volume};
 
 use super::format::Choices;
-use super::usage;
-use crate::cartridge::Cart;
-use crate::moment::Moment;
-use crate::mount_table::absolute;
-use crate::output::{self, Output, counted, note, printable, text_of};
-use crate::problems::Problems;
-use crate::{size, stock};
+use crate::cartridge::{Cart, media_args};
+use crate::host::mount_table::absolute;
+use crate::input::moment::Moment;
+use crate::input::usage;
+use crate::output::problems::Problems;
+use crate::output::{self, Output, counted, note, printable, size, text_of};
 
 #[derive(clap::Args)]
 #[command(mut_arg("media", |media| media.help("The kind of cartridge [default: what NEW is, or else what CART is]")))]
@@ -165,7 +164,7 @@ impl Copy {
         };
         let divides = match &mut tape {
             Some(tape) if new.is_device() => tape.medium()?.max_partitions > 1,
-            _ => media.is_some_and(stock::divides),
+            _ => media.is_some_and(media_args::divides),
         };
         let unused = tape.and_then(|tape| Volume::open(tape).ok()).and_then(|mut volume| {
             let loaded = volume.load().ok()?;

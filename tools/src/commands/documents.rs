@@ -4,7 +4,7 @@ use anyhow::Result;
 use clap::{Command, CommandFactory};
 use clap_mangen::Man;
 
-use crate::Arguments;
+use super::Arguments;
 use crate::output::Output;
 
 #[derive(clap::Args)]

@@ -7,8 +7,8 @@ use serde_json::json;
 use tapecore::scsi::Sense;
 use tapecore::{Completion, Device, Transfer};
 
-use super::usage;
 use crate::cartridge::Cart;
+use crate::input::usage;
 use crate::output::{Output, Written};
 
 /// The most that one command can bring in. Only the pages that are used take memory.
@@ -59,7 +59,8 @@ fn run_lines(drive: &mut dyn Device, output: &mut Output) -> Result<()> {
             "the output was closed, so line {number} and the rest were not run"
         );
         let parse = |text| {
-            crate::hex::parse(text).map_err(|cause| usage(format_args!("line {number}: {cause}")))
+            crate::input::hex::parse(text)
+                .map_err(|cause| usage(format_args!("line {number}: {cause}")))
         };
         let completion = match text.split_once(':') {
             Some((block, data)) if !data.trim().is_empty() => {

@@ -7,11 +7,10 @@ use tapecore::Tape;
 use tapefs_fs::Space;
 use tapefs_index::{FormatOptions, Label, Volume};
 
-use super::usage;
+use crate::cartridge::media_args::{Purpose, Stock};
 use crate::cartridge::{Cart, Shell, explain_volume};
-use crate::output::Output;
-use crate::size;
-use crate::stock::{Purpose, Stock};
+use crate::input::usage;
+use crate::output::{Output, size};
 
 #[derive(clap::Args)]
 pub struct Format {

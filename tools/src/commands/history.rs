@@ -6,9 +6,8 @@ use anyhow::Result;
 use serde_json::json;
 
 use crate::cartridge::Cart;
-use crate::moment;
-use crate::output::Output;
-use crate::problems::Problems;
+use crate::output::problems::Problems;
+use crate::output::{Output, time};
 
 #[derive(clap::Args)]
 pub struct History {
@@ -24,7 +23,7 @@ impl History {
         let rows = history.iter().map(|(generation, landmark)| {
             let mut row = json!({
                 "generation": generation,
-                "time": moment::exact(landmark.time),
+                "time": time::exact(landmark.time),
                 "reason": landmark.reason,
                 "lost": landmark.lost,
             });
@@ -36,7 +35,7 @@ impl History {
         output.report(&rows.collect::<Vec<_>>(), |output| {
             history.iter().try_for_each(|(generation, landmark)| {
                 let (time, reason) =
-                    (moment::local(landmark.time), format!("{:?}", landmark.reason).to_lowercase());
+                    (time::local(landmark.time), format!("{:?}", landmark.reason).to_lowercase());
                 output.line(format_args!(
                     "{generation:6}  {time}  {}",
                     if landmark.lost { "(damaged)" } else { &reason }

@@ -9,10 +9,9 @@ use tapefs_fs::Space;
 use tapefs_index::{Error, Finding, Format, Generation, Volume};
 
 use crate::cartridge::{Cart, explain_volume};
-use crate::output::{Output, Written, counted};
-use crate::problems::Problems;
-use crate::size::{show, show_room};
-use crate::{alerts, moment};
+use crate::output::problems::Problems;
+use crate::output::size::{show, show_room};
+use crate::output::{Output, Written, alerts, counted, time};
 
 #[derive(clap::Args)]
 pub struct Info {
@@ -128,7 +127,7 @@ impl Description {
             format: volume.kind(),
             label: label.name,
             barcode: label.barcode,
-            formatted: moment::exact(label.formatted),
+            formatted: time::exact(label.formatted),
             generation: tree.generation(),
             head: tree.head().to_string(),
             inodes: tree.inode_count(),

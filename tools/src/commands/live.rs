@@ -4,11 +4,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 
-use crate::daemon::client;
+use crate::cartridge::device;
 use crate::daemon::control::{Report, Request};
-use crate::mount_table::{self, IfBusy, Mount};
-use crate::output::Output;
-use crate::{daemon, device, size};
+use crate::daemon::{self, client};
+use crate::host::mount_table::{self, IfBusy, Mount};
+use crate::output::{Output, size};
 
 #[derive(clap::Args)]
 pub struct Directory {

@@ -9,9 +9,9 @@ use serde::Serialize;
 use tapefs_index::{Content, Inode, InodeNumber};
 
 use crate::cartridge::Cart;
-use crate::moment::{self, Moment};
-use crate::output::{Output, Written, printable, text_of};
-use crate::problems::Problems;
+use crate::input::moment::Moment;
+use crate::output::problems::Problems;
+use crate::output::{Output, Written, printable, text_of, time};
 
 #[derive(clap::Args)]
 pub struct Ls {
@@ -94,7 +94,7 @@ impl Ls {
         if self.long {
             let Inode { links, user, group, .. } = inode;
             let (mode, size, time) =
-                (mode_letters(inode), inode.size(), moment::local(inode.modified));
+                (mode_letters(inode), inode.size(), time::local(inode.modified));
             output.text(format_args!("{mode} {links:3} {user:5} {group:5} {size:12} {time} "))?;
         }
         output.path(path)?;
@@ -132,7 +132,7 @@ fn row(path: &[u8], number: InodeNumber, inode: &Inode, problems: Problems) -> R
         uid: inode.user,
         gid: inode.group,
         size: inode.size(),
-        mtime: moment::exact(inode.modified),
+        mtime: time::exact(inode.modified),
         target: if let Content::Symlink(target) = &inode.content {
             Some(text_of(target))
         } else {

@@ -11,11 +11,11 @@ use serde_json::json;
 use sha2::Digest;
 use tapefs_index::{Event, InodeNumber, LtfsHashes, Route, Tree, Verdict, Volume, zeros};
 
+use crate::archive::selection::{Selection, Wanted};
 use crate::cartridge::Cart;
+use crate::host::private;
+use crate::output::problems::Problems;
 use crate::output::{self, Output, Written, note, printable, text_of};
-use crate::private;
-use crate::problems::Problems;
-use crate::selection::{Selection, Wanted};
 
 #[derive(clap::Args)]
 pub struct Manifest {

@@ -5,6 +5,7 @@ mod copy;
 mod documents;
 mod drive;
 mod format;
+pub mod fstab;
 mod history;
 mod info;
 mod live;
@@ -22,6 +23,25 @@ use anyhow::Result;
 
 use crate::output::Output;
 
+/// Mount a tape cartridge as a POSIX filesystem.
+///
+/// A cartridge is a folder, which an emulated drive reads and writes, or a tape device. To begin:
+///
+///     tapefs mount --create backup.tape backup
+///     rsync -aHAXS /home/ backup/home/
+///     tapefs unmount backup
+///
+/// Exit status: 0 done; 1 failed, damage found, or no match; 2 wrong usage.
+#[derive(clap::Parser)]
+#[command(name = "tapefs", version, verbatim_doc_comment)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+    /// Print the result as JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+}
+
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Make a cartridge, if need be, and an empty volume on it
@@ -38,15 +58,15 @@ pub enum Command {
     /// Mount, run a command with {} as the mount point, and unmount
     Run(run::Run),
     /// Bring files back into a folder, in the order that is quickest on tape
-    Restore(crate::restore::Restore),
+    Restore(crate::archive::restore::Restore),
     /// Copy the live files to another cartridge, and verify them
     Copy(copy::Copy),
     /// Print checksums as b3sum, sha256sum or md5sum do
     Manifest(manifest::Manifest),
     /// Keep track of which cartridge holds a file
-    Catalog(crate::catalog::Catalog),
+    Catalog(crate::archive::catalog::Catalog),
     /// Draw a picture of the tape
-    Map(crate::map::Map),
+    Map(crate::archive::map::Map),
     /// Describe a cartridge and its volume
     Info(info::Info),
     /// List files without mounting
@@ -60,18 +80,18 @@ pub enum Command {
     /// Name the files that contain some text, found by the drive
     Search(search::Search),
     /// Write a tape out as a folder for the reference LTFS's file backend
-    Export(crate::records::Export),
+    Export(crate::archive::file_backend::Export),
     /// Make a cartridge from such a folder
-    Import(crate::records::Import),
+    Import(crate::archive::file_backend::Import),
     /// Offer the emulated drive as an iSCSI target, until interrupted
     Serve(serve::Serve),
     /// Send raw SCSI commands to the drive
     Drive(drive::Drive),
     /// Try what tapefs assumes of a real drive, on a scratch tape, and write a report
-    Selftest(crate::selftest::Selftest),
+    Selftest(crate::archive::selftest::Selftest),
     /// Work out how a drive will perform, with no cartridge
     #[command(subcommand)]
-    Plan(crate::plan::Plan),
+    Plan(crate::archive::plan::Plan),
     /// Slide the write-protect tab
     Protect(protect::Protect),
     /// Print a shell's completion script
@@ -120,14 +140,4 @@ impl Command {
         }
         .map(|()| ExitCode::SUCCESS)
     }
-}
-
-/// The exit status of a command that has said all it has to.
-pub fn status(success: bool) -> ExitCode {
-    if success { ExitCode::SUCCESS } else { ExitCode::FAILURE }
-}
-
-/// An error in the arguments that shows only when they are taken together.
-pub fn usage(message: impl std::fmt::Display) -> anyhow::Error {
-    clap::Error::raw(clap::error::ErrorKind::ValueValidation, format!("{message}\n")).into()
 }

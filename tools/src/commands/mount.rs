@@ -12,14 +12,14 @@ use tapefs_fs::{CacheFile, Filesystem, MountOptions, Options, Space};
 use tapefs_index::Volume;
 
 use super::format::Choices;
-use crate::alerts;
 use crate::cartridge::{self, Cart, Shell};
 use crate::daemon::control::Report;
 use crate::daemon::{self, detach, preflight};
-use crate::moment::Moment;
-use crate::output::{Output, note};
-use crate::problems::Problems;
-use crate::{homes, private, size};
+use crate::host::{private, xdg};
+use crate::input;
+use crate::input::moment::Moment;
+use crate::output::problems::Problems;
+use crate::output::{Output, alerts, log, note};
 
 const DEFAULT_CACHE_BYTES: u64 = 8 << 30;
 
@@ -59,7 +59,7 @@ pub struct Mounting {
     #[arg(long, value_name = "PATH")]
     cache: Option<PathBuf>,
     /// The most to keep there, or 0 for nothing [default: 8G, or a quarter of the disk's free space]
-    #[arg(long, value_name = "SIZE", value_parser = size::parse, allow_hyphen_values = true)]
+    #[arg(long, value_name = "SIZE", value_parser = input::size::parse, allow_hyphen_values = true)]
     cache_size: Option<u64>,
 }
 
@@ -85,7 +85,7 @@ impl Mounting {
     /// The work of the process that [`detach::start`] has started.
     pub fn serve_detached(&self, cart: &Cart, directory: &Path) -> Result<()> {
         detach::close_inherited();
-        self.serve(cart, directory, detach::finish).inspect_err(detach::log_if_detached)
+        self.serve(cart, directory, detach::finish).inspect_err(log::error_if_detached)
     }
 
     fn serve(
@@ -185,7 +185,7 @@ impl Mounting {
             Some(folder) => self.cache_in(folder).map(Some).with_context(|| {
                 format!("--cache: cannot make a file in the folder {}", folder.display())
             }),
-            None => Ok(homes::cache()
+            None => Ok(xdg::cache()
                 .into_iter()
                 .chain(["/var/tmp".into()])
                 .find_map(|folder| self.cache_in(&folder).ok())),

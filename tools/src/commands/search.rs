@@ -7,11 +7,11 @@ use std::process::ExitCode;
 use anyhow::Result;
 use serde_json::json;
 
-use super::usage;
 use crate::cartridge::{Cart, explain_volume};
-use crate::moment::Moment;
+use crate::input::moment::Moment;
+use crate::input::usage;
+use crate::output::problems::Problems;
 use crate::output::{self, Output, note, printable, text_of};
-use crate::problems::Problems;
 
 #[derive(clap::Args)]
 pub struct Search {
@@ -30,7 +30,7 @@ pub struct Search {
 impl Search {
     pub fn run(self, output: &mut Output) -> Result<ExitCode> {
         let pattern = match self.hex {
-            true => crate::hex::parse(&self.text.to_string_lossy())
+            true => crate::input::hex::parse(&self.text.to_string_lossy())
                 .map_err(|cause| usage(format_args!("--hex: {cause}")))?,
             false => self.text.as_bytes().to_vec(),
         };

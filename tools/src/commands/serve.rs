@@ -13,10 +13,9 @@ use tapecore::Drive;
 use tapecore::iscsi::{Chap, Target};
 use tapefs_index::Digest;
 
-use super::usage;
 use crate::cartridge::Cart;
+use crate::input::{text_file, usage};
 use crate::output::{Output, note};
-use crate::text_file;
 
 const PORT: u16 = 3260;
 

@@ -16,7 +16,7 @@ use rustix::net::sockopt::socket_peercred;
 use rustix::net::{RecvFlags, recv};
 
 use super::control::{PROMPTLY, Report, Request, own_user, prefix, receive, send, user_of};
-use crate::mount_table::Mount;
+use crate::host::mount_table::Mount;
 use crate::output::note;
 
 /// A daemon that has taken a request is given up on when it has been silent so often in a row.

@@ -17,7 +17,7 @@ use tapecore::Statistics;
 use tapefs_index::{Digest, Generation};
 
 use crate::output::note;
-use crate::problems::Problems;
+use crate::output::problems::Problems;
 
 const MAX_LINE_BYTES: u64 = 64 << 10;
 /// For what needs no tape: a request to arrive, or a status to come back.

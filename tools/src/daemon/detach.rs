@@ -4,13 +4,11 @@
 //! the caller's standard error, so its failures read like any other command's.
 
 use std::env;
-use std::ffi::{CString, OsStr};
-use std::fmt::Display;
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, Read, Write, stdout};
 use std::os::unix::process::CommandExt;
 use std::process::{self, Child, Command, Stdio};
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::channel;
 use std::thread;
 use std::time::Duration;
@@ -19,12 +17,10 @@ use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
 
 use super::control::Report;
-use crate::output::note;
+use crate::output::{log, note};
 
 /// Set for the copy that is to be the daemon.
 const MARKER: &str = "TAPEFS_DAEMON";
-
-static DETACHED: AtomicBool = AtomicBool::new(false);
 
 pub fn is_daemon() -> bool {
     env::var_os(MARKER).is_some()
@@ -88,7 +84,7 @@ pub fn finish(report: &Report) -> Result<()> {
     let null = File::options().write(true).open("/dev/null")?;
     serde_json::to_writer(stdout(), report)?;
     stdout().flush()?;
-    DETACHED.store(true, Ordering::SeqCst);
+    log::set_detached();
     rustix::stdio::dup2_stderr(&null)?;
     Ok(rustix::stdio::dup2_stdout(&null)?)
 }
@@ -97,24 +93,7 @@ pub fn finish(report: &Report) -> Result<()> {
 /// crash, from which the next mount recovers.
 pub fn abort_on_panic() {
     std::panic::set_hook(Box::new(|panic| {
-        log(format_args!("{panic}; the next mount recovers what was committed"));
+        log::error(format_args!("{panic}; the next mount recovers what was committed"));
         process::abort();
     }));
-}
-
-/// Says something on standard error, or in the system log once detached.
-pub fn log(message: impl Display) {
-    if !DETACHED.load(Ordering::SeqCst) {
-        return note(message);
-    }
-    let text = CString::new(message.to_string().replace('\0', "")).expect("it has no NUL");
-    // SAFETY: both strings end in NUL, and the format takes one string.
-    unsafe { libc::syslog(libc::LOG_DAEMON | libc::LOG_ERR, c"%s".as_ptr(), text.as_ptr()) }
-}
-
-/// Logs an error that nobody is left to hear, and passes it on.
-pub fn log_if_detached(error: &anyhow::Error) {
-    if DETACHED.load(Ordering::SeqCst) {
-        log(format_args!("{error:#}"));
-    }
 }

@@ -22,10 +22,9 @@ use tapecore::scsi::Code;
 use tapefs_fs::{Filesystem, MountOptions, Session, Status};
 use tapefs_index::Generation;
 
-use crate::alerts;
-use crate::mount_table::{IfBusy, Mount};
-use crate::problems::Problems;
-use crate::size;
+use crate::host::mount_table::{IfBusy, Mount};
+use crate::output::problems::Problems;
+use crate::output::{alerts, log, size};
 use control::{Caller, Report, Request};
 use self_backup::SelfBackupWatch;
 
@@ -99,7 +98,7 @@ pub fn serve(
     daemon.closing.store(true, Ordering::SeqCst);
     let closed = daemon.close();
     if caller.is_none() {
-        daemon.report().warnings.iter().for_each(detach::log);
+        daemon.report().warnings.iter().for_each(log::error);
     }
     let late = inbox
         .try_iter()
@@ -140,7 +139,7 @@ impl Daemon {
                     if let Err(error) =
                         self.write_back().and_then(|()| self.unmount(IfBusy::Detach))
                     {
-                        detach::log(format_args!("{error:#}"));
+                        log::error(format_args!("{error:#}"));
                     }
                     return (caller, Ok(()));
                 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use anyhow::{Context, Error, Result, anyhow, bail};
 use tapecore::{Cartridge, CartridgeError, Folder};
 
-use crate::mount_table::{self, FUSERMOUNT, IfBusy, Mount};
+use crate::host::mount_table::{self, FUSERMOUNT, IfBusy, Mount};
 use crate::output::note;
 
 pub fn check_fuse() -> Result<()> {

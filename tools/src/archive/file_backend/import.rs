@@ -1,0 +1,254 @@
+//! `tapefs import`.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use tapecore::scsi::attribute::{self, Attribute, VOLUME_CHANGE_REFERENCE, VOLUME_COHERENCY};
+use tapecore::{Block, Found, Partition, Tape};
+use tapefs_index::Volume;
+
+use super::{Kind, PARTITIONS, Report, attribute_name, object_name, parse_object_name};
+use crate::cartridge::Cart;
+use crate::cartridge::media_args::{Purpose, Stock};
+use crate::host::mount_table::absolute;
+use crate::input::usage;
+use crate::output::{self, Output, note};
+
+/// What the length field of a WRITE command can say.
+const MAX_RECORD_BYTES: u64 = (1 << 24) - 1;
+const MAX_ATTRIBUTE_FILE_BYTES: u64 = 5 + u16::MAX as u64;
+
+#[derive(clap::Args)]
+pub struct Import {
+    /// A folder of the reference LTFS's file backend
+    #[arg(value_name = "PATH")]
+    folder: PathBuf,
+    #[command(flatten)]
+    cartridge: Cart,
+    #[command(flatten)]
+    stock: Stock,
+    /// Erase a cartridge that has been used
+    #[arg(long)]
+    force: bool,
+}
+
+/// A partition's objects in order, each with its length.
+type Objects = Vec<(Kind, u64)>;
+
+impl Import {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        let (from, to) = (self.folder.display(), self.cartridge.path.display());
+        if absolute(&self.cartridge.path).starts_with(absolute(&self.folder)) {
+            return Err(usage(format_args!(
+                "{to} is the folder to be imported, or is in it; name another"
+            )));
+        }
+        let partitions = survey(&self.folder, self.force).with_context(|| from.to_string())?;
+        let purpose = if partitions.len() > 1 { Purpose::TwoPartitions } else { Purpose::Records };
+        let (mut tape, done) = match self.unfinished_import(&partitions) {
+            Some(unfinished) => unfinished,
+            None => (self.erased_tape(&partitions, purpose)?, vec![0; partitions.len()]),
+        };
+        let copied = self.copy_in(&mut tape, &partitions, &done);
+        // Part of a tape looks like an older one.
+        let erased = copied.is_err() && tape.erase_and_partition(1, 0.0).is_ok();
+        let state = if erased { "is left blank" } else { "has only part of it" };
+        let report =
+            copied.with_context(|| format!("cannot import {from} to {to}, which {state}"))?;
+        Ok(report.print(output, &self.cartridge.path)?)
+    }
+
+    /// A blank tape with as many partitions as the folder has.
+    fn erased_tape(&self, partitions: &[Objects], purpose: Purpose) -> Result<Tape> {
+        let (mut tape, shell) = self.stock.expendable_tape(&self.cartridge, self.force, purpose)?;
+        let needed = 1.25 * total_bytes(&partitions[0]) as f64 / shell.capacity_bytes as f64;
+        let share = needed.max(Volume::ltfs_index_share(shell.capacity_bytes)).min(0.9);
+        tape.erase_and_partition(partitions.len() as u8, share)
+            .with_context(|| self.cartridge.path.display().to_string())?;
+        Ok(tape)
+    }
+
+    /// The tape and how many objects each partition has, if it holds the start of this very folder
+    /// and lacks the rest. Nothing on it is then lost by going on.
+    fn unfinished_import(&self, partitions: &[Objects]) -> Option<(Tape, Vec<usize>)> {
+        let (mut tape, _) = (!self.force).then(|| self.cartridge.tape().ok())??;
+        if usize::from(tape.medium().ok()?.partitions) != partitions.len() {
+            return None;
+        }
+        let (mut done, mut lacks_something) = (Vec::new(), false);
+        for (partition, objects) in (0..).map(Partition).zip(partitions) {
+            let count = self.count_imported(&mut tape, partition, objects)?;
+            let is_missing = |identifier| {
+                identifier != VOLUME_COHERENCY
+                    && self.attribute(partition, identifier).is_some()
+                    && matches!(tape.attribute(partition, identifier), Ok(None))
+            };
+            lacks_something |=
+                count < objects.len() || attribute::STANDARD_HOST_RANGE.into_iter().any(is_missing);
+            done.push(count);
+        }
+        (lacks_something && done.iter().any(|&count| count > 0)).then_some((tape, done))
+    }
+
+    /// How many objects a partition has. None unless they are the first of the folder's.
+    fn count_imported(
+        &self,
+        tape: &mut Tape,
+        partition: Partition,
+        objects: &Objects,
+    ) -> Option<usize> {
+        let count = tape.locate_end(partition).ok()?.0 as usize;
+        for (block, &(kind, length)) in (0..).map(Block).zip(objects.get(..count)?) {
+            let expected = match kind {
+                Kind::Record => Found::Record(
+                    fs::read(self.folder.join(object_name(partition, block, kind))).ok()?,
+                ),
+                _ => Found::Filemark,
+            };
+            if tape.read_at(partition, block, length.max(1) as usize).ok()? != expected {
+                return None;
+            }
+        }
+        Some(count)
+    }
+
+    /// Writes each partition's objects, after the first that are `done`.
+    fn copy_in(&self, tape: &mut Tape, partitions: &[Objects], done: &[usize]) -> Result<Report> {
+        let bar = output::progress("Importing", partitions.iter().map(total_bytes).sum());
+        let mut report = Report::default();
+        for ((partition, objects), &done) in (0..).map(Partition).zip(partitions).zip(done) {
+            objects[..done].iter().for_each(|&(kind, length)| report.count(kind, length as usize));
+            tape.locate(partition, Block(done as u64))?;
+            for (block, &(kind, length)) in (0..).map(Block).zip(objects).skip(done) {
+                let name = object_name(partition, block, kind);
+                let position = tape.position()?;
+                ensure!(
+                    (position.partition, position.block) == (partition, block),
+                    "something else has moved the tape"
+                );
+                match kind {
+                    Kind::Record => {
+                        tape.write(&fs::read(self.folder.join(&name)).context(name.clone())?)
+                    }
+                    _ => tape.write_filemark(),
+                }
+                .context(name)?;
+                report.count(kind, length as usize);
+                bar.set_position(report.bytes);
+            }
+            tape.flush()?;
+        }
+        if let Err(error) = self.copy_attributes(tape, partitions.len() as u8) {
+            note(format_args!(
+                "cartridge memory is left out, which only makes a mount by LTFS slower: {error:#}"
+            ));
+        }
+        Ok(report)
+    }
+
+    fn copy_attributes(&self, tape: &mut Tape, partitions: u8) -> Result<()> {
+        let old =
+            self.attribute(Partition(0), VOLUME_CHANGE_REFERENCE).map(|reference| reference.value);
+        let references = old.zip(tape.attribute(Partition(0), VOLUME_CHANGE_REFERENCE)?);
+        // Coherency that held for the old tape holds for the new, and none that did not may seem to.
+        let carry = |attribute: Attribute| {
+            if attribute.identifier != VOLUME_COHERENCY {
+                return Some(attribute);
+            }
+            let (old, new) = references.as_ref()?;
+            let fields = attribute.value.strip_prefix(&Attribute::coherency(old, &[]).value[..])?;
+            Some(Attribute::coherency(new, fields))
+        };
+        for partition in (0..partitions).map(Partition) {
+            let found = attribute::STANDARD_HOST_RANGE
+                .filter_map(|identifier| self.attribute(partition, identifier));
+            let attributes: Vec<_> = found.filter_map(carry).collect();
+            if !attributes.is_empty() && !tape.try_set_attributes(partition, &attributes)? {
+                output::note(format_args!(
+                    "cartridge memory cannot be written, so partition {} has only its records",
+                    partition.0
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    fn attribute(&self, partition: Partition, identifier: u16) -> Option<Attribute> {
+        let path = self.folder.join(attribute_name(partition, identifier));
+        fs::symlink_metadata(&path)
+            .ok()
+            .filter(|status| status.is_file() && status.len() <= MAX_ATTRIBUTE_FILE_BYTES)?;
+        Attribute::from_bytes(&fs::read(path).ok()?).filter(|found| found.identifier == identifier)
+    }
+}
+
+fn total_bytes(objects: &Objects) -> u64 {
+    objects.iter().map(|(_, length)| length).sum()
+}
+
+/// Lists each partition up to its end of data, and sees that nothing before that is missing.
+fn survey(folder: &Path, erases: bool) -> Result<Vec<Objects>> {
+    let mut found = [const { BTreeMap::new() }; PARTITIONS as usize];
+    for entry in fs::read_dir(folder)? {
+        let entry = entry?;
+        let Some((partition, block, kind)) = entry.file_name().to_str().and_then(parse_object_name)
+        else {
+            continue;
+        };
+        let status = entry.metadata()?;
+        ensure!(
+            status.is_file() && status.len() <= MAX_RECORD_BYTES,
+            "{} is not a plain file of under 16 MiB",
+            entry.file_name().display()
+        );
+        let object = (kind, if kind == Kind::Record { status.len() } else { 0 });
+        found[usize::from(partition.0)]
+            .entry(block)
+            .and_modify(|known| *known = object.max(*known))
+            .or_insert(object);
+    }
+    let whole =
+        |(partition, found)| up_to_end(partition, found, erases).context("the folder is not whole");
+    ensure!(
+        found.iter().any(|found| !found.is_empty()),
+        "it has no records, such as 0_0_R; name the folder that LTFS was given as devname"
+    );
+    let is_ltfs = fs::read(folder.join(object_name(Partition(0), Block(0), Kind::Record)))
+        .is_ok_and(|label| label.starts_with(b"VOL1") && label.get(24..28) == Some(b"LTFS"));
+    let count =
+        if is_ltfs || found[1].values().any(|&(kind, _)| kind != Kind::EndOfData) { 2 } else { 1 };
+    (0..count).map(Partition).zip(found).map(whole).collect()
+}
+
+/// One with no end may have crashed or been cut short, so nothing is erased for its sake.
+fn up_to_end(
+    partition: Partition,
+    mut found: BTreeMap<Block, (Kind, u64)>,
+    erases: bool,
+) -> Result<Objects> {
+    let mut objects = Objects::new();
+    loop {
+        let block = Block(objects.len() as u64);
+        match found.remove(&block) {
+            Some((Kind::EndOfData, _)) => return Ok(objects),
+            Some((Kind::Record, 0)) => {
+                bail!("{} is empty", object_name(partition, block, Kind::Record))
+            }
+            Some(object) => objects.push(object),
+            None if found.is_empty() && !objects.is_empty() && !erases => {
+                note(format_args!(
+                    "partition {} stops at block {block} with no end of data, and may have been cut short",
+                    partition.0
+                ));
+                return Ok(objects);
+            }
+            None => bail!(
+                "block {block} of partition {} is missing; to give up the rest, make an empty file {}",
+                partition.0,
+                object_name(partition, block, Kind::EndOfData)
+            ),
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! The folder that is restored into.
+//!
+//! Every path is opened a name at a time from the top, never through a symbolic link, and nothing
+//! that is there already is ever written to: it is replaced by a rename. So no name or link, on the
+//! tape or in the folder, can lead a write outside.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::os::fd::OwnedFd;
+use std::path::Path;
+use std::rc::Rc;
+
+use rustix::fs::{
+    AtFlags, FileType, Mode, OFlags, linkat, mkdirat, mknodat, openat, renameat, symlinkat,
+    unlinkat,
+};
+use rustix::io::Errno;
+use tapefs_index::Content;
+
+use crate::host::private;
+
+/// Opens a node itself, whatever its type and permissions.
+const NODE: OFlags = OFlags::PATH.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
+
+pub struct Destination {
+    top: Rc<OwnedFd>,
+    /// The folder that was last used, with its path and a final slash.
+    last: (Vec<u8>, Rc<OwnedFd>),
+    /// The cartridge's folder, which a backup of the folder around it may have an older copy of.
+    cartridge: (u64, u64),
+}
+
+/// A name in an open folder. There may be nothing there yet.
+pub struct Spot {
+    folder: Rc<OwnedFd>,
+    name: Vec<u8>,
+}
+
+impl Destination {
+    pub fn open(path: &Path, cartridge: &Path) -> io::Result<Self> {
+        // The folders above it are the user's, and are not made private.
+        path.parent().map_or(Ok(()), fs::create_dir_all)?;
+        private::make_folders(path)?;
+        if path.canonicalize()?.starts_with(cartridge.canonicalize()?) {
+            return Err(io::Error::other("it is in the cartridge itself"));
+        }
+        let top = Rc::new(OwnedFd::from(File::open(path)?));
+        Ok(Self {
+            last: (Vec::new(), top.clone()),
+            top,
+            cartridge: identity(&File::open(cartridge)?.into())?,
+        })
+    }
+
+    /// Opens a folder, and makes it if `make`.
+    pub fn folder(&mut self, path: &[u8], make: bool) -> io::Result<OwnedFd> {
+        let spot = self.spot(path)?;
+        // Nobody else may come in until it has its own permissions.
+        match make.then(|| mkdirat(&spot.folder, &spot.name, Mode::RWXU)) {
+            None | Some(Ok(()) | Err(Errno::EXIST)) => self.enter(&spot),
+            Some(Err(error)) => Err(error.into()),
+        }
+    }
+
+    fn enter(&self, Spot { folder, name }: &Spot) -> io::Result<OwnedFd> {
+        match openat(folder, name, NODE | OFlags::DIRECTORY, Mode::empty()) {
+            Err(Errno::NOTDIR | Errno::LOOP) => {
+                Err(io::Error::other("a file or link is where a folder belongs; move it away"))
+            }
+            Ok(folder) if identity(&folder)? == self.cartridge => {
+                Err(io::Error::other("that would overwrite the cartridge that is being read"))
+            }
+            result => Ok(result?),
+        }
+    }
+
+    pub fn top(&self) -> &OwnedFd {
+        &self.top
+    }
+
+    /// Where `path` goes. Its folder must have been made.
+    pub fn spot(&mut self, path: &[u8]) -> io::Result<Spot> {
+        let (folders, name) =
+            path.split_at(path.iter().rposition(|&byte| byte == b'/').map_or(0, |at| at + 1));
+        let (rest, mut folder) = match folders.strip_prefix(&self.last.0[..]) {
+            Some(rest) => (rest, self.last.1.clone()),
+            None => (folders, self.top.clone()),
+        };
+        for name in rest.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
+            folder = Rc::new(self.enter(&Spot { folder, name: name.to_vec() })?);
+        }
+        self.last = (folders.to_vec(), folder.clone());
+        Ok(Spot { folder, name: name.to_vec() })
+    }
+}
+
+impl Spot {
+    /// Another name in the same folder.
+    pub fn beside(&self, name: &str) -> Self {
+        Self { folder: self.folder.clone(), name: name.into() }
+    }
+
+    pub fn open(&self) -> io::Result<OwnedFd> {
+        Ok(openat(&self.folder, &self.name, NODE, Mode::empty())?)
+    }
+
+    /// Makes an empty node of any other type.
+    pub fn make(&self, content: &Content) -> io::Result<()> {
+        self.remove()?;
+        let (kind, device) = match content {
+            Content::Symlink(target) => {
+                return Ok(symlinkat(&target[..], &self.folder, &self.name)?);
+            }
+            Content::File(_) => return self.open_to_write(OFlags::CREATE | OFlags::EXCL).map(drop),
+            other => type_of(other),
+        };
+        Ok(mknodat(&self.folder, &self.name, kind, PRIVATE, device)?)
+    }
+
+    pub fn open_to_write(&self, more: OFlags) -> io::Result<File> {
+        let flags = OFlags::RDWR | OFlags::NOFOLLOW | OFlags::CLOEXEC | more;
+        Ok(openat(&self.folder, &self.name, flags, PRIVATE)?.into())
+    }
+
+    pub fn link_to(&self, original: &Self) -> io::Result<()> {
+        self.remove()?;
+        Ok(linkat(&original.folder, &original.name, &self.folder, &self.name, AtFlags::empty())?)
+    }
+
+    pub fn rename_to(&self, target: &Self) -> io::Result<()> {
+        Ok(renameat(&self.folder, &self.name, &target.folder, &target.name)?)
+    }
+
+    pub fn remove(&self) -> io::Result<()> {
+        match unlinkat(&self.folder, &self.name, AtFlags::empty()).map_err(io::Error::from) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            result => result,
+        }
+    }
+}
+
+/// A node's type and device number.
+pub fn type_of(content: &Content) -> (FileType, u64) {
+    match *content {
+        Content::File(_) => (FileType::RegularFile, 0),
+        Content::Directory(_) => (FileType::Directory, 0),
+        Content::Symlink(_) => (FileType::Symlink, 0),
+        Content::Fifo => (FileType::Fifo, 0),
+        Content::Socket => (FileType::Socket, 0),
+        Content::CharacterDevice(device) => (FileType::CharacterDevice, device.into()),
+        Content::BlockDevice(device) => (FileType::BlockDevice, device.into()),
+    }
+}
+
+/// What tells two names of one node.
+pub fn identity(node: &OwnedFd) -> io::Result<(u64, u64)> {
+    let status = rustix::fs::fstat(node)?;
+    Ok((status.st_dev, status.st_ino))
+}

@@ -1,0 +1,255 @@
+//! Choosing files on a volume: by path, by glob, or from a list.
+
+use std::collections::{BTreeMap, HashSet};
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use anyhow::{Error, Result, ensure};
+use tapefs_index::{InodeNumber, Order, Tree};
+
+use crate::input::moment::Moment;
+use crate::input::pattern::Pattern;
+use crate::input::text_file;
+use crate::output::{note, printable};
+
+#[derive(clap::Args)]
+pub struct Wanted {
+    /// Files, folders or quoted globs, from the volume's root
+    #[arg(value_name = "PATH")]
+    paths: Vec<OsString>,
+    /// Read more of them from a file, one a line, or from standard input for -
+    #[arg(long, value_name = "FILE")]
+    files_from: Option<PathBuf>,
+    /// The list's entries end in NUL, as from `find -print0`
+    #[arg(long, short = '0', requires = "files_from")]
+    from0: bool,
+    /// Take the volume as it was then
+    #[arg(long, value_name = "GENERATION|TIME")]
+    pub at: Option<Moment>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum OrderChoice {
+    /// The quickest on the serpentine tape
+    Best,
+    /// As the files were written
+    Block,
+    /// As they are named
+    Given,
+}
+
+impl From<OrderChoice> for Order {
+    fn from(choice: OrderChoice) -> Self {
+        match choice {
+            OrderChoice::Best => Self::Best,
+            OrderChoice::Block => Self::Block,
+            OrderChoice::Given => Self::Given,
+        }
+    }
+}
+
+/// Something that is asked for, by how loosely it is read.
+pub enum Request {
+    /// From a list for programs: only ever a path.
+    Exact(Vec<u8>),
+    /// A path, or else a glob.
+    Argument(Vec<u8>),
+    /// From a list that a person saved, which may have stray spaces, quotes and comments too.
+    Line(Vec<u8>),
+}
+
+#[derive(Default)]
+pub struct Selection {
+    /// By path, with the folders that lead to them. A folder sorts before what is in it.
+    pub entries: BTreeMap<Vec<u8>, InodeNumber>,
+    /// The regular files, once each, in the order that they were asked for.
+    pub files: Vec<InodeNumber>,
+    /// What was asked for and is not there.
+    pub missing: Vec<Vec<u8>>,
+    /// Whether the root itself was asked for.
+    pub everything: bool,
+    /// The inodes that have been taken with all that is under them.
+    taken: HashSet<InodeNumber>,
+}
+
+impl Wanted {
+    pub fn is_empty(&self) -> bool {
+        self.paths.is_empty() && self.files_from.is_none()
+    }
+
+    /// Reads the list, if there is one. With nothing named, everything is wanted.
+    pub fn requests(&self) -> Result<Vec<Request>> {
+        if self.is_empty() {
+            return Ok(vec![Request::Exact(b".".to_vec())]);
+        }
+        // An unset variable in a script must not stand for the whole tape.
+        ensure!(
+            !self.paths.iter().any(|path| path.is_empty()),
+            "a PATH is empty; give . for everything"
+        );
+        let mut requests: Vec<_> =
+            self.paths.iter().map(|path| Request::Argument(path.as_bytes().to_vec())).collect();
+        if let Some(list) = &self.files_from {
+            let (lines, kind): (Vec<_>, fn(_) -> _) = match self.from0 {
+                true => (
+                    text_file::read_raw(list)?
+                        .split(|&byte| byte == 0)
+                        .map(<[u8]>::to_vec)
+                        .collect(),
+                    Request::Exact,
+                ),
+                false => (text_file::read_lines(list)?, Request::Line),
+            };
+            ensure!(
+                !lines.iter().any(|line| line.contains(&0)),
+                "{} has NUL bytes; add --from0",
+                list.display()
+            );
+            ensure!(
+                !lines.iter().all(|line| line.trim_ascii().is_empty()),
+                "{} names no files",
+                list.display()
+            );
+            requests.extend(lines.into_iter().filter(|line| !line.is_empty()).map(kind));
+        }
+        Ok(requests)
+    }
+}
+
+impl Selection {
+    /// A request is first taken as it stands, so any name can be asked for.
+    pub fn new(tree: &Tree, requests: &[Request]) -> Result<Self> {
+        let mut selection = Self::default();
+        for request in requests {
+            let (Request::Exact(text) | Request::Argument(text) | Request::Line(text)) = request;
+            let met = selection.add_path(tree, text)?
+                || match request {
+                    Request::Exact(_) => false,
+                    Request::Argument(_) => selection.add_matches(tree, text)?,
+                    Request::Line(_) => selection.add_line(tree, text)?,
+                };
+            selection.missing.extend((!met).then(|| text.clone()));
+        }
+        Ok(selection)
+    }
+
+    /// Whether an inode was asked for, and does not only lead to something that was.
+    pub fn is_whole(&self, number: InodeNumber) -> bool {
+        self.taken.contains(&number)
+    }
+
+    /// A line that is not UTF-8 is first taken as the bytes that it has, and then as Windows-1252.
+    fn add_line(&mut self, tree: &Tree, line: &[u8]) -> Result<bool> {
+        if self.add_loose_line(tree, line)? {
+            return Ok(true);
+        }
+        let Some(decoded) = text_file::from_windows_1252(line) else { return Ok(false) };
+        let decoded = decoded.as_bytes();
+        let met = self.add_path(tree, decoded)? || self.add_loose_line(tree, decoded)?;
+        if met {
+            note(format_args!(
+                "{}: not UTF-8, so read as Windows-1252: {}",
+                printable(line),
+                printable(decoded)
+            ));
+        }
+        Ok(met)
+    }
+
+    fn add_loose_line(&mut self, tree: &Tree, line: &[u8]) -> Result<bool> {
+        let line = line.trim_ascii();
+        let bare =
+            line.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(line);
+        if bare.is_empty() || self.add_path(tree, bare)? || line.starts_with(b"# ") {
+            return Ok(true);
+        }
+        let met = self.add_matches(tree, bare)?;
+        // A list may have `photo[1].jpg` as a name, and Windows saves `?` for a letter that its
+        // code page lacks. Only a star is sure to be meant as a glob.
+        if met && !bare.contains(&b'*') {
+            note(format_args!("{}: no such name, so read as a glob", printable(bare)));
+        }
+        Ok(met)
+    }
+
+    fn add_path(&mut self, tree: &Tree, request: &[u8]) -> Result<bool> {
+        let Some((stored, number, inode)) = tree.resolve_stored(request)? else { return Ok(false) };
+        let mut names = Vec::new();
+        for name in stored.split(|&byte| byte == b'/') {
+            match name {
+                b"" | b"." => {}
+                b".." if names.pop().is_some() => {}
+                b".." => return Ok(false),
+                name => names.push(name),
+            }
+        }
+        let path = names.join(&b'/');
+        for folder in (1..names.len()).rev().map(|depth| names[..depth].join(&b'/')) {
+            let Some((number, _)) =
+                tree.resolve(&folder)?.filter(|_| !self.entries.contains_key(&folder))
+            else {
+                break;
+            };
+            self.entries.insert(folder, number);
+        }
+        self.everything |= path.is_empty();
+        if !path.is_empty() {
+            self.entries.insert(path.clone(), number);
+        }
+        if !self.taken.insert(number) || !inode.is_directory() && inode.file().is_none() {
+            return Ok(true);
+        }
+        self.files.extend(inode.file().map(|_| number));
+        let prefix = if path.is_empty() { path } else { [&path[..], b"/"].concat() };
+        tree.walk(number, |below, number, inode| {
+            self.entries.insert([&prefix, below].concat(), number);
+            let new = self.taken.insert(number);
+            self.files.extend(inode.file().filter(|_| new).map(|_| number));
+            Ok::<_, Error>(new)
+        })?;
+        Ok(true)
+    }
+
+    fn add_matches(&mut self, tree: &Tree, glob: &[u8]) -> Result<bool> {
+        if !Pattern::is_wild(glob) {
+            return Ok(false);
+        }
+        let pattern = Pattern::new(glob);
+        let mut matches = Vec::new();
+        tree.walk(InodeNumber::ROOT, |path, _, inode| {
+            let matched = pattern.matches(path)
+                && (inode.is_directory() || !glob.ends_with(b"/"))
+                && !has_any_exactly(tree, &pattern.exact_rivals(path))?;
+            matches.extend(matched.then(|| path.to_vec()));
+            Ok::<_, Error>(!matched)
+        })?;
+        matches.iter().try_for_each(|path| self.add_path(tree, path).map(drop))?;
+        Ok(!matches.is_empty())
+    }
+
+    /// Names what is missing, on standard error.
+    pub fn note_missing(&self, tree: &Tree) {
+        for request in &self.missing {
+            let advice = if str::from_utf8(request).is_err() {
+                "the name is not UTF-8; if it is from a list, save that as UTF-8"
+            } else if request.contains(&b'\\') && !request.contains(&b'/') {
+                "write / between folders, not \\"
+            } else {
+                "for a deleted file, try an earlier one with --at"
+            };
+            let generation = tree.generation();
+            note(format_args!("{}: not in generation {generation}; {advice}", printable(request)));
+        }
+    }
+}
+
+/// Whether the tree has any of these paths in just that spelling of its last name.
+fn has_any_exactly(tree: &Tree, paths: &[Vec<u8>]) -> Result<bool> {
+    for path in paths {
+        if tree.resolve_stored(path)?.is_some_and(|(stored, ..)| stored == *path) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}

@@ -1,0 +1,63 @@
+//! A real drive, where a command is given a device instead of a cartridge's folder.
+
+use std::io::ErrorKind;
+use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
+
+use anyhow::{Result, anyhow};
+use tapecore::{Device, SgDevice, Tape, TapeError};
+
+use crate::cartridge::holders;
+use crate::host::mount_table::absolute;
+use crate::output::{alerts, log};
+
+/// A name that is missing from `/dev` counts too, so that no folder is made there.
+pub fn is_device(path: &Path) -> bool {
+    match path.metadata() {
+        Ok(status) => status.file_type().is_char_device() || status.file_type().is_block_device(),
+        Err(_) => {
+            let path = absolute(path);
+            path.parent() == Some(Path::new("/dev")) || path.starts_with("/dev/tape")
+        }
+    }
+}
+
+pub fn open(path: &Path) -> Result<SgDevice> {
+    let shown = path.display();
+    holders::wait_for(path, || match SgDevice::open(path) {
+        Ok(device) => Ok(Some(device)),
+        Err(error) => Err(match error.kind() {
+            ErrorKind::ResourceBusy => return Ok(None),
+            ErrorKind::NotFound => anyhow!("{shown}: no such device; `lsscsi -g` lists the drives"),
+            ErrorKind::PermissionDenied => {
+                anyhow!("{shown}: {error}; run as root, or join the group that owns it")
+            }
+            _ => anyhow!("{shown}: {error}"),
+        }),
+    })
+}
+
+/// The drive, once it is ready, with its cartridge locked in.
+pub fn tape(path: &Path) -> Result<Tape> {
+    take(open(path)?, path)
+}
+
+/// The same, for a device that is already open. The user is told of its alerts, and what each
+/// long wait is for.
+pub fn take(device: impl Device + 'static, path: &Path) -> Result<Tape> {
+    let shown = path.display();
+    let name = shown.to_string();
+    let ready = Tape::open_telling(device, move |wait| log::error(format_args!("{name}: {wait}")))
+        .and_then(|mut tape| {
+            alerts::log_all(&mut tape, path);
+            tape.prevent_removal()?;
+            Ok(tape)
+        });
+    ready.map_err(|error| match error {
+        TapeError::Reserved { .. } => anyhow!(
+            "{shown}: {error}; if that host has crashed, run tapefs there, or clear the \
+             reservation with sg_persist"
+        ),
+        error => anyhow!("{shown}: {error}"),
+    })
+}

@@ -1,0 +1,168 @@
+//! Getting a tape that may be written from its start: a new cartridge, or one that is given up.
+
+use anyhow::{Context, Result, bail, ensure};
+use tapecore::{Cartridge, CartridgeError, CartridgeType, Folder, Media, Specification, Tape};
+
+use crate::cartridge::{self, Cart, Shell, explain};
+use crate::input::{self, usage};
+
+const DEFAULT_MEDIA: &str = "lto9";
+
+/// What a new cartridge is to be like.
+#[derive(clap::Args, Default)]
+pub struct Stock {
+    /// The kind of cartridge [default: lto9, or what the cartridge is]
+    #[arg(long)]
+    media: Option<&'static Media>,
+    /// Make a scale model of this size, such as 256M or 1.5TB
+    #[arg(long, value_name = "SIZE", value_parser = input::size::parse, allow_hyphen_values = true)]
+    capacity: Option<u64>,
+    /// Make a write-once cartridge
+    #[arg(long)]
+    worm: bool,
+}
+
+/// What is to be written, and so what the cartridge and its drive must be able to do.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Nothing,
+    Records,
+    TwoPartitions,
+}
+
+impl Stock {
+    /// What is not chosen stays as `existing` has it.
+    pub fn specification(&self, existing: Option<Specification>) -> Result<Specification> {
+        let media = self
+            .media
+            .or(existing.map(|existing| existing.media))
+            .map_or_else(|| DEFAULT_MEDIA.parse(), Ok)?;
+        let mut specification = existing
+            .filter(|existing| existing.media == media)
+            .unwrap_or(Specification::new(media));
+        specification.capacity_bytes = self.capacity.unwrap_or(specification.capacity_bytes);
+        if self.worm
+            || existing.is_some_and(|existing| existing.cartridge_type == CartridgeType::Worm)
+        {
+            specification.cartridge_type = CartridgeType::Worm;
+        }
+        specification
+            .validate()
+            .map_err(|error| usage(format_args!("--capacity or --worm: {error}")))
+    }
+
+    pub fn choose(&mut self, wanted: Specification) {
+        (self.media, self.capacity) = (Some(wanted.media), Some(wanted.capacity_bytes));
+    }
+
+    /// The cartridge at `path`, which is made if there is nothing there or only an empty folder.
+    pub fn open_or_create(&self, Cart { path, .. }: &Cart) -> Result<Cartridge> {
+        if !path.exists() {
+            self.specification(None)?;
+            Folder::create(path)
+                .with_context(|| format!("cannot make the folder {}", path.display()))?;
+        }
+        let folder = cartridge::lock(path)?;
+        match Cartridge::open(folder.clone()) {
+            Err(CartridgeError::Empty) => Cartridge::create(folder, self.specification(None)?),
+            // Its making was cut short before the memory was written.
+            Ok(cartridge)
+                if cartridge.is_blank()
+                    && cartridge.has_lost_memory()
+                    && !cartridge.is_write_protected() =>
+            {
+                let specification = cartridge.specification();
+                cartridge.replace(specification)
+            }
+            opened => opened,
+        }
+        .map_err(|error| explain(path, error))
+    }
+
+    /// Makes or erases the cartridge. All that could refuse is checked before that.
+    pub fn blank_cartridge(&self, cart: &Cart, force: bool, purpose: Purpose) -> Result<Cartridge> {
+        let (path, shown) = (&cart.path, cart.path.display());
+        self.media.map_or(Ok(()), |_| require_fit(cart, self.specification(None)?, purpose))?;
+        let cartridge = self.open_or_create(cart)?;
+        let existing = cartridge.specification();
+        let wanted = self.specification(Some(existing))?;
+        require_fit(cart, wanted, purpose)?;
+        if !cartridge.is_blank() {
+            require_leave_to_erase(cart, existing.cartridge_type, force)?;
+        }
+        if let Some(cause) = cartridge.write_obstacle() {
+            bail!("{shown} cannot be written: {cause}");
+        }
+        ensure!(
+            !cartridge.is_write_protected(),
+            "{shown} is write-protected; run `tapefs protect {shown} off` first"
+        );
+        match cartridge.is_blank() && wanted == existing {
+            true => Ok(cartridge),
+            false => cartridge.replace(wanted).map_err(|error| explain(path, error)),
+        }
+    }
+
+    /// Likewise, in its drive. A real tape is checked, and left for the caller to erase.
+    pub fn expendable_tape(
+        &self,
+        cart: &Cart,
+        force: bool,
+        purpose: Purpose,
+    ) -> Result<(Tape, Shell)> {
+        let shown = cart.path.display();
+        if !cart.is_device() {
+            return cart.insert(self.blank_cartridge(cart, force, purpose)?);
+        }
+        if self.media.is_some() || self.capacity.is_some() || self.worm {
+            return Err(usage(format_args!(
+                "--media, --capacity and --worm make an emulated cartridge, and {shown} is a drive"
+            )));
+        }
+        let (mut tape, shell) = cart.tape()?;
+        let medium = tape.medium()?;
+        if !tape.is_blank().with_context(|| shown.to_string())? {
+            require_leave_to_erase(cart, medium.cartridge_type, force)?;
+        }
+        ensure!(!medium.write_protected, "the cartridge in {shown} is write-protected");
+        ensure!(
+            purpose != Purpose::TwoPartitions || medium.max_partitions > 1,
+            "LTFS needs two partitions, and {shown} cannot divide this cartridge"
+        );
+        Ok((tape, shell))
+    }
+}
+
+/// Whether a host can divide it into an index and a data partition.
+pub fn divides(media: &Media) -> bool {
+    media.max_partitions > 1 && media.compresses()
+}
+
+fn require_fit(cart: &Cart, wanted: Specification, purpose: Purpose) -> Result<()> {
+    let (media, model) = (wanted.media, cart.drive.model_for(wanted.media));
+    let writes = model.writes(media)
+        && (model.takes_worm || wanted.cartridge_type == CartridgeType::Rewritable);
+    ensure!(
+        writes || purpose == Purpose::Nothing,
+        "the {model} drive cannot write this {media} cartridge; choose another --media or --drive, or add --blank"
+    );
+    if purpose == Purpose::TwoPartitions && !divides(media) {
+        return Err(usage(format_args!(
+            "LTFS needs two partitions, and {media} cannot be divided; choose --media lto5 or later"
+        )));
+    }
+    Ok(())
+}
+
+fn require_leave_to_erase(cart: &Cart, kind: CartridgeType, force: bool) -> Result<()> {
+    let shown = cart.path.display();
+    match kind {
+        CartridgeType::Worm => {
+            bail!("{shown} is a WORM cartridge, which nothing can erase; format a new one")
+        }
+        _ if force => Ok(()),
+        _ => bail!(
+            "{shown} has been used; `tapefs info {shown}` shows what is on it, and --force erases it"
+        ),
+    }
+}

@@ -1,0 +1,255 @@
+//! From a path on the command line to a loaded volume, with an explanation for each way that fails.
+
+pub mod device;
+mod drive_args;
+mod drive_quirks;
+mod holders;
+pub mod media_args;
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Error, Result, anyhow, ensure};
+use tapecore::scsi::{TapeAlert, attribute, trim_padding};
+use tapecore::{
+    Cartridge, CartridgeError, CartridgeType, Device, Folder, Partition, Specification, Tape,
+};
+use tapefs_index::{Finding, Loaded, Volume};
+
+use crate::cartridge::drive_args::DriveChoices;
+use crate::host::mount_table;
+use crate::input::moment::Moment;
+use crate::output::{alerts, note, printable};
+
+/// A cartridge as a command is given it, and the drive to put it in.
+#[derive(clap::Args)]
+pub struct Cart {
+    /// The cartridge's folder, or a tape device such as /dev/sg0
+    #[arg(id = "cartridge", value_name = "CART")]
+    pub path: PathBuf,
+    #[command(flatten)]
+    pub drive: DriveChoices,
+}
+
+/// What a cartridge is, apart from what is on it.
+pub struct Shell {
+    /// None for a real one of a kind that the emulator lacks.
+    pub specification: Option<Specification>,
+    pub serial: String,
+    pub capacity_bytes: u64,
+    pub is_worm: bool,
+    /// Why its drive will write nothing to it, if that is so and it is in one.
+    pub write_refusal: Option<String>,
+}
+
+impl Shell {
+    pub fn of(cartridge: &Cartridge) -> Self {
+        let specification = cartridge.specification();
+        Self {
+            specification: Some(specification),
+            serial: cartridge.serial(),
+            capacity_bytes: specification.capacity_bytes,
+            is_worm: specification.cartridge_type == CartridgeType::Worm,
+            write_refusal: None,
+        }
+    }
+
+    fn inside(tape: &mut Tape) -> Result<Self> {
+        let medium = tape.medium()?;
+        let serial = tape.attribute(Partition(0), attribute::SERIAL_NUMBER)?.unwrap_or_default();
+        Ok(Self {
+            specification: tape.media()?.map(Specification::new),
+            serial: printable(trim_padding(&serial)),
+            capacity_bytes: tape.total_bytes()?,
+            is_worm: medium.cartridge_type == CartridgeType::Worm,
+            write_refusal: medium.write_protected.then(|| "it is write-protected".to_owned()),
+        })
+    }
+
+    pub fn media_name(&self) -> &'static str {
+        self.specification.map_or("unknown media", |specification| specification.media.name)
+    }
+}
+
+impl Cart {
+    /// With the drive that is made for it.
+    pub fn at(path: PathBuf) -> Self {
+        Self { path, drive: DriveChoices::default() }
+    }
+
+    pub fn is_device(&self) -> bool {
+        device::is_device(&self.path)
+    }
+
+    /// The drive, real or emulated, for raw commands.
+    pub fn device(&self) -> Result<Box<dyn Device>> {
+        if !self.is_device() {
+            return Ok(Box::new(self.drive.load(self.open()?)?));
+        }
+        self.drive.require_none(&self.path)?;
+        Ok(Box::new(device::open(&self.path)?))
+    }
+
+    /// The drive, real or emulated, with its cartridge loaded.
+    pub fn tape(&self) -> Result<(Tape, Shell)> {
+        if !self.is_device() {
+            return self.insert(self.open()?);
+        }
+        self.drive.require_none(&self.path)?;
+        let mut tape = device::tape(&self.path)?;
+        let shell = Shell::inside(&mut tape).with_context(|| self.path.display().to_string())?;
+        Ok((tape, shell))
+    }
+
+    pub fn open(&self) -> Result<Cartridge> {
+        open(&self.path)
+    }
+
+    /// Puts the cartridge in its drive, which must take it.
+    pub fn insert(&self, cartridge: Cartridge) -> Result<(Tape, Shell)> {
+        let (specification, shell) = (cartridge.specification(), Shell::of(&cartridge));
+        let drive = self.drive.load(cartridge)?;
+        let shell = Shell { write_refusal: drive.write_refusal(), ..shell };
+        Tape::open(drive).map(|tape| (tape, shell)).map_err(|error| {
+            let worm =
+                if specification.cartridge_type == CartridgeType::Worm { " WORM" } else { "" };
+            anyhow!(
+                "{} is {}{worm}: {error}; leave out --drive to use its own",
+                self.path.display(),
+                specification.media
+            )
+        })
+    }
+
+    pub fn volume_on(&self, tape: Tape) -> Result<Volume> {
+        Volume::open(tape).map_err(|error| explain_volume(&self.path, error))
+    }
+
+    pub fn volume(&self) -> Result<(Volume, Shell)> {
+        let (tape, shell) = self.tape()?;
+        Ok((self.volume_on(tape)?, shell))
+    }
+
+    /// Loads the newest generation, or the one `at` a moment, and says what was met on the way.
+    /// The result keeps the losses that bear on what was asked for.
+    pub fn load(&self, volume: &mut Volume, at: Option<Moment>) -> Result<Loaded> {
+        let path = &self.path;
+        let loaded = volume.load().map_err(|error| explain_volume(path, error))?;
+        tell(path, &loaded.findings, volume.is_worm());
+        let Some(moment) = at else { return Ok(loaded) };
+        let mut history = Vec::new();
+        if let Moment::Time(_) = moment {
+            history = volume.history(&loaded.tree).map_err(|error| explain_volume(path, error))?;
+        }
+        let generation = moment
+            .generation_in(|| Ok(history.clone()))
+            .with_context(|| path.display().to_string())?;
+        // A time that falls after this generation may belong to the next, if that is lost.
+        let next = history.iter().find(|(known, _)| *known > generation);
+        let may_be_later = !history.is_empty() && next.is_none_or(|(_, landmark)| landmark.lost);
+        let losses: Vec<_> = match may_be_later {
+            true => loaded.losses().cloned().collect(),
+            false => loaded.losses_in(generation).cloned().collect(),
+        };
+        let mut earlier = volume
+            .load_generation(&loaded.tree, generation)
+            .map_err(|error| explain_volume(path, error))?;
+        earlier.findings.retain(|finding| !losses.contains(finding));
+        tell(path, &earlier.findings, volume.is_worm());
+        earlier.findings.extend(losses);
+        Ok(earlier)
+    }
+
+    /// The usual way in, for a command that only reads.
+    pub fn read(&self, at: Option<Moment>) -> Result<(Volume, Loaded)> {
+        let mut volume = self.volume()?.0;
+        let loaded = self.load(&mut volume, at)?;
+        Ok((volume, loaded))
+    }
+}
+
+pub fn open(path: &Path) -> Result<Cartridge> {
+    Cartridge::open(lock(path)?).map_err(|error| explain(path, error))
+}
+
+/// What the mount table and the daemon's socket call a cartridge.
+pub fn source_name(path: &Path) -> String {
+    mount_table::absolute(path).to_string_lossy().into_owned()
+}
+
+pub fn lock(path: &Path) -> Result<Arc<Folder>> {
+    ensure!(
+        !device::is_device(path),
+        "{} is a device, and this works only on a cartridge's folder",
+        path.display()
+    );
+    holders::wait_for(path, || match Folder::open(path) {
+        Err(CartridgeError::InUse) => Ok(None),
+        result => result.map(|folder| Some(Arc::new(folder))).map_err(|error| explain(path, error)),
+    })
+}
+
+pub fn explain(path: &Path, error: CartridgeError) -> Error {
+    let shown = path.display();
+    match error {
+        CartridgeError::Io(error) if error.kind() == ErrorKind::NotFound => {
+            anyhow!(
+                "{shown}: no such cartridge; check the path, or make one with `tapefs format {shown}`"
+            )
+        }
+        CartridgeError::Io(error) if error.kind() == ErrorKind::NotADirectory => {
+            anyhow!("{shown} is not a cartridge, which is a folder; check the path")
+        }
+        CartridgeError::Empty => anyhow!(
+            "{shown} is an empty folder, not a cartridge; `tapefs format {shown}` makes one there"
+        ),
+        CartridgeError::Unrelated if path.join("0_0_R").exists() => anyhow!(
+            "{shown} is a tape of LTFS's file backend; `tapefs import {shown} CART` makes a cartridge of it"
+        ),
+        CartridgeError::Unrelated => {
+            anyhow!("{shown} is a folder of other files, not a cartridge; check the path")
+        }
+        error => anyhow!("{shown}: {error}"),
+    }
+}
+
+pub fn explain_volume(path: &Path, error: tapefs_index::Error) -> Error {
+    use tapefs_index::Error::{Blank, Malformed, NoSuchGeneration};
+    let shown = path.display();
+    match error {
+        Blank => anyhow!("{shown}: {error}; `tapefs format {shown}` puts a volume on it"),
+        Malformed(_) => {
+            anyhow!("{shown}: {error}; `tapefs check --repair {shown}` keeps what it can")
+        }
+        NoSuchGeneration(_) => {
+            anyhow!("{shown}: {error}; `tapefs history {shown}` lists those that are")
+        }
+        error => anyhow!("{shown}: {error}"),
+    }
+}
+
+/// Says what a load has met.
+pub fn tell(path: &Path, findings: &[Finding], worm: bool) {
+    const MOST: usize = 10;
+    let shown = path.display();
+    for finding in findings.iter().take(MOST) {
+        match finding {
+            // A real drive's alerts are logged as they are read.
+            Finding::Alert(_) if device::is_device(path) => {}
+            Finding::Alert(TapeAlert::MEMORY_FAILURE) if !worm => {
+                note(format_args!(
+                    "{shown}: {finding}; the tape is read-only until `tapefs check --repair {shown}`"
+                ));
+            }
+            Finding::Alert(alert) => note(format_args!("{shown}: {}", alerts::describe(*alert))),
+            _ => note(format_args!("{shown}: {finding}")),
+        }
+    }
+    if findings.len() > MOST {
+        note(format_args!(
+            "{shown}: and {} more, which `tapefs check {shown}` lists",
+            findings.len() - MOST
+        ));
+    }
+}

@@ -1,0 +1,16 @@
+//! Parsers of what users type: flag values, globs, and the text files that they save.
+
+pub mod hex;
+pub mod moment;
+pub mod number;
+pub mod pattern;
+pub mod placeholder;
+pub mod rate_trace;
+pub mod size;
+mod spreadsheet_number;
+pub mod text_file;
+
+/// An error in the arguments that shows only when they are taken together.
+pub fn usage(message: impl std::fmt::Display) -> anyhow::Error {
+    clap::Error::raw(clap::error::ErrorKind::ValueValidation, format!("{message}\n")).into()
+}
