@@ -14,7 +14,7 @@ use crate::input::text_file;
 use crate::output::{note, printable};
 
 #[derive(clap::Args)]
-pub struct Wanted {
+pub struct SelectionArgs {
     /// Files, folders or quoted globs, from the volume's root
     #[arg(value_name = "PATH")]
     paths: Vec<OsString>,
@@ -30,7 +30,7 @@ pub struct Wanted {
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-pub enum OrderChoice {
+pub enum OrderArg {
     /// The quickest on the serpentine tape
     Best,
     /// As the files were written
@@ -39,12 +39,12 @@ pub enum OrderChoice {
     Given,
 }
 
-impl From<OrderChoice> for Order {
-    fn from(choice: OrderChoice) -> Self {
+impl From<OrderArg> for Order {
+    fn from(choice: OrderArg) -> Self {
         match choice {
-            OrderChoice::Best => Self::Best,
-            OrderChoice::Block => Self::Block,
-            OrderChoice::Given => Self::Given,
+            OrderArg::Best => Self::Best,
+            OrderArg::Block => Self::Block,
+            OrderArg::Given => Self::Given,
         }
     }
 }
@@ -73,7 +73,7 @@ pub struct Selection {
     taken: HashSet<InodeNumber>,
 }
 
-impl Wanted {
+impl SelectionArgs {
     pub fn is_empty(&self) -> bool {
         self.paths.is_empty() && self.files_from.is_none()
     }

@@ -11,7 +11,7 @@ use crate::input::{number, usage};
 const HEADING: &str = "The emulated drive";
 
 #[derive(clap::Args, Default, PartialEq)]
-pub struct DriveChoices {
+pub struct DriveArgs {
     /// Use this model, such as lto3, instead of the cartridge's own
     #[arg(long, help_heading = HEADING, value_name = "MODEL")]
     drive: Option<&'static Model>,
@@ -26,22 +26,22 @@ pub struct DriveChoices {
     channel_snr: Option<f64>,
     /// Whether the drive takes the time that it counts
     #[arg(long, help_heading = HEADING, default_value = "virtual", ignore_case = true)]
-    timing: Pace,
+    timing: TimingArg,
     /// Chooses where the defects are, and what the noise is
     #[arg(long, help_heading = HEADING, default_value_t)]
     seed: u64,
     #[command(flatten)]
-    quirks: crate::cartridge::drive_quirks::QuirkChoices,
+    quirks: crate::cartridge::drive_quirks::QuirkArgs,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Default, clap::ValueEnum)]
-enum Pace {
+enum TimingArg {
     #[default]
     Virtual,
     Real,
 }
 
-impl DriveChoices {
+impl DriveArgs {
     /// Whether the drive may fail to read what is really there.
     pub fn is_impaired(&self) -> bool {
         self.channel_snr.is_some() || self.dead_channel.is_some()
@@ -86,7 +86,8 @@ impl DriveChoices {
         options.flaws.defect_rate = self.defect_rate.unwrap_or(0.0);
         options.flaws.dead_channel = self.dead_channel;
         options.flaws.channel = self.channel_snr.map(Channel::new);
-        options.timing = if self.timing == Pace::Real { Timing::Real } else { Timing::Virtual };
+        options.timing =
+            if self.timing == TimingArg::Real { Timing::Real } else { Timing::Virtual };
         Ok(options)
     }
 }

@@ -13,7 +13,7 @@ const NAMES: &str = "hardware, no-report-place, no-access-order, no-wrap-positio
     memory-refuses-writes, nul-padding";
 
 #[derive(clap::Args, Default, PartialEq)]
-pub struct QuirkChoices {
+pub struct QuirkArgs {
     #[arg(
         long = "quirk",
         help_heading = "The emulated drive",
@@ -102,7 +102,7 @@ impl Quirk {
     }
 }
 
-impl QuirkChoices {
+impl QuirkArgs {
     pub fn for_model(&self, model: &Model) -> Result<Quirks> {
         let mut quirks = Quirks::default();
         for &quirk in &self.quirks {

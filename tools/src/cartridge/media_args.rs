@@ -3,14 +3,14 @@
 use anyhow::{Context, Result, bail, ensure};
 use tapecore::{Cartridge, CartridgeError, CartridgeType, Folder, Media, Specification, Tape};
 
-use crate::cartridge::{self, Cart, Shell, explain};
+use crate::cartridge::{self, CartridgeArgs, CartridgeInfo, explain};
 use crate::input::{self, usage};
 
 const DEFAULT_MEDIA: &str = "lto9";
 
 /// What a new cartridge is to be like.
 #[derive(clap::Args, Default)]
-pub struct Stock {
+pub struct MediaArgs {
     /// The kind of cartridge [default: lto9, or what the cartridge is]
     #[arg(long)]
     media: Option<&'static Media>,
@@ -30,7 +30,7 @@ pub enum Purpose {
     TwoPartitions,
 }
 
-impl Stock {
+impl MediaArgs {
     /// What is not chosen stays as `existing` has it.
     pub fn specification(&self, existing: Option<Specification>) -> Result<Specification> {
         let media = self
@@ -56,7 +56,7 @@ impl Stock {
     }
 
     /// The cartridge at `path`, which is made if there is nothing there or only an empty folder.
-    pub fn open_or_create(&self, Cart { path, .. }: &Cart) -> Result<Cartridge> {
+    pub fn open_or_create(&self, CartridgeArgs { path, .. }: &CartridgeArgs) -> Result<Cartridge> {
         if !path.exists() {
             self.specification(None)?;
             Folder::create(path)
@@ -80,15 +80,21 @@ impl Stock {
     }
 
     /// Makes or erases the cartridge. All that could refuse is checked before that.
-    pub fn blank_cartridge(&self, cart: &Cart, force: bool, purpose: Purpose) -> Result<Cartridge> {
-        let (path, shown) = (&cart.path, cart.path.display());
-        self.media.map_or(Ok(()), |_| require_fit(cart, self.specification(None)?, purpose))?;
-        let cartridge = self.open_or_create(cart)?;
+    pub fn blank_cartridge(
+        &self,
+        args: &CartridgeArgs,
+        force: bool,
+        purpose: Purpose,
+    ) -> Result<Cartridge> {
+        let (path, shown) = (&args.path, args.path.display());
+        self.media
+            .map_or(Ok(()), |_| require_suitable(args, self.specification(None)?, purpose))?;
+        let cartridge = self.open_or_create(args)?;
         let existing = cartridge.specification();
         let wanted = self.specification(Some(existing))?;
-        require_fit(cart, wanted, purpose)?;
+        require_suitable(args, wanted, purpose)?;
         if !cartridge.is_blank() {
-            require_leave_to_erase(cart, existing.cartridge_type, force)?;
+            require_erasable(args, existing.cartridge_type, force)?;
         }
         if let Some(cause) = cartridge.write_obstacle() {
             bail!("{shown} cannot be written: {cause}");
@@ -104,49 +110,49 @@ impl Stock {
     }
 
     /// Likewise, in its drive. A real tape is checked, and left for the caller to erase.
-    pub fn expendable_tape(
+    pub fn tape_to_overwrite(
         &self,
-        cart: &Cart,
+        args: &CartridgeArgs,
         force: bool,
         purpose: Purpose,
-    ) -> Result<(Tape, Shell)> {
-        let shown = cart.path.display();
-        if !cart.is_device() {
-            return cart.insert(self.blank_cartridge(cart, force, purpose)?);
+    ) -> Result<(Tape, CartridgeInfo)> {
+        let shown = args.path.display();
+        if !args.is_device() {
+            return args.insert(self.blank_cartridge(args, force, purpose)?);
         }
         if self.media.is_some() || self.capacity.is_some() || self.worm {
             return Err(usage(format_args!(
                 "--media, --capacity and --worm make an emulated cartridge, and {shown} is a drive"
             )));
         }
-        let (mut tape, shell) = cart.tape()?;
+        let (mut tape, info) = args.tape()?;
         let medium = tape.medium()?;
         if !tape.is_blank().with_context(|| shown.to_string())? {
-            require_leave_to_erase(cart, medium.cartridge_type, force)?;
+            require_erasable(args, medium.cartridge_type, force)?;
         }
         ensure!(!medium.write_protected, "the cartridge in {shown} is write-protected");
         ensure!(
             purpose != Purpose::TwoPartitions || medium.max_partitions > 1,
             "LTFS needs two partitions, and {shown} cannot divide this cartridge"
         );
-        Ok((tape, shell))
+        Ok((tape, info))
     }
 }
 
 /// Whether a host can divide it into an index and a data partition.
-pub fn divides(media: &Media) -> bool {
+pub fn can_be_partitioned(media: &Media) -> bool {
     media.max_partitions > 1 && media.compresses()
 }
 
-fn require_fit(cart: &Cart, wanted: Specification, purpose: Purpose) -> Result<()> {
-    let (media, model) = (wanted.media, cart.drive.model_for(wanted.media));
+fn require_suitable(args: &CartridgeArgs, wanted: Specification, purpose: Purpose) -> Result<()> {
+    let (media, model) = (wanted.media, args.drive.model_for(wanted.media));
     let writes = model.writes(media)
         && (model.takes_worm || wanted.cartridge_type == CartridgeType::Rewritable);
     ensure!(
         writes || purpose == Purpose::Nothing,
         "the {model} drive cannot write this {media} cartridge; choose another --media or --drive, or add --blank"
     );
-    if purpose == Purpose::TwoPartitions && !divides(media) {
+    if purpose == Purpose::TwoPartitions && !can_be_partitioned(media) {
         return Err(usage(format_args!(
             "LTFS needs two partitions, and {media} cannot be divided; choose --media lto5 or later"
         )));
@@ -154,8 +160,8 @@ fn require_fit(cart: &Cart, wanted: Specification, purpose: Purpose) -> Result<(
     Ok(())
 }
 
-fn require_leave_to_erase(cart: &Cart, kind: CartridgeType, force: bool) -> Result<()> {
-    let shown = cart.path.display();
+fn require_erasable(args: &CartridgeArgs, kind: CartridgeType, force: bool) -> Result<()> {
+    let shown = args.path.display();
     match kind {
         CartridgeType::Worm => {
             bail!("{shown} is a WORM cartridge, which nothing can erase; format a new one")

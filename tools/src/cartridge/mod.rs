@@ -17,23 +17,23 @@ use tapecore::{
 };
 use tapefs_index::{Finding, Loaded, Volume};
 
-use crate::cartridge::drive_args::DriveChoices;
+use crate::cartridge::drive_args::DriveArgs;
 use crate::host::mount_table;
 use crate::input::moment::Moment;
 use crate::output::{alerts, note, printable};
 
 /// A cartridge as a command is given it, and the drive to put it in.
 #[derive(clap::Args)]
-pub struct Cart {
+pub struct CartridgeArgs {
     /// The cartridge's folder, or a tape device such as /dev/sg0
     #[arg(id = "cartridge", value_name = "CART")]
     pub path: PathBuf,
     #[command(flatten)]
-    pub drive: DriveChoices,
+    pub drive: DriveArgs,
 }
 
 /// What a cartridge is, apart from what is on it.
-pub struct Shell {
+pub struct CartridgeInfo {
     /// None for a real one of a kind that the emulator lacks.
     pub specification: Option<Specification>,
     pub serial: String,
@@ -43,7 +43,7 @@ pub struct Shell {
     pub write_refusal: Option<String>,
 }
 
-impl Shell {
+impl CartridgeInfo {
     pub fn of(cartridge: &Cartridge) -> Self {
         let specification = cartridge.specification();
         Self {
@@ -72,10 +72,10 @@ impl Shell {
     }
 }
 
-impl Cart {
+impl CartridgeArgs {
     /// With the drive that is made for it.
     pub fn at(path: PathBuf) -> Self {
-        Self { path, drive: DriveChoices::default() }
+        Self { path, drive: DriveArgs::default() }
     }
 
     pub fn is_device(&self) -> bool {
@@ -92,14 +92,15 @@ impl Cart {
     }
 
     /// The drive, real or emulated, with its cartridge loaded.
-    pub fn tape(&self) -> Result<(Tape, Shell)> {
+    pub fn tape(&self) -> Result<(Tape, CartridgeInfo)> {
         if !self.is_device() {
             return self.insert(self.open()?);
         }
         self.drive.require_none(&self.path)?;
         let mut tape = device::tape(&self.path)?;
-        let shell = Shell::inside(&mut tape).with_context(|| self.path.display().to_string())?;
-        Ok((tape, shell))
+        let info =
+            CartridgeInfo::inside(&mut tape).with_context(|| self.path.display().to_string())?;
+        Ok((tape, info))
     }
 
     pub fn open(&self) -> Result<Cartridge> {
@@ -107,11 +108,11 @@ impl Cart {
     }
 
     /// Puts the cartridge in its drive, which must take it.
-    pub fn insert(&self, cartridge: Cartridge) -> Result<(Tape, Shell)> {
-        let (specification, shell) = (cartridge.specification(), Shell::of(&cartridge));
+    pub fn insert(&self, cartridge: Cartridge) -> Result<(Tape, CartridgeInfo)> {
+        let (specification, info) = (cartridge.specification(), CartridgeInfo::of(&cartridge));
         let drive = self.drive.load(cartridge)?;
-        let shell = Shell { write_refusal: drive.write_refusal(), ..shell };
-        Tape::open(drive).map(|tape| (tape, shell)).map_err(|error| {
+        let info = CartridgeInfo { write_refusal: drive.write_refusal(), ..info };
+        Tape::open(drive).map(|tape| (tape, info)).map_err(|error| {
             let worm =
                 if specification.cartridge_type == CartridgeType::Worm { " WORM" } else { "" };
             anyhow!(
@@ -126,9 +127,9 @@ impl Cart {
         Volume::open(tape).map_err(|error| explain_volume(&self.path, error))
     }
 
-    pub fn volume(&self) -> Result<(Volume, Shell)> {
-        let (tape, shell) = self.tape()?;
-        Ok((self.volume_on(tape)?, shell))
+    pub fn volume(&self) -> Result<(Volume, CartridgeInfo)> {
+        let (tape, info) = self.tape()?;
+        Ok((self.volume_on(tape)?, info))
     }
 
     /// Loads the newest generation, or the one `at` a moment, and says what was met on the way.

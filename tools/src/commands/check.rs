@@ -9,7 +9,7 @@ use tapecore::CartridgeType;
 use tapecore::scsi::TapeAlert;
 use tapefs_index::{Finding, Format, Generation, Loaded, Volume};
 
-use crate::cartridge::{Cart, Shell, explain, explain_volume};
+use crate::cartridge::{CartridgeArgs, CartridgeInfo, explain, explain_volume};
 use crate::input::usage;
 use crate::output::{
     self, Output, Written, alerts, counted, printable, problems, size, status, text_of,
@@ -18,7 +18,7 @@ use crate::output::{
 #[derive(clap::Args)]
 pub struct Check {
     #[command(flatten)]
-    cartridge: Cart,
+    cartridge: CartridgeArgs,
     /// Rebuild lost cartridge memory and the index partition, and commit a mended tree
     #[arg(long)]
     repair: bool,
@@ -30,7 +30,7 @@ pub struct Check {
 #[derive(clap::Args)]
 pub struct Verify {
     #[command(flatten)]
-    cartridge: Cart,
+    cartridge: CartridgeArgs,
 }
 
 #[derive(Default, Serialize)]
@@ -73,7 +73,7 @@ impl Check {
     }
 
     /// Why the drive would take no repair.
-    fn refusal(&self, volume: &Volume, shell: &Shell, checked: &Loaded) -> Option<String> {
+    fn refusal(&self, volume: &Volume, info: &CartridgeInfo, checked: &Loaded) -> Option<String> {
         let has = |alert| checked.findings.contains(&Finding::Alert(alert));
         if volume.is_failing() {
             Some(format!("a failing cartridge is not repaired; {}", alerts::COPY_ADVICE))
@@ -82,7 +82,7 @@ impl Check {
         {
             Some("no drive writes to a WORM cartridge in this state; `tapefs copy` moves its files to a new one".into())
         } else {
-            let cause = shell.write_refusal.as_ref().filter(|_| self.repair)?;
+            let cause = info.write_refusal.as_ref().filter(|_| self.repair)?;
             Some(format!("the tape was not repaired: {cause}"))
         }
     }
@@ -97,9 +97,9 @@ impl Check {
         let mut report = Report::default();
         let rebuilds =
             self.repair && !self.cartridge.is_device() && self.rebuild_records(&mut report)?;
-        let (mut volume, shell) = self.cartridge.volume()?;
+        let (mut volume, info) = self.cartridge.volume()?;
         let mut checked = volume.check().map_err(|error| explain_volume(path, error))?;
-        let refusal = self.refusal(&volume, &shell, &checked);
+        let refusal = self.refusal(&volume, &info, &checked);
         let mendable = volume.kind() != Format::Ltfs
             && (rebuilds || checked.findings.iter().any(Finding::is_repairable));
         if self.repair && mendable && refusal.is_none() {

@@ -8,8 +8,8 @@ use serde_json::json;
 use tapecore::{Capacity, CartridgeType, Specification};
 use tapefs_index::{Copied, Finding, Format, Loaded, Tree, Volume};
 
-use super::format::Choices;
-use crate::cartridge::{Cart, media_args};
+use super::format::VolumeArgs;
+use crate::cartridge::{CartridgeArgs, media_args};
 use crate::host::mount_table::absolute;
 use crate::input::moment::Moment;
 use crate::input::usage;
@@ -20,12 +20,12 @@ use crate::output::{self, Output, counted, note, printable, size, text_of};
 #[command(mut_arg("media", |media| media.help("The kind of cartridge [default: what NEW is, or else what CART is]")))]
 pub struct Copy {
     #[command(flatten)]
-    cartridge: Cart,
+    cartridge: CartridgeArgs,
     /// The cartridge to write, which is made if it is missing, or a tape device
     #[arg(value_name = "NEW")]
     new: PathBuf,
     #[command(flatten)]
-    choices: Choices,
+    volume_args: VolumeArgs,
     /// Copy the volume as it was then
     #[arg(long, value_name = "GENERATION|TIME")]
     at: Option<Moment>,
@@ -36,7 +36,7 @@ pub struct Copy {
 
 impl Copy {
     pub fn run(mut self, output: &mut Output) -> Result<ExitCode> {
-        let new = Cart::at(self.new.clone());
+        let new = CartridgeArgs::at(self.new.clone());
         let shown = new.path.display();
         if absolute(&new.path).starts_with(absolute(&self.cartridge.path)) {
             return Err(usage(format_args!(
@@ -106,9 +106,10 @@ impl Copy {
     }
 
     /// The copy of `tree` on `new`, if an earlier run wrote it all and was cut short after that.
-    fn finish_earlier_copy(&self, new: &Cart, tree: &Tree) -> Result<Option<Copied>> {
+    fn finish_earlier_copy(&self, new: &CartridgeArgs, tree: &Tree) -> Result<Option<Copied>> {
         let existing = (!self.force).then(|| new.volume().ok()).flatten();
-        let as_asked = existing.filter(|(volume, shell)| self.choices.allow(shell, volume.label()));
+        let as_asked =
+            existing.filter(|(volume, info)| self.volume_args.allow(info, volume.label()));
         let Some((mut volume, _)) = as_asked else { return Ok(None) };
         let Ok(loaded) = volume.load() else { return Ok(None) };
         let finished = volume.finish_copy_of(tree, loaded);
@@ -120,7 +121,7 @@ impl Copy {
         source: &mut Volume,
         original: Option<Specification>,
         tree: &Tree,
-        new: &Cart,
+        new: &CartridgeArgs,
     ) -> Result<Copied> {
         let usage = tree.usage()?;
         let live_bytes = usage.live_bytes;
@@ -139,32 +140,32 @@ impl Copy {
     /// An empty volume with room for `live_bytes` that compress to `ratio` of that.
     fn target(
         &mut self,
-        new: &Cart,
+        new: &CartridgeArgs,
         original: Option<Specification>,
         source: &Volume,
         (live_bytes, ratio): (u64, f64),
     ) -> Result<Volume> {
         let shown = new.path.display();
-        let (mut tape, shell) =
+        let (mut tape, info) =
             if new.is_device() { Some(new.tape()?) } else { new.tape().ok() }.unzip();
-        let existing = shell.as_ref().and_then(|shell| shell.specification);
-        let (room_bytes, media, unchanged) = match &shell {
-            Some(shell) if new.is_device() => {
-                (shell.capacity_bytes, existing.map(|kind| kind.media), true)
+        let existing = info.as_ref().and_then(|info| info.specification);
+        let (room_bytes, media, unchanged) = match &info {
+            Some(info) if new.is_device() => {
+                (info.capacity_bytes, existing.map(|kind| kind.media), true)
             }
             _ => {
                 let rewritable = original.map(|original| Specification {
                     cartridge_type: CartridgeType::Rewritable,
                     ..original
                 });
-                let wanted = self.choices.stock.specification(existing.or(rewritable))?;
-                self.choices.stock.choose(wanted);
+                let wanted = self.volume_args.media_args.specification(existing.or(rewritable))?;
+                self.volume_args.media_args.choose(wanted);
                 (wanted.data_bytes(), Some(wanted.media), existing == Some(wanted))
             }
         };
-        let divides = match &mut tape {
+        let can_partition = match &mut tape {
             Some(tape) if new.is_device() => tape.medium()?.max_partitions > 1,
-            _ => media.is_some_and(media_args::divides),
+            _ => media.is_some_and(media_args::can_be_partitioned),
         };
         let unused = tape.and_then(|tape| Volume::open(tape).ok()).and_then(|mut volume| {
             let loaded = volume.load().ok()?;
@@ -174,12 +175,13 @@ impl Copy {
             (sound && loaded.tree.is_unused()).then_some(volume)
         });
         let model = unused.as_ref().unwrap_or(source).label();
-        self.choices.inherit(model, unused.is_some());
-        self.choices.ltfs |= model.ltfs && divides;
-        if model.ltfs && !self.choices.ltfs {
+        self.volume_args.inherit(model, unused.is_some());
+        self.volume_args.ltfs |= model.ltfs && can_partition;
+        if model.ltfs && !self.volume_args.ltfs {
             note(format_args!("{shown} cannot be partitioned, so the copy will not be LTFS"));
         }
-        let compresses = self.choices.compresses() && media.is_none_or(|media| media.compresses());
+        let compresses =
+            self.volume_args.compresses() && media.is_none_or(|media| media.compresses());
         let needed = (live_bytes as f64 * if compresses { ratio } else { 1.0 }) as u64;
         if needed > room_bytes {
             bail!(
@@ -190,14 +192,16 @@ impl Copy {
         }
         match unused {
             Some(volume)
-                if volume.is_worm() && unchanged && volume.label().ltfs == self.choices.ltfs =>
+                if volume.is_worm()
+                    && unchanged
+                    && volume.label().ltfs == self.volume_args.ltfs =>
             {
                 Ok(volume)
             }
             unused => {
                 let force = self.force || unused.is_some();
                 drop(unused);
-                Ok(self.choices.format(new, force)?.0)
+                Ok(self.volume_args.format(new, force)?.0)
             }
         }
     }

@@ -7,7 +7,7 @@ use serde_json::json;
 use tapecore::scsi::Sense;
 use tapecore::{Completion, Device, Transfer};
 
-use crate::cartridge::Cart;
+use crate::cartridge::CartridgeArgs;
 use crate::input::usage;
 use crate::output::{Output, Written};
 
@@ -24,7 +24,7 @@ const BUFFER_BYTES: usize = 256 << 20;
 )]
 pub struct Drive {
     #[command(flatten)]
-    cartridge: Cart,
+    cartridge: CartridgeArgs,
 }
 
 impl Drive {

@@ -5,14 +5,14 @@ use std::process::ExitCode;
 use anyhow::Result;
 use serde_json::json;
 
-use crate::cartridge::Cart;
+use crate::cartridge::CartridgeArgs;
 use crate::output::problems::Problems;
 use crate::output::{Output, time};
 
 #[derive(clap::Args)]
 pub struct History {
     #[command(flatten)]
-    cartridge: Cart,
+    cartridge: CartridgeArgs,
 }
 
 impl History {

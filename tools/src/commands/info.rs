@@ -8,7 +8,7 @@ use tapecore::{Partition, Tape};
 use tapefs_fs::Space;
 use tapefs_index::{Error, Finding, Format, Generation, Volume};
 
-use crate::cartridge::{Cart, explain_volume};
+use crate::cartridge::{CartridgeArgs, explain_volume};
 use crate::output::problems::Problems;
 use crate::output::size::{show, show_room};
 use crate::output::{Output, Written, alerts, counted, time};
@@ -16,7 +16,7 @@ use crate::output::{Output, Written, alerts, counted, time};
 #[derive(clap::Args)]
 pub struct Info {
     #[command(flatten)]
-    cartridge: Cart,
+    cartridge: CartridgeArgs,
 }
 
 #[derive(Serialize)]
@@ -67,14 +67,14 @@ struct VolumeDescription {
 impl Info {
     pub fn run(self, output: &mut Output) -> Result<ExitCode> {
         let path = &self.cartridge.path;
-        let (mut tape, shell) = self.cartridge.tape()?;
+        let (mut tape, info) = self.cartridge.tape()?;
         let mut description = Description {
-            media: shell.media_name(),
-            serial: shell.serial,
-            capacity_bytes: shell.capacity_bytes,
-            worm: shell.is_worm,
+            media: info.media_name(),
+            serial: info.serial,
+            capacity_bytes: info.capacity_bytes,
+            worm: info.is_worm,
             write_protected: tape.medium()?.write_protected,
-            write_refusal: shell.write_refusal,
+            write_refusal: info.write_refusal,
             partitions: partitions(&mut tape)?,
             volume: None,
             blank: false,

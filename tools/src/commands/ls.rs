@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use tapefs_index::{Content, Inode, InodeNumber};
 
-use crate::cartridge::Cart;
+use crate::cartridge::CartridgeArgs;
 use crate::input::moment::Moment;
 use crate::output::problems::Problems;
 use crate::output::{Output, Written, printable, text_of, time};
@@ -16,7 +16,7 @@ use crate::output::{Output, Written, printable, text_of, time};
 #[derive(clap::Args)]
 pub struct Ls {
     #[command(flatten)]
-    cartridge: Cart,
+    cartridge: CartridgeArgs,
     /// A folder or file in the volume [default: its root]
     path: Option<OsString>,
     /// Show mode, links, owner, group, size and time

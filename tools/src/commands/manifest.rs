@@ -11,8 +11,8 @@ use serde_json::json;
 use sha2::Digest;
 use tapefs_index::{Event, InodeNumber, LtfsHashes, Route, Tree, Verdict, Volume, zeros};
 
-use crate::archive::selection::{Selection, Wanted};
-use crate::cartridge::Cart;
+use crate::archive::selection::{Selection, SelectionArgs};
+use crate::cartridge::CartridgeArgs;
 use crate::host::private;
 use crate::output::problems::Problems;
 use crate::output::{self, Output, Written, note, printable, text_of};
@@ -20,9 +20,9 @@ use crate::output::{self, Output, Written, note, printable, text_of};
 #[derive(clap::Args)]
 pub struct Manifest {
     #[command(flatten)]
-    cartridge: Cart,
+    cartridge: CartridgeArgs,
     #[command(flatten)]
-    wanted: Wanted,
+    selection: SelectionArgs,
     /// BLAKE3 digests are stored; the others take one pass over the tape
     #[arg(
         long,
@@ -109,8 +109,8 @@ impl Manifest {
         } else {
             self.algorithm
         };
-        let requests = self.wanted.requests()?;
-        let (mut volume, loaded) = self.cartridge.read(self.wanted.at)?;
+        let requests = self.selection.requests()?;
+        let (mut volume, loaded) = self.cartridge.read(self.selection.at)?;
         let tree = &loaded.tree;
         let selection = Selection::new(tree, &requests)?;
         selection.note_missing(tree);

@@ -11,8 +11,8 @@ use anyhow::{Context, Result, bail};
 use tapefs_fs::{CacheFile, Filesystem, MountOptions, Options, Space};
 use tapefs_index::Volume;
 
-use super::format::Choices;
-use crate::cartridge::{self, Cart, Shell};
+use super::format::VolumeArgs;
+use crate::cartridge::{self, CartridgeArgs, CartridgeInfo};
 use crate::daemon::control::Report;
 use crate::daemon::{self, detach, preflight};
 use crate::host::{private, xdg};
@@ -26,12 +26,12 @@ const DEFAULT_CACHE_BYTES: u64 = 8 << 30;
 #[derive(clap::Args)]
 pub struct Mount {
     #[command(flatten)]
-    cartridge: Cart,
+    cartridge: CartridgeArgs,
     /// The mount point
     #[arg(value_name = "DIR")]
     directory: PathBuf,
     #[command(flatten)]
-    mounting: Mounting,
+    mount_args: MountArgs,
     /// Stay until unmounted, instead of leaving a daemon
     #[arg(long)]
     foreground: bool,
@@ -39,7 +39,7 @@ pub struct Mount {
 
 /// How to mount, for `mount` and `run`.
 #[derive(clap::Args)]
-pub struct Mounting {
+pub struct MountArgs {
     /// Make the cartridge and the mount point, if they are missing
     #[arg(long, conflicts_with_all = ["read_only", "at"])]
     create: bool,
@@ -70,9 +70,9 @@ impl Mount {
             Ok(output.flush()?)
         };
         if self.foreground {
-            self.mounting.serve(&self.cartridge, &self.directory, announce)?;
+            self.mount_args.serve(&self.cartridge, &self.directory, announce)?;
         } else if detach::is_daemon() {
-            self.mounting.serve_detached(&self.cartridge, &self.directory)?;
+            self.mount_args.serve_detached(&self.cartridge, &self.directory)?;
         } else {
             let Some(report) = detach::start(&[])? else { return Ok(ExitCode::FAILURE) };
             announce(&report)?;
@@ -81,32 +81,32 @@ impl Mount {
     }
 }
 
-impl Mounting {
+impl MountArgs {
     /// The work of the process that [`detach::start`] has started.
-    pub fn serve_detached(&self, cart: &Cart, directory: &Path) -> Result<()> {
+    pub fn serve_detached(&self, args: &CartridgeArgs, directory: &Path) -> Result<()> {
         detach::close_inherited();
-        self.serve(cart, directory, detach::finish).inspect_err(log::error_if_detached)
+        self.serve(args, directory, detach::finish).inspect_err(log::error_if_detached)
     }
 
     fn serve(
         &self,
-        cart: &Cart,
+        args: &CartridgeArgs,
         named: &Path,
         ready: impl FnOnce(&Report) -> Result<()>,
     ) -> Result<()> {
         detach::abort_on_panic();
         preflight::check_fuse()?;
-        let (directory, shown) = (preflight::check_directory(named, &cart.path)?, named.display());
-        if !self.create && !cart.path.exists() && !cart.is_device() {
+        let (directory, shown) = (preflight::check_directory(named, &args.path)?, named.display());
+        if !self.create && !args.path.exists() && !args.is_device() {
             bail!(
                 "{}: no such cartridge; check the path, or add --create to make one",
-                cart.path.display()
+                args.path.display()
             );
         }
         if !self.create && !directory.exists() {
             bail!("{shown}: no such mount point; make the folder, or add --create");
         }
-        let (filesystem, problems) = self.open(cart)?;
+        let (filesystem, problems) = self.open(args)?;
         fs::create_dir_all(&directory)
             .with_context(|| format!("cannot make the mount point {shown}"))?;
         let mut options = MountOptions::default();
@@ -114,21 +114,21 @@ impl Mounting {
         daemon::serve(
             filesystem,
             problems,
-            &cartridge::source_name(&cart.path),
+            &cartridge::source_name(&args.path),
             &directory,
             options,
             ready,
         )
     }
 
-    fn open(&self, cart: &Cart) -> Result<(Filesystem, Problems)> {
-        let shown = cart.path.display();
+    fn open(&self, args: &CartridgeArgs) -> Result<(Filesystem, Problems)> {
+        let shown = args.path.display();
         let mut options = Options::default();
         (options.read_only, options.cache) = (self.read_only || self.at.is_some(), self.cache()?);
-        let (mut volume, shell) = self.volume(cart)?;
-        let mut loaded = cart.load(&mut volume, self.at)?;
+        let (mut volume, info) = self.volume(args)?;
+        let mut loaded = args.load(&mut volume, self.at)?;
         if !options.read_only {
-            let refusal = match shell.write_refusal {
+            let refusal = match info.write_refusal {
                 Some(cause) => Some(cause),
                 None => volume.resume(&mut loaded).err().map(|error| match error {
                     tapefs_index::Error::NeedsRepair => format!("{error}; if it cannot be found, `tapefs check --repair {shown}` accepts the loss"),
@@ -141,8 +141,8 @@ impl Mounting {
                 options.read_only = true;
             }
         }
-        if !cart.is_device() {
-            alerts::log_all(volume.tape(), &cart.path);
+        if !args.is_device() {
+            alerts::log_all(volume.tape(), &args.path);
         }
         let problems = Problems::of(&loaded);
         let disk = volume.tape().backing_disk();
@@ -158,24 +158,24 @@ impl Mounting {
         Ok((filesystem, problems))
     }
 
-    fn volume(&self, cart: &Cart) -> Result<(Volume, Shell)> {
-        let choices = Choices::default();
-        let (blank, (tape, shell)) = if self.create && !cart.is_device() {
-            let cartridge = choices.stock.open_or_create(cart)?;
-            (cartridge.is_blank(), cart.insert(cartridge)?)
+    fn volume(&self, args: &CartridgeArgs) -> Result<(Volume, CartridgeInfo)> {
+        let volume_args = VolumeArgs::default();
+        let (blank, (tape, info)) = if self.create && !args.is_device() {
+            let cartridge = volume_args.media_args.open_or_create(args)?;
+            (cartridge.is_blank(), args.insert(cartridge)?)
         } else {
-            let (mut tape, shell) = cart.tape()?;
-            (self.create && tape.is_blank()?, (tape, shell))
+            let (mut tape, info) = args.tape()?;
+            (self.create && tape.is_blank()?, (tape, info))
         };
         if !blank {
-            return Ok((cart.volume_on(tape)?, shell));
+            return Ok((args.volume_on(tape)?, info));
         }
-        if let Some(cause) = shell.write_refusal {
-            bail!("{} is blank, and cannot be formatted: {cause}", cart.path.display());
+        if let Some(cause) = info.write_refusal {
+            bail!("{} is blank, and cannot be formatted: {cause}", args.path.display());
         }
         // A mistyped path or a disk that is not mounted would otherwise start a new backup unseen.
-        note(format_args!("starting a new cartridge at {}", cartridge::source_name(&cart.path)));
-        Ok((choices.format_tape(cart, tape)?, shell))
+        note(format_args!("starting a new cartridge at {}", cartridge::source_name(&args.path)));
+        Ok((volume_args.format_tape(args, tape)?, info))
     }
 
     /// Only a folder that was asked for must work. A mount needs no cache.

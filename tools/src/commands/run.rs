@@ -15,8 +15,8 @@ use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SI
 use signal_hook::iterator::SignalsInfo;
 use signal_hook::iterator::exfiltrator::WithRawSiginfo;
 
-use super::mount::Mounting;
-use crate::cartridge::Cart;
+use super::mount::MountArgs;
+use crate::cartridge::CartridgeArgs;
 use crate::daemon::client::{self, Unresponsive};
 use crate::daemon::control::{Report, Request};
 use crate::daemon::detach;
@@ -36,9 +36,9 @@ type Signals = SignalsInfo<WithRawSiginfo>;
 #[derive(clap::Args)]
 pub struct Run {
     #[command(flatten)]
-    cartridge: Cart,
+    cartridge: CartridgeArgs,
     #[command(flatten)]
-    mounting: Mounting,
+    mount_args: MountArgs,
     /// Leave every {} as it is; the command finds the mount point in $TAPEFS_MOUNT
     #[arg(long)]
     no_substitution: bool,
@@ -52,7 +52,7 @@ impl Run {
         if let Some(directory) = env::var_os(MOUNT_VARIABLE).filter(|_| detach::is_daemon()) {
             // Even if `run` is killed outright, the volume is closed properly.
             set_parent_process_death_signal(Some(Signal::TERM))?;
-            let served = self.mounting.serve_detached(&self.cartridge, directory.as_ref());
+            let served = self.mount_args.serve_detached(&self.cartridge, directory.as_ref());
             drop(fs::remove_dir(directory));
             return served.map(|()| ExitCode::SUCCESS);
         }

@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use serde_json::json;
 
-use crate::cartridge::{Cart, explain_volume};
+use crate::cartridge::{CartridgeArgs, explain_volume};
 use crate::input::moment::Moment;
 use crate::input::usage;
 use crate::output::problems::Problems;
@@ -16,7 +16,7 @@ use crate::output::{self, Output, note, printable, text_of};
 #[derive(clap::Args)]
 pub struct Search {
     #[command(flatten)]
-    cartridge: Cart,
+    cartridge: CartridgeArgs,
     /// The exact bytes to look for
     text: OsString,
     /// Take TEXT as hex digits

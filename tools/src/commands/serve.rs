@@ -13,7 +13,7 @@ use tapecore::Drive;
 use tapecore::iscsi::{Chap, Target};
 use tapefs_index::Digest;
 
-use crate::cartridge::Cart;
+use crate::cartridge::CartridgeArgs;
 use crate::input::{text_file, usage};
 use crate::output::{Output, note};
 
@@ -23,7 +23,7 @@ const PORT: u16 = 3260;
 #[command(mut_arg("cartridge", |cartridge| cartridge.help("The cartridge's folder")))]
 pub struct Serve {
     #[command(flatten)]
-    cartridge: Cart,
+    cartridge: CartridgeArgs,
     /// An address, a port or both. Port 0 takes any that is free
     #[arg(long, value_name = "ADDRESS:PORT", default_value = "127.0.0.1:3260", value_parser = parse_address)]
     listen: SocketAddr,

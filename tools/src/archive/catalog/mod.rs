@@ -10,13 +10,13 @@ use anyhow::{Context, Result, bail};
 use serde_json::json;
 use tapefs_index::{Digest, Timestamp};
 
-use crate::cartridge::{Cart, source_name};
+use crate::cartridge::{CartridgeArgs, source_name};
 use crate::host::xdg;
 use crate::input::moment::Period;
 use crate::input::pattern::Pattern;
 use crate::output::problems::Problems;
 use crate::output::{self, Output, Written, counted, note, printable, size, status, text_of, time};
-use store::{Query, Shelved, Store};
+use store::{CatalogCartridge, Query, Store};
 
 #[derive(clap::Args)]
 pub struct Catalog {
@@ -104,7 +104,7 @@ impl Catalog {
 #[derive(serde::Serialize)]
 struct Added {
     #[serde(flatten)]
-    shelved: Shelved,
+    known: CatalogCartridge,
     problems: Problems,
 }
 
@@ -113,33 +113,32 @@ struct Added {
 fn add(open: impl Fn() -> Result<Store>, paths: Vec<PathBuf>, output: &mut Output) -> Result<bool> {
     let (count, mut added) = (paths.len(), Vec::new());
     for path in paths {
-        let cart = Cart::at(path);
-        let read = cart
-            .volume()
-            .and_then(|(mut volume, shell)| Ok((shell, cart.load(&mut volume, None)?)));
-        let Ok((shell, loaded)) = read.inspect_err(|error| note(format_args!("{error:#}"))) else {
+        let args = CartridgeArgs::at(path);
+        let read =
+            args.volume().and_then(|(mut volume, info)| Ok((info, args.load(&mut volume, None)?)));
+        let Ok((info, loaded)) = read.inspect_err(|error| note(format_args!("{error:#}"))) else {
             continue;
         };
-        let (mut store, source) = (open()?, source_name(&cart.path));
+        let (mut store, source) = (open()?, source_name(&args.path));
         let (tree, problems) = (&loaded.tree, Problems::of(&loaded));
         let volume = tree.label().id.to_string();
-        let knows_more = |known: &Shelved| {
+        let knows_more = |known: &CatalogCartridge| {
             known.volume == volume && known.generation as u64 >= tree.generation().0
         };
         if !problems.is_empty()
-            && let Some(shelved) = store.cartridges()?.into_iter().find(knows_more)
+            && let Some(known) = store.cartridges()?.into_iter().find(knows_more)
         {
             note(format_args!(
                 "{source}: the catalog keeps generation {}, which it had already",
-                shelved.generation
+                known.generation
             ));
-            added.push(Added { shelved, problems });
+            added.push(Added { known, problems });
             continue;
         }
         for twin in store
             .cartridges()?
             .iter()
-            .filter(|known| known.volume == volume && known.serial != shell.serial)
+            .filter(|known| known.volume == volume && known.serial != info.serial)
         {
             note(format_args!(
                 "{source} is the same volume as {}, and takes its place in the catalog",
@@ -147,38 +146,37 @@ fn add(open: impl Fn() -> Result<Store>, paths: Vec<PathBuf>, output: &mut Outpu
             ));
         }
         let bar = output::progress_in_files("Adding", tree.inode_count());
-        let id = store.add(tree, [&source, &shell.serial, shell.media_name()], || bar.inc(1))?;
+        let id = store.add(tree, [&source, &info.serial, info.media_name()], || bar.inc(1))?;
         drop(bar);
-        for shelved in store.cartridges()? {
-            if shelved.id == id {
-                added.push(Added { shelved, problems: problems.clone() });
-            } else if shelved.cartridge == source {
+        for known in store.cartridges()? {
+            if known.id == id {
+                added.push(Added { known, problems: problems.clone() });
+            } else if known.cartridge == source {
                 note(format_args!(
                     "another volume was once at {source}; if it has been erased, run `tapefs catalog remove {}`",
-                    shelved.volume
+                    known.volume
                 ));
             }
         }
     }
-    output
-        .report(&added, |output| added.iter().try_for_each(|added| added.shelved.print(output)))?;
+    output.report(&added, |output| added.iter().try_for_each(|added| added.known.print(output)))?;
     Ok(added.len() == count && added.iter().all(|added| added.problems.is_empty()))
 }
 
 fn remove(store: &mut Store, name: &str, output: &mut Output) -> Result<bool> {
     let source = source_name(Path::new(name));
     let mut named = store.cartridges()?;
-    named.retain(|shelved| {
-        let names = [&shelved.volume, &shelved.barcode, &shelved.label, &shelved.serial];
+    named.retain(|known| {
+        let names = [&known.volume, &known.barcode, &known.label, &known.serial];
         !name.is_empty()
-            && (shelved.cartridge == source
+            && (known.cartridge == source
                 || names.iter().any(|known| known.eq_ignore_ascii_case(name)))
     });
     match &named[..] {
         [] => bail!("{name} is not in the catalog; `tapefs catalog list` shows what is"),
-        [shelved] => store.remove(shelved.id)?,
+        [known] => store.remove(known.id)?,
         several => {
-            let volumes: Vec<_> = several.iter().map(|shelved| &*shelved.volume).collect();
+            let volumes: Vec<_> = several.iter().map(|known| &*known.volume).collect();
             bail!("{name} could be any of these volumes; name one: {}", volumes.join(", "))
         }
     }
@@ -186,13 +184,11 @@ fn remove(store: &mut Store, name: &str, output: &mut Output) -> Result<bool> {
     Ok(true)
 }
 
-fn print(output: &mut Output, cartridges: &[Shelved]) -> Written {
-    output.report(&cartridges, |output| {
-        cartridges.iter().try_for_each(|shelved| shelved.print(output))
-    })
+fn print(output: &mut Output, cartridges: &[CatalogCartridge]) -> Written {
+    output.report(&cartridges, |output| cartridges.iter().try_for_each(|known| known.print(output)))
 }
 
-impl Shelved {
+impl CatalogCartridge {
     fn print(&self, output: &mut Output) -> Written {
         let Self { media, generation, volume, .. } = self;
         let (files, bytes) = (counted(self.files as u64, "file"), size::show(self.bytes as u64));
@@ -226,19 +222,19 @@ impl Find {
         let pattern = self.glob.as_deref().map(Pattern::new);
         let query = Query { pattern, modified: (first, last), digest: self.digest };
         let cartridges: HashMap<_, _> =
-            store.cartridges()?.into_iter().map(|shelved| (shelved.id, shelved)).collect();
+            store.cartridges()?.into_iter().map(|known| (known.id, known)).collect();
 
         // JSON is written as it goes, since there may be millions of rows.
         let mut found = false;
         output.text(if output.json { "[" } else { "" })?;
         store.find(&query, |entry| {
-            let Some(shelved) = cartridges.get(&entry.cartridge) else { return Ok(()) };
+            let Some(known) = cartridges.get(&entry.cartridge) else { return Ok(()) };
             let modified = Timestamp::try_from((entry.modified, 0)).map_err(anyhow::Error::msg)?;
             let separator = if std::mem::replace(&mut found, true) { ",\n" } else { "" };
             if !output.json {
                 output.text(format_args!(
                     "{}  {} {:12}  ",
-                    shelved.title(),
+                    known.title(),
                     time::local(modified),
                     entry.size
                 ))?;
@@ -252,11 +248,11 @@ impl Find {
                 "size": entry.size,
                 "mtime": time::exact(modified),
                 "blake3": entry.blake3.map(hex::encode),
-                "cartridge": shelved.cartridge,
-                "label": shelved.label,
-                "barcode": shelved.barcode,
-                "volume": shelved.volume,
-                "generation": shelved.generation,
+                "cartridge": known.cartridge,
+                "label": known.label,
+                "barcode": known.barcode,
+                "volume": known.volume,
+                "generation": known.generation,
             }))?)
         })?;
         output.text(if output.json { "]\n" } else { "" })?;

@@ -54,7 +54,7 @@ pub struct Store(Connection);
 
 /// A cartridge, as the catalog knows it.
 #[derive(Clone, Serialize)]
-pub struct Shelved {
+pub struct CatalogCartridge {
     #[serde(skip)]
     pub id: i64,
     pub volume: String,
@@ -119,9 +119,9 @@ impl Store {
     }
 
     /// In the order that they were first added.
-    pub fn cartridges(&self) -> Result<Vec<Shelved>> {
+    pub fn cartridges(&self) -> Result<Vec<CatalogCartridge>> {
         let read = |row: &Row<'_>| {
-            Ok(Shelved {
+            Ok(CatalogCartridge {
                 id: row.get("id")?,
                 volume: row.get("volume")?,
                 cartridge: row.get("path")?,

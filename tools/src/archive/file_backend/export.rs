@@ -11,7 +11,7 @@ use tapecore::{Block, Folder, Found, Partition, Tape};
 use tapefs_index::Volume;
 
 use super::{Kind, PARTITIONS, Report, attribute_name, object_name, parse_object_name};
-use crate::cartridge::{self, Cart};
+use crate::cartridge::{self, CartridgeArgs};
 use crate::host::mount_table::absolute;
 use crate::host::private;
 use crate::input::usage;
@@ -28,7 +28,7 @@ const SETTINGS: &str = "filedebug_tc_conf.xml";
 #[derive(clap::Args)]
 pub struct Export {
     #[command(flatten)]
-    cartridge: Cart,
+    cartridge: CartridgeArgs,
     /// The folder to make, for `ltfs -o tape_backend=file -o devname=PATH`
     #[arg(value_name = "PATH")]
     folder: PathBuf,
@@ -49,11 +49,11 @@ impl Export {
             vacant || is_leftover,
             "{shown} is there already; name a new folder, or an empty one"
         );
-        let (mut tape, shell) = self.cartridge.tape()?;
+        let (mut tape, info) = self.cartridge.tape()?;
         let is_new = !folder.exists();
         Folder::create(&folder).with_context(|| format!("cannot make {shown}"))?;
         empty(&folder).with_context(|| format!("cannot clear {shown}"))?;
-        let copied = copy_out(&mut tape, shell.capacity_bytes, &folder).inspect_err(|_| {
+        let copied = copy_out(&mut tape, info.capacity_bytes, &folder).inspect_err(|_| {
             // The error that matters is the first.
             _ = empty(&folder);
             _ = is_new.then(|| fs::remove_dir(&folder));

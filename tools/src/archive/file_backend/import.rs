@@ -10,8 +10,8 @@ use tapecore::{Block, Found, Partition, Tape};
 use tapefs_index::Volume;
 
 use super::{Kind, PARTITIONS, Report, attribute_name, object_name, parse_object_name};
-use crate::cartridge::Cart;
-use crate::cartridge::media_args::{Purpose, Stock};
+use crate::cartridge::CartridgeArgs;
+use crate::cartridge::media_args::{MediaArgs, Purpose};
 use crate::host::mount_table::absolute;
 use crate::input::usage;
 use crate::output::{self, Output, note};
@@ -26,9 +26,9 @@ pub struct Import {
     #[arg(value_name = "PATH")]
     folder: PathBuf,
     #[command(flatten)]
-    cartridge: Cart,
+    cartridge: CartridgeArgs,
     #[command(flatten)]
-    stock: Stock,
+    media_args: MediaArgs,
     /// Erase a cartridge that has been used
     #[arg(long)]
     force: bool,
@@ -62,9 +62,10 @@ impl Import {
 
     /// A blank tape with as many partitions as the folder has.
     fn erased_tape(&self, partitions: &[Objects], purpose: Purpose) -> Result<Tape> {
-        let (mut tape, shell) = self.stock.expendable_tape(&self.cartridge, self.force, purpose)?;
-        let needed = 1.25 * total_bytes(&partitions[0]) as f64 / shell.capacity_bytes as f64;
-        let share = needed.max(Volume::ltfs_index_share(shell.capacity_bytes)).min(0.9);
+        let (mut tape, info) =
+            self.media_args.tape_to_overwrite(&self.cartridge, self.force, purpose)?;
+        let needed = 1.25 * total_bytes(&partitions[0]) as f64 / info.capacity_bytes as f64;
+        let share = needed.max(Volume::ltfs_index_share(info.capacity_bytes)).min(0.9);
         tape.erase_and_partition(partitions.len() as u8, share)
             .with_context(|| self.cartridge.path.display().to_string())?;
         Ok(tape)

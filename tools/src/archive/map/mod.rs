@@ -10,8 +10,8 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 
-use crate::archive::selection::{OrderChoice, Selection, Wanted};
-use crate::cartridge::Cart;
+use crate::archive::selection::{OrderArg, Selection, SelectionArgs};
+use crate::cartridge::CartridgeArgs;
 use crate::host::private;
 use crate::output::Output;
 use crate::output::problems::Problems;
@@ -21,12 +21,12 @@ use survey::Survey;
 #[command(mut_arg("paths", |paths| paths.help("Draw the path of a restore of these files, folders or quoted globs")))]
 pub struct Map {
     #[command(flatten)]
-    cartridge: Cart,
+    cartridge: CartridgeArgs,
     #[command(flatten)]
-    wanted: Wanted,
+    selection: SelectionArgs,
     /// The order of that restore
     #[arg(long, default_value = "best", ignore_case = true)]
-    order: OrderChoice,
+    order: OrderArg,
     /// Read the whole tape, to find damage
     #[arg(long)]
     verify: bool,
@@ -37,13 +37,14 @@ pub struct Map {
 
 impl Map {
     pub fn run(self, output: &mut Output) -> Result<ExitCode> {
-        let requests = if self.wanted.is_empty() { Vec::new() } else { self.wanted.requests()? };
-        let (mut volume, shell) = self.cartridge.volume()?;
-        let media = shell
+        let requests =
+            if self.selection.is_empty() { Vec::new() } else { self.selection.requests()? };
+        let (mut volume, info) = self.cartridge.volume()?;
+        let media = info
             .specification
             .context("the drive does not say what the cartridge is, so it cannot be drawn")?
             .media;
-        let loaded = self.cartridge.load(&mut volume, self.wanted.at)?;
+        let loaded = self.cartridge.load(&mut volume, self.selection.at)?;
         let problems = Problems::of(&loaded);
         let tree = loaded.tree;
         let selection = Selection::new(&tree, &requests)?;

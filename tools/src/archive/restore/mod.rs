@@ -14,8 +14,8 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use tapefs_index::{Event, Generation, LtfsHashes};
 
-use crate::archive::selection::{OrderChoice, Selection, Wanted};
-use crate::cartridge::{Cart, explain_volume};
+use crate::archive::selection::{OrderArg, Selection, SelectionArgs};
+use crate::cartridge::{CartridgeArgs, explain_volume};
 use crate::host::mount_table::absolute;
 use crate::input::usage;
 use crate::output::problems::Problems;
@@ -26,15 +26,15 @@ use job::Job;
 #[derive(clap::Args)]
 pub struct Restore {
     #[command(flatten)]
-    cartridge: Cart,
+    cartridge: CartridgeArgs,
     /// The folder to restore into; each file keeps its path from the volume's root
     #[arg(value_name = "DEST")]
     destination: PathBuf,
     #[command(flatten)]
-    wanted: Wanted,
+    selection: SelectionArgs,
     /// The order in which to read the files
     #[arg(long, default_value = "best", ignore_case = true)]
-    order: OrderChoice,
+    order: OrderArg,
 }
 
 #[derive(Default, Serialize)]
@@ -67,8 +67,8 @@ impl Restore {
                 "{shown} is in the cartridge itself; choose another DEST"
             )));
         }
-        let requests = self.wanted.requests()?;
-        let (mut volume, loaded) = self.cartridge.read(self.wanted.at)?;
+        let requests = self.selection.requests()?;
+        let (mut volume, loaded) = self.cartridge.read(self.selection.at)?;
         let tree = &loaded.tree;
         let selection = Selection::new(tree, &requests)?;
         selection.note_missing(tree);

@@ -16,7 +16,7 @@ use tapecore::scsi::{attribute, trim_padding};
 use tapecore::{CartridgeType, Partition, Tape};
 use tapefs_index::{FormatOptions, Volume};
 
-use crate::cartridge::{Cart, device};
+use crate::cartridge::{CartridgeArgs, device};
 use crate::input::{self, usage};
 use crate::output::{Output, note, printable, status};
 use streaming::Rates;
@@ -26,7 +26,7 @@ use trace::Trace;
 #[command(mut_arg("cartridge", |argument| argument.value_name("DEVICE")))]
 pub struct Selftest {
     #[command(flatten)]
-    cartridge: Cart,
+    cartridge: CartridgeArgs,
     /// Confirm that everything on the tape may be erased, instead of being asked
     #[arg(long)]
     scratch: bool,
