@@ -1,9 +1,11 @@
 //! The commands. Each module has one's arguments, its work and its output.
 
+mod catalog;
 mod check;
 mod copy;
 mod documents;
 mod drive;
+mod file_backend;
 mod format;
 pub mod fstab;
 mod history;
@@ -11,10 +13,14 @@ mod info;
 mod live;
 mod ls;
 mod manifest;
+mod map;
 mod mount;
+mod plan;
 mod protect;
+mod restore;
 mod run;
 mod search;
+mod selftest;
 mod serve;
 
 use std::process::ExitCode;
@@ -58,15 +64,15 @@ pub enum Command {
     /// Mount, run a command with {} as the mount point, and unmount
     Run(run::Run),
     /// Bring files back into a folder, in the order that is quickest on tape
-    Restore(crate::archive::restore::Restore),
+    Restore(restore::Restore),
     /// Copy the live files to another cartridge, and verify them
     Copy(copy::Copy),
     /// Print checksums as b3sum, sha256sum or md5sum do
     Manifest(manifest::Manifest),
     /// Keep track of which cartridge holds a file
-    Catalog(crate::archive::catalog::Catalog),
+    Catalog(catalog::Catalog),
     /// Draw a picture of the tape
-    Map(crate::archive::map::Map),
+    Map(map::Map),
     /// Describe a cartridge and its volume
     Info(info::Info),
     /// List files without mounting
@@ -80,18 +86,18 @@ pub enum Command {
     /// Name the files that contain some text, found by the drive
     Search(search::Search),
     /// Write a tape out as a folder for the reference LTFS's file backend
-    Export(crate::archive::file_backend::Export),
+    Export(file_backend::Export),
     /// Make a cartridge from such a folder
-    Import(crate::archive::file_backend::Import),
+    Import(file_backend::Import),
     /// Offer the emulated drive as an iSCSI target, until interrupted
     Serve(serve::Serve),
     /// Send raw SCSI commands to the drive
     Drive(drive::Drive),
     /// Try what tapefs assumes of a real drive, on a scratch tape, and write a report
-    Selftest(crate::archive::selftest::Selftest),
+    Selftest(selftest::Selftest),
     /// Work out how a drive will perform, with no cartridge
     #[command(subcommand)]
-    Plan(crate::archive::plan::Plan),
+    Plan(plan::Plan),
     /// Slide the write-protect tab
     Protect(protect::Protect),
     /// Print a shell's completion script

@@ -2,8 +2,7 @@
 
 use std::fs::{self, DirEntry, File};
 use std::io;
-use std::path::{Path, PathBuf};
-use std::process::ExitCode;
+use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use tapecore::scsi::attribute::{STANDARD_HOST_RANGE, VOLUME_CHANGE_REFERENCE};
@@ -14,9 +13,8 @@ use super::{Kind, PARTITIONS, Report, attribute_name, object_name, parse_object_
 use crate::cartridge::{self, CartridgeArgs};
 use crate::host::mount_table::absolute;
 use crate::host::private;
-use crate::input::usage;
 use crate::output::problems::Problems;
-use crate::output::{self, Output, note};
+use crate::output::{self, note};
 
 /// Enough for the records of most tapes, and far cheaper to make room for than the longest.
 const USUAL_RECORD_BYTES: usize = 1 << 20;
@@ -25,73 +23,53 @@ const USUAL_RECORD_BYTES: usize = 1 << 20;
 const UNFINISHED: &str = "tapefs-export-unfinished";
 const SETTINGS: &str = "filedebug_tc_conf.xml";
 
-#[derive(clap::Args)]
-pub struct Export {
-    #[command(flatten)]
-    cartridge: CartridgeArgs,
-    /// The folder to make, for `ltfs -o tape_backend=file -o devname=PATH`
-    #[arg(value_name = "PATH")]
-    folder: PathBuf,
+/// Copies every object and standard attribute of a tape into `destination`, which must be new,
+/// empty, or left by an unfinished export. On failure nothing of the export is left there.
+pub fn export(cartridge: &CartridgeArgs, destination: &Path) -> Result<Report> {
+    let folder = absolute(destination);
+    let shown = destination.display();
+    let is_leftover = is_unfinished_export(&folder);
+    let vacant =
+        fs::read_dir(&folder).map_or(!folder.exists(), |mut entries| entries.next().is_none());
+    ensure!(vacant || is_leftover, "{shown} is there already; name a new folder, or an empty one");
+    let (mut tape, info) = cartridge.tape()?;
+    let is_new = !folder.exists();
+    Folder::create(&folder).with_context(|| format!("cannot make {shown}"))?;
+    empty(&folder).with_context(|| format!("cannot clear {shown}"))?;
+    let copied = copy_out(&mut tape, info.capacity_bytes, &folder).inspect_err(|_| {
+        // The error that matters is the first.
+        _ = empty(&folder);
+        _ = is_new.then(|| fs::remove_dir(&folder));
+    });
+    let mut report =
+        copied.with_context(|| format!("cannot export {} to {shown}", cartridge.path.display()))?;
+    report.problems = Some(examine(&cartridge.path, tape));
+    Ok(report)
 }
 
-impl Export {
-    pub fn run(self, output: &mut Output) -> Result<ExitCode> {
-        let (folder, shown) = (absolute(&self.folder), self.folder.display());
-        if folder.starts_with(absolute(&self.cartridge.path)) {
-            return Err(usage(format_args!(
-                "{shown} is in the cartridge itself; choose another PATH"
-            )));
+/// Any tape can be exported, but LTFS cannot mount just any, and a volume may have lost commits.
+fn examine(path: &Path, tape: Tape) -> Problems {
+    let mut problems = Problems::default();
+    let shown = path.display();
+    let mut volume = Volume::open(tape).ok();
+    match volume.as_mut().map(|volume| (volume.load(), volume.is_worm())) {
+        Some((Ok(loaded), is_worm)) => {
+            cartridge::tell(path, &loaded.losses().cloned().collect::<Vec<_>>(), is_worm);
+            problems = Problems::of(&loaded);
         }
-        let is_leftover = is_unfinished_export(&folder);
-        let vacant =
-            fs::read_dir(&folder).map_or(!folder.exists(), |mut entries| entries.next().is_none());
-        ensure!(
-            vacant || is_leftover,
-            "{shown} is there already; name a new folder, or an empty one"
-        );
-        let (mut tape, info) = self.cartridge.tape()?;
-        let is_new = !folder.exists();
-        Folder::create(&folder).with_context(|| format!("cannot make {shown}"))?;
-        empty(&folder).with_context(|| format!("cannot clear {shown}"))?;
-        let copied = copy_out(&mut tape, info.capacity_bytes, &folder).inspect_err(|_| {
-            // The error that matters is the first.
-            _ = empty(&folder);
-            _ = is_new.then(|| fs::remove_dir(&folder));
-        });
-        let mut report = copied.with_context(|| {
-            format!("cannot export {} to {shown}", self.cartridge.path.display())
-        })?;
-        let problems = self.examine(tape);
-        let status = problems.status(true);
-        report.problems = Some(problems);
-        report.print(output, &self.folder)?;
-        Ok(status)
+        Some((Err(error), _)) => problems.add(format!("{shown}: {error}")),
+        None => {}
     }
-
-    /// Any tape can be exported, but LTFS cannot mount just any, and a volume may have lost commits.
-    fn examine(&self, tape: Tape) -> Problems {
-        let (path, mut problems) = (&self.cartridge.path, Problems::default());
-        let shown = path.display();
-        let mut volume = Volume::open(tape).ok();
-        match volume.as_mut().map(|volume| (volume.load(), volume.is_worm())) {
-            Some((Ok(loaded), is_worm)) => {
-                cartridge::tell(path, &loaded.losses().cloned().collect::<Vec<_>>(), is_worm);
-                problems = Problems::of(&loaded);
-            }
-            Some((Err(error), _)) => problems.add(format!("{shown}: {error}")),
-            None => {}
-        }
-        match volume.filter(|volume| volume.label().ltfs) {
-            None => note(format_args!(
-                "{shown} is not LTFS, so only `tapefs import` can use this; `tapefs copy --ltfs` makes a cartridge that is"
-            )),
-            Some(volume) if !volume.is_consistent_ltfs() => note(format_args!(
-                "{shown} was not closed properly, and `ltfsck` would go back to its last index; if it is tapefs's, first mount and unmount it, and export again"
-            )),
-            Some(_) => {}
-        }
-        problems
+    match volume.filter(|volume| volume.label().ltfs) {
+        None => note(format_args!(
+            "{shown} is not LTFS, so only `tapefs import` can use this; `tapefs copy --ltfs` makes a cartridge that is"
+        )),
+        Some(volume) if !volume.is_consistent_ltfs() => note(format_args!(
+            "{shown} was not closed properly, and `ltfsck` would go back to its last index; if it is tapefs's, first mount and unmount it, and export again"
+        )),
+        Some(_) => {}
     }
+    problems
 }
 
 /// Whether the folder holds an export that was cut short, and nothing else.

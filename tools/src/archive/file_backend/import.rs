@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use tapecore::scsi::attribute::{self, Attribute, VOLUME_CHANGE_REFERENCE, VOLUME_COHERENCY};
@@ -12,40 +12,31 @@ use tapefs_index::Volume;
 use super::{Kind, PARTITIONS, Report, attribute_name, object_name, parse_object_name};
 use crate::cartridge::CartridgeArgs;
 use crate::cartridge::media_args::{MediaArgs, Purpose};
-use crate::host::mount_table::absolute;
-use crate::input::usage;
-use crate::output::{self, Output, note};
+use crate::output::{self, note};
 
 /// What the length field of a WRITE command can say.
 const MAX_RECORD_BYTES: u64 = (1 << 24) - 1;
 const MAX_ATTRIBUTE_FILE_BYTES: u64 = 5 + u16::MAX as u64;
 
-#[derive(clap::Args)]
-pub struct Import {
-    /// A folder of the reference LTFS's file backend
-    #[arg(value_name = "PATH")]
-    folder: PathBuf,
-    #[command(flatten)]
-    cartridge: CartridgeArgs,
-    #[command(flatten)]
-    media_args: MediaArgs,
-    /// Erase a cartridge that has been used
-    #[arg(long)]
-    force: bool,
-}
-
 /// A partition's objects in order, each with its length.
 type Objects = Vec<(Kind, u64)>;
 
-impl Import {
-    pub fn run(self, output: &mut Output) -> Result<()> {
-        let (from, to) = (self.folder.display(), self.cartridge.path.display());
-        if absolute(&self.cartridge.path).starts_with(absolute(&self.folder)) {
-            return Err(usage(format_args!(
-                "{to} is the folder to be imported, or is in it; name another"
-            )));
-        }
-        let partitions = survey(&self.folder, self.force).with_context(|| from.to_string())?;
+/// An import of `folder` onto a cartridge.
+pub struct Import<'a> {
+    pub folder: &'a Path,
+    pub cartridge: &'a CartridgeArgs,
+    pub media_args: &'a MediaArgs,
+    /// Whether a cartridge that has been used may be erased.
+    pub force: bool,
+}
+
+impl Import<'_> {
+    /// Checks that the folder is whole, and then writes it to the tape. An earlier import of the same
+    /// folder that was cut short is continued.
+    pub fn run(&self) -> Result<Report> {
+        let from = self.folder.display();
+        let to = self.cartridge.path.display();
+        let partitions = survey(self.folder, self.force).with_context(|| from.to_string())?;
         let purpose = if partitions.len() > 1 { Purpose::TwoPartitions } else { Purpose::Records };
         let (mut tape, done) = match self.unfinished_import(&partitions) {
             Some(unfinished) => unfinished,
@@ -55,15 +46,13 @@ impl Import {
         // Part of a tape looks like an older one.
         let erased = copied.is_err() && tape.erase_and_partition(1, 0.0).is_ok();
         let state = if erased { "is left blank" } else { "has only part of it" };
-        let report =
-            copied.with_context(|| format!("cannot import {from} to {to}, which {state}"))?;
-        Ok(report.print(output, &self.cartridge.path)?)
+        copied.with_context(|| format!("cannot import {from} to {to}, which {state}"))
     }
 
     /// A blank tape with as many partitions as the folder has.
     fn erased_tape(&self, partitions: &[Objects], purpose: Purpose) -> Result<Tape> {
         let (mut tape, info) =
-            self.media_args.tape_to_overwrite(&self.cartridge, self.force, purpose)?;
+            self.media_args.tape_to_overwrite(self.cartridge, self.force, purpose)?;
         let needed = 1.25 * total_bytes(&partitions[0]) as f64 / info.capacity_bytes as f64;
         let share = needed.max(Volume::ltfs_index_share(info.capacity_bytes)).min(0.9);
         tape.erase_and_partition(partitions.len() as u8, share)

@@ -7,15 +7,12 @@
 mod export;
 mod import;
 
-use std::path::Path;
-
 use serde::Serialize;
 use tapecore::{Block, Partition};
 
 use crate::output::problems::Problems;
-use crate::output::{Output, Written, counted, size};
 
-pub use export::Export;
+pub use export::export;
 pub use import::Import;
 
 const PARTITIONS: u8 = 2;
@@ -48,13 +45,13 @@ fn attribute_name(partition: Partition, identifier: u16) -> String {
 }
 
 #[derive(Default, Serialize)]
-struct Report {
-    records: u64,
-    filemarks: u64,
-    bytes: u64,
+pub struct Report {
+    pub records: u64,
+    pub filemarks: u64,
+    pub bytes: u64,
     /// Of the volume that was exported.
     #[serde(skip_serializing_if = "Option::is_none")]
-    problems: Option<Problems>,
+    pub problems: Option<Problems>,
 }
 
 impl Report {
@@ -62,17 +59,5 @@ impl Report {
         self.records += u64::from(kind == Kind::Record);
         self.filemarks += u64::from(kind == Kind::Filemark);
         self.bytes += bytes as u64;
-    }
-
-    fn print(&self, output: &mut Output, made: &Path) -> Written {
-        let (records, filemarks) =
-            (counted(self.records, "record"), counted(self.filemarks, "filemark"));
-        output.report(self, |output| {
-            output.line(format_args!(
-                "{}: {records}, {filemarks}, {}",
-                made.display(),
-                size::show(self.bytes)
-            ))
-        })
     }
 }

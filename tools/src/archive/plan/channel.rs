@@ -1,139 +1,43 @@
-//! `tapefs plan channel`: records seeded data, and reads it back through the noisy channel.
+//! Measures error rates by recording seeded data and reading it back through the noisy channel,
+//! once with each detector.
 
-use std::path::PathBuf;
 use std::thread;
 
-use anyhow::Result;
 use serde::Serialize;
 use tapecore::Media;
 use tapecore::channel::{Channel, Detector};
 
-use crate::input::number::positive;
-use crate::input::{self, usage};
-use crate::output::chart::{Chart, Curve, Scale};
-use crate::output::{self, Output};
-
-#[derive(clap::Args)]
-#[command(allow_negative_numbers = true)]
-pub struct Sweep {
-    /// The kind of cartridge, which sets the RLL code and the error correction
-    #[arg(long, default_value = "lto9")]
-    media: &'static Media,
-    /// The signal-to-noise ratios to try
-    #[arg(long, value_name = "DB", value_delimiter = ',', value_parser = positive, default_value = "10,11,12,13,14,15,16,18,20,22")]
-    channel_snr: Vec<f64>,
-    /// How much data to try each with
-    #[arg(long, value_name = "SIZE", value_parser = input::size::parse, default_value = "1.5M", allow_hyphen_values = true)]
-    size: u64,
-    /// Chooses the data and the noise
-    #[arg(long, default_value_t)]
-    seed: u64,
-    /// Draw the error rates
-    #[arg(long, value_name = "FILE.svg")]
-    plot: Option<PathBuf>,
+#[derive(Serialize)]
+pub struct Row {
+    pub snr_db: f64,
+    pub bits: u64,
+    pub viterbi: Rates,
+    pub threshold: Rates,
 }
 
 #[derive(Serialize)]
-struct Row {
-    snr_db: f64,
-    bits: u64,
-    viterbi: Rates,
-    threshold: Rates,
-}
-
-#[derive(Serialize)]
-struct Rates {
-    raw_bit_error_rate: f64,
+pub struct Rates {
+    pub raw_bit_error_rate: f64,
     /// The share of the data that the codes could not give back. None of it is ever given back wrong.
-    uncorrected_rate: f64,
+    pub uncorrected_rate: f64,
 }
 
-impl Sweep {
-    pub fn run(self, output: &mut Output) -> Result<()> {
-        if self.size == 0 {
-            return Err(usage("--size: give a size above zero"));
-        }
-        let bar =
-            output::progress("Reading", self.size.saturating_mul(self.channel_snr.len() as u64));
-        let rows: Vec<_> = self
-            .channel_snr
-            .iter()
-            .map(|&snr_db| self.row(snr_db))
-            .inspect(|_| bar.inc(self.size))
-            .collect();
-        drop(bar);
-        if let Some(path) = &self.plot {
-            let curve = |name, rate: fn(&Row) -> f64| {
-                Curve::line(name, rows.iter().map(|row| (row.snr_db, rate(row))).collect())
-            };
-            let x = ("Signal-to-noise ratio, dB", Scale::Linear);
-            let raw = vec![
-                curve("Viterbi", |row| row.viterbi.raw_bit_error_rate),
-                curve("Threshold", |row| row.threshold.raw_bit_error_rate),
-            ];
-            let lost = vec![
-                curve("Viterbi", |row| row.viterbi.uncorrected_rate),
-                curve("Threshold", |row| row.threshold.uncorrected_rate),
-            ];
-            Chart::draw_all(
-                path,
-                &[
-                    Chart {
-                        title: "Before correction",
-                        x,
-                        y: ("Share of bits wrong", Scale::Logarithmic),
-                        curves: raw,
-                    },
-                    Chart {
-                        title: "After correction",
-                        x,
-                        y: ("Share of data lost", Scale::Linear),
-                        curves: lost,
-                    },
-                ],
-            )?;
-        }
-        Ok(output.report(&rows, |output| {
-            output.line(format_args!("{:6}{:>22}{:>22}", "", "Viterbi", "Threshold"))?;
-            output.line(format_args!("SNR dB{0:>14}{1:>8}{0:>14}{1:>8}", "raw errors", "lost"))?;
-            for row in &rows {
-                let [viterbi, threshold] = [&row.viterbi, &row.threshold].map(|rates| {
-                    let raw = if rates.raw_bit_error_rate == 0.0 {
-                        "none".into()
-                    } else {
-                        format!("{:.1e}", rates.raw_bit_error_rate)
-                    };
-                    format!("{raw:>14}{:7.0}%", rates.uncorrected_rate * 100.0)
-                });
-                output.line(format_args!("{:6}{viterbi}{threshold}", row.snr_db))?;
-            }
-            output.line(format_args!("\nEach row is {} recorded bits.", rows[0].bits))
-        })?)
-    }
-
-    fn row(&self, snr_db: f64) -> Row {
-        let measure = |detector| {
-            let mut channel = Channel::new(snr_db);
-            channel.detector = detector;
-            let counts = channel.measure(self.media, self.seed, self.size as usize);
-            let raw_bit_error_rate = counts.raw_errors as f64 / counts.bits as f64;
-            (
-                counts.bits,
-                Rates {
-                    raw_bit_error_rate,
-                    uncorrected_rate: counts.lost_data_sets as f64 / counts.data_sets as f64,
-                },
-            )
+/// Measures both detectors, side by side, on `bytes` of data.
+pub fn measure(media: &'static Media, snr_db: f64, seed: u64, bytes: u64) -> Row {
+    let measure_with = |detector| {
+        let mut channel = Channel::new(snr_db);
+        channel.detector = detector;
+        let counts = channel.measure(media, seed, bytes as usize);
+        let rates = Rates {
+            raw_bit_error_rate: counts.raw_errors as f64 / counts.bits as f64,
+            uncorrected_rate: counts.lost_data_sets as f64 / counts.data_sets as f64,
         };
-        thread::scope(|scope| {
-            let threshold = scope.spawn(|| measure(Detector::Threshold).1);
-            let (bits, viterbi) = measure(Detector::Viterbi);
-            Row {
-                snr_db,
-                bits,
-                viterbi,
-                threshold: threshold.join().expect("measuring does not panic"),
-            }
-        })
-    }
+        (counts.bits, rates)
+    };
+    thread::scope(|scope| {
+        let threshold = scope.spawn(|| measure_with(Detector::Threshold).1);
+        let (bits, viterbi) = measure_with(Detector::Viterbi);
+        let threshold = threshold.join().expect("measuring does not panic");
+        Row { snr_db, bits, viterbi, threshold }
+    })
 }

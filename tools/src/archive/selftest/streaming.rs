@@ -100,7 +100,7 @@ pub fn measure(tape: &mut Tape, wanted_bytes: u64) -> Result<Rates> {
 
 impl Rates {
     /// Holds the drive's count of its room, and so the unit that it is taken to be in, to the passes.
-    pub fn check_room(&self) -> Result<Verdict> {
+    pub(super) fn check_room(&self) -> Result<Verdict> {
         if self.room_before.total_bytes == Capacity::UNKNOWN_BYTES {
             return Ok(Verdict::Absent("the drive does not say, so df shows a pebibyte"));
         }

@@ -1,6 +1,5 @@
 //! `tapefs map`: a picture of the tape.
 
-mod survey;
 mod svg;
 mod terminal;
 
@@ -10,12 +9,12 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 
+use crate::archive::map::Survey;
 use crate::archive::selection::{OrderArg, Selection, SelectionArgs};
 use crate::cartridge::CartridgeArgs;
 use crate::host::private;
 use crate::output::Output;
 use crate::output::problems::Problems;
-use survey::Survey;
 
 #[derive(clap::Args)]
 #[command(mut_arg("paths", |paths| paths.help("Draw the path of a restore of these files, folders or quoted globs")))]

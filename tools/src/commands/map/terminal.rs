@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::survey::{Kind, Survey};
+use crate::archive::map::{Kind, Survey};
 use crate::output::{Output, Written, counted, printable, size};
 
 const COLUMNS: usize = 64;

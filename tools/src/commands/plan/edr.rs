@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde_json::json;
 use tapecore::Media;
 
-use super::devices::{Collocation, Demand, Device, EXCHANGE_SECONDS, Library};
+use crate::archive::plan::devices::{Collocation, Demand, Device, EXCHANGE_SECONDS, Library};
 use crate::input::number::{count, not_negative, positive};
 use crate::input::usage;
 use crate::output::chart::{Chart, Curve, Scale};

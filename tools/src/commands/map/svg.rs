@@ -3,7 +3,7 @@
 use std::fmt::{self, Write};
 use std::ops::Range;
 
-use super::survey::{Kind, Survey};
+use crate::archive::map::{Kind, Survey};
 use crate::output::{counted, printable, size};
 
 type Result<T = ()> = std::result::Result<T, fmt::Error>;
