@@ -7,7 +7,7 @@ use std::path::Path;
 use anyhow::{Result, anyhow};
 use tapecore::{Device, SgDevice, Tape, TapeError};
 
-use crate::cartridge::holders;
+use super::holders;
 use crate::host::mount_table::absolute;
 use crate::output::{alerts, log};
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 
-use crate::cartridge::source_name;
+use super::source_name;
 use crate::daemon::client;
 use crate::host::mount_table::Mount;
 use crate::output::{note, printable};

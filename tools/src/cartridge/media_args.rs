@@ -3,7 +3,8 @@
 use anyhow::{Context, Result, bail, ensure};
 use tapecore::{Cartridge, CartridgeError, CartridgeType, Folder, Media, Specification, Tape};
 
-use crate::cartridge::{self, CartridgeArgs, CartridgeInfo, explain};
+use super::{CartridgeArgs, CartridgeInfo, explain};
+use crate::cartridge;
 use crate::input::{self, usage};
 
 const DEFAULT_MEDIA: &str = "lto9";

@@ -5,6 +5,8 @@ mod drive_args;
 mod drive_quirks;
 mod holders;
 pub mod media_args;
+pub mod mount_args;
+pub mod volume_args;
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};

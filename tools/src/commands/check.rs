@@ -1,19 +1,13 @@
 //! `tapefs check` and `tapefs verify`, which report damage in one form.
 
-use std::path::Path;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
-use serde::Serialize;
-use tapecore::CartridgeType;
-use tapecore::scsi::TapeAlert;
-use tapefs_index::{Finding, Format, Generation, Loaded, Volume};
+use anyhow::Result;
 
-use crate::cartridge::{CartridgeArgs, CartridgeInfo, explain, explain_volume};
+use crate::archive::check::{CheckJob, Report, verify};
+use crate::cartridge::CartridgeArgs;
 use crate::input::usage;
-use crate::output::{
-    self, Output, Written, alerts, counted, printable, problems, size, status, text_of,
-};
+use crate::output::{Output, Written, counted, printable, size, status};
 
 #[derive(clap::Args)]
 pub struct Check {
@@ -33,122 +27,22 @@ pub struct Verify {
     cartridge: CartridgeArgs,
 }
 
-#[derive(Default, Serialize)]
-struct Report {
-    generation: Generation,
-    files: u64,
-    /// How many of them were held to a digest.
-    digests: u64,
-    bytes: u64,
-    damaged: Vec<String>,
-    unreadable_blocks: u64,
-    corrected: u64,
-    tape_seconds: f64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    raw_bit_error_rate: Option<f64>,
-    problems: Vec<String>,
-    repaired: Vec<String>,
-    notes: Vec<String>,
-}
-
 impl Check {
-    /// Mends an emulated cartridge's small files. True if its memory had been lost.
-    fn rebuild_records(&self, report: &mut Report) -> Result<bool> {
-        let mut cartridge = self.cartridge.open()?;
-        let lost = cartridge.has_lost_memory();
-        if !cartridge.has_flawed_records()
-            || cartridge.specification().cartridge_type == CartridgeType::Worm
-        {
-            return Ok(false);
-        }
-        cartridge.rebuild_records().map_err(|error| explain(&self.cartridge.path, error))?;
-        report.repaired.push(match lost {
-            true => "cartridge memory was lost, and has been rebuilt from the tape".into(),
-            false => {
-                "flawed copies of cartridge memory, the servo track or the FID were written afresh"
-                    .into()
-            }
-        });
-        Ok(lost)
-    }
-
-    /// Why the drive would take no repair.
-    fn refusal(&self, volume: &Volume, info: &CartridgeInfo, checked: &Loaded) -> Option<String> {
-        let has = |alert| checked.findings.contains(&Finding::Alert(alert));
-        if volume.is_failing() {
-            Some(format!("a failing cartridge is not repaired; {}", alerts::COPY_ADVICE))
-        } else if volume.is_worm()
-            && (has(TapeAlert::MEMORY_FAILURE) || has(TapeAlert::WORM_INTEGRITY))
-        {
-            Some("no drive writes to a WORM cartridge in this state; `tapefs copy` moves its files to a new one".into())
-        } else {
-            let cause = info.write_refusal.as_ref().filter(|_| self.repair)?;
-            Some(format!("the tape was not repaired: {cause}"))
-        }
-    }
-
     pub fn run(self, output: &mut Output) -> Result<ExitCode> {
-        let path = &self.cartridge.path;
         if self.repair && self.cartridge.drive.is_impaired() {
             return Err(usage(
                 "--repair would give up what only a simulated fault hides; leave out --channel-snr and --dead-channel",
             ));
         }
-        let mut report = Report::default();
-        let rebuilds =
-            self.repair && !self.cartridge.is_device() && self.rebuild_records(&mut report)?;
-        let (mut volume, info) = self.cartridge.volume()?;
-        let mut checked = volume.check().map_err(|error| explain_volume(path, error))?;
-        let refusal = self.refusal(&volume, &info, &checked);
-        let mendable = volume.kind() != Format::Ltfs
-            && (rebuilds || checked.findings.iter().any(Finding::is_repairable));
-        if self.repair && mendable && refusal.is_none() {
-            volume
-                .repair(&mut checked)
-                .with_context(|| format!("cannot repair {}", path.display()))?;
-            let before = std::mem::replace(&mut checked, volume.check()?).findings;
-            report.repaired.extend(
-                before
-                    .iter()
-                    .filter(|&finding| !checked.findings.contains(finding))
-                    .map(Finding::to_string),
-            );
-        }
-        let is_due =
-            |finding: &Finding| finding.is_repairable() && (self.repair || finding.is_damage());
-        let advice = match refusal {
-            _ if !mendable || !checked.findings.iter().any(is_due) => None,
-            None if !self.repair => {
-                Some(format!("`tapefs check --repair {}` mends what can be", path.display()))
-            }
-            refusal => refusal,
-        };
-        if self.quick {
-            let damaged;
-            (report.files, damaged) = checked.tree.damaged_paths(|_| false)?;
-            report.damaged = damaged.iter().map(|path| text_of(path)).collect();
-        } else {
-            report.read_all(path, &mut volume, &mut checked)?;
-        }
-        report.finish(&mut volume, &checked)?;
-        match advice {
-            // Reading may have shown that only now.
-            _ if volume.is_failing() && !self.repair => {}
-            Some(refusal) if self.repair => report.problems.push(refusal),
-            advice => report.notes.extend(advice),
-        }
+        let Self { cartridge, repair, quick } = self;
+        let report = CheckJob { cartridge, repair, quick }.run()?;
         report.print(output, report.damaged.is_empty() && report.problems.is_empty())
     }
 }
 
 impl Verify {
     pub fn run(self, output: &mut Output) -> Result<ExitCode> {
-        let path = &self.cartridge.path;
-        let mut volume = self.cartridge.volume()?.0;
-        let mut loaded = volume.load().map_err(|error| explain_volume(path, error))?;
-        let mut report = Report::default();
-        report.read_all(path, &mut volume, &mut loaded)?;
-        report.finish(&mut volume, &loaded)?;
+        let report = verify(&self.cartridge)?;
         report.print(
             output,
             report.damaged.is_empty()
@@ -159,54 +53,6 @@ impl Verify {
 }
 
 impl Report {
-    fn read_all(&mut self, path: &Path, volume: &mut Volume, loaded: &mut Loaded) -> Result<()> {
-        let bar = output::progress("Reading", volume.recorded_bytes()?);
-        let mut verified = volume
-            .verify(&loaded.tree, |bytes| bar.inc(bytes))
-            .map_err(|error| explain_volume(path, error))?;
-        verified.findings.retain(|finding| !loaded.findings.contains(finding));
-        loaded.findings.append(&mut verified.findings);
-        (self.files, self.digests, self.bytes) = (verified.files, verified.digests, verified.bytes);
-        self.damaged = verified.damaged.iter().map(|path| text_of(path)).collect();
-        self.problems.extend(verified.mismatched.iter().map(|path| problems::mismatch(path)));
-        self.unreadable_blocks = verified.unreadable_blocks;
-        Ok(())
-    }
-
-    fn finish(&mut self, volume: &mut Volume, loaded: &Loaded) -> Result<()> {
-        self.generation = loaded.tree.generation();
-        let drive = volume.tape().statistics()?;
-        (self.corrected, self.tape_seconds) = (drive.corrected, drive.tape_seconds);
-        self.raw_bit_error_rate = drive.raw_bit_error_rate;
-        for finding in &loaded.findings {
-            if finding.is_damage() { &mut self.problems } else { &mut self.notes }
-                .push(finding.to_string());
-        }
-        if self.unreadable_blocks > 0 {
-            let blocks = counted(self.unreadable_blocks, "block");
-            self.notes
-                .push(format!("{blocks} cannot be read; earlier generations may miss files too"));
-        }
-        if !self.damaged.is_empty() && volume.kind() != Format::Ltfs {
-            self.notes.push(
-                "remove the damaged files before copying them in again, or rsync will skip them"
-                    .into(),
-            );
-        }
-        if volume.is_failing() {
-            self.notes.push(format!("the cartridge is failing; {}", alerts::COPY_ADVICE));
-        } else if let Some(rate) = self.raw_bit_error_rate {
-            self.notes
-                .push(format!("the simulated read channel's raw bit error rate was {rate:.1e}"));
-        } else if self.corrected + self.unreadable_blocks > 0 {
-            self.notes.push(
-                "the tape is no longer flawless; `tapefs copy` moves its files to a new cartridge"
-                    .into(),
-            );
-        }
-        Ok(())
-    }
-
     fn print(&self, output: &mut Output, sound: bool) -> Result<ExitCode> {
         output.report(self, |output| self.print_words(output, sound))?;
         Ok(status(sound))

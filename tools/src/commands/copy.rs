@@ -3,18 +3,15 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, bail, ensure};
-use serde_json::json;
-use tapecore::{Capacity, CartridgeType, Specification};
-use tapefs_index::{Copied, Finding, Format, Loaded, Tree, Volume};
+use anyhow::Result;
 
-use super::format::VolumeArgs;
-use crate::cartridge::{CartridgeArgs, media_args};
+use crate::archive::copy::CopyJob;
+use crate::cartridge::CartridgeArgs;
+use crate::cartridge::volume_args::VolumeArgs;
 use crate::host::mount_table::absolute;
 use crate::input::moment::Moment;
 use crate::input::usage;
-use crate::output::problems::Problems;
-use crate::output::{self, Output, counted, note, printable, size, text_of};
+use crate::output::{Output, counted, size, status};
 
 #[derive(clap::Args)]
 #[command(mut_arg("media", |media| media.help("The kind of cartridge [default: what NEW is, or else what CART is]")))]
@@ -35,181 +32,25 @@ pub struct Copy {
 }
 
 impl Copy {
-    pub fn run(mut self, output: &mut Output) -> Result<ExitCode> {
-        let new = CartridgeArgs::at(self.new.clone());
+    pub fn run(self, output: &mut Output) -> Result<ExitCode> {
+        let new = CartridgeArgs::at(self.new);
         let shown = new.path.display();
         if absolute(&new.path).starts_with(absolute(&self.cartridge.path)) {
             return Err(usage(format_args!(
                 "{shown} is the cartridge to be copied, or is in it; name another"
             )));
         }
-        let (mut source, original) = self.cartridge.volume()?;
-        let loaded = self.cartridge.load(&mut source, self.at)?;
-        let mut problems = Problems::of(&loaded);
-        let Loaded { tree, findings } = loaded;
-        for finding in findings.iter().filter(|_| self.at.is_none()) {
-            if let Finding::CommitsUnseenByLtfs(own) = finding {
-                bail!(
-                    "no one generation has all the files; copy ours with --at {own}, and LTFS's with --at {}",
-                    tree.generation()
-                );
-            }
-        }
-
-        let copied = match self.finish_earlier_copy(&new, &tree)? {
-            Some(copied) => copied,
-            None => self.copy(&mut source, original.specification, &tree, &new)?,
-        };
-        for path in &copied.damaged {
-            note(format_args!("{}: damaged on tape, and not copied", printable(path)));
-        }
-        problems.add_mismatches(&copied.mismatched);
-
-        let (mut target, loaded) = new.read(None)?;
-        let mut dropped = source.lost_to_ltfs_by_copy(&tree, target.kind())?;
-        for what in &dropped {
-            note(format_args!("{shown}: not carried over: {what}"));
-        }
-        // The load has told of these already.
-        let is_change =
-            |finding: &&Finding| matches!(finding, Finding::OddLtfsField(_) | Finding::Adjusted(_));
-        dropped.extend(findings.iter().filter(is_change).map(Finding::to_string));
-        let bar = output::progress("Verifying", copied.bytes);
-        ensure!(
-            copied.verify(&mut target, &loaded.tree, |bytes| bar.inc(bytes))?,
-            "{shown} does not read back as it was written; do not rely on it, and copy to another cartridge"
-        );
-        drop(bar);
-        target.note_verified_copy().with_context(|| shown.to_string())?;
-        let is_whole = problems.is_empty() && copied.damaged.is_empty();
-        let report = json!({
-            "generation": tree.generation(),
-            "files": copied.files,
-            "bytes": copied.bytes,
-            "damaged": copied.damaged.iter().map(|path| text_of(path)).collect::<Vec<_>>(),
-            "problems": problems,
-            "verified": is_whole,
-            "dropped": dropped,
-            "volume": target.label().id,
-            "tape_seconds": source.tape().statistics()?.tape_seconds,
-        });
+        let job = CopyJob { volume_args: self.volume_args, at: self.at, force: self.force };
+        let report = job.run(&self.cartridge, &new)?;
         output.report(&report, |output| {
             output.line(format_args!(
                 "{shown}: {}, {}, copied from generation {}{}",
-                counted(copied.files, "file"),
-                size::show(copied.bytes),
-                tree.generation(),
-                if is_whole { " and verified" } else { " of a volume that is NOT SOUND" }
+                counted(report.files, "file"),
+                size::show(report.bytes),
+                report.generation,
+                if report.verified { " and verified" } else { " of a volume that is NOT SOUND" }
             ))
         })?;
-        Ok(problems.status(copied.damaged.is_empty()))
+        Ok(status(report.verified))
     }
-
-    /// The copy of `tree` on `new`, if an earlier run wrote it all and was cut short after that.
-    fn finish_earlier_copy(&self, new: &CartridgeArgs, tree: &Tree) -> Result<Option<Copied>> {
-        let existing = (!self.force).then(|| new.volume().ok()).flatten();
-        let as_asked =
-            existing.filter(|(volume, info)| self.volume_args.allow(info, volume.label()));
-        let Some((mut volume, _)) = as_asked else { return Ok(None) };
-        let Ok(loaded) = volume.load() else { return Ok(None) };
-        let finished = volume.finish_copy_of(tree, loaded);
-        finished.with_context(|| format!("cannot finish the copy on {}", new.path.display()))
-    }
-
-    fn copy(
-        &mut self,
-        source: &mut Volume,
-        original: Option<Specification>,
-        tree: &Tree,
-        new: &CartridgeArgs,
-    ) -> Result<Copied> {
-        let usage = tree.usage()?;
-        let live_bytes = usage.live_bytes;
-        let ratio = tape_per_byte(source.capacity()?, live_bytes + usage.dead_bytes);
-        let mut target = self.target(new, original, source, (live_bytes, ratio))?;
-        let bar = output::progress("Copying", live_bytes);
-        let shown = new.path.display();
-        match source.copy_to(tree, &mut target, |bytes| bar.inc(bytes)) {
-            Err(error @ tapefs_index::Error::NoRoomForLtfs) => bail!("{shown}: {error}"),
-            result => result.with_context(|| {
-                format!("cannot copy to {shown}, which is left without the files")
-            }),
-        }
-    }
-
-    /// An empty volume with room for `live_bytes` that compress to `ratio` of that.
-    fn target(
-        &mut self,
-        new: &CartridgeArgs,
-        original: Option<Specification>,
-        source: &Volume,
-        (live_bytes, ratio): (u64, f64),
-    ) -> Result<Volume> {
-        let shown = new.path.display();
-        let (mut tape, info) =
-            if new.is_device() { Some(new.tape()?) } else { new.tape().ok() }.unzip();
-        let existing = info.as_ref().and_then(|info| info.specification);
-        let (room_bytes, media, unchanged) = match &info {
-            Some(info) if new.is_device() => {
-                (info.capacity_bytes, existing.map(|kind| kind.media), true)
-            }
-            _ => {
-                let rewritable = original.map(|original| Specification {
-                    cartridge_type: CartridgeType::Rewritable,
-                    ..original
-                });
-                let wanted = self.volume_args.media_args.specification(existing.or(rewritable))?;
-                self.volume_args.media_args.choose(wanted);
-                (wanted.data_bytes(), Some(wanted.media), existing == Some(wanted))
-            }
-        };
-        let can_partition = match &mut tape {
-            Some(tape) if new.is_device() => tape.medium()?.max_partitions > 1,
-            _ => media.is_some_and(media_args::can_be_partitioned),
-        };
-        let unused = tape.and_then(|tape| Volume::open(tape).ok()).and_then(|mut volume| {
-            let loaded = volume.load().ok()?;
-            // A volume that only seems empty, because its log is damaged, is not to be erased unasked.
-            let sound =
-                !loaded.findings.iter().any(Finding::is_damage) && volume.kind() != Format::Ltfs;
-            (sound && loaded.tree.is_unused()).then_some(volume)
-        });
-        let model = unused.as_ref().unwrap_or(source).label();
-        self.volume_args.inherit(model, unused.is_some());
-        self.volume_args.ltfs |= model.ltfs && can_partition;
-        if model.ltfs && !self.volume_args.ltfs {
-            note(format_args!("{shown} cannot be partitioned, so the copy will not be LTFS"));
-        }
-        let compresses =
-            self.volume_args.compresses() && media.is_none_or(|media| media.compresses());
-        let needed = (live_bytes as f64 * if compresses { ratio } else { 1.0 }) as u64;
-        if needed > room_bytes {
-            bail!(
-                "the files take about {}, and {shown} would hold {}; choose a larger --media or --capacity",
-                size::show(needed),
-                size::show(room_bytes)
-            );
-        }
-        match unused {
-            Some(volume)
-                if volume.is_worm()
-                    && unchanged
-                    && volume.label().ltfs == self.volume_args.ltfs =>
-            {
-                Ok(volume)
-            }
-            unused => {
-                let force = self.force || unused.is_some();
-                drop(unused);
-                Ok(self.volume_args.format(new, force)?.0)
-            }
-        }
-    }
-}
-
-/// The tape that a byte of file data takes, by what all `data_bytes` on the source have used of it.
-/// Flushes and indexes are in that figure too, and a copy leaves most of them behind.
-fn tape_per_byte(source: Capacity, data_bytes: u64) -> f64 {
-    let used_bytes = source.compression.map_or(source.used_bytes(), |(_, stored)| stored);
-    (used_bytes as f64 / data_bytes.max(1) as f64).min(1.0)
 }

@@ -3,23 +3,20 @@
 use std::env;
 use std::ffi::OsString;
 use std::fs;
-use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::Path;
-use std::process::{Command, ExitCode};
+use std::process::ExitCode;
 use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
-use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
-use signal_hook::iterator::SignalsInfo;
-use signal_hook::iterator::exfiltrator::WithRawSiginfo;
+use rustix::process::{Signal, set_parent_process_death_signal};
 
-use super::mount::MountArgs;
 use crate::cartridge::CartridgeArgs;
+use crate::cartridge::mount_args::MountArgs;
 use crate::daemon::client::{self, Unresponsive};
 use crate::daemon::control::{Report, Request};
 use crate::daemon::detach;
+use crate::host::child::{self, Signals};
 use crate::host::mount_table::{IfBusy, Mount};
 use crate::input::{placeholder, usage};
 use crate::output::{Output, note};
@@ -28,10 +25,6 @@ use crate::output::{Output, note};
 const MOUNT_VARIABLE: &str = "TAPEFS_MOUNT";
 /// How long what the command leaves behind has to let go of the mount.
 const LINGER: (u32, Duration) = (50, Duration::from_millis(100));
-
-const FORWARDED: [i32; 6] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2];
-
-type Signals = SignalsInfo<WithRawSiginfo>;
 
 #[derive(clap::Args)]
 pub struct Run {
@@ -65,9 +58,7 @@ impl Run {
                  \"${MOUNT_VARIABLE}\" inside `sh -c '...'`"
             )));
         }
-        let mut signals = Signals::new(
-            FORWARDED.into_iter().filter(|&signal| !is_ignored(signal)).chain([SIGCHLD]),
-        )?;
+        let mut signals = child::catch_signals()?;
         // It is kept, since removing it with all it holds while it is mounted would empty the volume.
         let made = tempfile::Builder::new().prefix("tapefs-run-").tempdir();
         let directory =
@@ -86,7 +77,7 @@ impl Run {
         if detach::start(&[(MOUNT_VARIABLE, directory.as_os_str())])?.is_none() {
             return Ok(ExitCode::FAILURE);
         }
-        let ended = self.supervise(directory, signals);
+        let ended = child::supervise(&self.words(directory), (MOUNT_VARIABLE, directory), signals);
         let code = ended.inspect_err(|error| note(format_args!("{error:#}"))).unwrap_or(1);
         let report = self.unmount(directory)?;
         report.tell_warnings();
@@ -96,42 +87,12 @@ impl Run {
         Ok(if code == 0 { report.problems.status(true) } else { code.into() })
     }
 
-    /// Runs the command and passes signals on to it. Returns its status as a shell would give it.
-    fn supervise(&self, directory: &Path, signals: &mut Signals) -> Result<u8> {
-        if let Some(signal) = signals.pending().find(|signal| signal.si_signo != SIGCHLD) {
-            return Ok(128 + signal.si_signo as u8);
+    /// The command and its arguments, with the mount point in place of each `{}`.
+    fn words(&self, directory: &Path) -> Vec<OsString> {
+        if self.no_substitution {
+            return self.command.clone();
         }
-        let words = match self.no_substitution {
-            true => self.command.clone(),
-            false => {
-                self.command.iter().map(|word| placeholder::substitute(word, directory)).collect()
-            }
-        };
-        let mut command = Command::new(&words[0]);
-        // SAFETY: the closure makes one system call, and allocates nothing.
-        unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::TERM))?)) };
-        let spawned = command.args(&words[1..]).env(MOUNT_VARIABLE, directory).spawn();
-        let mut child = spawned.with_context(|| format!("cannot run {}", words[0].display()))?;
-        loop {
-            if let Some(status) = child.try_wait()? {
-                if !status.success() {
-                    note(format_args!("{} failed ({status})", words[0].display()));
-                }
-                return Ok(
-                    status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8,
-                );
-            }
-            for signal in signals.wait() {
-                // What is typed at a terminal has reached the command already.
-                let typed = signal.si_code == libc::SI_KERNEL
-                    && [SIGINT, SIGQUIT].contains(&signal.si_signo);
-                if let Some(signal) = Signal::from_named_raw(signal.si_signo)
-                    .filter(|&signal| signal != Signal::CHILD && !typed)
-                {
-                    _ = kill_process(Pid::from_child(&child), signal);
-                }
-            }
-        }
+        self.command.iter().map(|word| placeholder::substitute(word, directory)).collect()
     }
 
     fn unmount(&self, directory: &Path) -> Result<Report> {
@@ -162,15 +123,5 @@ impl Run {
         bail!(
             "something that the command started was still using {shown}, and has been cut off; what it had written is on tape"
         )
-    }
-}
-
-/// What `nohup` has turned off must stay off, for the command too.
-fn is_ignored(signal: i32) -> bool {
-    // SAFETY: zeros are a valid `sigaction`, and with no new one the call only fills it in.
-    unsafe {
-        let mut action: libc::sigaction = std::mem::zeroed();
-        libc::sigaction(signal, std::ptr::null(), &mut action) == 0
-            && action.sa_sigaction == libc::SIG_IGN
     }
 }

@@ -1,5 +1,6 @@
-//! The machine that tapefs runs on: its mount table, and files on its disks.
+//! The machine that tapefs runs on: its mount table, its processes, and files on its disks.
 
+pub mod child;
 pub mod mount_table;
 pub mod private;
 pub mod xdg;

@@ -1,0 +1,151 @@
+//! Checksums of whole files, in at most one pass over the tape.
+//!
+//! A stored BLAKE3 digest needs no reading. Any other file is hashed as its pieces arrive. A hash
+//! needs the pieces in file order, so a file that lies out of order on tape is first assembled in a
+//! temporary file.
+
+use std::collections::{HashMap, HashSet};
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::os::unix::fs::FileExt;
+
+use anyhow::{Context, Result};
+use sha2::Digest;
+use tapefs_index::{Event, InodeNumber, LtfsHashes, Route, Tree, Verdict, Volume, zeros};
+
+use crate::host::private;
+use crate::output;
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Algorithm {
+    Blake3,
+    #[value(alias = "sha-256")]
+    Sha256,
+    Md5,
+}
+
+enum Hasher {
+    Blake3(Box<blake3::Hasher>),
+    Sha256(sha2::Sha256),
+    Md5(md5::Md5),
+}
+
+/// A file's hash so far, and how many bytes that covers.
+struct Hashing(Hasher, u64);
+
+impl Hashing {
+    fn new(algorithm: Algorithm) -> Self {
+        Self(
+            match algorithm {
+                Algorithm::Blake3 => Hasher::Blake3(Box::default()),
+                Algorithm::Sha256 => Hasher::Sha256(Default::default()),
+                Algorithm::Md5 => Hasher::Md5(Default::default()),
+            },
+            0,
+        )
+    }
+
+    /// Takes in the piece at `offset`, after the zeros of any hole before it.
+    fn update(&mut self, offset: u64, bytes: &[u8]) {
+        zeros(offset.saturating_sub(self.1)).for_each(|zeros| self.update(self.1, zeros));
+        self.1 += bytes.len() as u64;
+        match &mut self.0 {
+            Hasher::Blake3(hasher) => _ = hasher.update(bytes),
+            Hasher::Sha256(hasher) => hasher.update(bytes),
+            Hasher::Md5(hasher) => hasher.update(bytes),
+        }
+    }
+
+    fn update_from(&mut self, mut file: File) -> io::Result<()> {
+        let mut buffer = vec![0; 1 << 20];
+        while let count @ 1.. = file.read(&mut buffer)? {
+            self.update(self.1, &buffer[..count]);
+        }
+        Ok(())
+    }
+
+    fn finish(mut self, size: u64) -> String {
+        self.update(size, &[]);
+        match self.0 {
+            Hasher::Blake3(hasher) => hasher.finalize().to_string(),
+            Hasher::Sha256(hasher) => hex::encode(hasher.finalize()),
+            Hasher::Md5(hasher) => hex::encode(hasher.finalize()),
+        }
+    }
+}
+
+/// Each file's digest in hex, or None if it is damaged.
+pub fn digests(
+    volume: &mut Volume,
+    tree: &Tree,
+    files: &[InodeNumber],
+    algorithm: Algorithm,
+    ltfs_hashes: &mut LtfsHashes<'_>,
+) -> Result<HashMap<InodeNumber, Option<String>>> {
+    let (mut digests, mut unknown, mut jumbled) = (HashMap::new(), Vec::new(), HashSet::new());
+    for &number in files {
+        let stored = tree
+            .inode(number)?
+            .file()
+            .filter(|file| !file.damaged)
+            .and_then(|file| file.known_digest());
+        if let Some(digest) = stored.filter(|_| algorithm == Algorithm::Blake3) {
+            digests.insert(number, Some(digest.to_string()));
+            continue;
+        }
+        unknown.push(number);
+        let extents = tree.extents(number, 0..u64::MAX)?.collect::<Result<Vec<_>, _>>()?;
+        let follows = |pair: &[(u64, tapefs_index::Extent)]| {
+            let after = pair[0].1.slice(pair[0].1.length, 0, tree.block_bytes());
+            (after.block, after.offset) <= (pair[1].1.block, pair[1].1.offset)
+        };
+        jumbled.extend((!extents.windows(2).all(follows)).then_some(number));
+    }
+
+    // A file that is out of order on tape is put together on disk, so that the tape never turns back.
+    let spool = (!jumbled.is_empty())
+        .then(private::temporary_folder)
+        .transpose()
+        .context("cannot make a temporary folder; set TMPDIR")?;
+    let spooled = |number: InodeNumber| {
+        Some(spool.as_ref().filter(|_| jumbled.contains(&number))?.path().join(number.to_string()))
+    };
+    let route = Route::new(tree, unknown)?;
+    let (bar, mut begun) = (output::progress("Reading", route.bytes), HashMap::new());
+    volume.sweep(tree, &route, |event| -> Result<()> {
+        ltfs_hashes.see(event)?;
+        match event {
+            Event::Block(..) => {}
+            Event::Piece(number, offset, bytes) => {
+                bar.inc(bytes.len() as u64);
+                match spooled(number) {
+                    Some(path) => File::options()
+                        .create(true)
+                        .truncate(false)
+                        .write(true)
+                        .open(path)
+                        .and_then(|file| file.write_all_at(bytes, offset))
+                        .context("cannot write a temporary file; set TMPDIR to a disk with room")?,
+                    None => begun
+                        .entry(number)
+                        .or_insert_with(|| Hashing::new(algorithm))
+                        .update(offset, bytes),
+                }
+            }
+            Event::End(number, Verdict::Damaged) => {
+                drop((begun.remove(&number), digests.insert(number, None)))
+            }
+            Event::End(number, _) => {
+                let mut hashing = begun.remove(&number).unwrap_or_else(|| Hashing::new(algorithm));
+                if let Some(path) = spooled(number) {
+                    hashing.update_from(File::open(&path)?)?;
+                    fs::remove_file(path)?;
+                }
+                digests.insert(number, Some(hashing.finish(tree.inode(number)?.size())));
+            }
+        }
+        Ok(())
+    })?;
+    Ok(digests)
+}

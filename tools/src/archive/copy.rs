@@ -1,0 +1,205 @@
+//! Copies the live files of one generation to another cartridge, and verifies the copy.
+//!
+//! The new cartridge is like the original unless flags say otherwise. It is erased only once the
+//! files are expected to fit. A copy that was cut short after its last write is finished, not
+//! repeated.
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::Serialize;
+use tapecore::{Capacity, CartridgeType, Specification};
+use tapefs_index::{Copied, Finding, Format, Generation, Loaded, Tree, Volume};
+
+use crate::cartridge::volume_args::VolumeArgs;
+use crate::cartridge::{CartridgeArgs, media_args};
+use crate::input::moment::Moment;
+use crate::output::problems::Problems;
+use crate::output::{self, note, printable, size, text_of};
+
+/// A copy that is yet to be made.
+pub struct CopyJob {
+    /// How to format the new cartridge.
+    pub volume_args: VolumeArgs,
+    pub at: Option<Moment>,
+    /// Whether the new cartridge may be erased even if it has files.
+    pub force: bool,
+}
+
+#[derive(Serialize)]
+pub struct Report {
+    pub generation: Generation,
+    pub files: u64,
+    pub bytes: u64,
+    /// The paths that could not be read, and are not in the copy.
+    pub damaged: Vec<String>,
+    pub problems: Problems,
+    /// Whether the copy reads back, and the original had no damage or problems.
+    pub verified: bool,
+    /// What the original has that the copy does not carry over.
+    pub dropped: Vec<String>,
+    /// The new volume's id.
+    pub volume: uuid::Uuid,
+    pub tape_seconds: f64,
+}
+
+impl CopyJob {
+    pub fn run(mut self, cartridge: &CartridgeArgs, new: &CartridgeArgs) -> Result<Report> {
+        let shown = new.path.display();
+        let (mut source, original) = cartridge.volume()?;
+        let loaded = cartridge.load(&mut source, self.at)?;
+        let mut problems = Problems::of(&loaded);
+        let Loaded { tree, findings } = loaded;
+        for finding in findings.iter().filter(|_| self.at.is_none()) {
+            if let Finding::CommitsUnseenByLtfs(own) = finding {
+                bail!(
+                    "no one generation has all the files; copy ours with --at {own}, and LTFS's with --at {}",
+                    tree.generation()
+                );
+            }
+        }
+
+        let copied = match self.finish_earlier_copy(new, &tree)? {
+            Some(copied) => copied,
+            None => self.copy(&mut source, original.specification, &tree, new)?,
+        };
+        for path in &copied.damaged {
+            note(format_args!("{}: damaged on tape, and not copied", printable(path)));
+        }
+        problems.add_mismatches(&copied.mismatched);
+
+        let (mut target, loaded) = new.read(None)?;
+        let mut dropped = source.lost_to_ltfs_by_copy(&tree, target.kind())?;
+        for what in &dropped {
+            note(format_args!("{shown}: not carried over: {what}"));
+        }
+        // The load has told of these already.
+        let is_change =
+            |finding: &&Finding| matches!(finding, Finding::OddLtfsField(_) | Finding::Adjusted(_));
+        dropped.extend(findings.iter().filter(is_change).map(Finding::to_string));
+        let bar = output::progress("Verifying", copied.bytes);
+        ensure!(
+            copied.verify(&mut target, &loaded.tree, |bytes| bar.inc(bytes))?,
+            "{shown} does not read back as it was written; do not rely on it, and copy to another cartridge"
+        );
+        drop(bar);
+        target.note_verified_copy().with_context(|| shown.to_string())?;
+        Ok(Report {
+            generation: tree.generation(),
+            files: copied.files,
+            bytes: copied.bytes,
+            damaged: copied.damaged.iter().map(|path| text_of(path)).collect(),
+            verified: problems.is_empty() && copied.damaged.is_empty(),
+            problems,
+            dropped,
+            volume: target.label().id,
+            tape_seconds: source.tape().statistics()?.tape_seconds,
+        })
+    }
+
+    /// The copy of `tree` on `new`, if an earlier run wrote it all and was cut short after that.
+    fn finish_earlier_copy(&self, new: &CartridgeArgs, tree: &Tree) -> Result<Option<Copied>> {
+        let existing = (!self.force).then(|| new.volume().ok()).flatten();
+        let as_asked =
+            existing.filter(|(volume, info)| self.volume_args.allow(info, volume.label()));
+        let Some((mut volume, _)) = as_asked else { return Ok(None) };
+        let Ok(loaded) = volume.load() else { return Ok(None) };
+        let finished = volume.finish_copy_of(tree, loaded);
+        finished.with_context(|| format!("cannot finish the copy on {}", new.path.display()))
+    }
+
+    fn copy(
+        &mut self,
+        source: &mut Volume,
+        original: Option<Specification>,
+        tree: &Tree,
+        new: &CartridgeArgs,
+    ) -> Result<Copied> {
+        let usage = tree.usage()?;
+        let live_bytes = usage.live_bytes;
+        let ratio = tape_per_byte(source.capacity()?, live_bytes + usage.dead_bytes);
+        let mut target = self.target(new, original, source, (live_bytes, ratio))?;
+        let bar = output::progress("Copying", live_bytes);
+        let shown = new.path.display();
+        match source.copy_to(tree, &mut target, |bytes| bar.inc(bytes)) {
+            Err(error @ tapefs_index::Error::NoRoomForLtfs) => bail!("{shown}: {error}"),
+            result => result.with_context(|| {
+                format!("cannot copy to {shown}, which is left without the files")
+            }),
+        }
+    }
+
+    /// An empty volume with room for `live_bytes` that compress to `ratio` of that.
+    fn target(
+        &mut self,
+        new: &CartridgeArgs,
+        original: Option<Specification>,
+        source: &Volume,
+        (live_bytes, ratio): (u64, f64),
+    ) -> Result<Volume> {
+        let shown = new.path.display();
+        let (mut tape, info) =
+            if new.is_device() { Some(new.tape()?) } else { new.tape().ok() }.unzip();
+        let existing = info.as_ref().and_then(|info| info.specification);
+        let (room_bytes, media, unchanged) = match &info {
+            Some(info) if new.is_device() => {
+                (info.capacity_bytes, existing.map(|kind| kind.media), true)
+            }
+            _ => {
+                let rewritable = original.map(|original| Specification {
+                    cartridge_type: CartridgeType::Rewritable,
+                    ..original
+                });
+                let wanted = self.volume_args.media_args.specification(existing.or(rewritable))?;
+                self.volume_args.media_args.choose(wanted);
+                (wanted.data_bytes(), Some(wanted.media), existing == Some(wanted))
+            }
+        };
+        let can_partition = match &mut tape {
+            Some(tape) if new.is_device() => tape.medium()?.max_partitions > 1,
+            _ => media.is_some_and(media_args::can_be_partitioned),
+        };
+        let unused = tape.and_then(|tape| Volume::open(tape).ok()).and_then(|mut volume| {
+            let loaded = volume.load().ok()?;
+            // A volume that only seems empty, because its log is damaged, is not to be erased unasked.
+            let sound =
+                !loaded.findings.iter().any(Finding::is_damage) && volume.kind() != Format::Ltfs;
+            (sound && loaded.tree.is_unused()).then_some(volume)
+        });
+        let model = unused.as_ref().unwrap_or(source).label();
+        self.volume_args.inherit(model, unused.is_some());
+        self.volume_args.ltfs |= model.ltfs && can_partition;
+        if model.ltfs && !self.volume_args.ltfs {
+            note(format_args!("{shown} cannot be partitioned, so the copy will not be LTFS"));
+        }
+        let compresses =
+            self.volume_args.compresses() && media.is_none_or(|media| media.compresses());
+        let needed = (live_bytes as f64 * if compresses { ratio } else { 1.0 }) as u64;
+        if needed > room_bytes {
+            bail!(
+                "the files take about {}, and {shown} would hold {}; choose a larger --media or --capacity",
+                size::show(needed),
+                size::show(room_bytes)
+            );
+        }
+        match unused {
+            Some(volume)
+                if volume.is_worm()
+                    && unchanged
+                    && volume.label().ltfs == self.volume_args.ltfs =>
+            {
+                Ok(volume)
+            }
+            unused => {
+                let force = self.force || unused.is_some();
+                drop(unused);
+                Ok(self.volume_args.format(new, force)?.0)
+            }
+        }
+    }
+}
+
+/// The tape that a byte of file data takes, by what all `data_bytes` on the source have used of it.
+/// Flushes and indexes are in that figure too, and a copy leaves most of them behind.
+fn tape_per_byte(source: Capacity, data_bytes: u64) -> f64 {
+    let used_bytes = source.compression.map_or(source.used_bytes(), |(_, stored)| stored);
+    (used_bytes as f64 / data_bytes.max(1) as f64).min(1.0)
+}

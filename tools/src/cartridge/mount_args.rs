@@ -1,0 +1,177 @@
+//! The flags that say how to mount, and opening a cartridge for the daemon as they ask.
+
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use tapefs_fs::{CacheFile, Filesystem, MountOptions, Options, Space};
+use tapefs_index::Volume;
+
+use super::volume_args::VolumeArgs;
+use super::{CartridgeArgs, CartridgeInfo};
+use crate::cartridge;
+use crate::daemon::control::Report;
+use crate::daemon::{self, detach, preflight};
+use crate::host::{private, xdg};
+use crate::input;
+use crate::input::moment::Moment;
+use crate::output::problems::Problems;
+use crate::output::{alerts, log, note};
+
+const DEFAULT_CACHE_BYTES: u64 = 8 << 30;
+
+/// How to mount, for `mount` and `run`.
+#[derive(clap::Args)]
+pub struct MountArgs {
+    /// Make the cartridge and the mount point, if they are missing
+    #[arg(long, conflicts_with_all = ["read_only", "at"])]
+    create: bool,
+    /// Write nothing to the cartridge
+    #[arg(long)]
+    read_only: bool,
+    /// Show the volume as it was then, read-only
+    #[arg(long, value_name = "GENERATION|TIME")]
+    at: Option<Moment>,
+    /// Let other users in, as the files' permissions allow
+    #[arg(long)]
+    allow_other: bool,
+    /// Let no program in the mount be run
+    #[arg(long)]
+    no_exec: bool,
+    /// The folder for what is fetched ahead of a reader [default: ~/.cache/tapefs]
+    #[arg(long, value_name = "PATH")]
+    cache: Option<PathBuf>,
+    /// The most to keep there, or 0 for nothing [default: 8G, or a quarter of the disk's free space]
+    #[arg(long, value_name = "SIZE", value_parser = input::size::parse, allow_hyphen_values = true)]
+    cache_size: Option<u64>,
+}
+
+impl MountArgs {
+    /// The work of the process that [`detach::start`] has started.
+    pub fn serve_detached(&self, args: &CartridgeArgs, directory: &Path) -> Result<()> {
+        detach::close_inherited();
+        self.serve(args, directory, detach::finish).inspect_err(log::error_if_detached)
+    }
+
+    /// Mounts the cartridge, calls `ready`, and returns when it is unmounted and closed.
+    pub fn serve(
+        &self,
+        args: &CartridgeArgs,
+        named: &Path,
+        ready: impl FnOnce(&Report) -> Result<()>,
+    ) -> Result<()> {
+        detach::abort_on_panic();
+        preflight::check_fuse()?;
+        let (directory, shown) = (preflight::check_directory(named, &args.path)?, named.display());
+        if !self.create && !args.path.exists() && !args.is_device() {
+            bail!(
+                "{}: no such cartridge; check the path, or add --create to make one",
+                args.path.display()
+            );
+        }
+        if !self.create && !directory.exists() {
+            bail!("{shown}: no such mount point; make the folder, or add --create");
+        }
+        let (filesystem, problems) = self.open(args)?;
+        fs::create_dir_all(&directory)
+            .with_context(|| format!("cannot make the mount point {shown}"))?;
+        let mut options = MountOptions::default();
+        (options.allow_other, options.no_exec) = (self.allow_other, self.no_exec);
+        daemon::serve(
+            filesystem,
+            problems,
+            &cartridge::source_name(&args.path),
+            &directory,
+            options,
+            ready,
+        )
+    }
+
+    fn open(&self, args: &CartridgeArgs) -> Result<(Filesystem, Problems)> {
+        let shown = args.path.display();
+        let mut options = Options::default();
+        (options.read_only, options.cache) = (self.read_only || self.at.is_some(), self.cache()?);
+        let (mut volume, info) = self.volume(args)?;
+        let mut loaded = args.load(&mut volume, self.at)?;
+        if !options.read_only {
+            let refusal = match info.write_refusal {
+                Some(cause) => Some(cause),
+                None => volume.resume(&mut loaded).err().map(|error| match error {
+                    tapefs_index::Error::NeedsRepair => format!("{error}; if it cannot be found, `tapefs check --repair {shown}` accepts the loss"),
+                    tapefs_index::Error::ReadOnlyLtfs => format!("{error}; `tapefs copy` makes a writable copy"),
+                    error => error.to_string(),
+                }),
+            };
+            if let Some(cause) = refusal {
+                note(format_args!("{shown}: mounting read-only: {cause}"));
+                options.read_only = true;
+            }
+        }
+        if !args.is_device() {
+            alerts::log_all(volume.tape(), &args.path);
+        }
+        let problems = Problems::of(&loaded);
+        let disk = volume.tape().backing_disk();
+        let on_tape = Space::of(volume.capacity()?, 0).free_bytes;
+        let filesystem = Filesystem::new(volume, loaded.tree, &options);
+        let filesystem = filesystem.with_context(|| shown.to_string())?;
+        if !options.read_only && filesystem.space().free_bytes == 0 {
+            let is_disk =
+                disk.and_then(|disk| disk.room()).is_some_and(|room| room.free_bytes < on_tape);
+            let what = if is_disk { "the disk under the cartridge" } else { "the tape" };
+            note(format_args!("{shown}: {what} is full, so there is no room for new files"));
+        }
+        Ok((filesystem, problems))
+    }
+
+    fn volume(&self, args: &CartridgeArgs) -> Result<(Volume, CartridgeInfo)> {
+        let volume_args = VolumeArgs::default();
+        let (blank, (tape, info)) = if self.create && !args.is_device() {
+            let cartridge = volume_args.media_args.open_or_create(args)?;
+            (cartridge.is_blank(), args.insert(cartridge)?)
+        } else {
+            let (mut tape, info) = args.tape()?;
+            (self.create && tape.is_blank()?, (tape, info))
+        };
+        if !blank {
+            return Ok((args.volume_on(tape)?, info));
+        }
+        if let Some(cause) = info.write_refusal {
+            bail!("{} is blank, and cannot be formatted: {cause}", args.path.display());
+        }
+        // A mistyped path or a disk that is not mounted would otherwise start a new backup unseen.
+        note(format_args!("starting a new cartridge at {}", cartridge::source_name(&args.path)));
+        Ok((volume_args.format_tape(args, tape)?, info))
+    }
+
+    /// Only a folder that was asked for must work. A mount needs no cache.
+    fn cache(&self) -> Result<Option<CacheFile>> {
+        match &self.cache {
+            _ if self.cache_size == Some(0) => Ok(None),
+            Some(folder) => self.cache_in(folder).map(Some).with_context(|| {
+                format!("--cache: cannot make a file in the folder {}", folder.display())
+            }),
+            None => Ok(xdg::cache()
+                .into_iter()
+                .chain(["/var/tmp".into()])
+                .find_map(|folder| self.cache_in(&folder).ok())),
+        }
+    }
+
+    /// The file has no name, so nobody else can open it and it goes when the daemon does. It leaves
+    /// room on its disk, which may be the cartridge's.
+    fn cache_in(&self, folder: &Path) -> io::Result<CacheFile> {
+        private::make_folders(folder)?;
+        let file = tempfile::tempfile_in(folder)?;
+        file.set_permissions(Permissions::from_mode(0o600))?;
+        let disk = rustix::fs::fstatvfs(&file)?;
+        let free = disk.f_bavail.saturating_mul(disk.f_frsize);
+        let bytes = self
+            .cache_size
+            .map_or(DEFAULT_CACHE_BYTES.min(free / 4), |bytes| bytes.min(free / 10 * 9));
+        Ok(CacheFile { file: Arc::new(file), bytes })
+    }
+}

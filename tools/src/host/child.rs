@@ -1,0 +1,71 @@
+//! Running a command as a child process that receives our signals and does not outlive us.
+
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
+use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
+use signal_hook::iterator::SignalsInfo;
+use signal_hook::iterator::exfiltrator::WithRawSiginfo;
+
+use crate::output::note;
+
+const FORWARDED: [i32; 6] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2];
+
+pub type Signals = SignalsInfo<WithRawSiginfo>;
+
+/// Starts to collect the signals that [`supervise`] passes on, so that none of them ends this process.
+pub fn catch_signals() -> io::Result<Signals> {
+    Signals::new(FORWARDED.into_iter().filter(|&signal| !is_ignored(signal)).chain([SIGCHLD]))
+}
+
+/// Runs the command and passes signals on to it. Returns its status as a shell would give it.
+pub fn supervise(
+    words: &[OsString],
+    (variable, value): (&str, &Path),
+    signals: &mut Signals,
+) -> Result<u8> {
+    if let Some(signal) = signals.pending().find(|signal| signal.si_signo != SIGCHLD) {
+        return Ok(128 + signal.si_signo as u8);
+    }
+
+    let mut command = Command::new(&words[0]);
+    // SAFETY: the closure makes one system call, and allocates nothing.
+    unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::TERM))?)) };
+    let spawned = command.args(&words[1..]).env(variable, value).spawn();
+    let mut child = spawned.with_context(|| format!("cannot run {}", words[0].display()))?;
+    loop {
+        if let Some(status) = child.try_wait()? {
+            if !status.success() {
+                note(format_args!("{} failed ({status})", words[0].display()));
+            }
+            return Ok(
+                status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8
+            );
+        }
+        for signal in signals.wait() {
+            // What is typed at a terminal has reached the command already.
+            let typed =
+                signal.si_code == libc::SI_KERNEL && [SIGINT, SIGQUIT].contains(&signal.si_signo);
+            if let Some(signal) = Signal::from_named_raw(signal.si_signo)
+                .filter(|&signal| signal != Signal::CHILD && !typed)
+            {
+                _ = kill_process(Pid::from_child(&child), signal);
+            }
+        }
+    }
+}
+
+/// What `nohup` has turned off must stay off, for the command too.
+fn is_ignored(signal: i32) -> bool {
+    // SAFETY: zeros are a valid `sigaction`, and with no new one the call only fills it in.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal, std::ptr::null(), &mut action) == 0
+            && action.sa_sigaction == libc::SIG_IGN
+    }
+}
