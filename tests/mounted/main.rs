@@ -12,6 +12,7 @@ mod drives;
 mod fixture;
 mod hardware;
 mod interruptions;
+mod logging;
 mod losses;
 mod ltfs;
 mod ltfs_fields;

@@ -47,7 +47,7 @@ pub fn tape(path: &Path) -> Result<Tape> {
 pub fn take(device: impl Device + 'static, path: &Path) -> Result<Tape> {
     let shown = path.display();
     let name = shown.to_string();
-    let ready = Tape::open_telling(device, move |wait| log::error(format_args!("{name}: {wait}")))
+    let ready = Tape::open_telling(device, move |wait| log::report(format_args!("{name}: {wait}")))
         .and_then(|mut tape| {
             alerts::log_all(&mut tape, path);
             tape.prevent_removal()?;

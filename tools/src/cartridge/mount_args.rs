@@ -12,14 +12,13 @@ use tapefs_index::Volume;
 
 use super::volume_args::VolumeArgs;
 use super::{CartridgeArgs, CartridgeInfo};
-use crate::cartridge;
 use crate::daemon::control::Report;
 use crate::daemon::{self, detach, preflight};
 use crate::host::{private, xdg};
-use crate::input;
 use crate::input::moment::Moment;
 use crate::output::problems::Problems;
-use crate::output::{alerts, log, note};
+use crate::output::{alerts, note};
+use crate::{cartridge, input};
 
 const DEFAULT_CACHE_BYTES: u64 = 8 << 30;
 
@@ -52,8 +51,7 @@ pub struct MountArgs {
 impl MountArgs {
     /// The work of the process that [`detach::start`] has started.
     pub fn serve_detached(&self, args: &CartridgeArgs, directory: &Path) -> Result<()> {
-        detach::close_inherited();
-        self.serve(args, directory, detach::finish).inspect_err(log::error_if_detached)
+        self.serve(args, directory, detach::finish)
     }
 
     /// Mounts the cartridge, calls `ready`, and returns when it is unmounted and closed.
@@ -172,6 +170,7 @@ impl MountArgs {
         let bytes = self
             .cache_size
             .map_or(DEFAULT_CACHE_BYTES.min(free / 4), |bytes| bytes.min(free / 10 * 9));
+        tracing::debug!(folder = %folder.display(), bytes, "chose the cache");
         Ok(CacheFile { file: Arc::new(file), bytes })
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 
 use clap::error::ErrorKind;
-use clap::{Command, CommandFactory};
+use clap::{Arg, Command, CommandFactory};
 
 use super::Arguments;
 
@@ -24,8 +24,8 @@ pub fn translate(arguments: Vec<OsString>) -> Result<Vec<OsString>, clap::Error>
     if flag != "-o" || command.find_subcommand(cartridge).is_some() {
         return Ok(arguments);
     }
-    let mount = command.find_subcommand("mount").expect("it is a command");
-    let flags = flags_for(&options.to_string_lossy(), mount)
+
+    let flags = flags_for(&options.to_string_lossy(), &command)
         .map_err(|cause| clap::Error::raw(ErrorKind::ValueValidation, format!("{cause}\n")))?;
     Ok([program.clone(), "mount".into()]
         .into_iter()
@@ -35,7 +35,10 @@ pub fn translate(arguments: Vec<OsString>) -> Result<Vec<OsString>, clap::Error>
 }
 
 /// Each flag's name, with `=` and its value if it has one.
-fn flags_for(options: &str, mount: &Command) -> Result<BTreeMap<String, String>, String> {
+fn flags_for(options: &str, command: &Command) -> Result<BTreeMap<String, String>, String> {
+    let mount = command.find_subcommand("mount").expect("it is a command");
+    let known_flags: Vec<_> =
+        command.get_arguments().chain(mount.get_arguments()).filter_map(Arg::get_long).collect();
     // A remount also brings the kernel's own options, and it is the cause that matters.
     if options.split(',').any(|option| option == "remount") {
         return Err("the mount option remount is not supported: a volume is opened once, for \
@@ -62,9 +65,7 @@ fn flags_for(options: &str, mount: &Command) -> Result<BTreeMap<String, String>,
         };
         if name == "rw" || name == "exec" {
             flags.remove(&flag);
-        } else if flag == "json"
-            || mount.get_arguments().any(|known| known.get_long() == Some(&flag))
-        {
+        } else if known_flags.contains(&flag.as_str()) {
             flags.insert(flag, value.to_owned());
         } else {
             return Err(format!(
@@ -92,6 +93,7 @@ mod tests {
             ("defaults,noatime,nofail,_netdev,x-systemd.automount,x-systemd.idle-timeout=1min", ""),
             ("ro,X-mount.mkdir,user=alice,ro", "--read-only"),
             ("ro,rw,noexec,nosuid,nodev,user,exec", ""),
+            ("log_file=/var/log/tape,verbose,json", "--json --log-file=/var/log/tape --verbose"),
             ("cache_size=1G,allow_other,cache_size=0", "--allow-other --cache-size=0"),
         ] {
             assert_eq!(flags(options).as_deref(), Ok(expected));

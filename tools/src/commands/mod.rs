@@ -11,6 +11,7 @@ pub mod fstab;
 mod history;
 mod info;
 mod live;
+mod log_args;
 mod ls;
 mod manifest;
 mod map;
@@ -46,6 +47,8 @@ pub struct Arguments {
     /// Print the result as JSON
     #[arg(long, global = true)]
     pub json: bool,
+    #[command(flatten)]
+    pub log: log_args::LogArgs,
 }
 
 #[derive(clap::Subcommand)]

@@ -15,7 +15,7 @@ use tapefs_index::Digest;
 
 use crate::cartridge::CartridgeArgs;
 use crate::input::{text_file, usage};
-use crate::output::{Output, note};
+use crate::output::{Output, log, note};
 
 const PORT: u16 = 3260;
 
@@ -87,12 +87,15 @@ impl Serve {
         }
         let address = target.address()?;
         let url = format!("iscsi://{address}/{name}/0");
+        tracing::info!(cartridge = %cartridge.path.display(), url, "serving");
         output.report(&json!({ "url": url, "address": address, "target": name }), |output| {
             output.line(&url)
         })?;
         output.flush()?;
         let serving = target.clone();
-        thread::spawn(move || serving.serve(|peer, event| note(format_args!("{peer}: {event}"))));
+        thread::spawn(move || {
+            serving.serve(|peer, event| log::report(format_args!("{peer}: {event}")))
+        });
         signals.forever().next();
         target.close().with_context(|| cartridge.path.display().to_string())
     }

@@ -93,7 +93,7 @@ pub fn finish(report: &Report) -> Result<()> {
 /// crash, from which the next mount recovers.
 pub fn abort_on_panic() {
     std::panic::set_hook(Box::new(|panic| {
-        log::error(format_args!("{panic}; the next mount recovers what was committed"));
+        log::report(format_args!("{panic}; the next mount recovers what was committed"));
         process::abort();
     }));
 }

@@ -70,6 +70,8 @@ pub fn serve(
         .map_err(|error| preflight::explain(directory, error))?;
     let mount = Mount::at(directory)?.context("the new mount is not in the mount table")?;
 
+    tracing::info!(cartridge = source, directory = %directory.display(), "mounted");
+
     let (events, inbox) = channel();
     let Status { read_only, generation, .. } = filesystem.status();
     let daemon = Arc::new(Daemon {
@@ -96,9 +98,10 @@ pub fn serve(
     let announced = ready(&daemon.report()).inspect_err(|_| daemon.send(Event::Detach(None)));
     let (caller, ended) = daemon.wait_for_end(&inbox);
     daemon.closing.store(true, Ordering::SeqCst);
+    tracing::info!(directory = %directory.display(), "unmounted; closing the volume");
     let closed = daemon.close();
     if caller.is_none() {
-        daemon.report().warnings.iter().for_each(log::error);
+        daemon.report().warnings.iter().for_each(log::report);
     }
     let late = inbox
         .try_iter()
@@ -139,7 +142,7 @@ impl Daemon {
                     if let Err(error) =
                         self.write_back().and_then(|()| self.unmount(IfBusy::Detach))
                     {
-                        log::error(format_args!("{error:#}"));
+                        log::report(format_args!("{error:#}"));
                     }
                     return (caller, Ok(()));
                 }
@@ -230,6 +233,7 @@ impl Daemon {
 
     fn answer(&self, mut caller: Caller) {
         let result = caller.request().and_then(|request| {
+            tracing::debug!(?request, "received a request");
             match request {
                 // The second waits out any snapshot after the first, so the drive is left idle.
                 Request::Sync => {

@@ -23,3 +23,8 @@ pub fn write(path: impl AsRef<Path>, contents: impl AsRef<[u8]>) -> io::Result<(
         File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
     file.write_all(contents.as_ref())
 }
+
+/// Opens a file to append to, and makes it if it is missing. One that exists keeps its mode.
+pub fn append(path: &Path) -> io::Result<File> {
+    File::options().append(true).create(true).mode(0o600).open(path)
+}

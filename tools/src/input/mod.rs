@@ -1,6 +1,7 @@
 //! Parsers of what users type: flag values, globs, and the text files that they save.
 
 pub mod hex;
+pub mod log_filter;
 pub mod moment;
 pub mod number;
 pub mod pattern;

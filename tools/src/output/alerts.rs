@@ -22,5 +22,5 @@ pub fn describe(alert: TapeAlert) -> String {
 /// Logs each alert once. Reading a flag clears it, so no other program will hear of it.
 pub fn log_all(tape: &mut Tape, path: &Path) {
     let name = path.display().to_string();
-    tape.on_alert(move |alert| log::error(format_args!("{name}: {}", describe(alert))));
+    tape.on_alert(move |alert| log::report(format_args!("{name}: {}", describe(alert))));
 }

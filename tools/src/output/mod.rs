@@ -125,9 +125,14 @@ impl Output {
 
 /// Tells the user something that is not the result.
 pub fn note(message: impl Display) {
-    // A progress bar may be on the line. With standard error gone there is nobody left to tell.
+    line_to_stderr(format_args!("tapefs: {message}"));
+}
+
+/// Writes a line in place of any progress bar, which is drawn again below it on its next step.
+fn line_to_stderr(line: impl Display) {
     let clear = if io::stderr().is_terminal() { "\r\x1b[K" } else { "" };
-    drop(io::stderr().write_all(format!("{clear}tapefs: {message}\n").as_bytes()));
+    // If standard error is gone, there is nowhere to report that.
+    drop(io::stderr().write_all(format!("{clear}{line}\n").as_bytes()));
 }
 
 /// A name as text. A byte that is not UTF-8 becomes `\xNN`.
