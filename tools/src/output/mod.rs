@@ -161,7 +161,7 @@ pub fn counted(count: u64, noun: &str) -> String {
 
 /// A bar with rate and time left. It shows only on a terminal, and goes when it is dropped.
 pub fn progress(action: &'static str, total_bytes: u64) -> ProgressBar {
-    bar(action, total_bytes, "{bytes}/{total_bytes}, {bytes_per_sec}")
+    bar(action, total_bytes, "{decimal_bytes}/{decimal_total_bytes}, {decimal_bytes_per_sec}")
 }
 
 /// The same, for work that is counted in files.
