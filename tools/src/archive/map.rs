@@ -17,7 +17,7 @@ use crate::output::{self, text_of};
 const MOST_CELLS: u64 = 8192;
 
 /// In order of which is shown when two fall in one place.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Kind {
     Blank,
@@ -87,6 +87,12 @@ impl Locator<'_> {
         Ok(self.volume.tape().place_of(partition, block)?.map(|[start, _]| self.position(start)))
     }
 
+    /// Where the data set that holds the start of `block` ends, if the drive can say.
+    fn data_set_end(&mut self, block: Block) -> Result<Option<f64>> {
+        let Position { partition, block } = self.volume.label().position_of(block);
+        Ok(self.volume.tape().place_of(partition, block)?.map(|[_, end]| self.position(end)))
+    }
+
     fn positions(&mut self, blocks: &Range<Block>) -> Result<Range<f64>> {
         let [start, end] = [blocks.start, blocks.end].map(|block| {
             let Position { partition, block } = self.volume.label().position_of(block);
@@ -95,6 +101,42 @@ impl Locator<'_> {
         });
         Ok(start?..end?)
     }
+}
+
+/// What a cell of `cell_blocks` shows, when `live_blocks` of them hold data of the present files.
+fn kind_of_cell(live_blocks: u64, cell_blocks: u64, has_dead_data: bool) -> Kind {
+    if has_dead_data && 2 * live_blocks < cell_blocks {
+        Kind::Dead
+    } else if live_blocks > 0 {
+        Kind::Live
+    } else {
+        Kind::Index
+    }
+}
+
+/// Consecutive cells of one kind.
+struct Run {
+    /// From the start of its first data set to the start of the next run's first.
+    span: Span,
+    /// The end of the data set that holds its last block, if the drive can say.
+    data_set_end: Option<f64>,
+}
+
+/// The drive places a block only by its data set, so a small file and the commit after it are at
+/// the same place. This draws such a data set as live, and starts the later runs after it.
+fn give_shared_data_sets_to_files(runs: Vec<Run>) -> Vec<Span> {
+    let mut spans = Vec::new();
+    let mut live_until = 0.0;
+    for Run { span: Span { kind, positions }, data_set_end } in runs {
+        let start = positions.start.max(live_until);
+        if kind == Kind::Live
+            && let Some(end) = data_set_end
+        {
+            live_until = end;
+        }
+        spans.push(Span { kind, positions: start..positions.end.max(live_until) });
+    }
+    spans
 }
 
 impl Survey {
@@ -113,10 +155,10 @@ impl Survey {
             (leg.blocks.start.0..leg.blocks.end.0.min(end))
                 .for_each(|block| live_blocks[cell(Block(block))] += 1);
         }
-        let unused = if usage.dead_bytes == 0 { Kind::Index } else { Kind::Dead };
+        let has_dead_data = usage.dead_bytes > 0;
         let mut kinds: Vec<_> = live_blocks
             .iter()
-            .map(|live| if 2 * live >= cell_blocks { Kind::Live } else { unused })
+            .map(|&live| kind_of_cell(live, cell_blocks, has_dead_data))
             .collect();
         for (_, landmark) in &history {
             kinds[cell(landmark.block)] = if landmark.lost { Kind::Damage } else { Kind::Commit };
@@ -137,17 +179,22 @@ impl Survey {
 
         let mut locator = Self::locator(volume, media)?;
         let (partitions, mut spans) = Self::partitions(&mut locator)?;
+        let recorded = locator.positions(&(Block(0)..Block(end)))?;
+        let mut runs = Vec::new();
         let mut first = 0;
-        for run in kinds.chunk_by(|one, other| one == other) {
-            let blocks = Block(first)..Block(end.min(first + run.len() as u64 * cell_blocks));
-            spans.push(Span { kind: run[0], positions: locator.positions(&blocks)? });
+        for cells in kinds.chunk_by(|one, other| one == other) {
+            let blocks = Block(first)..Block(end.min(first + cells.len() as u64 * cell_blocks));
+            let span = Span { kind: cells[0], positions: locator.positions(&blocks)? };
+            let data_set_end = locator.data_set_end(Block(blocks.end.0 - 1))?;
+            runs.push(Run { span, data_set_end: data_set_end.map(|end| end.min(recorded.end)) });
             first = blocks.end.0;
         }
+        spans.extend(give_shared_data_sets_to_files(runs));
         Ok(Self {
             media,
             title,
             partitions,
-            recorded: locator.positions(&(Block(0)..Block(end)))?,
+            recorded,
             spans,
             live_bytes: usage.live_bytes,
             dead_bytes: usage.dead_bytes,
@@ -236,5 +283,42 @@ impl Survey {
 
     pub fn wraps(&self) -> u16 {
         self.partitions.iter().map(|area| area.wraps.end).max().unwrap_or(0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_small_file_that_shares_a_data_set_with_its_commit_is_drawn_as_live() {
+        // The label fills the data set from 4 to 5. The one from 5 to 6 has a file and a commit.
+        let runs = [
+            (Kind::Index, 4.0..5.0, 5.0),
+            (Kind::Live, 5.0..5.0, 6.0),
+            (Kind::Commit, 5.0..5.0, 6.0),
+            (Kind::Index, 5.0..6.0, 6.0),
+        ];
+        let runs = runs.map(|(kind, positions, end)| Run {
+            span: Span { kind, positions },
+            data_set_end: Some(end),
+        });
+        let spans = give_shared_data_sets_to_files(runs.into());
+        let drawn: Vec<_> = spans.into_iter().map(|span| (span.kind, span.positions)).collect();
+        let expected = [
+            (Kind::Index, 4.0..5.0),
+            (Kind::Live, 5.0..6.0),
+            (Kind::Commit, 6.0..6.0),
+            (Kind::Index, 6.0..6.0),
+        ];
+        assert_eq!(drawn, expected);
+    }
+
+    #[test]
+    fn a_cell_with_any_file_data_is_never_index() {
+        assert_eq!(kind_of_cell(1, 100, false), Kind::Live);
+        assert_eq!(kind_of_cell(0, 100, false), Kind::Index);
+        assert_eq!(kind_of_cell(1, 100, true), Kind::Dead);
+        assert_eq!(kind_of_cell(50, 100, true), Kind::Live);
     }
 }
