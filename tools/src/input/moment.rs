@@ -9,7 +9,7 @@ use jiff::tz::{AmbiguousOffset, Offset, TimeZone};
 use jiff::{SignedDuration, Timestamp};
 use tapefs_index::{Generation, Landmark};
 
-use crate::output::time::convert;
+use crate::output::time::to_calendar_time;
 
 const EXAMPLES: &str = "such as 2026-03-01 or \"2026-03-01 18:30\"";
 const DAY: SignedDuration = SignedDuration::from_hours(24);
@@ -188,7 +188,7 @@ impl Moment {
         };
         let mut history = history()?.into_iter().rev();
         let found = history.find(|(_, landmark)| {
-            !landmark.lost && convert(landmark.time).is_some_and(|then| then <= time)
+            !landmark.lost && to_calendar_time(landmark.time).is_some_and(|then| then <= time)
         });
         Ok(found
             .context("the volume had no generation yet at that time; `tapefs history` lists them")?

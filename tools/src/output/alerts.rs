@@ -9,7 +9,7 @@ use crate::output::log;
 
 pub const COPY_ADVICE: &str = "`tapefs copy` moves its files to a new cartridge";
 
-/// The alert's words, with what to do about it if that is up to tapefs.
+/// The alert's description, with advice where a tapefs command helps.
 pub fn describe(alert: TapeAlert) -> String {
     match alert {
         TapeAlert::MEDIA | TapeAlert::MEDIA_LIFE | TapeAlert::NEARING_MEDIA_LIFE => {
@@ -19,7 +19,8 @@ pub fn describe(alert: TapeAlert) -> String {
     }
 }
 
-/// Logs each alert once. Reading a flag clears it, so no other program will hear of it.
+/// Reports each alert from now on, once. Reading a TapeAlert flag clears it in the drive, so no
+/// other program would see it.
 pub fn log_all(tape: &mut Tape, path: &Path) {
     let name = path.display().to_string();
     tape.on_alert(move |alert| log::report(format_args!("{name}: {}", describe(alert))));

@@ -1,4 +1,5 @@
-//! Results on standard output, and everything else on standard error.
+//! What tapefs prints: results on standard output, and notes, progress bars and the log on standard
+//! error.
 
 pub mod alerts;
 pub mod chart;
@@ -14,29 +15,29 @@ use std::process::ExitCode;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
-/// Standard output failed, as opposed to anything on the way to a cartridge.
+/// A failure to write to standard output. Its own type keeps it from being blamed on a cartridge.
 #[derive(Debug)]
-pub struct Unwritable(pub io::Error);
+pub struct OutputError(pub io::Error);
 
-impl Display for Unwritable {
+impl Display for OutputError {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "cannot write the result: {}", self.0)
     }
 }
 
-impl std::error::Error for Unwritable {}
+impl std::error::Error for OutputError {}
 
-pub type Written = Result<(), Unwritable>;
+pub type Written = Result<(), OutputError>;
 
-/// Standard output, which drops everything once its reader has gone, as `head` goes. The command
-/// then runs to its end, so that its exit status is what it would have been.
-struct UntilClosed {
+/// Standard output that discards everything once the pipe is closed, as it is by `head`. The
+/// command then runs to its end, so its exit status is what it would have been.
+struct StdoutUntilClosed {
     stdout: Stdout,
     is_closed: bool,
 }
 
-impl UntilClosed {
-    fn attempt<T>(
+impl StdoutUntilClosed {
+    fn write_unless_closed<T>(
         &mut self,
         if_closed: T,
         write: impl FnOnce(&mut Stdout) -> io::Result<T>,
@@ -51,75 +52,76 @@ impl UntilClosed {
     }
 }
 
-impl Write for UntilClosed {
+impl Write for StdoutUntilClosed {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.attempt(bytes.len(), |stdout| stdout.write(bytes))
+        self.write_unless_closed(bytes.len(), |stdout| stdout.write(bytes))
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.attempt((), Stdout::flush)
+        self.write_unless_closed((), Stdout::flush)
     }
 }
 
+/// Buffered standard output, which takes a result as text or as JSON.
 pub struct Output {
     pub json: bool,
-    terminal: bool,
-    stdout: BufWriter<UntilClosed>,
+    stdout_is_terminal: bool,
+    stdout: BufWriter<StdoutUntilClosed>,
 }
 
 impl Output {
     pub fn new(json: bool) -> Self {
-        let stdout = BufWriter::new(UntilClosed { stdout: io::stdout(), is_closed: false });
-        Self { json, terminal: io::stdout().is_terminal(), stdout }
+        let stdout = BufWriter::new(StdoutUntilClosed { stdout: io::stdout(), is_closed: false });
+        Self { json, stdout_is_terminal: io::stdout().is_terminal(), stdout }
     }
 
-    /// Whether the reader has gone.
+    /// Whether the program that reads the output has closed the pipe.
     pub fn is_closed(&self) -> bool {
         self.stdout.get_ref().is_closed
     }
 
-    /// Prints `value` as JSON if that was asked for, and otherwise lets `words` print it.
+    /// Prints `value` if JSON was asked for, and otherwise calls `print_text`.
     pub fn report(
         &mut self,
         value: &impl Serialize,
-        words: impl FnOnce(&mut Self) -> Written,
+        print_text: impl FnOnce(&mut Self) -> Written,
     ) -> Written {
         if !self.json {
-            return words(self);
+            return print_text(self);
         }
         self.value(value)?;
         self.line("")
     }
 
-    /// JSON, with no end of line.
+    /// Prints JSON, with no newline after it.
     pub fn value(&mut self, value: &impl Serialize) -> Written {
-        serde_json::to_writer(&mut self.stdout, value).map_err(|error| Unwritable(error.into()))
+        serde_json::to_writer(&mut self.stdout, value).map_err(|error| OutputError(error.into()))
     }
 
     pub fn text(&mut self, text: impl Display) -> Written {
-        write!(self.stdout, "{text}").map_err(Unwritable)
+        write!(self.stdout, "{text}").map_err(OutputError)
     }
 
     pub fn line(&mut self, text: impl Display) -> Written {
         self.text(format_args!("{text}\n"))
     }
 
-    /// A line of a two-column summary.
+    /// Prints one line of a two-column summary.
     pub fn field(&mut self, name: &str, value: impl Display) -> Written {
         self.line(format_args!("{name:13}{value}"))
     }
 
-    /// A name from a tape: as it is for a program, and harmless for a terminal.
+    /// Prints a path from a tape: byte for byte to a pipe or file, and escaped to a terminal.
     pub fn path(&mut self, path: &[u8]) -> Written {
-        if self.terminal {
+        if self.stdout_is_terminal {
             self.text(printable(path))
         } else {
-            self.stdout.write_all(path).map_err(Unwritable)
+            self.stdout.write_all(path).map_err(OutputError)
         }
     }
 
     pub fn flush(&mut self) -> Written {
-        self.stdout.flush().map_err(Unwritable)
+        self.stdout.flush().map_err(OutputError)
     }
 }
 
@@ -147,29 +149,37 @@ pub fn text_of(bytes: &[u8]) -> String {
 
 /// As [`text_of`], with control characters escaped too.
 pub fn printable(bytes: &[u8]) -> String {
-    let escape = |character: char| match character.is_control() {
-        true => character.escape_default().to_string(),
-        false => character.to_string(),
+    let escape = |character: char| {
+        if character.is_control() {
+            character.escape_default().to_string()
+        } else {
+            character.to_string()
+        }
     };
     text_of(bytes).chars().map(escape).collect()
 }
 
-/// `1 file`, `2 files`.
+/// A count with its noun, such as `1 file` or `2 files`.
 pub fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-/// A bar with rate and time left. It shows only on a terminal, and goes when it is dropped.
+/// A progress bar over bytes, with the rate and the time left. It shows only on a terminal, and is
+/// cleared when it is dropped.
 pub fn progress(action: &'static str, total_bytes: u64) -> ProgressBar {
-    bar(action, total_bytes, "{decimal_bytes}/{decimal_total_bytes}, {decimal_bytes_per_sec}")
+    progress_bar(
+        action,
+        total_bytes,
+        "{decimal_bytes}/{decimal_total_bytes}, {decimal_bytes_per_sec}",
+    )
 }
 
-/// The same, for work that is counted in files.
+/// As [`progress`], for work that is counted in files.
 pub fn progress_in_files(action: &'static str, total: u64) -> ProgressBar {
-    bar(action, total, "{human_pos}/{human_len} files, {per_sec:0}")
+    progress_bar(action, total, "{human_pos}/{human_len} files, {per_sec:0}")
 }
 
-fn bar(action: &'static str, total: u64, figures: &str) -> ProgressBar {
+fn progress_bar(action: &'static str, total: u64, figures: &str) -> ProgressBar {
     let template = format!("{{msg}} {{wide_bar}} {figures}, {{eta}} left");
     let style = ProgressStyle::with_template(&template).expect("the template is valid");
     ProgressBar::new(total)
@@ -178,7 +188,7 @@ fn bar(action: &'static str, total: u64, figures: &str) -> ProgressBar {
         .with_finish(ProgressFinish::AndClear)
 }
 
-/// The exit status of a command that has said all it has to.
+/// The exit status of a command that has already reported any failure.
 pub fn status(success: bool) -> ExitCode {
     if success { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

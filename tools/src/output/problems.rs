@@ -1,8 +1,8 @@
-//! The one rule for every command that reads a volume: exit 0 means that the result is whole.
+//! The rule for every command that reads a volume: exit 0 means that the result is whole.
 //!
-//! A load may find that commits are lost, that the cartridge has been tampered with, or that it had
-//! to pass over a newer index. The command still does all that it can with the tree that it got. But
-//! it lists these under `problems` in its JSON, and exits 1.
+//! A load may find that commits are lost, that the cartridge has been tampered with, or that a
+//! newer index is unusable. The command still does all that it can with the tree that was loaded.
+//! It then lists these under `problems` in its JSON, and exits 1.
 
 use std::process::ExitCode;
 
@@ -16,12 +16,12 @@ use crate::output::{note, printable, status};
 pub struct Problems(Vec<String>);
 
 impl Problems {
-    /// The load has already told the user of them.
+    /// The losses that a load found. The load has already printed them, so this does not.
     pub fn of(loaded: &Loaded) -> Self {
         Self(loaded.losses().map(Finding::to_string).collect())
     }
 
-    /// Adds one, and tells the user.
+    /// Adds a problem, and prints it.
     pub fn add(&mut self, problem: String) {
         note(&problem);
         self.0.push(problem);
@@ -29,7 +29,9 @@ impl Problems {
 
     /// Adds the files that do not match their `ltfs.hash.` attributes.
     pub fn add_mismatches(&mut self, paths: &[Vec<u8>]) {
-        paths.iter().for_each(|path| self.add(mismatch(path)));
+        for path in paths {
+            self.add(mismatch(path));
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -46,6 +48,7 @@ impl Problems {
     }
 }
 
+/// The message for a file whose contents do not match its LTFS hash.
 pub fn mismatch(path: &[u8]) -> String {
     format!(
         "{} does not match its ltfs.hash attribute: it is damaged, or was changed after the hash was made",

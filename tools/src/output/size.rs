@@ -2,12 +2,12 @@
 
 use std::fmt::Display;
 
-/// In the decimal units that tape is sold in.
+/// A size in the decimal units that tape is sold in, such as `1.50 TB`.
 pub fn show(bytes: u64) -> impl Display {
     indicatif::DecimalBytes(bytes)
 }
 
-/// The room on a tape, which its drive may not know.
+/// As [`show`], for a tape's capacity or free space, which a drive may not know.
 pub fn show_room(bytes: u64) -> String {
     if bytes > tapecore::Capacity::UNKNOWN_BYTES / 2 {
         "an unknown amount".into()
