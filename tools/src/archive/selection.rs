@@ -212,7 +212,7 @@ impl Selection {
     }
 
     fn add_matches(&mut self, tree: &Tree, glob: &[u8]) -> Result<bool> {
-        if !Pattern::is_wild(glob) {
+        if !Pattern::has_wildcards(glob) {
             return Ok(false);
         }
         let pattern = Pattern::new(glob);
@@ -220,7 +220,7 @@ impl Selection {
         tree.walk(InodeNumber::ROOT, |path, _, inode| {
             let matched = pattern.matches(path)
                 && (inode.is_directory() || !glob.ends_with(b"/"))
-                && !has_any_exactly(tree, &pattern.exact_rivals(path))?;
+                && !has_any_exactly(tree, &pattern.preferred_spellings(path))?;
             matches.extend(matched.then(|| path.to_vec()));
             Ok::<_, Error>(!matched)
         })?;

@@ -50,7 +50,7 @@ impl Run {
             return served.map(|()| ExitCode::SUCCESS);
         }
         if let Some(program) =
-            placeholder::other_user(&self.command).filter(|_| !self.no_substitution)
+            placeholder::competing_program(&self.command).filter(|_| !self.no_substitution)
         {
             return Err(usage(format_args!(
                 "the {{}} that is meant for {program} would be replaced by the mount point, so that it \

@@ -1,6 +1,6 @@
 //! Bytes typed as hexadecimal.
 
-/// Spaces are ignored.
+/// Decodes hex digits, and ignores any whitespace among them.
 pub fn parse(text: &str) -> Result<Vec<u8>, String> {
     let digits: String = text.split_whitespace().collect();
     match digits.chars().find(|character| !character.is_ascii_hexdigit()) {

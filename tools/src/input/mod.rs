@@ -11,7 +11,8 @@ pub mod size;
 mod spreadsheet_number;
 pub mod text_file;
 
-/// An error in the arguments that shows only when they are taken together.
+/// An error in the arguments that clap cannot see by itself. It exits with status 2, as clap's own
+/// do.
 pub fn usage(message: impl std::fmt::Display) -> anyhow::Error {
     clap::Error::raw(clap::error::ErrorKind::ValueValidation, format!("{message}\n")).into()
 }

@@ -1,4 +1,4 @@
-//! Times and generations: choosing one with `--at`, and printing them.
+//! Times and generations as people type them, for `--at` and `catalog find`.
 
 use std::str::FromStr;
 
@@ -43,7 +43,7 @@ impl FromStr for Moment {
 }
 
 /// Whether digits alone are a time, as `date +%Y%m%d` prints one, with or without `%H%M` and `%S`.
-/// No tape has room for nineteen million commits.
+/// They cannot be a generation, since no tape has room for nineteen million commits.
 fn is_compact_time(text: &str) -> bool {
     matches!(text.len(), 8 | 12 | 14)
         && text.bytes().all(|byte| byte.is_ascii_digit())
@@ -69,7 +69,7 @@ impl FromStr for Period {
         let length = length_named_by(&text);
         let zone = zone_of(&pieces, start)?;
         if length != DAY {
-            require_one_meaning(start, &zone)?;
+            require_unambiguous(start, &zone)?;
         }
         // The period ends where the next begins, so a day on which the clocks change is whole.
         let limit = if start.year() > 0 { Timestamp::MAX } else { Timestamp::MIN };
@@ -101,7 +101,8 @@ fn standard_form(text: &str) -> Result<String, String> {
     }
 }
 
-/// How long the last unit is that a valid time gives. A fraction of a second names an instant.
+/// The length of the smallest unit that a valid time gives: a day, an hour, a minute or a second. A
+/// time with a fraction of a second names one instant.
 fn length_named_by(text: &str) -> SignedDuration {
     let before_zone = text.split('[').next().unwrap_or_default();
     let Some((_, clock)) = before_zone.split_once(['T', 't', ' ']) else { return DAY };
@@ -142,7 +143,7 @@ fn zone_of(pieces: &Pieces<'_>, time: DateTime) -> Result<TimeZone, String> {
     Ok(TimeZone::fixed(offset))
 }
 
-/// A machine with no zone set keeps UTC, but a `TZ` that is misspelled must not pass for that.
+/// The local time zone, which is UTC if none is set. A misspelled `TZ` is an error.
 fn local_zone() -> Result<TimeZone, String> {
     match (TimeZone::try_system(), std::env::var_os("TZ")) {
         (Ok(zone), _) if !zone.is_unknown() => Ok(zone),
@@ -154,8 +155,8 @@ fn local_zone() -> Result<TimeZone, String> {
     }
 }
 
-/// Refuses a time that the clocks skip, or show twice.
-fn require_one_meaning(time: DateTime, zone: &TimeZone) -> Result<(), String> {
+/// Refuses a local time that a change of the clocks skips or repeats.
+fn require_unambiguous(time: DateTime, zone: &TimeZone) -> Result<(), String> {
     let (problem, before, after) = match zone.to_ambiguous_timestamp(time).offset() {
         AmbiguousOffset::Unambiguous { .. } => return Ok(()),
         AmbiguousOffset::Gap { before, after } => {
@@ -178,6 +179,7 @@ fn show_offset(offset: Offset) -> String {
 }
 
 impl Moment {
+    /// The generation that this moment names. `history` is called only for a time.
     pub fn generation_in(
         self,
         history: impl FnOnce() -> tapefs_index::Result<Vec<(Generation, Landmark)>>,

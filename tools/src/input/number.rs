@@ -5,7 +5,7 @@ use crate::output::note;
 const LARGEST: f64 = 1e12;
 const SMALLEST: f64 = 1e-6;
 
-/// Whether `text` could be a whole number with one `separator` of thousands, as `1.200` could.
+/// Whether `text` could be a whole number with one thousands `separator`, as `1.200` could.
 pub fn could_be_thousands(text: &str, separator: char) -> bool {
     text.matches(separator).count() == 1 && is_grouped(text, separator)
 }
@@ -20,11 +20,12 @@ pub fn is_grouped(text: &str, separator: char) -> bool {
         && rest.split(separator).all(|group| group.len() == 3 && is_digits(group))
 }
 
-/// Holds a typed number to the command line's notation, which has a decimal point and no separator
-/// of thousands. Where the point could have been meant as one, it says how the number is read.
+/// Checks that a number has at most a decimal point, and no thousands separator. Where the point
+/// could have been meant as a separator, as in `1.200`, it tells the user how the number is read.
 pub fn check_notation(text: &str) -> Result<(), String> {
     if could_be_thousands(text, ',') {
-        let (whole, decimal) = (text.replace(',', ""), text.replace(',', "."));
+        let whole = text.replace(',', "");
+        let decimal = text.replace(',', ".");
         return Err(format!("{text} could be {whole} or {decimal}; write it without a comma"));
     }
     if text.contains(',') || text.matches('.').count() > 1 {
@@ -37,23 +38,23 @@ pub fn check_notation(text: &str) -> Result<(), String> {
     Ok(())
 }
 
-fn within(text: &str, least: f64, most: f64, wanted: &str) -> Result<f64, String> {
+fn parse_in_range(text: &str, least: f64, most: f64, advice: &str) -> Result<f64, String> {
     let text = text.trim();
     check_notation(text)?;
     let number = text.parse().ok().filter(|number| (least..=most).contains(number));
-    number.ok_or_else(|| wanted.to_owned())
+    number.ok_or_else(|| advice.to_owned())
 }
 
 pub fn positive(text: &str) -> Result<f64, String> {
-    within(text, SMALLEST, LARGEST, "give a number above zero, from 0.000001 to 1e12")
+    parse_in_range(text, SMALLEST, LARGEST, "give a number above zero, from 0.000001 to 1e12")
 }
 
 pub fn not_negative(text: &str) -> Result<f64, String> {
-    within(text, 0.0, LARGEST, "give a number from 0 to 1e12")
+    parse_in_range(text, 0.0, LARGEST, "give a number from 0 to 1e12")
 }
 
 pub fn share(text: &str) -> Result<f64, String> {
-    within(text, 0.0, 1.0, "give a number from 0 to 1")
+    parse_in_range(text, 0.0, 1.0, "give a number from 0 to 1")
 }
 
 pub fn count(text: &str) -> Result<u32, &'static str> {

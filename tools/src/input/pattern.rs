@@ -6,23 +6,23 @@ use globset::GlobBuilder;
 use regex_automata::meta::Regex;
 use unicode_normalization::{UnicodeNormalization, is_nfc};
 
-/// `*` and `?` stop at a slash and `**` does not. With no slash it matches a name at any depth.
-/// Its own text always matches, so a name such as `photo[1].jpg` can be given as it is.
+/// A glob. `*` and `?` stop at a slash and `**` does not. A glob with no slash matches a name at
+/// any depth. Its own text always matches, so a name such as `photo[1].jpg` can be given as it is.
 ///
-/// The glob and the path are compared in Unicode's form NFC. `?` is one letter with its accents,
-/// or one byte that is not UTF-8.
+/// The glob and the path are compared in Unicode's form NFC. `?` is one letter with its accents, or
+/// one byte that is not UTF-8.
 pub struct Pattern {
     /// The bytes as they were given.
     typed: Vec<u8>,
     /// The same, made [`comparable`].
     text: String,
-    anywhere: bool,
-    /// None if the text is no glob.
+    at_any_depth: bool,
+    /// None if the text is not a valid glob.
     matcher: Option<Regex>,
 }
 
 impl Pattern {
-    pub fn is_wild(text: &[u8]) -> bool {
+    pub fn has_wildcards(text: &[u8]) -> bool {
         text.iter().any(|byte| b"*?[{".contains(byte))
     }
 
@@ -31,29 +31,32 @@ impl Pattern {
         while let Some(rest) = typed.strip_suffix(b"/") {
             typed = rest;
         }
-        let anywhere = !typed.contains(&b'/');
+        let at_any_depth = !typed.contains(&b'/');
         while let Some(rest) = typed.strip_prefix(b"./").or(typed.strip_prefix(b"/")) {
             typed = rest;
         }
         let text = comparable(typed).into_owned();
-        let glob = format!("{}{text}", if anywhere { "**/" } else { "" });
+        let glob = format!("{}{text}", if at_any_depth { "**/" } else { "" });
         let glob = GlobBuilder::new(&glob).literal_separator(true).build().ok();
         let matcher = glob.and_then(|glob| Regex::new(&over_characters(glob.regex())).ok());
-        Self { typed: typed.to_vec(), text, anywhere, matcher }
+        Self { typed: typed.to_vec(), text, at_any_depth, matcher }
     }
 
     pub fn matches(&self, path: &[u8]) -> bool {
         let path = comparable(path);
-        let name = path.rsplit('/').next().filter(|_| self.anywhere).unwrap_or(&path);
+        let name = path.rsplit('/').next().filter(|_| self.at_any_depth).unwrap_or(&path);
         name == self.text || self.matcher.as_ref().is_some_and(|matcher| matcher.is_match(&*path))
     }
 
-    /// The paths that take the place of a matching `path`, if any of them exists. Where the pattern
-    /// gives a name in full, a folder's entry of exactly that spelling wins over an equivalent one.
-    pub fn exact_rivals(&self, path: &[u8]) -> Vec<Vec<u8>> {
-        let mut rivals = Vec::new();
+    /// Other spellings of a matching `path`. If one of them exists, `path` does not count as a
+    /// match.
+    ///
+    /// A directory can hold two names that are equal in NFC. Where the pattern gives such a name in
+    /// full, only the directory entry with exactly the typed bytes is meant.
+    pub fn preferred_spellings(&self, path: &[u8]) -> Vec<Vec<u8>> {
+        let mut spellings = Vec::new();
         if self.typed.is_ascii() && path.is_ascii() {
-            return rivals;
+            return spellings;
         }
         let names: Vec<&[u8]> = path.split(|&byte| byte == b'/').collect();
         let typed_names: Vec<&[u8]> = self.typed.split(|&byte| byte == b'/').collect();
@@ -65,10 +68,10 @@ impl Pattern {
             changed[depth] = b"\0";
             if !self.matches(&changed.join(&b'/')) {
                 changed[depth] = typed;
-                rivals.push(changed[..=depth].join(&b'/'));
+                spellings.push(changed[..=depth].join(&b'/'));
             }
         }
-        rivals
+        spellings
     }
 
     /// What the last name of every match starts with, in NFC.
@@ -91,7 +94,7 @@ impl Pattern {
 /// A path in NFC. Each byte that is not UTF-8 becomes a character of its own, from the far end of
 /// Unicode's last private plane.
 fn comparable(bytes: &[u8]) -> Cow<'_, str> {
-    const STRAY_BYTES: u32 = 0x10_ff00;
+    const INVALID_BYTE_BASE: u32 = 0x10_ff00;
     if let Ok(text) = str::from_utf8(bytes)
         && (text.is_ascii() || is_nfc(text))
     {
@@ -100,8 +103,10 @@ fn comparable(bytes: &[u8]) -> Cow<'_, str> {
     let mut text = String::new();
     for chunk in bytes.utf8_chunks() {
         text.extend(chunk.valid().nfc());
-        let strays = chunk.invalid().iter();
-        text.extend(strays.filter_map(|&byte| char::from_u32(STRAY_BYTES + u32::from(byte))));
+        let invalid_bytes = chunk.invalid().iter();
+        text.extend(
+            invalid_bytes.filter_map(|&byte| char::from_u32(INVALID_BYTE_BASE + u32::from(byte))),
+        );
     }
     text.into()
 }
@@ -205,10 +210,11 @@ mod tests {
 
     #[test]
     fn only_a_name_given_in_full_has_an_exact_rival() {
-        let rivals = |glob: &str, path: &str| Pattern::new(glob).exact_rivals(path.as_bytes());
-        assert_eq!(rivals("é/*", "e\u{301}/x"), ["é".as_bytes()]);
-        assert_eq!(rivals("é", "a/e\u{301}"), ["a/é".as_bytes()]);
-        assert!(rivals("é", "e\u{301}/é").is_empty());
-        assert!(rivals("é*", "e\u{301}").is_empty());
+        let spellings =
+            |glob: &str, path: &str| Pattern::new(glob).preferred_spellings(path.as_bytes());
+        assert_eq!(spellings("é/*", "e\u{301}/x"), ["é".as_bytes()]);
+        assert_eq!(spellings("é", "a/e\u{301}"), ["a/é".as_bytes()]);
+        assert!(spellings("é", "e\u{301}/é").is_empty());
+        assert!(spellings("é*", "e\u{301}").is_empty());
     }
 }

@@ -11,8 +11,10 @@ use std::path::Path;
 
 const PLACEHOLDER: &str = "{}";
 
+/// Replaces each `{}` in `word` with `directory`.
 pub fn substitute(word: &OsStr, directory: &Path) -> OsString {
-    let (mut rest, mut result) = (word.as_bytes(), Vec::new());
+    let mut rest = word.as_bytes();
+    let mut result = Vec::new();
     while let Some(at) = rest.windows(2).position(|pair| pair == PLACEHOLDER.as_bytes()) {
         result.extend([&rest[..at], directory.as_os_str().as_bytes()].concat());
         rest = &rest[at + 2..];
@@ -20,27 +22,30 @@ pub fn substitute(word: &OsStr, directory: &Path) -> OsString {
     OsString::from_vec([&result, rest].concat())
 }
 
-/// The program that one of the command's `{}` is meant for, if it is not for the mount point.
-pub fn other_user(command: &[OsString]) -> Option<&'static str> {
+/// The program, such as `find`, for which one of the command's `{}` is meant. None if all of them
+/// stand for the mount point.
+pub fn competing_program(command: &[OsString]) -> Option<&'static str> {
     let words: Vec<_> = command.iter().map(|word| word.to_string_lossy().into_owned()).collect();
     search(&words)
 }
 
 fn search(words: &[String]) -> Option<&'static str> {
-    let in_this_command = (0..words.len()).find_map(|at| user_at(words, at));
+    let in_this_command = (0..words.len()).find_map(|at| competing_program_at(words, at));
     in_this_command.or_else(|| {
         let scripts = words.iter().filter(|word| word.contains(PLACEHOLDER));
         let commands = scripts.flat_map(|script| {
-            // A word that splits into itself is no script, and this ends the search.
+            // A word that splits into only itself is not a script. That ends the recursion.
             split_script(script).into_iter().filter(|command| command[..] != [script.clone()])
         });
         commands.into_iter().find_map(|command| search(&command))
     })
 }
 
-/// Whether the word `at` that place in a command makes a `{}` after it another program's.
-fn user_at(words: &[String], at: usize) -> Option<&'static str> {
-    let (before, following) = (&words[..at], &words[at + 1..]);
+/// The program that the word at index `at` stands for, if that program would take a later `{}` as
+/// its own.
+fn competing_program_at(words: &[String], at: usize) -> Option<&'static str> {
+    let before = &words[..at];
+    let following = &words[at + 1..];
     let is_program = before.iter().all(|word| may_precede_program(word));
     let has_placeholder = |words: &[String]| words.iter().any(|word| word.contains(PLACEHOLDER));
     let has_option =
@@ -124,12 +129,13 @@ fn xargs_replaces_placeholder(words: &[String]) -> bool {
 }
 
 /// A script's simple commands, each as its words without their quotes. A quote that is never
-/// closed runs to the end. Commas and brackets part words too, as in a list in another language.
+/// closed runs to the end. Commas and brackets separate words too, as in a list in Python.
 fn split_script(script: &str) -> Vec<Vec<String>> {
     let mut commands = vec![Vec::new()];
     // The commands that a parenthesis has interrupted, as in `find $(...) -exec`.
     let mut interrupted = Vec::new();
-    let (mut word, mut quote) = (String::new(), None);
+    let mut word = String::new();
+    let mut quote = None;
     let mut characters = script.chars().chain([' ']).peekable();
     while let Some(character) = characters.next() {
         match (character, quote) {

@@ -11,8 +11,8 @@ use super::spreadsheet_number::{DecimalMark, is_ambiguous, read_either_way};
 use crate::input::text_file;
 use crate::output::note;
 
-/// For so many seconds, so many MB/s.
-pub type Stretch = (f64, f64);
+/// A length of time in seconds, and the rate in MB/s throughout it.
+pub type Interval = (f64, f64);
 
 /// Words in a heading for units of time that are not seconds.
 const OTHER_TIME_UNITS: [&str; 17] = [
@@ -35,7 +35,7 @@ const OTHER_TIME_UNITS: [&str; 17] = [
     "days",
 ];
 
-pub fn read(path: &Path) -> Result<Vec<Stretch>> {
+pub fn read(path: &Path) -> Result<Vec<Interval>> {
     let decode = |line: &Vec<u8>| {
         text_file::from_windows_1252(line).unwrap_or_else(|| String::from_utf8_lossy(line).into())
     };
@@ -72,7 +72,7 @@ fn names_a_rate(heading: &str) -> bool {
     lowercase.contains("rate") || lowercase.contains("mb/") || has_word(heading, &["mb", "mbs"])
 }
 
-/// A spreadsheet's errors, such as `#N/A` and `#REF!`, start as comments do.
+/// Whether a field starts a comment. A spreadsheet's errors, such as `#N/A` and `#REF!`, do not.
 fn is_comment(field: &str) -> bool {
     let is_one_word =
         !field.contains(|character: char| character.is_lowercase() || character == ' ');
@@ -86,10 +86,10 @@ struct Layout {
     /// The heading's cells, empty ones included.
     heading: Vec<String>,
     rate_first: bool,
-    /// Whether the times are lengths of time.
+    /// Whether the time column holds durations, not start times.
     durations: bool,
     /// Whether the heading names a column of times.
-    timed: bool,
+    has_time_column: bool,
     /// Whether the heading names further columns, which are passed over.
     has_extra_columns: bool,
 }
@@ -146,7 +146,7 @@ impl Layout {
             delimiter,
             rate_first,
             durations: mentions(time_column, &["duration"]),
-            timed: mentions(0, &["time", "sec", "duration"]) && !rate_first,
+            has_time_column: mentions(0, &["time", "sec", "duration"]) && !rate_first,
             has_extra_columns: names.len() > 2 && is_rate(rate_column),
             heading,
         })
@@ -179,10 +179,11 @@ impl Layout {
     }
 }
 
-/// A line's number, and what it holds.
+/// A line's number, and its fields.
 type Row<T> = (usize, Vec<T>);
 
-/// The mark with which to read a number such as `1.200`, if the file settles it.
+/// The decimal mark with which to read a number such as `1.200`. None if the file leaves it in
+/// doubt.
 fn decimal_mark(rows: &[Row<String>], delimiter: u8) -> Option<DecimalMark> {
     let fields = || rows.iter().flat_map(|(_, fields)| fields).map(String::as_str);
     if let Some(mark) = DecimalMark::shown_by(fields()) {
@@ -196,8 +197,8 @@ fn decimal_mark(rows: &[Row<String>], delimiter: u8) -> Option<DecimalMark> {
     if width > 1 && delimiter == b',' {
         return Some(DecimalMark::Point);
     }
-    // A program that prints three decimals prints them in every row, and `950` beside `1.200` is
-    // not its work.
+    // A program that prints three decimals prints them in every row. So with `950` in the same
+    // column, the point in `1.200` may be a thousands separator.
     for column in 0..width {
         let fields = || rows.iter().filter_map(|(_, fields)| fields.get(column));
         if fields().any(|field| is_ambiguous(field)) && !fields().all(|field| field.contains('.')) {
@@ -215,7 +216,8 @@ fn value(field: &str, mark: Option<DecimalMark>) -> Result<f64> {
         _ if !is_ambiguous(field) => read_either_way(field),
         Some(mark) => mark.read(field),
         None => {
-            let (whole, decimal) = (field.replace(['.', ','], ""), field.replace(',', "."));
+            let whole = field.replace(['.', ','], "");
+            let decimal = field.replace(',', ".");
             bail!(
                 "{field:?} could have a decimal mark or a separator of thousands; write {whole} \
                  or {decimal}0"
@@ -227,7 +229,7 @@ fn value(field: &str, mark: Option<DecimalMark>) -> Result<f64> {
         .with_context(|| format!("{field:?} is not a plain number of zero or more, such as 1234.5"))
 }
 
-fn parse(lines: &[String]) -> Result<Vec<Stretch>> {
+fn parse(lines: &[String]) -> Result<Vec<Interval>> {
     let first = lines
         .iter()
         .position(|line| starts_with_digit(line))
@@ -248,7 +250,7 @@ fn parse(lines: &[String]) -> Result<Vec<Stretch>> {
         let mut values = values.with_context(|| format!("line {line_number}"))?;
         let expected = match rows.first() {
             Some((_, row)) => row.len(),
-            None if layout.timed => 2,
+            None if layout.has_time_column => 2,
             None => values.len().min(2),
         };
         ensure!(
@@ -261,33 +263,33 @@ fn parse(lines: &[String]) -> Result<Vec<Stretch>> {
         }
         rows.push((line_number, values));
     }
-    stretches(&rows, layout.durations)
+    intervals(&rows, layout.durations)
 }
 
-fn stretches(rows: &[Row<f64>], durations: bool) -> Result<Vec<Stretch>> {
-    let mut stretches: Vec<Stretch> = Vec::new();
+fn intervals(rows: &[Row<f64>], durations: bool) -> Result<Vec<Interval>> {
+    let mut intervals: Vec<Interval> = Vec::new();
     for (index, (_, row)) in rows.iter().enumerate() {
-        stretches.push(match (&row[..], rows.get(index + 1)) {
+        intervals.push(match (&row[..], rows.get(index + 1)) {
             (&[seconds, rate], _) if durations => (seconds, rate),
             (&[start, rate], Some((_, next))) if next[0] > start => (next[0] - start, rate),
             ([_, _], Some((line_number, _))) => {
                 bail!("line {line_number}: the time does not go forward; if that column holds lengths of time, head it `duration`")
             }
-            _ => (stretches.last().map_or(1.0, |last| last.0), row[row.len() - 1]),
+            _ => (intervals.last().map_or(1.0, |last| last.0), row[row.len() - 1]),
         });
     }
     ensure!(
-        stretches.iter().any(|&(seconds, rate)| seconds * rate > 0.0),
+        intervals.iter().any(|&(seconds, rate)| seconds * rate > 0.0),
         "the host never sends anything"
     );
-    Ok(stretches)
+    Ok(intervals)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn parsed(text: &str) -> Result<Vec<Stretch>> {
+    fn parsed(text: &str) -> Result<Vec<Interval>> {
         parse(&text.lines().map(String::from).collect::<Vec<_>>())
     }
 

@@ -1,8 +1,8 @@
-//! Sizes, as people type them and as they like to read them.
+//! Sizes as people type them.
 
 use crate::input::number;
 
-/// `256M`, `1.5TB`, `2 GiB`. A bare K, M, G or T is binary.
+/// Parses a size such as `256M`, `1.5TB` or `2 GiB` into bytes. A bare K, M, G, T or P is binary.
 pub fn parse(text: &str) -> Result<u64, String> {
     let unreadable = || "write a size such as 256M, 1.5TB or 2GiB".to_owned();
     let text = text.trim().to_ascii_lowercase();

@@ -15,7 +15,8 @@ pub enum DecimalMark {
 }
 
 impl DecimalMark {
-    /// The mark that the fields show, or None if they show neither or both.
+    /// The decimal mark that the fields prove to be in use. None if they prove neither, or
+    /// disagree.
     pub fn shown_by<'a>(fields: impl Iterator<Item = &'a str>) -> Option<Self> {
         let mut marks =
             fields.filter_map(|field| match (Self::Point.read(field), Self::Comma.read(field)) {

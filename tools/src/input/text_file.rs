@@ -1,4 +1,4 @@
-//! Files of lines that people save, in whatever way their editor or spreadsheet does.
+//! Reads text files in the encodings and line endings that editors and spreadsheets save.
 
 use std::fs;
 use std::io::{Read, stdin};
@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 
-/// A file's bytes, or for `-` standard input's.
+/// Reads a whole file, or standard input if the path is `-`.
 pub fn read_raw(path: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let read = if path == Path::new("-") {
@@ -23,49 +23,52 @@ pub fn read_lines(path: &Path) -> Result<Vec<Vec<u8>>> {
     let Some(mut bytes) = decode(read_raw(path)?) else {
         bail!("{} starts as UTF-16 or UTF-32, but is not valid; save it as UTF-8", path.display());
     };
-    // DOS's mark for the end of a file.
+    // DOS programs end a file with Ctrl-Z.
     bytes.pop_if(|last| *last == 0x1a);
     let ending = if bytes.contains(&b'\n') { b'\n' } else { b'\r' };
-    let tidy = |mut line: &[u8]| {
-        // Files that were joined have a mark at the start of each.
+    let trim_line = |mut line: &[u8]| {
+        // Where files were concatenated, a later line may start with a byte-order mark too.
         while let Some(rest) = line.strip_prefix("\u{feff}".as_bytes()).or(line.strip_suffix(b"\r"))
         {
             line = rest;
         }
         line.to_vec()
     };
-    Ok(bytes.split(|&byte| byte == ending).map(tidy).collect())
+    Ok(bytes.split(|&byte| byte == ending).map(trim_line).collect())
 }
 
-/// A line as a Western edition of Windows means it, or None if the line is UTF-8 already.
+/// Decodes a line as Windows-1252. None if the line is valid UTF-8.
 pub fn from_windows_1252(line: &[u8]) -> Option<String> {
     let decode = || encoding_rs::WINDOWS_1252.decode_without_bom_handling(line).0.into_owned();
     str::from_utf8(line).is_err().then(decode)
 }
 
+/// Converts UTF-16 or UTF-32 to UTF-8, and passes anything else through. The encoding is known by
+/// its byte-order mark, or UTF-16 by its zero bytes. None if the text is not valid in that
+/// encoding.
 fn decode(bytes: Vec<u8>) -> Option<Vec<u8>> {
     let mostly_zero = |first: usize| {
         bytes.iter().skip(first).step_by(2).filter(|&&byte| byte == 0).count() * 4 > bytes.len()
     };
-    let narrow = |read: fn([u8; 2]) -> u16| {
+    let from_utf16 = |read: fn([u8; 2]) -> u16| {
         let (units, rest) = bytes.as_chunks();
         char::decode_utf16(units.iter().copied().map(read))
             .collect::<Result<String, _>>()
             .ok()
             .filter(|_| rest.is_empty())
     };
-    let wide = |read: fn([u8; 4]) -> u32| {
+    let from_utf32 = |read: fn([u8; 4]) -> u32| {
         let (units, rest) = bytes.as_chunks();
         let text: Option<String> = units.iter().map(|&unit| char::from_u32(read(unit))).collect();
         text.filter(|_| rest.is_empty())
     };
     let text = match bytes[..] {
-        [0xff, 0xfe, 0, 0, ..] => wide(u32::from_le_bytes),
-        [0, 0, 0xfe, 0xff, ..] => wide(u32::from_be_bytes),
-        [0xff, 0xfe, ..] => narrow(u16::from_le_bytes),
-        [0xfe, 0xff, ..] => narrow(u16::from_be_bytes),
-        _ if mostly_zero(1) => narrow(u16::from_le_bytes),
-        _ if mostly_zero(0) => narrow(u16::from_be_bytes),
+        [0xff, 0xfe, 0, 0, ..] => from_utf32(u32::from_le_bytes),
+        [0, 0, 0xfe, 0xff, ..] => from_utf32(u32::from_be_bytes),
+        [0xff, 0xfe, ..] => from_utf16(u16::from_le_bytes),
+        [0xfe, 0xff, ..] => from_utf16(u16::from_be_bytes),
+        _ if mostly_zero(1) => from_utf16(u16::from_le_bytes),
+        _ if mostly_zero(0) => from_utf16(u16::from_be_bytes),
         _ => return Some(bytes),
     };
     text.map(String::into_bytes)

@@ -220,9 +220,9 @@ impl Store {
         if !pattern.matches(path) {
             return Ok(false);
         }
-        for rival in pattern.exact_rivals(path) {
+        for spelling in pattern.preferred_spellings(path) {
             let sql = "SELECT 1 FROM entries WHERE cartridge = ? AND path = ?";
-            if self.0.prepare_cached(sql)?.exists(params![cartridge, rival])? {
+            if self.0.prepare_cached(sql)?.exists(params![cartridge, spelling])? {
                 return Ok(false);
             }
         }

@@ -11,7 +11,7 @@ use tapecore::{Media, Speeds};
 
 use super::MB;
 use super::formulas::{self, Situation};
-use crate::input::rate_trace::Stretch;
+use crate::input::rate_trace::Interval;
 
 /// A constant host is run for this long, or for as many cycles as make the ends negligible.
 const SECONDS: f64 = 36_000.0;
@@ -46,7 +46,7 @@ pub fn capacity_of(media: &'static Media) -> f64 {
     )
 }
 
-pub fn constant(rate: f64, policy: &Policy) -> Vec<Stretch> {
+pub fn constant(rate: f64, policy: &Policy) -> Vec<Interval> {
     let drain_seconds = policy.buffer_bytes / policy.bytes_per_second;
     let shortest_cycle = policy.reposition_seconds.min(policy.wrap_bytes / policy.bytes_per_second);
     vec![(
@@ -57,7 +57,7 @@ pub fn constant(rate: f64, policy: &Policy) -> Vec<Stretch> {
     )]
 }
 
-pub fn simulate(policy: Policy, host: &[Stretch], ratio: f64) -> Outcome {
+pub fn simulate(policy: Policy, host: &[Interval], ratio: f64) -> Outcome {
     let (mut stream, mut predicted_bytes, mut predicted_repositions) =
         (mechanics::Stream::new(policy), 0.0, 0.0);
     for &(seconds, rate) in host {

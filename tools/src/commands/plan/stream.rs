@@ -124,7 +124,7 @@ impl Stream {
             (Some(path), _) => rate_trace::read(path)?,
             (None, rate) => constant(rate.expect("one or the other is required"), &policy),
         };
-        let seconds: f64 = host.iter().map(|stretch| stretch.0).sum();
+        let seconds: f64 = host.iter().map(|interval| interval.0).sum();
         if seconds / policy.reposition_seconds > 10.0 * MOST_CYCLES {
             return Err(usage(
                 "the --trace lasts too long to simulate with so short a --reposition time",
