@@ -28,7 +28,7 @@ fn main() -> ExitCode {
         detach::close_inherited();
     }
     if !arguments.command.deals_with_daemons() {
-        mount_table::watch_for_silence(std::env::args_os().skip(1).collect());
+        mount_table::warn_if_mount_hangs(std::env::args_os().skip(1).collect());
     }
     let mut output = Output::new(arguments.json);
     let result = arguments.log.start().and_then(|()| arguments.command.run(&mut output));

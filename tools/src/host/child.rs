@@ -23,7 +23,8 @@ pub fn catch_signals() -> io::Result<Signals> {
     Signals::new(FORWARDED.into_iter().filter(|&signal| !is_ignored(signal)).chain([SIGCHLD]))
 }
 
-/// Runs the command and passes signals on to it. Returns its status as a shell would give it.
+/// Runs the command in `words` with one more environment variable, and forwards signals to it.
+/// Returns its exit status as a shell would give it.
 pub fn supervise(
     words: &[OsString],
     (variable, value): (&str, &Path),
@@ -48,11 +49,11 @@ pub fn supervise(
             );
         }
         for signal in signals.wait() {
-            // What is typed at a terminal has reached the command already.
-            let typed =
+            // The terminal sends Ctrl-C and Ctrl-\ to the child as well.
+            let is_from_terminal =
                 signal.si_code == libc::SI_KERNEL && [SIGINT, SIGQUIT].contains(&signal.si_signo);
             if let Some(signal) = Signal::from_named_raw(signal.si_signo)
-                .filter(|&signal| signal != Signal::CHILD && !typed)
+                .filter(|&signal| signal != Signal::CHILD && !is_from_terminal)
             {
                 _ = kill_process(Pid::from_child(&child), signal);
             }
@@ -60,7 +61,7 @@ pub fn supervise(
     }
 }
 
-/// What `nohup` has turned off must stay off, for the command too.
+/// Whether a signal is ignored, as under `nohup`. Catching it would turn it back on for the child.
 fn is_ignored(signal: i32) -> bool {
     // SAFETY: zeros are a valid `sigaction`, and with no new one the call only fills it in.
     unsafe {

@@ -1,4 +1,4 @@
-//! The tapefs mounts that the kernel lists, and taking one away.
+//! The tapefs mounts that the kernel lists, and unmounting one.
 
 use std::ffi::OsString;
 use std::fs;
@@ -19,8 +19,8 @@ use crate::output::note;
 /// The helper through which users other than root mount and unmount.
 pub const FUSERMOUNT: &str = "fusermount3";
 
-/// How long a look at a path may take before its filesystem counts as not answering.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// How long a call on a path may take before its filesystem counts as unresponsive.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mount {
@@ -29,11 +29,11 @@ pub struct Mount {
     pub directory: PathBuf,
     /// The cartridge's path.
     pub source: String,
-    /// Who mounted it.
+    /// The id of the user who mounted it.
     pub user: u32,
 }
 
-/// What to do about files that are still open.
+/// What an unmount does if files are still open.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum IfBusy {
     Fail,
@@ -41,9 +41,9 @@ pub enum IfBusy {
 }
 
 impl Mount {
-    /// Oldest first.
+    /// Every tapefs mount, oldest first.
     pub fn all() -> Result<Vec<Self>> {
-        Ok(lines()?.iter().filter_map(|line| Self::parse(line)).collect())
+        Ok(mountinfo_lines()?.iter().filter_map(|line| Self::parse(line)).collect())
     }
 
     /// The mount whose directory is exactly `path`.
@@ -52,12 +52,14 @@ impl Mount {
         Ok(Self::all()?.into_iter().rfind(|mount| mount.directory == path))
     }
 
-    /// The mount that `path` is in, or is the cartridge of.
+    /// The mount that contains `path`, or whose cartridge is `path`.
     pub fn named_by(path: &Path) -> Result<Self> {
-        let (full, mounts) = (absolute(path), Self::all()?);
-        let around = mounts.iter().filter(|mount| full.starts_with(&mount.directory));
+        let full = absolute(path);
+        let mounts = Self::all()?;
+        let enclosing = mounts.iter().filter(|mount| full.starts_with(&mount.directory));
         let found = mounts.iter().rfind(|mount| Path::new(&mount.source) == full);
-        if let Some(mount) = found.or(around.max_by_key(|mount| mount.directory.as_os_str().len()))
+        if let Some(mount) =
+            found.or(enclosing.max_by_key(|mount| mount.directory.as_os_str().len()))
         {
             return Ok(mount.clone());
         }
@@ -88,15 +90,17 @@ impl Mount {
         })
     }
 
-    /// Whether its daemon has gone. One that does not answer has not.
+    /// Whether its daemon has exited. A daemon that only fails to answer does not count.
     pub fn is_dead(&self) -> bool {
-        matches!(self.ask(), Some(Err(Errno::NOTCONN | Errno::CONNABORTED)))
+        matches!(self.probe(), Some(Err(Errno::NOTCONN | Errno::CONNABORTED)))
     }
 
-    /// Makes a call that the daemon must answer. None if it does not.
-    fn ask(&self) -> Option<rustix::io::Result<()>> {
+    /// Calls `statfs`, which the daemon must answer. None if it does not answer in time.
+    fn probe(&self) -> Option<rustix::io::Result<()>> {
         let directory = self.directory.clone();
-        ask_on_thread(move || rustix::fs::statfs(directory).map(drop)).recv_timeout(PATIENCE).ok()
+        call_on_thread(move || rustix::fs::statfs(directory).map(drop))
+            .recv_timeout(ANSWER_TIMEOUT)
+            .ok()
     }
 
     pub fn unmount(&self, if_busy: IfBusy) -> Result<()> {
@@ -104,13 +108,13 @@ impl Mount {
         let busy = format!(
             "{directory} is in use; leave it and close its files (`fuser -vm {directory}` lists who has them)"
         );
-        let here = |line: &Vec<u8>| {
+        let is_at_directory = |line: &Vec<u8>| {
             line.split(|&byte| byte == b' ').nth(4).map(unescape).as_deref()
                 == Some(self.directory.as_os_str().as_bytes())
         };
-        if lines()?
+        if mountinfo_lines()?
             .into_iter()
-            .rfind(here)
+            .rfind(is_at_directory)
             .is_some_and(|top| Self::parse(&top).as_ref() != Some(self))
         {
             bail!("something else is mounted over {directory}; unmount that first");
@@ -139,28 +143,29 @@ impl Mount {
     }
 }
 
-fn lines() -> Result<Vec<Vec<u8>>> {
+fn mountinfo_lines() -> Result<Vec<Vec<u8>>> {
     let table = fs::read("/proc/self/mountinfo")
         .context("cannot read the mount table; is /proc mounted?")?;
     Ok(table.split(|&byte| byte == b'\n').map(<[u8]>::to_vec).collect())
 }
 
-/// Any call that reaches a mount waits for as long as its daemon is stopped. On a thread of its own
-/// it can be given up on.
-fn ask_on_thread<T: Send + 'static>(call: impl FnOnce() -> T + Send + 'static) -> Receiver<T> {
+/// Runs `call` on a new thread, so that the caller can time out. A call that reaches a mount blocks
+/// for as long as its daemon is stopped.
+fn call_on_thread<T: Send + 'static>(call: impl FnOnce() -> T + Send + 'static) -> Receiver<T> {
     let (sender, receiver) = channel();
     thread::spawn(move || drop(sender.send(call())));
     receiver
 }
 
-/// `path` as the mount table would give it, even if it is a mount that cannot be looked into.
+/// The canonical form of `path`, as the mount table would give it. This also works for a path that
+/// does not exist yet, and for a mount that is dead or unresponsive.
 pub fn absolute(path: &Path) -> PathBuf {
     let owned = path.to_owned();
-    let resolved = ask_on_thread(move || resolve(&owned));
-    if let Ok(resolved) = resolved.recv_timeout(PATIENCE) {
+    let resolved = call_on_thread(move || resolve(&owned));
+    if let Ok(resolved) = resolved.recv_timeout(ANSWER_TIMEOUT) {
         return resolved;
     }
-    let as_typed = without_looking(path);
+    let as_typed = lexical_absolute(path);
     if Mount::all().is_ok_and(|all| all.iter().any(|mount| as_typed.starts_with(&mount.directory)))
     {
         return as_typed;
@@ -169,8 +174,9 @@ pub fn absolute(path: &Path) -> PathBuf {
     resolved.recv().unwrap_or(as_typed)
 }
 
-/// The full path that `path` is if it has no symbolic links.
-fn without_looking(path: &Path) -> PathBuf {
+/// Makes `path` absolute and removes `..` without touching the filesystem, so links are not
+/// followed.
+fn lexical_absolute(path: &Path) -> PathBuf {
     let mut full = PathBuf::new();
     for component in std::path::absolute(path).unwrap_or_default().components() {
         match component {
@@ -181,19 +187,19 @@ fn without_looking(path: &Path) -> PathBuf {
     full
 }
 
-/// For a command that may read or write files in a mount, as any program can. From now on, says so
-/// if the daemon of a mount that one of `paths` is in stops answering.
-pub fn watch_for_silence(paths: Vec<OsString>) {
+/// Starts a thread that warns, once, if one of `paths` is in a mount whose daemon stops answering.
+/// A command that reads or writes such a path would otherwise hang with no explanation.
+pub fn warn_if_mount_hangs(paths: Vec<OsString>) {
     const INTERVAL: Duration = Duration::from_secs(3);
-    let is_silent = move |mount: &Mount| {
-        paths.iter().any(|path| without_looking(path.as_ref()).starts_with(&mount.directory))
-            && mount.ask().is_none()
+    let is_unresponsive = move |mount: &Mount| {
+        paths.iter().any(|path| lexical_absolute(path.as_ref()).starts_with(&mount.directory))
+            && mount.probe().is_none()
     };
     thread::spawn(move || {
         loop {
             thread::sleep(INTERVAL);
             if let Some(mount) =
-                Mount::all().unwrap_or_default().iter().find(|mount| is_silent(mount))
+                Mount::all().unwrap_or_default().iter().find(|mount| is_unresponsive(mount))
             {
                 let directory = mount.directory.display();
                 return note(format_args!(
@@ -212,7 +218,8 @@ fn resolve(path: &Path) -> PathBuf {
     path.canonicalize().ok().or_else(by_parent).unwrap_or_else(|| path.to_owned())
 }
 
-/// The table writes awkward bytes as a backslash and three octal digits.
+/// Decodes a field of the mount table, which writes a space, tab, newline or backslash as a
+/// backslash and three octal digits.
 fn unescape(field: &[u8]) -> Vec<u8> {
     let mut parts = field.split(|&byte| byte == b'\\');
     let mut bytes = parts.next().unwrap_or_default().to_vec();

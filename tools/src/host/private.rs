@@ -1,5 +1,5 @@
-//! Making files and folders for their owner alone. Whatever holds the names or the contents of a
-//! volume's files is made through here, since a backup may have anybody's secrets in it.
+//! Makes files and folders that only their owner can read. Anything that holds the names or
+//! contents of a volume's files is made here, since a backup may contain anybody's secrets.
 
 use std::fs::{DirBuilder, File, Permissions};
 use std::io::{self, Write};
@@ -8,7 +8,7 @@ use std::path::Path;
 
 use tempfile::TempDir;
 
-/// Makes a folder, and any above it. One that is there already keeps its mode.
+/// Makes a folder and any missing parents. One that exists keeps its mode.
 pub fn make_folders(folder: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(folder)
 }
