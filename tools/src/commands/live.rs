@@ -45,7 +45,7 @@ impl Unmount {
                 mount.source
             );
         };
-        report.tell_warnings();
+        report.print_warnings();
         let source = Path::new(&mount.source);
         if self.eject && device::is_device(source) {
             let ejected = device::tape(source).and_then(|tape| Ok(tape.eject()?));
@@ -112,7 +112,7 @@ impl Directory {
         let report = client::call(&mount, request)?.with_context(|| {
             format!("{directory} is a dead mount: its daemon has gone; run `tapefs unmount {directory}`, then mount again")
         })?;
-        report.tell_warnings();
+        report.print_warnings();
         Ok(report)
     }
 }

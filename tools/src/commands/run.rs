@@ -80,7 +80,7 @@ impl Run {
         let ended = child::supervise(&self.words(directory), (MOUNT_VARIABLE, directory), signals);
         let code = ended.inspect_err(|error| note(format_args!("{error:#}"))).unwrap_or(1);
         let report = self.unmount(directory)?;
-        report.tell_warnings();
+        report.print_warnings();
         let mut json = serde_json::to_value(&report)?;
         json["exit_status"] = code.into();
         output.report(&json, |_| Ok(()))?;

@@ -15,15 +15,18 @@ use anyhow::{Error, Result, anyhow, bail};
 use rustix::net::sockopt::socket_peercred;
 use rustix::net::{RecvFlags, recv};
 
-use super::control::{PROMPTLY, Report, Request, own_user, prefix, receive, send, user_of};
+use super::control::{
+    QUICK_TIMEOUT, Report, Request, own_user, peer_user, receive, send, socket_prefix,
+};
 use crate::host::mount_table::Mount;
 use crate::output::note;
 
-/// A daemon that has taken a request is given up on when it has been silent so often in a row.
-const MOST_SILENCES: u32 = 3;
-/// A long wait is mentioned to a person soon, and in a job's log only if it is out of the ordinary.
-const LONG_AT_TERMINAL: Duration = Duration::from_secs(10);
-const LONG_IN_JOB: Duration = Duration::from_secs(300);
+/// A command stops waiting when the daemon has left this many status requests in a row unanswered.
+const MAX_MISSED_STATUSES: u32 = 3;
+/// How long a command waits before it says so: soon at a terminal, and in a job's log only if the
+/// wait is unusual.
+const NOTE_AFTER_AT_TERMINAL: Duration = Duration::from_secs(10);
+const NOTE_AFTER_IN_JOB: Duration = Duration::from_secs(300);
 
 /// The error for a daemon that is there and does not answer.
 #[derive(Debug)]
@@ -45,6 +48,7 @@ impl fmt::Display for Unresponsive {
 
 impl std::error::Error for Unresponsive {}
 
+/// A daemon that has accepted a connection.
 struct Daemon {
     address: SocketAddr,
     user: u32,
@@ -54,7 +58,7 @@ struct Daemon {
 }
 
 impl Daemon {
-    /// None if nothing listens there, or it will not talk to this user.
+    /// Connects and asks for the status. None if nothing listens there, or it refuses this user.
     fn at(address: SocketAddr) -> Option<Self> {
         let stream = request(&address, Request::Status).ok()?;
         let status = match receive::<Result<Report, String>>(&stream) {
@@ -62,7 +66,7 @@ impl Daemon {
             answer => Some(answer.ok()?.ok()?),
         };
         let pid = socket_peercred(&stream).map_or(0, |peer| peer.pid.as_raw_nonzero().get());
-        Some(Self { address, user: user_of(&stream)?, pid, status })
+        Some(Self { address, user: peer_user(&stream)?, pid, status })
     }
 
     fn unresponsive(&self, mount: &Mount) -> Unresponsive {
@@ -71,23 +75,24 @@ impl Daemon {
 
     /// Returns when `stream` has the answer or has ended.
     fn wait_for_answer(&self, stream: &UnixStream, mount: &Mount) -> Result<()> {
-        let long = if io::stderr().is_terminal() { LONG_AT_TERMINAL } else { LONG_IN_JOB };
-        let mut mention_at = Some(Instant::now() + long);
-        let mut silences = 0;
+        let note_after =
+            if io::stderr().is_terminal() { NOTE_AFTER_AT_TERMINAL } else { NOTE_AFTER_IN_JOB };
+        let mut note_at = Some(Instant::now() + note_after);
+        let mut missed_statuses = 0;
         let is_pending =
             |errno| [rustix::io::Errno::AGAIN, rustix::io::Errno::INTR].contains(&errno);
         while recv(stream, &mut [0], RecvFlags::PEEK).is_err_and(is_pending) {
-            let is_silent =
+            let missed_status =
                 Self::at(self.address.clone()).is_some_and(|again| again.status.is_none());
-            silences = if is_silent { silences + 1 } else { 0 };
-            if silences == MOST_SILENCES {
+            missed_statuses = if missed_status { missed_statuses + 1 } else { 0 };
+            if missed_statuses == MAX_MISSED_STATUSES {
                 return Err(Error::new(self.unresponsive(mount)).context(
                     "gave up waiting, and the request is carried out if the daemon goes on",
                 ));
             }
-            if silences == 1 {
+            if missed_statuses == 1 {
                 note(format_args!("{}; still waiting", self.unresponsive(mount)));
-            } else if mention_at.take_if(|at| *at < Instant::now()).is_some() {
+            } else if note_at.take_if(|at| *at < Instant::now()).is_some() {
                 let directory = mount.directory.display();
                 note(format_args!("waiting for the daemon of {directory} to finish with the tape"));
             }
@@ -98,16 +103,17 @@ impl Daemon {
 
 fn request(address: &SocketAddr, request: Request) -> io::Result<UnixStream> {
     let stream = UnixStream::connect_addr(address)?;
-    stream.set_read_timeout(Some(PROMPTLY))?;
+    stream.set_read_timeout(Some(QUICK_TIMEOUT))?;
     send(&stream, &request)?;
     Ok(stream)
 }
 
 fn socket_names(source: &str) -> BTreeSet<String> {
-    let (table, prefix) = (fs::read("/proc/net/unix").unwrap_or_default(), prefix(source));
+    let table = fs::read("/proc/net/unix").unwrap_or_default();
+    let socket_prefix = socket_prefix(source);
     let table = String::from_utf8_lossy(&table);
     let names = table.lines().filter_map(|line| Some(line.split_once(" @")?.1));
-    names.filter(|name| name.starts_with(&prefix)).map(str::to_owned).collect()
+    names.filter(|name| name.starts_with(&socket_prefix)).map(str::to_owned).collect()
 }
 
 /// The daemons that were mounted from `source`. There can be several, since a mounted cartridge may
@@ -117,8 +123,9 @@ fn daemons(source: &str) -> Vec<Daemon> {
     socket_names(source).iter().filter_map(at).collect()
 }
 
-/// Asks the daemon of a mount, and waits for as long as it is at work. None if there is no daemon.
-pub fn call(mount: &Mount, asked: Request) -> Result<Option<Report>> {
+/// Sends a request to a mount's daemon, and waits for as long as the daemon is working on it. None
+/// if the daemon has exited.
+pub fn call(mount: &Mount, wanted: Request) -> Result<Option<Report>> {
     let directory = mount.directory.display();
     if ![0, mount.user].contains(&own_user()) {
         bail!(
@@ -135,12 +142,12 @@ pub fn call(mount: &Mount, asked: Request) -> Result<Option<Report>> {
             .is_some_and(|report| report.device == mount.device && !report.closing)
     };
     let Some(daemon) = daemons.iter().find(serves) else {
-        // Root may not look into a mount that is another user's, so can go only by the socket.
+        // FUSE keeps root out of another user's mount, so root can judge only by the socket.
         if mount.is_dead() || own_user() != mount.user && socket_names(&mount.source).is_empty() {
             return Ok(None);
         }
         return Err(match daemons.iter().find(|daemon| daemon.status.is_none()) {
-            Some(silent) => silent.unresponsive(mount).into(),
+            Some(unresponsive) => unresponsive.unresponsive(mount).into(),
             None => anyhow!(
                 "cannot reach the daemon of {directory}, which may be in another network namespace; \
                  a plain `umount` also closes it properly"
@@ -152,7 +159,7 @@ pub fn call(mount: &Mount, asked: Request) -> Result<Option<Report>> {
             "the daemon of {directory} ended without an answer; the next mount recovers what was committed"
         )
     };
-    let stream = request(&daemon.address, asked).map_err(|_| ended())?;
+    let stream = request(&daemon.address, wanted).map_err(|_| ended())?;
     daemon.wait_for_answer(&stream, mount)?;
     let answer: Result<Report, String> = receive(&stream).map_err(|_| ended())?;
     answer.map(Some).map_err(Error::msg)

@@ -1,8 +1,8 @@
-//! The socket through which commands reach a daemon: one line of JSON each way.
+//! The control socket, through which commands reach a daemon: one line of JSON each way.
 //!
-//! Its name is abstract, so a killed daemon leaves no file behind. Such names have no permissions,
-//! so each end checks who the other is, and the name ends in a random part that nobody can take
-//! in advance.
+//! The socket is in the abstract namespace, so a killed daemon leaves no file behind. Abstract
+//! sockets have no permissions. So each end checks the user id of the other, and the name ends in a
+//! random part that nobody can bind in advance.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::linux::net::SocketAddrExt;
@@ -20,15 +20,15 @@ use crate::output::note;
 use crate::output::problems::Problems;
 
 const MAX_LINE_BYTES: u64 = 64 << 10;
-/// For what needs no tape: a request to arrive, or a status to come back.
-pub(super) const PROMPTLY: Duration = Duration::from_secs(5);
+/// The timeout for steps that do not wait for the tape: receiving a request, or a status.
+pub(super) const QUICK_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Request {
     Status,
     Sync,
-    /// Commit, and unmount unless that is the first news of a failure.
+    /// Commit and unmount. If the commit fails and no command has been told so yet, stay mounted.
     Unmount,
     /// Unmount even if changes cannot be committed.
     Finish,
@@ -41,7 +41,7 @@ pub enum Request {
 pub struct Report {
     pub cartridge: String,
     pub directory: String,
-    /// As in the mount table.
+    /// The device number, as in the mount table.
     pub device: String,
     pub pid: u32,
     pub generation: Generation,
@@ -52,27 +52,30 @@ pub struct Report {
     pub total_bytes: u64,
     pub free_bytes: u64,
     pub drive: Statistics,
-    /// What the load found.
+    /// The losses that were found when the volume was loaded.
     #[serde(default)]
     pub problems: Problems,
     #[serde(default)]
     pub warnings: Vec<String>,
-    /// The drive's, since the cartridge was loaded.
+    /// The drive's alerts since the cartridge was loaded.
     #[serde(default)]
     pub alerts: Vec<String>,
 }
 
 impl Report {
-    pub fn tell_warnings(&self) {
-        self.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+    pub fn print_warnings(&self) {
+        for warning in &self.warnings {
+            note(format_args!("warning: {warning}"));
+        }
     }
 }
 
-pub(super) fn prefix(source: &str) -> String {
+/// The start of the socket name of any daemon for the cartridge `source`.
+pub(super) fn socket_prefix(source: &str) -> String {
     format!("tapefs/{}/", &Digest::of(source.as_bytes()).to_string()[..32])
 }
 
-pub(super) fn user_of(stream: &UnixStream) -> Option<u32> {
+pub(super) fn peer_user(stream: &UnixStream) -> Option<u32> {
     socket_peercred(stream).ok().map(|credentials| credentials.uid.as_raw())
 }
 
@@ -93,29 +96,29 @@ pub(super) fn receive<T: DeserializeOwned>(stream: &UnixStream) -> io::Result<T>
 pub fn listen(source: &str) -> io::Result<UnixListener> {
     UnixListener::bind_addr(&SocketAddr::from_abstract_name(format!(
         "{}{}",
-        prefix(source),
+        socket_prefix(source),
         uuid::Uuid::new_v4().simple()
     ))?)
 }
 
-/// Somebody who may control this daemon.
+/// A connection from a user who may control this daemon.
 pub struct Caller(UnixStream);
 
-/// The mount's owner and root, as they connect. Anybody else is hung up on.
+/// Accepts connections from the mount's owner and from root, and closes any other.
 pub fn callers(listener: &UnixListener) -> impl Iterator<Item = Caller> {
     let allowed =
-        |stream: &UnixStream| user_of(stream).is_some_and(|user| user == 0 || user == own_user());
+        |stream: &UnixStream| peer_user(stream).is_some_and(|user| user == 0 || user == own_user());
     listener.incoming().flatten().filter(allowed).map(Caller)
 }
 
 impl Caller {
     pub fn request(&mut self) -> Result<Request> {
-        self.0.set_read_timeout(Some(PROMPTLY))?;
+        self.0.set_read_timeout(Some(QUICK_TIMEOUT))?;
         receive(&self.0).context("the daemon does not know that request; it may be an older tapefs")
     }
 
     pub fn reply(self, result: Result<Report, &Error>) {
-        // A caller that has gone changes nothing.
+        // The request has been carried out, even if the caller is no longer there to be told.
         drop(send(&self.0, &result.map_err(|error| format!("{error:#}"))));
     }
 }

@@ -1,7 +1,8 @@
-//! Going into the background, and where messages go afterwards.
+//! Starting a daemon in the background.
 //!
-//! `mount` runs itself again, in a session of its own. Until the mount is ready the copy speaks on
-//! the caller's standard error, so its failures read like any other command's.
+//! `mount` runs its own binary again as a child, and waits for a report on the child's standard
+//! output. Until the mount is ready the child shares the caller's standard error, so its failures
+//! read like any other command's. It then starts a session of its own, and closes both streams.
 
 use std::env;
 use std::ffi::OsStr;
@@ -19,14 +20,15 @@ use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
 use super::control::Report;
 use crate::output::{log, note};
 
-/// Set for the copy that is to be the daemon.
-const MARKER: &str = "TAPEFS_DAEMON";
+/// An environment variable that tells the child that it is the daemon.
+const DAEMON_VARIABLE: &str = "TAPEFS_DAEMON";
 
 pub fn is_daemon() -> bool {
-    env::var_os(MARKER).is_some()
+    env::var_os(DAEMON_VARIABLE).is_some()
 }
 
-/// Lets go of whatever else the caller had open, such as the lock of a cron job.
+/// Closes every inherited descriptor above standard error, such as the lock of a cron job. Call it
+/// before anything is opened.
 pub fn close_inherited() {
     // SAFETY: this runs before the daemon has opened anything, so no descriptor here has an owner.
     unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
@@ -36,7 +38,7 @@ pub fn close_inherited() {
 pub fn start(variables: &[(&str, &OsStr)]) -> Result<Option<Report>> {
     let mut arguments = env::args_os();
     let mut command = Command::new(env::current_exe()?);
-    command.arg0(arguments.next().unwrap_or_default()).args(arguments).env(MARKER, "1");
+    command.arg0(arguments.next().unwrap_or_default()).args(arguments).env(DAEMON_VARIABLE, "1");
     let mut child = command
         .envs(variables.iter().copied())
         .stdin(Stdio::null())
@@ -53,8 +55,8 @@ pub fn start(variables: &[(&str, &OsStr)]) -> Result<Option<Report>> {
     }
 }
 
-/// All that the daemon prints. Loading a tape may take any time, so only a daemon that has been
-/// stopped is remarked on.
+/// Reads the daemon's standard output to its end. There is no timeout, since loading a tape may
+/// take any time, but the user is told if the daemon has been stopped.
 fn first_report(daemon: &mut Child) -> io::Result<Vec<u8>> {
     const POLL: Duration = Duration::from_secs(2);
     let mut pipe = daemon.stdout.take().expect("it is piped");
@@ -77,7 +79,8 @@ fn first_report(daemon: &mut Child) -> io::Result<Vec<u8>> {
     }
 }
 
-/// Lets the waiting `mount` return, and gives up everything that belongs to its caller.
+/// Sends the report that lets the waiting command return, and leaves that command's session,
+/// working directory and output streams.
 pub fn finish(report: &Report) -> Result<()> {
     rustix::process::setsid()?;
     env::set_current_dir("/")?;
@@ -89,8 +92,8 @@ pub fn finish(report: &Report) -> Result<()> {
     Ok(rustix::stdio::dup2_stdout(&null)?)
 }
 
-/// After a panic the tree may be half changed, and must not be committed. Ending at once is a
-/// crash, from which the next mount recovers.
+/// Makes any panic abort the process. After a panic the tree may be half changed, and must not be
+/// committed. The next mount recovers as from any crash.
 pub fn abort_on_panic() {
     std::panic::set_hook(Box::new(|panic| {
         log::report(format_args!("{panic}; the next mount recovers what was committed"));

@@ -1,4 +1,8 @@
-//! The process behind a mount: it serves until something ends the mount, then closes the volume.
+//! The daemon: the process behind a mount.
+//!
+//! One thread serves the kernel's FUSE session, one waits for signals, and one accepts commands on
+//! the control socket. Each sends an [`Event`] to the main thread when the mount should end. The
+//! main thread then unmounts, closes the volume, and only then answers the command that asked.
 
 pub mod client;
 pub mod control;
@@ -28,14 +32,14 @@ use crate::output::{alerts, log, size};
 use control::{Caller, Report, Request};
 use self_backup::SelfBackupWatch;
 
-/// A copy of the mount elsewhere can keep the session alive after it is unmounted here. The volume
-/// is closed without it after this long.
-const SESSION_END: Duration = Duration::from_secs(2);
+/// How long to wait for the FUSE session to end after an unmount. A copy of the mount in another
+/// namespace can keep it alive, and the volume is then closed regardless.
+const SESSION_END_TIMEOUT: Duration = Duration::from_secs(2);
 const KERNEL_READ_AHEAD_KIB: u32 = 2048;
 
 enum Event {
     SessionEnded(io::Result<()>),
-    /// By a signal, or by somebody who waits for the outcome.
+    /// Unmount even if files are open. There is no caller if a signal asked for it.
     Detach(Option<Caller>),
     Unmount(Caller),
 }
@@ -46,11 +50,13 @@ struct Daemon {
     mount: Mount,
     problems: Problems,
     self_backup: SelfBackupWatch,
-    /// As it was mounted. A filesystem that is closing refuses changes too.
+    /// Whether it was mounted read-only. The filesystem cannot say, since it also refuses changes
+    /// while it closes.
     read_only: bool,
     closing: AtomicBool,
-    /// Whether a command has said that a write failed, and that files can still be copied out.
-    has_told_of_failure: AtomicBool,
+    /// Whether a command has been told that a write failed. The next unmount then goes ahead
+    /// without a commit.
+    has_reported_failure: AtomicBool,
     events: Sender<Event>,
 }
 
@@ -72,7 +78,7 @@ pub fn serve(
 
     tracing::info!(cartridge = source, directory = %directory.display(), "mounted");
 
-    let (events, inbox) = channel();
+    let (events, receiver) = channel();
     let Status { read_only, generation, .. } = filesystem.status();
     let daemon = Arc::new(Daemon {
         filesystem,
@@ -81,7 +87,7 @@ pub fn serve(
         self_backup: SelfBackupWatch::start(Path::new(source), generation),
         read_only,
         closing: AtomicBool::new(false),
-        has_told_of_failure: AtomicBool::new(false),
+        has_reported_failure: AtomicBool::new(false),
         events,
     });
     daemon.spawn(move |daemon| daemon.send(Event::SessionEnded(session.serve())));
@@ -89,24 +95,24 @@ pub fn serve(
     daemon.spawn(move |daemon| {
         control::callers(&listener).for_each(|caller| daemon.spawn(|daemon| daemon.answer(caller)))
     });
-    // Only root may, and reads work without it.
+    // Only root may raise the read-ahead, and reads work without it.
     drop(fs::write(
         format!("/sys/class/bdi/{}/read_ahead_kb", daemon.mount.device),
         KERNEL_READ_AHEAD_KIB.to_string(),
     ));
 
     let announced = ready(&daemon.report()).inspect_err(|_| daemon.send(Event::Detach(None)));
-    let (caller, ended) = daemon.wait_for_end(&inbox);
+    let (caller, ended) = daemon.wait_for_end(&receiver);
     daemon.closing.store(true, Ordering::SeqCst);
     tracing::info!(directory = %directory.display(), "unmounted; closing the volume");
     let closed = daemon.close();
     if caller.is_none() {
         daemon.report().warnings.iter().for_each(log::report);
     }
-    let late = inbox
+    let late_callers = receiver
         .try_iter()
         .filter_map(|event| if let Event::Unmount(caller) = event { Some(caller) } else { None });
-    for caller in caller.into_iter().chain(late) {
+    for caller in caller.into_iter().chain(late_callers) {
         caller.reply(closed.as_ref().map(|&generation| Report { generation, ..daemon.report() }));
     }
     closed.and(announced).and(ended.context("the connection to the kernel failed"))
@@ -132,13 +138,14 @@ impl Daemon {
         drop(self.events.send(event));
     }
 
-    /// Returns once the mount is gone, with whoever asked for that.
-    fn wait_for_end(&self, inbox: &Receiver<Event>) -> (Option<Caller>, io::Result<()>) {
+    /// Returns once the filesystem is unmounted, with the caller that asked for it, if any, and the
+    /// result of the session.
+    fn wait_for_end(&self, receiver: &Receiver<Event>) -> (Option<Caller>, io::Result<()>) {
         loop {
-            match inbox.recv().expect("the daemon holds a sender") {
+            match receiver.recv().expect("the daemon holds a sender") {
                 Event::SessionEnded(result) => return (None, result),
                 Event::Detach(caller) => {
-                    // Nobody can be asked to close their files, so they get errors from here on.
+                    // Programs that still have files open get errors from here on.
                     if let Err(error) =
                         self.write_back().and_then(|()| self.unmount(IfBusy::Detach))
                     {
@@ -149,7 +156,9 @@ impl Daemon {
                 Event::Unmount(caller) => match self.unmount(IfBusy::Fail) {
                     Ok(()) => {
                         self.closing.store(true, Ordering::SeqCst);
-                        if let Ok(other @ Event::Unmount(_)) = inbox.recv_timeout(SESSION_END) {
+                        if let Ok(other @ Event::Unmount(_)) =
+                            receiver.recv_timeout(SESSION_END_TIMEOUT)
+                        {
                             self.send(other);
                         }
                         return (Some(caller), Ok(()));
@@ -160,7 +169,8 @@ impl Daemon {
         }
     }
 
-    /// Where it is mounted now: a folder above may have been renamed, and it may be bound elsewhere.
+    /// Every place where it is mounted now. A parent folder may have been renamed, and there may be
+    /// bind mounts.
     fn current_mounts(&self) -> Result<Vec<Mount>> {
         let mut mounts = Mount::all()?;
         mounts
@@ -180,12 +190,12 @@ impl Daemon {
         mounts.iter().rev().try_for_each(|mount| mount.unmount(if_busy))
     }
 
-    /// Has the kernel hand over pages that were changed through `mmap`.
+    /// Makes the kernel write back the pages that were changed through `mmap`.
     fn write_back(&self) -> Result<()> {
         if let Some(root) =
             self.current_mounts()?.into_iter().find_map(|mount| File::open(mount.directory).ok())
         {
-            // The filesystem has kept count of any page that could not be written.
+            // The filesystem counts any page that it cannot take, and that is reported later.
             _ = rustix::fs::syncfs(root);
         }
         Ok(())
@@ -208,7 +218,8 @@ impl Daemon {
     }
 
     fn write_failure(&self, error: tapefs_fs::Error) -> anyhow::Error {
-        let (source, generation) = (&self.mount.source, self.filesystem.status().generation);
+        let source = &self.mount.source;
+        let generation = self.filesystem.status().generation;
         if let tapefs_fs::Error::Volume(cause) = &error
             && let tapefs_index::Error::Tape(cause) = &**cause
             && cause.sense().is_some_and(|sense| sense.code == Code::OTHER_WRITER)
@@ -222,11 +233,11 @@ impl Daemon {
         )
     }
 
-    /// Commits while the mount is still there, so that a failure leaves a way to the files.
+    /// Commits while still mounted, so that after a failure the files can still be copied out.
     fn commit(&self, sync: impl FnOnce(&Filesystem) -> tapefs_fs::Result<()>) -> Result<()> {
         self.write_back()?;
         sync(&self.filesystem).map_err(|error| {
-            self.has_told_of_failure.store(true, Ordering::SeqCst);
+            self.has_reported_failure.store(true, Ordering::SeqCst);
             anyhow!("{}; {}", self.write_failure(error), rescue_advice(&self.mount.directory))
         })
     }
@@ -235,12 +246,12 @@ impl Daemon {
         let result = caller.request().and_then(|request| {
             tracing::debug!(?request, "received a request");
             match request {
-                // The second waits out any snapshot after the first, so the drive is left idle.
+                // The second sync waits for any snapshot that follows the first, so the drive ends idle.
                 Request::Sync => {
                     self.commit(|filesystem| filesystem.sync().and(filesystem.sync()))?;
                     self.require_no_lost_pages()?;
                 }
-                Request::Unmount if !self.has_told_of_failure.load(Ordering::SeqCst) => {
+                Request::Unmount if !self.has_reported_failure.load(Ordering::SeqCst) => {
                     self.commit(Filesystem::sync_for_unmount)?
                 }
                 _ => {}

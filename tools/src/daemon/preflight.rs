@@ -38,9 +38,11 @@ pub fn check_fuse() -> Result<()> {
     Ok(())
 }
 
-/// The mount point's full path, once it is fit to mount on. A dead mount there is cleared.
+/// Checks that a folder can be mounted on, and returns its full path. A dead tapefs mount there is
+/// cleared.
 pub fn check_directory(directory: &Path, cartridge: &Path) -> Result<PathBuf> {
-    let (shown, full) = (directory.display(), mount_table::absolute(directory));
+    let shown = directory.display();
+    let full = mount_table::absolute(directory);
     if let Some(mount) = Mount::at(directory)? {
         if !mount.is_dead() {
             bail!(
@@ -73,7 +75,7 @@ pub fn check_directory(directory: &Path, cartridge: &Path) -> Result<PathBuf> {
     Ok(full)
 }
 
-/// For a mount that failed all the same.
+/// Adds advice to the error of a mount that failed in spite of these checks.
 pub fn explain(directory: &Path, error: io::Error) -> Error {
     let cause = error.to_string();
     let advice = if cause.contains("user_allow_other") {
