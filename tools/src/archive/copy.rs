@@ -99,7 +99,7 @@ impl CopyJob {
     fn finish_earlier_copy(&self, new: &CartridgeArgs, tree: &Tree) -> Result<Option<Copied>> {
         let existing = (!self.force).then(|| new.volume().ok()).flatten();
         let as_asked =
-            existing.filter(|(volume, info)| self.volume_args.allow(info, volume.label()));
+            existing.filter(|(volume, info)| self.volume_args.are_met_by(info, volume.label()));
         let Some((mut volume, _)) = as_asked else { return Ok(None) };
         let Ok(loaded) = volume.load() else { return Ok(None) };
         let finished = volume.finish_copy_of(tree, loaded);
@@ -149,7 +149,7 @@ impl CopyJob {
                     ..original
                 });
                 let wanted = self.volume_args.media_args.specification(existing.or(rewritable))?;
-                self.volume_args.media_args.choose(wanted);
+                self.volume_args.media_args.set_specification(wanted);
                 (wanted.data_bytes(), Some(wanted.media), existing == Some(wanted))
             }
         };

@@ -11,7 +11,8 @@ use super::holders;
 use crate::host::mount_table::absolute;
 use crate::output::{alerts, log};
 
-/// A name that is missing from `/dev` counts too, so that no folder is made there.
+/// Whether `path` names a device. A missing name in `/dev` counts too, so that no cartridge folder
+/// is made there.
 pub fn is_device(path: &Path) -> bool {
     match path.metadata() {
         Ok(status) => status.file_type().is_char_device() || status.file_type().is_block_device(),
@@ -37,14 +38,14 @@ pub fn open(path: &Path) -> Result<SgDevice> {
     })
 }
 
-/// The drive, once it is ready, with its cartridge locked in.
+/// Opens the drive, waits until it is ready, and prevents removal of its cartridge.
 pub fn tape(path: &Path) -> Result<Tape> {
-    take(open(path)?, path)
+    prepare(open(path)?, path)
 }
 
-/// The same, for a device that is already open. The user is told of its alerts, and what each
-/// long wait is for.
-pub fn take(device: impl Device + 'static, path: &Path) -> Result<Tape> {
+/// As [`tape`], for a device that is already open. The user is told of its alerts, and of the
+/// reason for each long wait.
+pub fn prepare(device: impl Device + 'static, path: &Path) -> Result<Tape> {
     let shown = path.display();
     let name = shown.to_string();
     let ready = Tape::open_telling(device, move |wait| log::report(format_args!("{name}: {wait}")))

@@ -42,12 +42,13 @@ enum TimingArg {
 }
 
 impl DriveArgs {
-    /// Whether the drive may fail to read what is really there.
-    pub fn is_impaired(&self) -> bool {
+    /// Whether the flags can make the drive fail to read data that is intact.
+    pub fn simulates_read_faults(&self) -> bool {
         self.channel_snr.is_some() || self.dead_channel.is_some()
     }
 
-    pub fn require_none(&self, device: &Path) -> Result<()> {
+    /// Refuses any of these flags for a real drive.
+    pub fn require_defaults(&self, device: &Path) -> Result<()> {
         if *self == Self::default() {
             return Ok(());
         }
@@ -66,8 +67,8 @@ impl DriveArgs {
     }
 
     pub fn options(&self, cartridge: &Cartridge) -> Result<DriveOptions> {
-        let (media, channels) =
-            (cartridge.specification().media, cartridge.specification().media.channels);
+        let media = cartridge.specification().media;
+        let channels = cartridge.specification().media.channels;
         if channels == 1 && (self.defect_rate.is_some() || self.dead_channel.is_some()) {
             return Err(usage(format_args!(
                 "--defect-rate and --dead-channel need several channels, and {media} has one"

@@ -1,4 +1,4 @@
-//! `--quirk`: the flag that makes the emulated drive as awkward as a real one.
+//! `--quirk`: the flag that gives the emulated drive a real drive's limits and oddities.
 
 use std::str::FromStr;
 
@@ -87,8 +87,8 @@ fn parse_medium_error(text: &str) -> Option<Code> {
 }
 
 impl Quirk {
-    /// What the quirk acts on, if `model` does not have that.
-    fn lacked_by(self, model: &Model) -> Option<&'static str> {
+    /// The feature that this quirk needs, if `model` lacks it.
+    fn missing_feature(self, model: &Model) -> Option<&'static str> {
         let (has, feature) = match self {
             Self::BlockProtection => (model.has_block_protection(), "block protection"),
             Self::AppendOnly => (model.has_configuration_extension(), "append-only mode"),
@@ -106,7 +106,7 @@ impl QuirkArgs {
     pub fn for_model(&self, model: &Model) -> Result<Quirks> {
         let mut quirks = Quirks::default();
         for &quirk in &self.quirks {
-            if let Some(feature) = quirk.lacked_by(model) {
+            if let Some(feature) = quirk.missing_feature(model) {
                 return Err(usage(format_args!("--quirk: the {model} drive has no {feature}")));
             }
             match quirk {

@@ -13,15 +13,16 @@ use crate::daemon::client;
 use crate::host::mount_table::Mount;
 use crate::output::{note, printable};
 
-/// How long a holder may take to say that it is closing, or to let go.
-const GRACE: Duration = Duration::from_secs(2);
-const RETRY: Duration = Duration::from_millis(20);
+/// How long the process that holds the lock has to release it, or to report that it is closing.
+const GRACE_PERIOD: Duration = Duration::from_secs(2);
+const RETRY_INTERVAL: Duration = Duration::from_millis(20);
 
-/// Repeats `take` while it finds `path` in use. It waits for a daemon that is closing, and for
-/// nobody else.
+/// Calls `take` until it returns a value. It returns None while `path` is in use. A daemon that is
+/// closing is waited for without limit, and any other holder only for the grace period.
 pub fn wait_for<T>(path: &Path, take: impl Fn() -> Result<Option<T>>) -> Result<T> {
-    let (started, mut told) = (Instant::now(), false);
-    let mut deadline = started + GRACE;
+    let started = Instant::now();
+    let mut has_noted = false;
+    let mut deadline = started + GRACE_PERIOD;
     loop {
         if let Some(taken) = take()? {
             return Ok(taken);
@@ -38,8 +39,9 @@ pub fn wait_for<T>(path: &Path, take: impl Fn() -> Result<Option<T>>) -> Result<
             );
         }
         if client::is_closing(&source) {
-            deadline = Instant::now() + GRACE;
-            if started.elapsed() > GRACE && !std::mem::replace(&mut told, true) {
+            deadline = Instant::now() + GRACE_PERIOD;
+            if started.elapsed() > GRACE_PERIOD && !has_noted {
+                has_noted = true;
                 note(format_args!("waiting for {} to finish closing", path.display()));
             }
         } else if Instant::now() > deadline {
@@ -49,27 +51,28 @@ pub fn wait_for<T>(path: &Path, take: impl Fn() -> Result<Option<T>>) -> Result<
                 holder(path)
             );
         }
-        sleep(RETRY);
+        sleep(RETRY_INTERVAL);
     }
 }
 
-/// The process that has the lock, by the kernel's list.
+/// Describes the process that holds the lock on `path`, from `/proc/locks`.
 fn holder(path: &Path) -> String {
     let find = || {
         let status = fs::metadata(path).ok()?;
-        let (major, minor) = (rustix::fs::major(status.dev()), rustix::fs::minor(status.dev()));
-        let (file, inode) =
-            (format!("{major:02x}:{minor:02x}:{}", status.ino()), format!(":{}", status.ino()));
+        let major = rustix::fs::major(status.dev());
+        let minor = rustix::fs::minor(status.dev());
+        let file = format!("{major:02x}:{minor:02x}:{}", status.ino());
+        let inode = format!(":{}", status.ino());
         let locks = fs::read_to_string("/proc/locks").ok()?;
         let rows: Vec<Vec<_>> =
             locks.lines().map(|line| line.split_whitespace().collect()).collect();
         // On btrfs and overlays the list has another device number than `stat` gives.
-        let with = |ending: &str| {
+        let lock_ending_in = |ending: &str| {
             rows.iter().find(
                 |row| matches!(row[..], [_, "FLOCK", _, _, _, id, ..] if id.ends_with(ending)),
             )
         };
-        let process = with(&file).or_else(|| with(&inode))?[4];
+        let process = lock_ending_in(&file).or_else(|| lock_ending_in(&inode))?[4];
         let arguments = fs::read(format!("/proc/{process}/cmdline")).unwrap_or_default();
         let words: Vec<_> = arguments.split(|&byte| byte == 0).map(printable).collect();
         Some(format!("process {process} ({})", words.join(" ").trim_end()))

@@ -1,4 +1,5 @@
-//! Getting a tape that may be written from its start: a new cartridge, or one that is given up.
+//! The flags that describe a new cartridge, and getting a tape that may be written from its start:
+//! a new one, or a used one that the user allows to be erased.
 
 use anyhow::{Context, Result, bail, ensure};
 use tapecore::{Cartridge, CartridgeError, CartridgeType, Folder, Media, Specification, Tape};
@@ -9,7 +10,7 @@ use crate::input::{self, usage};
 
 const DEFAULT_MEDIA: &str = "lto9";
 
-/// What a new cartridge is to be like.
+/// The medium, size and type of a new cartridge.
 #[derive(clap::Args, Default)]
 pub struct MediaArgs {
     /// The kind of cartridge [default: lto9, or what the cartridge is]
@@ -32,7 +33,7 @@ pub enum Purpose {
 }
 
 impl MediaArgs {
-    /// What is not chosen stays as `existing` has it.
+    /// The specification that the flags ask for. Whatever they leave out is taken from `existing`.
     pub fn specification(&self, existing: Option<Specification>) -> Result<Specification> {
         let media = self
             .media
@@ -52,8 +53,9 @@ impl MediaArgs {
             .map_err(|error| usage(format_args!("--capacity or --worm: {error}")))
     }
 
-    pub fn choose(&mut self, wanted: Specification) {
-        (self.media, self.capacity) = (Some(wanted.media), Some(wanted.capacity_bytes));
+    pub fn set_specification(&mut self, wanted: Specification) {
+        self.media = Some(wanted.media);
+        self.capacity = Some(wanted.capacity_bytes);
     }
 
     /// The cartridge at `path`, which is made if there is nothing there or only an empty folder.
@@ -66,7 +68,7 @@ impl MediaArgs {
         let folder = cartridge::lock(path)?;
         match Cartridge::open(folder.clone()) {
             Err(CartridgeError::Empty) => Cartridge::create(folder, self.specification(None)?),
-            // Its making was cut short before the memory was written.
+            // Its creation was interrupted before cartridge memory was written.
             Ok(cartridge)
                 if cartridge.is_blank()
                     && cartridge.has_lost_memory()
@@ -80,16 +82,19 @@ impl MediaArgs {
         .map_err(|error| explain(path, error))
     }
 
-    /// Makes or erases the cartridge. All that could refuse is checked before that.
+    /// Makes or erases an emulated cartridge. Every check that could refuse comes before the
+    /// erasure.
     pub fn blank_cartridge(
         &self,
         args: &CartridgeArgs,
         force: bool,
         purpose: Purpose,
     ) -> Result<Cartridge> {
-        let (path, shown) = (&args.path, args.path.display());
-        self.media
-            .map_or(Ok(()), |_| require_suitable(args, self.specification(None)?, purpose))?;
+        let path = &args.path;
+        let shown = args.path.display();
+        if self.media.is_some() {
+            require_suitable(args, self.specification(None)?, purpose)?;
+        }
         let cartridge = self.open_or_create(args)?;
         let existing = cartridge.specification();
         let wanted = self.specification(Some(existing))?;
@@ -104,13 +109,15 @@ impl MediaArgs {
             !cartridge.is_write_protected(),
             "{shown} is write-protected; run `tapefs protect {shown} off` first"
         );
-        match cartridge.is_blank() && wanted == existing {
-            true => Ok(cartridge),
-            false => cartridge.replace(wanted).map_err(|error| explain(path, error)),
+        if cartridge.is_blank() && wanted == existing {
+            Ok(cartridge)
+        } else {
+            cartridge.replace(wanted).map_err(|error| explain(path, error))
         }
     }
 
-    /// Likewise, in its drive. A real tape is checked, and left for the caller to erase.
+    /// As [`Self::blank_cartridge`], loaded in its drive. A real tape is only checked, and the
+    /// caller erases it.
     pub fn tape_to_overwrite(
         &self,
         args: &CartridgeArgs,
@@ -140,17 +147,19 @@ impl MediaArgs {
     }
 }
 
-/// Whether a host can divide it into an index and a data partition.
+/// Whether a host can divide this medium into an index and a data partition.
 pub fn can_be_partitioned(media: &Media) -> bool {
     media.max_partitions > 1 && media.compresses()
 }
 
+/// Checks that the drive can write the cartridge, and that the medium suits `purpose`.
 fn require_suitable(args: &CartridgeArgs, wanted: Specification, purpose: Purpose) -> Result<()> {
-    let (media, model) = (wanted.media, args.drive.model_for(wanted.media));
-    let writes = model.writes(media)
+    let media = wanted.media;
+    let model = args.drive.model_for(wanted.media);
+    let can_write = model.writes(media)
         && (model.takes_worm || wanted.cartridge_type == CartridgeType::Rewritable);
     ensure!(
-        writes || purpose == Purpose::Nothing,
+        can_write || purpose == Purpose::Nothing,
         "the {model} drive cannot write this {media} cartridge; choose another --media or --drive, or add --blank"
     );
     if purpose == Purpose::TwoPartitions && !can_be_partitioned(media) {
@@ -161,6 +170,7 @@ fn require_suitable(args: &CartridgeArgs, wanted: Specification, purpose: Purpos
     Ok(())
 }
 
+/// Checks that a used cartridge may be erased.
 fn require_erasable(args: &CartridgeArgs, kind: CartridgeType, force: bool) -> Result<()> {
     let shown = args.path.display();
     match kind {

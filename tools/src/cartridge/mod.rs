@@ -1,4 +1,5 @@
-//! From a path on the command line to a loaded volume, with an explanation for each way that fails.
+//! Finding and opening a cartridge: from a path on the command line to a loaded volume, with an
+//! explanation for each way that fails.
 
 pub mod device;
 mod drive_args;
@@ -24,7 +25,7 @@ use crate::host::mount_table;
 use crate::input::moment::Moment;
 use crate::output::{alerts, note, printable};
 
-/// A cartridge as a command is given it, and the drive to put it in.
+/// The cartridge that a command names, and the flags for the drive that it goes in.
 #[derive(clap::Args)]
 pub struct CartridgeArgs {
     /// The cartridge's folder, or a tape device such as /dev/sg0
@@ -34,14 +35,14 @@ pub struct CartridgeArgs {
     pub drive: DriveArgs,
 }
 
-/// What a cartridge is, apart from what is on it.
+/// The physical facts of a cartridge, apart from what is recorded on it.
 pub struct CartridgeInfo {
-    /// None for a real one of a kind that the emulator lacks.
+    /// None for a real cartridge of a kind that the emulator does not model.
     pub specification: Option<Specification>,
     pub serial: String,
     pub capacity_bytes: u64,
     pub is_worm: bool,
-    /// Why its drive will write nothing to it, if that is so and it is in one.
+    /// Why the drive refuses to write to it. None if it can be written, or is in no drive.
     pub write_refusal: Option<String>,
 }
 
@@ -57,7 +58,7 @@ impl CartridgeInfo {
         }
     }
 
-    fn inside(tape: &mut Tape) -> Result<Self> {
+    fn in_drive(tape: &mut Tape) -> Result<Self> {
         let medium = tape.medium()?;
         let serial = tape.attribute(Partition(0), attribute::SERIAL_NUMBER)?.unwrap_or_default();
         Ok(Self {
@@ -75,7 +76,7 @@ impl CartridgeInfo {
 }
 
 impl CartridgeArgs {
-    /// With the drive that is made for it.
+    /// The cartridge at `path`, in the default drive for its medium.
     pub fn at(path: PathBuf) -> Self {
         Self { path, drive: DriveArgs::default() }
     }
@@ -89,7 +90,7 @@ impl CartridgeArgs {
         if !self.is_device() {
             return Ok(Box::new(self.drive.load(self.open()?)?));
         }
-        self.drive.require_none(&self.path)?;
+        self.drive.require_defaults(&self.path)?;
         Ok(Box::new(device::open(&self.path)?))
     }
 
@@ -98,10 +99,10 @@ impl CartridgeArgs {
         if !self.is_device() {
             return self.insert(self.open()?);
         }
-        self.drive.require_none(&self.path)?;
+        self.drive.require_defaults(&self.path)?;
         let mut tape = device::tape(&self.path)?;
         let info =
-            CartridgeInfo::inside(&mut tape).with_context(|| self.path.display().to_string())?;
+            CartridgeInfo::in_drive(&mut tape).with_context(|| self.path.display().to_string())?;
         Ok((tape, info))
     }
 
@@ -109,9 +110,10 @@ impl CartridgeArgs {
         open(&self.path)
     }
 
-    /// Puts the cartridge in its drive, which must take it.
+    /// Loads an emulated cartridge into its drive. It is an error if that model does not accept it.
     pub fn insert(&self, cartridge: Cartridge) -> Result<(Tape, CartridgeInfo)> {
-        let (specification, info) = (cartridge.specification(), CartridgeInfo::of(&cartridge));
+        let specification = cartridge.specification();
+        let info = CartridgeInfo::of(&cartridge);
         let drive = self.drive.load(cartridge)?;
         let info = CartridgeInfo { write_refusal: drive.write_refusal(), ..info };
         Tape::open(drive).map(|tape| (tape, info)).map_err(|error| {
@@ -134,12 +136,12 @@ impl CartridgeArgs {
         Ok((self.volume_on(tape)?, info))
     }
 
-    /// Loads the newest generation, or the one `at` a moment, and says what was met on the way.
-    /// The result keeps the losses that bear on what was asked for.
+    /// Loads the newest generation, or the one `at` a moment, and prints the findings. The result
+    /// keeps only the losses that affect the generation that was asked for.
     pub fn load(&self, volume: &mut Volume, at: Option<Moment>) -> Result<Loaded> {
         let path = &self.path;
         let loaded = volume.load().map_err(|error| explain_volume(path, error))?;
-        tell(path, &loaded.findings, volume.is_worm());
+        print_findings(path, &loaded.findings, volume.is_worm());
         let Some(moment) = at else { return Ok(loaded) };
         let mut history = Vec::new();
         if let Moment::Time(_) = moment {
@@ -151,20 +153,21 @@ impl CartridgeArgs {
         // A time that falls after this generation may belong to the next, if that is lost.
         let next = history.iter().find(|(known, _)| *known > generation);
         let may_be_later = !history.is_empty() && next.is_none_or(|(_, landmark)| landmark.lost);
-        let losses: Vec<_> = match may_be_later {
-            true => loaded.losses().cloned().collect(),
-            false => loaded.losses_in(generation).cloned().collect(),
+        let losses: Vec<_> = if may_be_later {
+            loaded.losses().cloned().collect()
+        } else {
+            loaded.losses_in(generation).cloned().collect()
         };
         let mut earlier = volume
             .load_generation(&loaded.tree, generation)
             .map_err(|error| explain_volume(path, error))?;
         earlier.findings.retain(|finding| !losses.contains(finding));
-        tell(path, &earlier.findings, volume.is_worm());
+        print_findings(path, &earlier.findings, volume.is_worm());
         earlier.findings.extend(losses);
         Ok(earlier)
     }
 
-    /// The usual way in, for a command that only reads.
+    /// Opens the cartridge and loads its volume, for a command that only reads.
     pub fn read(&self, at: Option<Moment>) -> Result<(Volume, Loaded)> {
         let mut volume = self.volume()?.0;
         let loaded = self.load(&mut volume, at)?;
@@ -176,11 +179,12 @@ pub fn open(path: &Path) -> Result<Cartridge> {
     Cartridge::open(lock(path)?).map_err(|error| explain(path, error))
 }
 
-/// What the mount table and the daemon's socket call a cartridge.
+/// The name of a cartridge in the mount table, from which its daemon's socket is named too.
 pub fn source_name(path: &Path) -> String {
     mount_table::absolute(path).to_string_lossy().into_owned()
 }
 
+/// Opens and locks a cartridge's folder. It waits for a daemon that is still closing it.
 pub fn lock(path: &Path) -> Result<Arc<Folder>> {
     ensure!(
         !device::is_device(path),
@@ -193,6 +197,7 @@ pub fn lock(path: &Path) -> Result<Arc<Folder>> {
     })
 }
 
+/// Adds the path and advice to a cartridge's error.
 pub fn explain(path: &Path, error: CartridgeError) -> Error {
     let shown = path.display();
     match error {
@@ -217,6 +222,7 @@ pub fn explain(path: &Path, error: CartridgeError) -> Error {
     }
 }
 
+/// Adds the path and advice to a volume's error.
 pub fn explain_volume(path: &Path, error: tapefs_index::Error) -> Error {
     use tapefs_index::Error::{Blank, Malformed, NoSuchGeneration};
     let shown = path.display();
@@ -232,11 +238,11 @@ pub fn explain_volume(path: &Path, error: tapefs_index::Error) -> Error {
     }
 }
 
-/// Says what a load has met.
-pub fn tell(path: &Path, findings: &[Finding], worm: bool) {
-    const MOST: usize = 10;
+/// Prints the first findings of a load on standard error.
+pub fn print_findings(path: &Path, findings: &[Finding], worm: bool) {
+    const MAX_PRINTED: usize = 10;
     let shown = path.display();
-    for finding in findings.iter().take(MOST) {
+    for finding in findings.iter().take(MAX_PRINTED) {
         match finding {
             // A real drive's alerts are logged as they are read.
             Finding::Alert(_) if device::is_device(path) => {}
@@ -249,10 +255,10 @@ pub fn tell(path: &Path, findings: &[Finding], worm: bool) {
             _ => note(format_args!("{shown}: {finding}")),
         }
     }
-    if findings.len() > MOST {
+    if findings.len() > MAX_PRINTED {
         note(format_args!(
             "{shown}: and {} more, which `tapefs check {shown}` lists",
-            findings.len() - MOST
+            findings.len() - MAX_PRINTED
         ));
     }
 }

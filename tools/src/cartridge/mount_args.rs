@@ -49,7 +49,7 @@ pub struct MountArgs {
 }
 
 impl MountArgs {
-    /// The work of the process that [`detach::start`] has started.
+    /// Serves the mount in the daemon that [`detach::start`] has started.
     pub fn serve_detached(&self, args: &CartridgeArgs, directory: &Path) -> Result<()> {
         self.serve(args, directory, detach::finish)
     }
@@ -58,12 +58,13 @@ impl MountArgs {
     pub fn serve(
         &self,
         args: &CartridgeArgs,
-        named: &Path,
+        mount_point: &Path,
         ready: impl FnOnce(&Report) -> Result<()>,
     ) -> Result<()> {
         detach::abort_on_panic();
         preflight::check_fuse()?;
-        let (directory, shown) = (preflight::check_directory(named, &args.path)?, named.display());
+        let directory = preflight::check_directory(mount_point, &args.path)?;
+        let shown = mount_point.display();
         if !self.create && !args.path.exists() && !args.is_device() {
             bail!(
                 "{}: no such cartridge; check the path, or add --create to make one",
@@ -77,7 +78,8 @@ impl MountArgs {
         fs::create_dir_all(&directory)
             .with_context(|| format!("cannot make the mount point {shown}"))?;
         let mut options = MountOptions::default();
-        (options.allow_other, options.no_exec) = (self.allow_other, self.no_exec);
+        options.allow_other = self.allow_other;
+        options.no_exec = self.no_exec;
         daemon::serve(
             filesystem,
             problems,
@@ -88,10 +90,12 @@ impl MountArgs {
         )
     }
 
+    /// Loads the volume. One that cannot be written is opened read-only, and the user is told why.
     fn open(&self, args: &CartridgeArgs) -> Result<(Filesystem, Problems)> {
         let shown = args.path.display();
         let mut options = Options::default();
-        (options.read_only, options.cache) = (self.read_only || self.at.is_some(), self.cache()?);
+        options.read_only = self.read_only || self.at.is_some();
+        options.cache = self.cache()?;
         let (mut volume, info) = self.volume(args)?;
         let mut loaded = args.load(&mut volume, self.at)?;
         if !options.read_only {
@@ -113,18 +117,20 @@ impl MountArgs {
         }
         let problems = Problems::of(&loaded);
         let disk = volume.tape().backing_disk();
-        let on_tape = Space::of(volume.capacity()?, 0).free_bytes;
+        let free_on_tape = Space::of(volume.capacity()?, 0).free_bytes;
         let filesystem = Filesystem::new(volume, loaded.tree, &options);
         let filesystem = filesystem.with_context(|| shown.to_string())?;
         if !options.read_only && filesystem.space().free_bytes == 0 {
-            let is_disk =
-                disk.and_then(|disk| disk.room()).is_some_and(|room| room.free_bytes < on_tape);
+            let is_disk = disk
+                .and_then(|disk| disk.room())
+                .is_some_and(|room| room.free_bytes < free_on_tape);
             let what = if is_disk { "the disk under the cartridge" } else { "the tape" };
             note(format_args!("{shown}: {what} is full, so there is no room for new files"));
         }
         Ok((filesystem, problems))
     }
 
+    /// Opens the volume. With `--create`, a missing or blank cartridge is formatted first.
     fn volume(&self, args: &CartridgeArgs) -> Result<(Volume, CartridgeInfo)> {
         let volume_args = VolumeArgs::default();
         let (blank, (tape, info)) = if self.create && !args.is_device() {
@@ -145,7 +151,8 @@ impl MountArgs {
         Ok((volume_args.format_tape(args, tape)?, info))
     }
 
-    /// Only a folder that was asked for must work. A mount needs no cache.
+    /// Makes the cache file. A folder given with `--cache` must work. Otherwise the mount goes
+    /// without a cache if no default folder does.
     fn cache(&self) -> Result<Option<CacheFile>> {
         match &self.cache {
             _ if self.cache_size == Some(0) => Ok(None),
@@ -159,8 +166,8 @@ impl MountArgs {
         }
     }
 
-    /// The file has no name, so nobody else can open it and it goes when the daemon does. It leaves
-    /// room on its disk, which may be the cartridge's.
+    /// Makes a cache file with no name, so nobody else can open it and it vanishes with the daemon.
+    /// Its size leaves free space on the disk, which may also hold the cartridge.
     fn cache_in(&self, folder: &Path) -> io::Result<CacheFile> {
         private::make_folders(folder)?;
         let file = tempfile::tempfile_in(folder)?;

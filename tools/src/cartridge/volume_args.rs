@@ -9,7 +9,7 @@ use super::media_args::{MediaArgs, Purpose};
 use super::{CartridgeArgs, CartridgeInfo, explain_volume};
 use crate::input::usage;
 
-/// What a new cartridge and its volume are to be like.
+/// The flags that describe a new cartridge and its volume.
 #[derive(clap::Args, Default)]
 pub struct VolumeArgs {
     #[command(flatten)]
@@ -40,21 +40,26 @@ impl VolumeArgs {
         Ok(options)
     }
 
-    /// Settles what is not chosen as `label` has it. The barcode is kept only for the same cartridge.
+    /// Fills in from `label` whatever the flags leave out. The barcode is kept only for the same
+    /// cartridge.
     pub fn inherit(&mut self, label: &Label, same_cartridge: bool) {
         self.label.get_or_insert_with(|| label.name.clone());
         self.barcode =
             self.barcode.take().or_else(|| same_cartridge.then(|| label.barcode.clone()));
-        // Only Travan has its index last, and it cannot compress, so its label tells of no choice.
+        // Travan, the only medium whose index partition is not 0, cannot compress. So its label
+        // does not mean that the user turned compression off.
         self.no_compression |=
             !label.compression && label.index_partition.is_none_or(|index| index.0 == 0);
     }
 
-    /// Whether a cartridge and the volume on it are as the flags that were given ask.
-    pub fn allow(&self, info: &CartridgeInfo, label: &Label) -> bool {
-        let is_kind =
-            |kind| self.media_args.specification(Some(kind)).is_ok_and(|asked| asked == kind);
-        info.specification.is_none_or(is_kind)
+    /// Whether an existing cartridge and its volume agree with every flag that was given.
+    pub fn are_met_by(&self, info: &CartridgeInfo, label: &Label) -> bool {
+        let is_as_asked = |specification| {
+            self.media_args
+                .specification(Some(specification))
+                .is_ok_and(|asked| asked == specification)
+        };
+        info.specification.is_none_or(is_as_asked)
             && self.label.as_ref().is_none_or(|name| *name == label.name)
             && self.barcode.as_ref().is_none_or(|barcode| *barcode == label.barcode)
             && !(self.no_compression && label.compression)
@@ -65,8 +70,8 @@ impl VolumeArgs {
         !self.no_compression
     }
 
-    /// Makes or erases the cartridge, and puts an empty volume on it. What is left of a format that
-    /// was cut short is erased without `force`, or on WORM is finished.
+    /// Makes or erases the cartridge, and puts an empty volume on it. The remains of an interrupted
+    /// format are erased without `force`. On WORM, which cannot be erased, that format is finished.
     pub fn format(&self, args: &CartridgeArgs, force: bool) -> Result<(Volume, CartridgeInfo)> {
         self.options()?;
         let is_unfinished = args.tape().is_ok_and(|(tape, info)| {
@@ -88,7 +93,7 @@ impl VolumeArgs {
             return Ok(None);
         }
         let mut volume = args.volume_on(tape)?;
-        if !self.allow(&info, volume.label()) {
+        if !self.are_met_by(&info, volume.label()) {
             return Ok(None);
         }
         let closed = volume.load().and_then(|mut loaded| volume.repair(&mut loaded));

@@ -29,7 +29,7 @@ pub struct Verify {
 
 impl Check {
     pub fn run(self, output: &mut Output) -> Result<ExitCode> {
-        if self.repair && self.cartridge.drive.is_impaired() {
+        if self.repair && self.cartridge.drive.simulates_read_faults() {
             return Err(usage(
                 "--repair would give up what only a simulated fault hides; leave out --channel-snr and --dead-channel",
             ));

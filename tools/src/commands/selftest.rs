@@ -58,7 +58,7 @@ impl Selftest {
             format!("cannot make the report {report_name}; choose another with --report")
         })?);
         trace.line(format_args!("tapefs {} selftest\n\n== opening", env!("CARGO_PKG_VERSION")));
-        let mut tape = device::take(trace.watch(drive), &self.cartridge.path)
+        let mut tape = device::prepare(trace.watch(drive), &self.cartridge.path)
             .with_context(|| format!("{report_name} has the commands that were sent"))?;
         if let Err(refusal) = self.require_scratch(&mut tape) {
             // Nothing was tried, and an empty report would only be in the way of the next run.

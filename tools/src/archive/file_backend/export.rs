@@ -54,7 +54,7 @@ fn examine(path: &Path, tape: Tape) -> Problems {
     let mut volume = Volume::open(tape).ok();
     match volume.as_mut().map(|volume| (volume.load(), volume.is_worm())) {
         Some((Ok(loaded), is_worm)) => {
-            cartridge::tell(path, &loaded.losses().cloned().collect::<Vec<_>>(), is_worm);
+            cartridge::print_findings(path, &loaded.losses().cloned().collect::<Vec<_>>(), is_worm);
             problems = Problems::of(&loaded);
         }
         Some((Err(error), _)) => problems.add(format!("{shown}: {error}")),
