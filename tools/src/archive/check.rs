@@ -15,7 +15,7 @@ use crate::output::{self, alerts, counted, problems, text_of};
 pub struct Report {
     pub generation: Generation,
     pub files: u64,
-    /// How many of them were held to a digest.
+    /// How many of the files were compared with a digest.
     pub digests: u64,
     pub bytes: u64,
     pub damaged: Vec<String>,
@@ -42,14 +42,14 @@ impl CheckJob {
     pub fn run(&self) -> Result<Report> {
         let path = &self.cartridge.path;
         let mut report = Report::default();
-        let rebuilds =
+        let memory_was_rebuilt =
             self.repair && !self.cartridge.is_device() && self.rebuild_records(&mut report)?;
         let (mut volume, info) = self.cartridge.volume()?;
         let mut checked = volume.check().map_err(|error| explain_volume(path, error))?;
         let refusal = self.refusal(&volume, &info, &checked);
-        let mendable = volume.kind() != Format::Ltfs
-            && (rebuilds || checked.findings.iter().any(Finding::is_repairable));
-        if self.repair && mendable && refusal.is_none() {
+        let is_repairable = volume.kind() != Format::Ltfs
+            && (memory_was_rebuilt || checked.findings.iter().any(Finding::is_repairable));
+        if self.repair && is_repairable && refusal.is_none() {
             volume
                 .repair(&mut checked)
                 .with_context(|| format!("cannot repair {}", path.display()))?;
@@ -61,10 +61,10 @@ impl CheckJob {
                     .map(Finding::to_string),
             );
         }
-        let is_due =
+        let needs_repair =
             |finding: &Finding| finding.is_repairable() && (self.repair || finding.is_damage());
         let advice = match refusal {
-            _ if !mendable || !checked.findings.iter().any(is_due) => None,
+            _ if !is_repairable || !checked.findings.iter().any(needs_repair) => None,
             None if !self.repair => {
                 Some(format!("`tapefs check --repair {}` mends what can be", path.display()))
             }
@@ -79,7 +79,7 @@ impl CheckJob {
         }
         report.finish(&mut volume, &checked)?;
         match advice {
-            // Reading may have shown that only now.
+            // Reading the files may have shown only now that the cartridge is failing.
             _ if volume.is_failing() && !self.repair => {}
             Some(refusal) if self.repair => report.problems.push(refusal),
             advice => report.notes.extend(advice),
@@ -87,7 +87,8 @@ impl CheckJob {
         Ok(report)
     }
 
-    /// Mends an emulated cartridge's small files. True if its memory had been lost.
+    /// Rewrites an emulated cartridge's memory, servo and FID files if any is flawed. True if its
+    /// memory had been lost.
     fn rebuild_records(&self, report: &mut Report) -> Result<bool> {
         let mut cartridge = self.cartridge.open()?;
         let lost = cartridge.has_lost_memory();
@@ -97,17 +98,16 @@ impl CheckJob {
             return Ok(false);
         }
         cartridge.rebuild_records().map_err(|error| explain(&self.cartridge.path, error))?;
-        report.repaired.push(match lost {
-            true => "cartridge memory was lost, and has been rebuilt from the tape".into(),
-            false => {
-                "flawed copies of cartridge memory, the servo track or the FID were written afresh"
-                    .into()
-            }
+        report.repaired.push(if lost {
+            "cartridge memory was lost, and has been rebuilt from the tape".into()
+        } else {
+            "flawed copies of cartridge memory, the servo track or the FID were written afresh"
+                .into()
         });
         Ok(lost)
     }
 
-    /// Why the drive would take no repair.
+    /// Why a repair cannot be written, if that is so.
     fn refusal(&self, volume: &Volume, info: &CartridgeInfo, checked: &Loaded) -> Option<String> {
         let has = |alert| checked.findings.contains(&Finding::Alert(alert));
         if volume.is_failing() {
@@ -142,21 +142,25 @@ impl Report {
             .map_err(|error| explain_volume(path, error))?;
         verified.findings.retain(|finding| !loaded.findings.contains(finding));
         loaded.findings.append(&mut verified.findings);
-        (self.files, self.digests, self.bytes) = (verified.files, verified.digests, verified.bytes);
+        self.files = verified.files;
+        self.digests = verified.digests;
+        self.bytes = verified.bytes;
         self.damaged = verified.damaged.iter().map(|path| text_of(path)).collect();
         self.problems.extend(verified.mismatched.iter().map(|path| problems::mismatch(path)));
         self.unreadable_blocks = verified.unreadable_blocks;
         Ok(())
     }
 
+    /// Adds the drive's counters, the load's findings, and advice.
     fn finish(&mut self, volume: &mut Volume, loaded: &Loaded) -> Result<()> {
         self.generation = loaded.tree.generation();
         let drive = volume.tape().statistics()?;
-        (self.corrected, self.tape_seconds) = (drive.corrected, drive.tape_seconds);
+        self.corrected = drive.corrected;
+        self.tape_seconds = drive.tape_seconds;
         self.raw_bit_error_rate = drive.raw_bit_error_rate;
         for finding in &loaded.findings {
-            if finding.is_damage() { &mut self.problems } else { &mut self.notes }
-                .push(finding.to_string());
+            let list = if finding.is_damage() { &mut self.problems } else { &mut self.notes };
+            list.push(finding.to_string());
         }
         if self.unreadable_blocks > 0 {
             let blocks = counted(self.unreadable_blocks, "block");

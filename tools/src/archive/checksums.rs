@@ -32,25 +32,28 @@ enum Hasher {
 }
 
 /// A file's hash so far, and how many bytes that covers.
-struct Hashing(Hasher, u64);
+struct FileHasher {
+    hasher: Hasher,
+    hashed_bytes: u64,
+}
 
-impl Hashing {
+impl FileHasher {
     fn new(algorithm: Algorithm) -> Self {
-        Self(
-            match algorithm {
-                Algorithm::Blake3 => Hasher::Blake3(Box::default()),
-                Algorithm::Sha256 => Hasher::Sha256(Default::default()),
-                Algorithm::Md5 => Hasher::Md5(Default::default()),
-            },
-            0,
-        )
+        let hasher = match algorithm {
+            Algorithm::Blake3 => Hasher::Blake3(Box::default()),
+            Algorithm::Sha256 => Hasher::Sha256(Default::default()),
+            Algorithm::Md5 => Hasher::Md5(Default::default()),
+        };
+        Self { hasher, hashed_bytes: 0 }
     }
 
     /// Takes in the piece at `offset`, after the zeros of any hole before it.
     fn update(&mut self, offset: u64, bytes: &[u8]) {
-        zeros(offset.saturating_sub(self.1)).for_each(|zeros| self.update(self.1, zeros));
-        self.1 += bytes.len() as u64;
-        match &mut self.0 {
+        for hole in zeros(offset.saturating_sub(self.hashed_bytes)) {
+            self.update(self.hashed_bytes, hole);
+        }
+        self.hashed_bytes += bytes.len() as u64;
+        match &mut self.hasher {
             Hasher::Blake3(hasher) => _ = hasher.update(bytes),
             Hasher::Sha256(hasher) => hasher.update(bytes),
             Hasher::Md5(hasher) => hasher.update(bytes),
@@ -60,14 +63,14 @@ impl Hashing {
     fn update_from(&mut self, mut file: File) -> io::Result<()> {
         let mut buffer = vec![0; 1 << 20];
         while let count @ 1.. = file.read(&mut buffer)? {
-            self.update(self.1, &buffer[..count]);
+            self.update(self.hashed_bytes, &buffer[..count]);
         }
         Ok(())
     }
 
     fn finish(mut self, size: u64) -> String {
         self.update(size, &[]);
-        match self.0 {
+        match self.hasher {
             Hasher::Blake3(hasher) => hasher.finalize().to_string(),
             Hasher::Sha256(hasher) => hex::encode(hasher.finalize()),
             Hasher::Md5(hasher) => hex::encode(hasher.finalize()),
@@ -83,7 +86,9 @@ pub fn digests(
     algorithm: Algorithm,
     ltfs_hashes: &mut LtfsHashes<'_>,
 ) -> Result<HashMap<InodeNumber, Option<String>>> {
-    let (mut digests, mut unknown, mut jumbled) = (HashMap::new(), Vec::new(), HashSet::new());
+    let mut digests = HashMap::new();
+    let mut to_read = Vec::new();
+    let mut out_of_order = HashSet::new();
     for &number in files {
         let stored = tree
             .inode(number)?
@@ -94,25 +99,34 @@ pub fn digests(
             digests.insert(number, Some(digest.to_string()));
             continue;
         }
-        unknown.push(number);
+        to_read.push(number);
         let extents = tree.extents(number, 0..u64::MAX)?.collect::<Result<Vec<_>, _>>()?;
         let follows = |pair: &[(u64, tapefs_index::Extent)]| {
             let after = pair[0].1.slice(pair[0].1.length, 0, tree.block_bytes());
             (after.block, after.offset) <= (pair[1].1.block, pair[1].1.offset)
         };
-        jumbled.extend((!extents.windows(2).all(follows)).then_some(number));
+        if !extents.windows(2).all(follows) {
+            out_of_order.insert(number);
+        }
     }
 
     // A file that is out of order on tape is put together on disk, so that the tape never turns back.
-    let spool = (!jumbled.is_empty())
+    let spool = (!out_of_order.is_empty())
         .then(private::temporary_folder)
         .transpose()
         .context("cannot make a temporary folder; set TMPDIR")?;
     let spooled = |number: InodeNumber| {
-        Some(spool.as_ref().filter(|_| jumbled.contains(&number))?.path().join(number.to_string()))
+        Some(
+            spool
+                .as_ref()
+                .filter(|_| out_of_order.contains(&number))?
+                .path()
+                .join(number.to_string()),
+        )
     };
-    let route = Route::new(tree, unknown)?;
-    let (bar, mut begun) = (output::progress("Reading", route.bytes), HashMap::new());
+    let route = Route::new(tree, to_read)?;
+    let bar = output::progress("Reading", route.bytes);
+    let mut in_progress = HashMap::new();
     volume.sweep(tree, &route, |event| -> Result<()> {
         ltfs_hashes.see(event)?;
         match event {
@@ -127,22 +141,24 @@ pub fn digests(
                         .open(path)
                         .and_then(|file| file.write_all_at(bytes, offset))
                         .context("cannot write a temporary file; set TMPDIR to a disk with room")?,
-                    None => begun
+                    None => in_progress
                         .entry(number)
-                        .or_insert_with(|| Hashing::new(algorithm))
+                        .or_insert_with(|| FileHasher::new(algorithm))
                         .update(offset, bytes),
                 }
             }
             Event::End(number, Verdict::Damaged) => {
-                drop((begun.remove(&number), digests.insert(number, None)))
+                in_progress.remove(&number);
+                digests.insert(number, None);
             }
             Event::End(number, _) => {
-                let mut hashing = begun.remove(&number).unwrap_or_else(|| Hashing::new(algorithm));
+                let mut hasher =
+                    in_progress.remove(&number).unwrap_or_else(|| FileHasher::new(algorithm));
                 if let Some(path) = spooled(number) {
-                    hashing.update_from(File::open(&path)?)?;
+                    hasher.update_from(File::open(&path)?)?;
                     fs::remove_file(path)?;
                 }
-                digests.insert(number, Some(hashing.finish(tree.inode(number)?.size())));
+                digests.insert(number, Some(hasher.finish(tree.inode(number)?.size())));
             }
         }
         Ok(())

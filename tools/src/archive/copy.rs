@@ -71,7 +71,7 @@ impl CopyJob {
         for what in &dropped {
             note(format_args!("{shown}: not carried over: {what}"));
         }
-        // The load has told of these already.
+        // The load has printed these already.
         let is_change =
             |finding: &&Finding| matches!(finding, Finding::OddLtfsField(_) | Finding::Adjusted(_));
         dropped.extend(findings.iter().filter(is_change).map(Finding::to_string));
@@ -95,7 +95,8 @@ impl CopyJob {
         })
     }
 
-    /// The copy of `tree` on `new`, if an earlier run wrote it all and was cut short after that.
+    /// Finishes a copy of `tree` on `new` that an earlier run wrote in full before it was
+    /// interrupted. None if there is no such copy.
     fn finish_earlier_copy(&self, new: &CartridgeArgs, tree: &Tree) -> Result<Option<Copied>> {
         let existing = (!self.force).then(|| new.volume().ok()).flatten();
         let as_asked =
@@ -127,7 +128,8 @@ impl CopyJob {
         }
     }
 
-    /// An empty volume with room for `live_bytes` that compress to `ratio` of that.
+    /// Prepares an empty volume on `new` with room for `live_bytes`, which compress to `ratio` of
+    /// their size.
     fn target(
         &mut self,
         new: &CartridgeArgs,
@@ -157,17 +159,17 @@ impl CopyJob {
             Some(tape) if new.is_device() => tape.medium()?.max_partitions > 1,
             _ => media.is_some_and(media_args::can_be_partitioned),
         };
-        let unused = tape.and_then(|tape| Volume::open(tape).ok()).and_then(|mut volume| {
+        let empty_volume = tape.and_then(|tape| Volume::open(tape).ok()).and_then(|mut volume| {
             let loaded = volume.load().ok()?;
-            // A volume that only seems empty, because its log is damaged, is not to be erased unasked.
+            // A volume may seem empty only because its log is damaged. Erasing that needs --force.
             let sound =
                 !loaded.findings.iter().any(Finding::is_damage) && volume.kind() != Format::Ltfs;
             (sound && loaded.tree.is_unused()).then_some(volume)
         });
-        let model = unused.as_ref().unwrap_or(source).label();
-        self.volume_args.inherit(model, unused.is_some());
-        self.volume_args.ltfs |= model.ltfs && can_partition;
-        if model.ltfs && !self.volume_args.ltfs {
+        let template = empty_volume.as_ref().unwrap_or(source).label();
+        self.volume_args.inherit(template, empty_volume.is_some());
+        self.volume_args.ltfs |= template.ltfs && can_partition;
+        if template.ltfs && !self.volume_args.ltfs {
             note(format_args!("{shown} cannot be partitioned, so the copy will not be LTFS"));
         }
         let compresses =
@@ -180,7 +182,7 @@ impl CopyJob {
                 size::show(room_bytes)
             );
         }
-        match unused {
+        match empty_volume {
             Some(volume)
                 if volume.is_worm()
                     && unchanged
@@ -188,17 +190,17 @@ impl CopyJob {
             {
                 Ok(volume)
             }
-            unused => {
-                let force = self.force || unused.is_some();
-                drop(unused);
+            empty_volume => {
+                let force = self.force || empty_volume.is_some();
+                drop(empty_volume);
                 Ok(self.volume_args.format(new, force)?.0)
             }
         }
     }
 }
 
-/// The tape that a byte of file data takes, by what all `data_bytes` on the source have used of it.
-/// Flushes and indexes are in that figure too, and a copy leaves most of them behind.
+/// Estimates the tape that one byte of file data takes, from what the source's `data_bytes` take.
+/// It errs high, since the source also holds flushes and indexes that a copy leaves behind.
 fn tape_per_byte(source: Capacity, data_bytes: u64) -> f64 {
     let used_bytes = source.compression.map_or(source.used_bytes(), |(_, stored)| stored);
     (used_bytes as f64 / data_bytes.max(1) as f64).min(1.0)

@@ -1,4 +1,7 @@
-//! What is where on a tape, gathered once for both pictures.
+//! Finds what is where on a tape, for both the terminal's picture and the SVG.
+//!
+//! The data partition's blocks are grouped into equal cells. Each cell gets a kind from the files'
+//! extents and the history, and each run of one kind is placed on the tape by asking the drive.
 //!
 //! A position is a number of wraps along the serpentine: 4.5 is halfway through wrap 4.
 
@@ -13,10 +16,10 @@ use tapefs_index::{Error, Event, InodeNumber, Route, Tree, Verdict, Volume};
 
 use crate::output::{self, text_of};
 
-/// The data partition is drawn in no more runs of blocks than this.
-const MOST_CELLS: u64 = 8192;
+/// The data partition is divided into no more cells than this.
+const MAX_CELLS: u64 = 8192;
 
-/// In order of which is shown when two fall in one place.
+/// What a part of the tape holds. Where two overlap, the one that is listed later is drawn.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Kind {
@@ -34,6 +37,7 @@ pub struct Span {
     pub positions: Range<f64>,
 }
 
+/// A partition, and the wraps that it takes.
 #[derive(Serialize)]
 pub struct Area {
     pub role: &'static str,
@@ -67,7 +71,7 @@ pub struct Survey {
     pub positioning_seconds: f64,
 }
 
-/// Finds blocks on the tape, by asking the drive or failing that in proportion.
+/// Places blocks on the tape by asking the drive. If it cannot say, blocks are spread evenly.
 struct Locator<'a> {
     volume: &'a mut Volume,
     media: &'static Media,
@@ -147,13 +151,16 @@ impl Survey {
         tree: &Tree,
         verify: bool,
     ) -> Result<Self> {
-        let (usage, history, end) = (tree.usage()?, volume.history(tree)?, volume.end().0);
-        let cell_blocks = end.div_ceil(MOST_CELLS).max(1);
+        let usage = tree.usage()?;
+        let history = volume.history(tree)?;
+        let end = volume.end().0;
+        let cell_blocks = end.div_ceil(MAX_CELLS).max(1);
         let cell = |block: Block| (block.0.min(end - 1) / cell_blocks) as usize;
         let mut live_blocks = vec![0; end.div_ceil(cell_blocks) as usize];
         for leg in Route::new(tree, tree.files()?)?.legs {
-            (leg.blocks.start.0..leg.blocks.end.0.min(end))
-                .for_each(|block| live_blocks[cell(Block(block))] += 1);
+            for block in leg.blocks.start.0..leg.blocks.end.0.min(end) {
+                live_blocks[cell(Block(block))] += 1;
+            }
         }
         let has_dead_data = usage.dead_bytes > 0;
         let mut kinds: Vec<_> = live_blocks
@@ -220,7 +227,8 @@ impl Survey {
 
     /// The partitions, and what is recorded in the index's.
     fn partitions(locator: &mut Locator<'_>) -> Result<(Vec<Area>, Vec<Span>)> {
-        let (label, wraps) = (locator.volume.label().clone(), locator.media.wraps);
+        let label = locator.volume.label().clone();
+        let wraps = locator.media.wraps;
         let first = locator.start(label.data_partition, Block(0))?.unwrap_or(0.0) as u16;
         let data = Area { role: "data", wraps: first..wraps };
         let Some(index) = label.index_partition else { return Ok((vec![data], Vec::new())) };
@@ -234,7 +242,7 @@ impl Survey {
     }
 
     /// Adds the path of a restore. `name` gives a file's path.
-    pub fn trace<'a>(
+    pub fn add_route<'a>(
         &mut self,
         volume: &mut Volume,
         head: Place,
@@ -248,23 +256,25 @@ impl Survey {
                 positions: locator.positions(&leg.blocks)?,
             });
         }
-        let stretches = self.route.iter().map(|stop| {
+        let reads = self.route.iter().map(|stop| {
             [stop.positions.start, stop.positions.end].map(|position| self.place(position))
         });
 
-        self.positioning_seconds = Motion::new(self.media).positioning_seconds(head, stretches);
+        self.positioning_seconds = Motion::new(self.media).positioning_seconds(head, reads);
         Ok(())
     }
 
     pub fn place(&self, position: f64) -> Place {
-        let (wrap, share) = (position as u16, position.fract());
+        let wrap = position as u16;
+        let share = position.fract();
         Place {
             wrap,
             metres: self.media.metres * if wrap.is_multiple_of(2) { share } else { 1.0 - share },
         }
     }
 
-    /// A range cut at the turns, as each wrap with the shares of the tape's length that it covers.
+    /// Cuts a range at the ends of wraps. Each piece is a wrap, and the part of the tape's length
+    /// that it covers there, from 0 to 1.
     pub fn pieces(&self, positions: &Range<f64>) -> impl Iterator<Item = (u16, Range<f64>)> {
         let Range { start, end } = *positions;
         (start as u16..(end.ceil() as u16).max(start as u16 + 1)).map(move |wrap| {
@@ -274,7 +284,8 @@ impl Survey {
         })
     }
 
-    /// A range as shares of the recorded part of the data partition, if it is in that.
+    /// Scales a range so that the recorded part of the data partition runs from 0 to 1. None for a
+    /// range before that partition.
     pub fn enlarged(&self, positions: &Range<f64>) -> Option<Range<f64>> {
         let Range { start, end } = self.recorded;
         let share = |position: f64| (position - start) / (end - start).max(f64::MIN_POSITIVE);

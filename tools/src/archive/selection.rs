@@ -49,9 +49,9 @@ impl From<OrderArg> for Order {
     }
 }
 
-/// Something that is asked for, by how loosely it is read.
+/// One item that the user asks for. Its source decides how loosely it is interpreted.
 pub enum Request {
-    /// From a list for programs: only ever a path.
+    /// From a NUL-separated list, which a program wrote: only ever a path.
     Exact(Vec<u8>),
     /// A path, or else a glob.
     Argument(Vec<u8>),
@@ -61,16 +61,16 @@ pub enum Request {
 
 #[derive(Default)]
 pub struct Selection {
-    /// By path, with the folders that lead to them. A folder sorts before what is in it.
-    pub entries: BTreeMap<Vec<u8>, InodeNumber>,
+    /// Every selected path, and the folders that lead to them. A folder sorts before its contents.
+    pub paths: BTreeMap<Vec<u8>, InodeNumber>,
     /// The regular files, once each, in the order that they were asked for.
     pub files: Vec<InodeNumber>,
     /// What was asked for and is not there.
     pub missing: Vec<Vec<u8>>,
     /// Whether the root itself was asked for.
     pub everything: bool,
-    /// The inodes that have been taken with all that is under them.
-    taken: HashSet<InodeNumber>,
+    /// The inodes that are selected with everything under them.
+    included: HashSet<InodeNumber>,
 }
 
 impl SelectionArgs {
@@ -91,16 +91,12 @@ impl SelectionArgs {
         let mut requests: Vec<_> =
             self.paths.iter().map(|path| Request::Argument(path.as_bytes().to_vec())).collect();
         if let Some(list) = &self.files_from {
-            let (lines, kind): (Vec<_>, fn(_) -> _) = match self.from0 {
-                true => (
-                    text_file::read_raw(list)?
-                        .split(|&byte| byte == 0)
-                        .map(<[u8]>::to_vec)
-                        .collect(),
-                    Request::Exact,
-                ),
-                false => (text_file::read_lines(list)?, Request::Line),
+            let lines: Vec<Vec<u8>> = if self.from0 {
+                text_file::read_raw(list)?.split(|&byte| byte == 0).map(<[u8]>::to_vec).collect()
+            } else {
+                text_file::read_lines(list)?
             };
+            let kind = if self.from0 { Request::Exact } else { Request::Line };
             ensure!(
                 !lines.iter().any(|line| line.contains(&0)),
                 "{} has NUL bytes; add --from0",
@@ -118,25 +114,27 @@ impl SelectionArgs {
 }
 
 impl Selection {
-    /// A request is first taken as it stands, so any name can be asked for.
+    /// Resolves the requests. Each is first tried as a literal path, so any name can be asked for.
     pub fn new(tree: &Tree, requests: &[Request]) -> Result<Self> {
         let mut selection = Self::default();
         for request in requests {
             let (Request::Exact(text) | Request::Argument(text) | Request::Line(text)) = request;
-            let met = selection.add_path(tree, text)?
+            let found = selection.add_path(tree, text)?
                 || match request {
                     Request::Exact(_) => false,
                     Request::Argument(_) => selection.add_matches(tree, text)?,
                     Request::Line(_) => selection.add_line(tree, text)?,
                 };
-            selection.missing.extend((!met).then(|| text.clone()));
+            if !found {
+                selection.missing.push(text.clone());
+            }
         }
         Ok(selection)
     }
 
     /// Whether an inode was asked for, and does not only lead to something that was.
     pub fn is_whole(&self, number: InodeNumber) -> bool {
-        self.taken.contains(&number)
+        self.included.contains(&number)
     }
 
     /// A line that is not UTF-8 is first taken as the bytes that it has, and then as Windows-1252.
@@ -146,17 +144,19 @@ impl Selection {
         }
         let Some(decoded) = text_file::from_windows_1252(line) else { return Ok(false) };
         let decoded = decoded.as_bytes();
-        let met = self.add_path(tree, decoded)? || self.add_loose_line(tree, decoded)?;
-        if met {
+        let found = self.add_path(tree, decoded)? || self.add_loose_line(tree, decoded)?;
+        if found {
             note(format_args!(
                 "{}: not UTF-8, so read as Windows-1252: {}",
                 printable(line),
                 printable(decoded)
             ));
         }
-        Ok(met)
+        Ok(found)
     }
 
+    /// Adds a line from a list after trimming its spaces and quotes. Blank lines and comments count
+    /// as found.
     fn add_loose_line(&mut self, tree: &Tree, line: &[u8]) -> Result<bool> {
         let line = line.trim_ascii();
         let bare =
@@ -164,13 +164,13 @@ impl Selection {
         if bare.is_empty() || self.add_path(tree, bare)? || line.starts_with(b"# ") {
             return Ok(true);
         }
-        let met = self.add_matches(tree, bare)?;
+        let found = self.add_matches(tree, bare)?;
         // A list may have `photo[1].jpg` as a name, and Windows saves `?` for a letter that its
         // code page lacks. Only a star is sure to be meant as a glob.
-        if met && !bare.contains(&b'*') {
+        if found && !bare.contains(&b'*') {
             note(format_args!("{}: no such name, so read as a glob", printable(bare)));
         }
-        Ok(met)
+        Ok(found)
     }
 
     fn add_path(&mut self, tree: &Tree, request: &[u8]) -> Result<bool> {
@@ -187,25 +187,29 @@ impl Selection {
         let path = names.join(&b'/');
         for folder in (1..names.len()).rev().map(|depth| names[..depth].join(&b'/')) {
             let Some((number, _)) =
-                tree.resolve(&folder)?.filter(|_| !self.entries.contains_key(&folder))
+                tree.resolve(&folder)?.filter(|_| !self.paths.contains_key(&folder))
             else {
                 break;
             };
-            self.entries.insert(folder, number);
+            self.paths.insert(folder, number);
         }
         self.everything |= path.is_empty();
         if !path.is_empty() {
-            self.entries.insert(path.clone(), number);
+            self.paths.insert(path.clone(), number);
         }
-        if !self.taken.insert(number) || !inode.is_directory() && inode.file().is_none() {
+        if !self.included.insert(number) || !inode.is_directory() && inode.file().is_none() {
             return Ok(true);
         }
-        self.files.extend(inode.file().map(|_| number));
+        if inode.file().is_some() {
+            self.files.push(number);
+        }
         let prefix = if path.is_empty() { path } else { [&path[..], b"/"].concat() };
         tree.walk(number, |below, number, inode| {
-            self.entries.insert([&prefix, below].concat(), number);
-            let new = self.taken.insert(number);
-            self.files.extend(inode.file().filter(|_| new).map(|_| number));
+            self.paths.insert([&prefix, below].concat(), number);
+            let new = self.included.insert(number);
+            if new && inode.file().is_some() {
+                self.files.push(number);
+            }
             Ok::<_, Error>(new)
         })?;
         Ok(true)
@@ -221,7 +225,9 @@ impl Selection {
             let matched = pattern.matches(path)
                 && (inode.is_directory() || !glob.ends_with(b"/"))
                 && !has_any_exactly(tree, &pattern.preferred_spellings(path))?;
-            matches.extend(matched.then(|| path.to_vec()));
+            if matched {
+                matches.push(path.to_vec());
+            }
             Ok::<_, Error>(!matched)
         })?;
         matches.iter().try_for_each(|path| self.add_path(tree, path).map(drop))?;
@@ -244,7 +250,7 @@ impl Selection {
     }
 }
 
-/// Whether the tree has any of these paths in just that spelling of its last name.
+/// Whether the tree has any of these paths, spelled with exactly these bytes.
 fn has_any_exactly(tree: &Tree, paths: &[Vec<u8>]) -> Result<bool> {
     for path in paths {
         if tree.resolve_stored(path)?.is_some_and(|(stored, ..)| stored == *path) {

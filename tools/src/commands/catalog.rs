@@ -156,27 +156,27 @@ impl Find {
         // JSON is written as it goes, since there may be millions of rows.
         let mut found = false;
         output.text(if output.json { "[" } else { "" })?;
-        store.find(&query, |entry| {
-            let Some(known) = cartridges.get(&entry.cartridge) else { return Ok(()) };
-            let modified = Timestamp::try_from((entry.modified, 0)).map_err(anyhow::Error::msg)?;
+        store.find(&query, |file| {
+            let Some(known) = cartridges.get(&file.cartridge) else { return Ok(()) };
+            let modified = Timestamp::try_from((file.modified, 0)).map_err(anyhow::Error::msg)?;
             let separator = if std::mem::replace(&mut found, true) { ",\n" } else { "" };
             if !output.json {
                 output.text(format_args!(
                     "{}  {} {:12}  ",
                     known.title(),
                     time::local(modified),
-                    entry.size
+                    file.size
                 ))?;
-                output.path(&entry.path)?;
+                output.path(&file.path)?;
                 return Ok(output.line("")?);
             }
             output.text(separator)?;
             Ok(output.value(&json!({
-                "path": text_of(&entry.path),
-                "type": entry.kind,
-                "size": entry.size,
+                "path": text_of(&file.path),
+                "type": file.kind,
+                "size": file.size,
                 "mtime": time::exact(modified),
-                "blake3": entry.blake3.map(hex::encode),
+                "blake3": file.blake3.map(hex::encode),
                 "cartridge": known.cartridge,
                 "label": known.label,
                 "barcode": known.barcode,

@@ -56,7 +56,7 @@ impl Manifest {
         problems.add_mismatches(&hashes.finish(&mut volume)?.mismatched);
 
         let (mut rows, mut damaged) = (Vec::new(), Vec::new());
-        for (path, number) in &selection.entries {
+        for (path, number) in &selection.paths {
             match digests.get(number) {
                 Some(Some(digest)) if output.json => {
                     rows.push(json!({ "path": text_of(path), "digest": digest }))

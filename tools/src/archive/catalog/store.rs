@@ -15,10 +15,10 @@ use crate::host::private;
 use crate::input::pattern::Pattern;
 
 /// `TPFS`, which tells a catalog from any other database.
-const APPLICATION: i32 = 0x5450_4653;
+const APPLICATION_ID: i32 = 0x5450_4653;
 const VERSION: i32 = 1;
-/// Adding a large cartridge holds the file for minutes.
-const PATIENCE: Duration = Duration::from_secs(600);
+/// How long to wait for another process. Adding a large cartridge locks the file for minutes.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// Names are blobs, since they need not be UTF-8.
 const SCHEMA: &str = "
@@ -58,7 +58,7 @@ pub struct CatalogCartridge {
     #[serde(skip)]
     pub id: i64,
     pub volume: String,
-    /// Where it was when it was added.
+    /// Its path when it was added.
     pub cartridge: String,
     pub label: String,
     pub barcode: String,
@@ -70,7 +70,8 @@ pub struct CatalogCartridge {
     pub bytes: i64,
 }
 
-pub struct Entry {
+/// A row of the `entries` table: one path on one cartridge.
+pub struct CatalogFile {
     pub cartridge: i64,
     pub path: Vec<u8>,
     pub kind: String,
@@ -80,7 +81,7 @@ pub struct Entry {
     pub blake3: Option<[u8; 32]>,
 }
 
-/// All of these must hold.
+/// The conditions of a search, all of which must hold.
 pub struct Query {
     pub pattern: Option<Pattern>,
     /// The first and last second.
@@ -96,29 +97,30 @@ impl Store {
             File::options().append(true).create(true).mode(0o600).open(path)?;
         }
         let mut connection = Connection::open(std::path::absolute(path)?)?;
-        connection.busy_timeout(PATIENCE)?;
-        let marks = |connection: &Connection| {
-            const MARKS: &str = "SELECT *, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version";
-            connection.query_row(MARKS, [], |row| <(i32, i32, i32)>::try_from(row))
+        connection.busy_timeout(BUSY_TIMEOUT)?;
+        // The application id, the version and the number of tables and indexes: zeros in a new file.
+        let identity = |connection: &Connection| {
+            const SQL: &str = "SELECT *, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version";
+            connection.query_row(SQL, [], |row| <(i32, i32, i32)>::try_from(row))
         };
-        if marks(&connection)? == (0, 0, 0) {
+        if identity(&connection)? == (0, 0, 0) {
             let transaction =
                 connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-            if marks(&transaction)? == (0, 0, 0) {
-                transaction.execute_batch(&format!("{SCHEMA} PRAGMA application_id = {APPLICATION}; PRAGMA user_version = {VERSION};"))?;
+            if identity(&transaction)? == (0, 0, 0) {
+                transaction.execute_batch(&format!("{SCHEMA} PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {VERSION};"))?;
             }
             transaction.commit()?;
         }
-        match marks(&connection)? {
-            (APPLICATION, VERSION, _) => Ok(Self(connection)),
-            (APPLICATION, version, _) => {
+        match identity(&connection)? {
+            (APPLICATION_ID, VERSION, _) => Ok(Self(connection)),
+            (APPLICATION_ID, version, _) => {
                 bail!("its format, {version}, is newer than this tapefs; upgrade tapefs")
             }
             _ => bail!("it is another program's database; name another file with --catalog"),
         }
     }
 
-    /// In the order that they were first added.
+    /// Every cartridge, in the order that they were first added.
     pub fn cartridges(&self) -> Result<Vec<CatalogCartridge>> {
         let read = |row: &Row<'_>| {
             Ok(CatalogCartridge {
@@ -142,8 +144,8 @@ impl Store {
             .collect::<Result<_, _>>()?)
     }
 
-    /// Replaces whatever was known of a volume, all at once or not at all. `progress` is called
-    /// for each entry.
+    /// Replaces whatever was known of a volume, in one transaction, and returns its row id.
+    /// `progress` is called for each path.
     pub fn add(
         &mut self,
         tree: &Tree,
@@ -151,8 +153,8 @@ impl Store {
         progress: impl Fn(),
     ) -> Result<i64> {
         self.0.pragma_update(None, "cache_size", -(256 << 10))?;
-        let (transaction, label) =
-            (self.0.transaction_with_behavior(TransactionBehavior::Immediate)?, tree.label());
+        let transaction = self.0.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        let label = tree.label();
         let id: i64 = transaction.query_row(
             "REPLACE INTO cartridges (id, volume, path, label, barcode, serial, media, generation, added)
              VALUES ((SELECT id FROM cartridges WHERE volume = ?1), ?1, ?2, ?3, ?4, ?5, ?6, ?7, strftime('%FT%TZ'))
@@ -161,12 +163,13 @@ impl Store {
             |row| row.get(0),
         )?;
         transaction.execute("DELETE FROM entries WHERE cartridge = ?", [id])?;
-        let (mut files, mut bytes) = (0i64, 0i64);
+        let mut files = 0i64;
+        let mut bytes = 0i64;
         let mut insert = transaction.prepare("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?)")?;
         tree.walk(InodeNumber::ROOT, |path, _, inode| {
             let name = path.rsplit(|&byte| byte == b'/').next();
-            let (size, digest) =
-                (inode.size() as i64, inode.file().and_then(|file| file.known_digest()));
+            let size = inode.size() as i64;
+            let digest = inode.file().and_then(|file| file.known_digest());
             insert.execute(params![
                 id,
                 path,
@@ -177,7 +180,8 @@ impl Store {
                 digest.map(|digest| digest.0)
             ])?;
             if inode.file().is_some() {
-                (files, bytes) = (files + 1, bytes.saturating_add(size));
+                files += 1;
+                bytes = bytes.saturating_add(size);
             }
             progress();
             Ok::<_, Error>(true)
@@ -198,9 +202,13 @@ impl Store {
         Ok(transaction.commit()?)
     }
 
-    /// Visits what matches, by cartridge and then by path. SQLite narrows the search by whatever
-    /// is plain text in the pattern, and the pattern itself decides.
-    pub fn find(&self, query: &Query, mut visit: impl FnMut(Entry) -> Result<()>) -> Result<()> {
+    /// Visits the matches, by cartridge and then by path. SQLite narrows the search by the literal
+    /// text in the pattern, and each remaining row is then tested against the pattern itself.
+    pub fn find(
+        &self,
+        query: &Query,
+        mut visit: impl FnMut(CatalogFile) -> Result<()>,
+    ) -> Result<()> {
         let Some((sql, values)) = self.statement_for(query)? else { return Ok(()) };
         let mut statement = self.0.prepare(&sql)?;
         let mut rows = statement.query(params_from_iter(values))?;
@@ -211,7 +219,7 @@ impl Store {
                 continue;
             }
             let (cartridge, path, kind, size, modified, blake3) = row.try_into()?;
-            visit(Entry { cartridge, path, kind, size, modified, blake3 })?;
+            visit(CatalogFile { cartridge, path, kind, size, modified, blake3 })?;
         }
         Ok(())
     }

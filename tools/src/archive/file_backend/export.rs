@@ -1,4 +1,4 @@
-//! `tapefs export`.
+//! Writes a tape out as a folder of the file backend.
 
 use std::fs::{self, DirEntry, File};
 use std::io;
@@ -9,17 +9,18 @@ use tapecore::scsi::attribute::{STANDARD_HOST_RANGE, VOLUME_CHANGE_REFERENCE};
 use tapecore::{Block, Folder, Found, Partition, Tape};
 use tapefs_index::Volume;
 
-use super::{Kind, PARTITIONS, Report, attribute_name, object_name, parse_object_name};
+use super::{ObjectKind, PARTITIONS, Report, attribute_name, object_name, parse_object_name};
 use crate::cartridge::{self, CartridgeArgs};
 use crate::host::mount_table::absolute;
 use crate::host::private;
 use crate::output::problems::Problems;
 use crate::output::{self, note};
 
-/// Enough for the records of most tapes, and far cheaper to make room for than the longest.
+/// The buffer size that is tried first. It fits most records, and is far cheaper than the largest.
 const USUAL_RECORD_BYTES: usize = 1 << 20;
 
-/// The first record gets its name last, since part of a tape would pass for an older one.
+/// The first record's name until the export is complete. Part of a tape would otherwise look like a
+/// valid older state of it.
 const UNFINISHED: &str = "tapefs-export-unfinished";
 const SETTINGS: &str = "filedebug_tc_conf.xml";
 
@@ -35,20 +36,23 @@ pub fn export(cartridge: &CartridgeArgs, destination: &Path) -> Result<Report> {
     let (mut tape, info) = cartridge.tape()?;
     let is_new = !folder.exists();
     Folder::create(&folder).with_context(|| format!("cannot make {shown}"))?;
-    empty(&folder).with_context(|| format!("cannot clear {shown}"))?;
-    let copied = copy_out(&mut tape, info.capacity_bytes, &folder).inspect_err(|_| {
-        // The error that matters is the first.
-        _ = empty(&folder);
-        _ = is_new.then(|| fs::remove_dir(&folder));
+    remove_export(&folder).with_context(|| format!("cannot clear {shown}"))?;
+    let copied = write_folder(&mut tape, info.capacity_bytes, &folder).inspect_err(|_| {
+        // A failure to clean up must not hide the export's own error.
+        _ = remove_export(&folder);
+        if is_new {
+            _ = fs::remove_dir(&folder);
+        }
     });
     let mut report =
         copied.with_context(|| format!("cannot export {} to {shown}", cartridge.path.display()))?;
-    report.problems = Some(examine(&cartridge.path, tape));
+    report.problems = Some(check_volume(&cartridge.path, tape));
     Ok(report)
 }
 
-/// Any tape can be exported, but LTFS cannot mount just any, and a volume may have lost commits.
-fn examine(path: &Path, tape: Tape) -> Problems {
+/// Returns the problems of the exported volume, and tells the user if LTFS could not mount it as it
+/// is.
+fn check_volume(path: &Path, tape: Tape) -> Problems {
     let mut problems = Problems::default();
     let shown = path.display();
     let mut volume = Volume::open(tape).ok();
@@ -86,30 +90,32 @@ fn is_unfinished_export(folder: &Path) -> bool {
         && fs::read_dir(folder).is_ok_and(|mut entries| entries.all(is_ours))
 }
 
-/// Removes an export's files, and last the one that shows what they are.
-fn empty(folder: &Path) -> io::Result<()> {
+/// Removes an export's files. The marker goes last, so that an interrupted removal is recognised.
+fn remove_export(folder: &Path) -> io::Result<()> {
     let mut paths =
         fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
     paths.sort_by_key(|path| path.ends_with(UNFINISHED));
     paths.iter().try_for_each(fs::remove_file)
 }
 
-fn copy_out(tape: &mut Tape, capacity_bytes: u64, folder: &Path) -> Result<Report> {
+fn write_folder(tape: &mut Tape, capacity_bytes: u64, folder: &Path) -> Result<Report> {
     let count = tape.medium()?.partitions;
     ensure!(count <= PARTITIONS, "it has {count} partitions, and such a folder holds {PARTITIONS}");
-    let (mut report, mut longest, mut first_name) = (Report::default(), 0, None);
+    let mut report = Report::default();
+    let mut longest = 0;
+    let mut first_name = None;
     let recorded = (0..count).map(|number| Ok(tape.capacity(Partition(number))?.recorded_bytes()));
     let bar = output::progress("Exporting", recorded.sum::<Result<u64>>()?);
     for partition in (0..count).map(Partition) {
         tape.locate(partition, Block(0))?;
         for block in (0..).map(Block) {
-            let (kind, bytes) = read(tape, partition, block)?;
+            let (kind, bytes) = read_object(tape, partition, block)?;
             let name = object_name(partition, block, kind);
             let is_first = first_name.get_or_insert_with(|| name.clone()) == &name;
             private::write(folder.join(if is_first { UNFINISHED } else { &name }), &bytes)?;
             report.count(kind, bytes.len());
             bar.set_position(report.bytes);
-            if kind == Kind::EndOfData {
+            if kind == ObjectKind::EndOfData {
                 longest = longest.max(block.0);
                 break;
             }
@@ -139,12 +145,16 @@ fn copy_out(tape: &mut Tape, capacity_bytes: u64, folder: &Path) -> Result<Repor
     Ok(report)
 }
 
-fn read(tape: &mut Tape, partition: Partition, block: Block) -> Result<(Kind, Vec<u8>)> {
+fn read_object(
+    tape: &mut Tape,
+    partition: Partition,
+    block: Block,
+) -> Result<(ObjectKind, Vec<u8>)> {
     for limit in [USUAL_RECORD_BYTES, tape.max_record_bytes()] {
         match tape.read(limit)? {
-            Found::Record(record) => return Ok((Kind::Record, record)),
-            Found::Filemark => return Ok((Kind::Filemark, Vec::new())),
-            Found::EndOfData => return Ok((Kind::EndOfData, Vec::new())),
+            Found::Record(record) => return Ok((ObjectKind::Record, record)),
+            Found::Filemark => return Ok((ObjectKind::Filemark, Vec::new())),
+            Found::EndOfData => return Ok((ObjectKind::EndOfData, Vec::new())),
             Found::Damage => _ = tape.locate(partition, block)?,
         }
     }

@@ -1,4 +1,4 @@
-//! `tapefs import`.
+//! Writes a folder of the file backend to a tape.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -9,17 +9,17 @@ use tapecore::scsi::attribute::{self, Attribute, VOLUME_CHANGE_REFERENCE, VOLUME
 use tapecore::{Block, Found, Partition, Tape};
 use tapefs_index::Volume;
 
-use super::{Kind, PARTITIONS, Report, attribute_name, object_name, parse_object_name};
+use super::{ObjectKind, PARTITIONS, Report, attribute_name, object_name, parse_object_name};
 use crate::cartridge::CartridgeArgs;
 use crate::cartridge::media_args::{MediaArgs, Purpose};
 use crate::output::{self, note};
 
-/// What the length field of a WRITE command can say.
+/// The largest value of a WRITE command's length field.
 const MAX_RECORD_BYTES: u64 = (1 << 24) - 1;
 const MAX_ATTRIBUTE_FILE_BYTES: u64 = 5 + u16::MAX as u64;
 
 /// A partition's objects in order, each with its length.
-type Objects = Vec<(Kind, u64)>;
+type Objects = Vec<(ObjectKind, u64)>;
 
 /// An import of `folder` onto a cartridge.
 pub struct Import<'a> {
@@ -36,14 +36,14 @@ impl Import<'_> {
     pub fn run(&self) -> Result<Report> {
         let from = self.folder.display();
         let to = self.cartridge.path.display();
-        let partitions = survey(self.folder, self.force).with_context(|| from.to_string())?;
+        let partitions = list_objects(self.folder, self.force).with_context(|| from.to_string())?;
         let purpose = if partitions.len() > 1 { Purpose::TwoPartitions } else { Purpose::Records };
         let (mut tape, done) = match self.unfinished_import(&partitions) {
             Some(unfinished) => unfinished,
             None => (self.erased_tape(&partitions, purpose)?, vec![0; partitions.len()]),
         };
-        let copied = self.copy_in(&mut tape, &partitions, &done);
-        // Part of a tape looks like an older one.
+        let copied = self.write_objects(&mut tape, &partitions, &done);
+        // Part of a tape would look like a valid older state of it, so a failed import is erased.
         let erased = copied.is_err() && tape.erase_and_partition(1, 0.0).is_ok();
         let state = if erased { "is left blank" } else { "has only part of it" };
         copied.with_context(|| format!("cannot import {from} to {to}, which {state}"))
@@ -60,14 +60,15 @@ impl Import<'_> {
         Ok(tape)
     }
 
-    /// The tape and how many objects each partition has, if it holds the start of this very folder
-    /// and lacks the rest. Nothing on it is then lost by going on.
+    /// Detects an interrupted import of this same folder, which can be continued without erasing
+    /// anything. Returns the tape, and how many objects each partition already has.
     fn unfinished_import(&self, partitions: &[Objects]) -> Option<(Tape, Vec<usize>)> {
         let (mut tape, _) = (!self.force).then(|| self.cartridge.tape().ok())??;
         if usize::from(tape.medium().ok()?.partitions) != partitions.len() {
             return None;
         }
-        let (mut done, mut lacks_something) = (Vec::new(), false);
+        let mut done = Vec::new();
+        let mut lacks_something = false;
         for (partition, objects) in (0..).map(Partition).zip(partitions) {
             let count = self.count_imported(&mut tape, partition, objects)?;
             let is_missing = |identifier| {
@@ -82,7 +83,7 @@ impl Import<'_> {
         (lacks_something && done.iter().any(|&count| count > 0)).then_some((tape, done))
     }
 
-    /// How many objects a partition has. None unless they are the first of the folder's.
+    /// How many objects a partition has on tape. None unless they equal the folder's first objects.
     fn count_imported(
         &self,
         tape: &mut Tape,
@@ -92,7 +93,7 @@ impl Import<'_> {
         let count = tape.locate_end(partition).ok()?.0 as usize;
         for (block, &(kind, length)) in (0..).map(Block).zip(objects.get(..count)?) {
             let expected = match kind {
-                Kind::Record => Found::Record(
+                ObjectKind::Record => Found::Record(
                     fs::read(self.folder.join(object_name(partition, block, kind))).ok()?,
                 ),
                 _ => Found::Filemark,
@@ -104,12 +105,19 @@ impl Import<'_> {
         Some(count)
     }
 
-    /// Writes each partition's objects, after the first that are `done`.
-    fn copy_in(&self, tape: &mut Tape, partitions: &[Objects], done: &[usize]) -> Result<Report> {
+    /// Writes each partition's objects, but for the first `done`, which are on tape already.
+    fn write_objects(
+        &self,
+        tape: &mut Tape,
+        partitions: &[Objects],
+        done: &[usize],
+    ) -> Result<Report> {
         let bar = output::progress("Importing", partitions.iter().map(total_bytes).sum());
         let mut report = Report::default();
         for ((partition, objects), &done) in (0..).map(Partition).zip(partitions).zip(done) {
-            objects[..done].iter().for_each(|&(kind, length)| report.count(kind, length as usize));
+            for &(kind, length) in &objects[..done] {
+                report.count(kind, length as usize);
+            }
             tape.locate(partition, Block(done as u64))?;
             for (block, &(kind, length)) in (0..).map(Block).zip(objects).skip(done) {
                 let name = object_name(partition, block, kind);
@@ -119,7 +127,7 @@ impl Import<'_> {
                     "something else has moved the tape"
                 );
                 match kind {
-                    Kind::Record => {
+                    ObjectKind::Record => {
                         tape.write(&fs::read(self.folder.join(&name)).context(name.clone())?)
                     }
                     _ => tape.write_filemark(),
@@ -142,8 +150,9 @@ impl Import<'_> {
         let old =
             self.attribute(Partition(0), VOLUME_CHANGE_REFERENCE).map(|reference| reference.value);
         let references = old.zip(tape.attribute(Partition(0), VOLUME_CHANGE_REFERENCE)?);
-        // Coherency that held for the old tape holds for the new, and none that did not may seem to.
-        let carry = |attribute: Attribute| {
+        // A coherency attribute is valid only with the tape's current volume change reference. One
+        // that was valid is rewritten with the new reference, and a stale one is dropped.
+        let translate = |attribute: Attribute| {
             if attribute.identifier != VOLUME_COHERENCY {
                 return Some(attribute);
             }
@@ -154,7 +163,7 @@ impl Import<'_> {
         for partition in (0..partitions).map(Partition) {
             let found = attribute::STANDARD_HOST_RANGE
                 .filter_map(|identifier| self.attribute(partition, identifier));
-            let attributes: Vec<_> = found.filter_map(carry).collect();
+            let attributes: Vec<_> = found.filter_map(translate).collect();
             if !attributes.is_empty() && !tape.try_set_attributes(partition, &attributes)? {
                 output::note(format_args!(
                     "cartridge memory cannot be written, so partition {} has only its records",
@@ -179,7 +188,7 @@ fn total_bytes(objects: &Objects) -> u64 {
 }
 
 /// Lists each partition up to its end of data, and sees that nothing before that is missing.
-fn survey(folder: &Path, erases: bool) -> Result<Vec<Objects>> {
+fn list_objects(folder: &Path, erases: bool) -> Result<Vec<Objects>> {
     let mut found = [const { BTreeMap::new() }; PARTITIONS as usize];
     for entry in fs::read_dir(folder)? {
         let entry = entry?;
@@ -193,38 +202,43 @@ fn survey(folder: &Path, erases: bool) -> Result<Vec<Objects>> {
             "{} is not a plain file of under 16 MiB",
             entry.file_name().display()
         );
-        let object = (kind, if kind == Kind::Record { status.len() } else { 0 });
+        let object = (kind, if kind == ObjectKind::Record { status.len() } else { 0 });
         found[usize::from(partition.0)]
             .entry(block)
             .and_modify(|known| *known = object.max(*known))
             .or_insert(object);
     }
-    let whole =
-        |(partition, found)| up_to_end(partition, found, erases).context("the folder is not whole");
+    let complete_partition = |(partition, found)| {
+        objects_before_end(partition, found, erases).context("the folder is not whole")
+    };
     ensure!(
         found.iter().any(|found| !found.is_empty()),
         "it has no records, such as 0_0_R; name the folder that LTFS was given as devname"
     );
-    let is_ltfs = fs::read(folder.join(object_name(Partition(0), Block(0), Kind::Record)))
+    let is_ltfs = fs::read(folder.join(object_name(Partition(0), Block(0), ObjectKind::Record)))
         .is_ok_and(|label| label.starts_with(b"VOL1") && label.get(24..28) == Some(b"LTFS"));
-    let count =
-        if is_ltfs || found[1].values().any(|&(kind, _)| kind != Kind::EndOfData) { 2 } else { 1 };
-    (0..count).map(Partition).zip(found).map(whole).collect()
+    let count = if is_ltfs || found[1].values().any(|&(kind, _)| kind != ObjectKind::EndOfData) {
+        2
+    } else {
+        1
+    };
+    (0..count).map(Partition).zip(found).map(complete_partition).collect()
 }
 
-/// One with no end may have crashed or been cut short, so nothing is erased for its sake.
-fn up_to_end(
+/// A partition's objects up to its end of data. With no end of data the folder may be incomplete,
+/// so it is accepted only if the import `erases` nothing.
+fn objects_before_end(
     partition: Partition,
-    mut found: BTreeMap<Block, (Kind, u64)>,
+    mut found: BTreeMap<Block, (ObjectKind, u64)>,
     erases: bool,
 ) -> Result<Objects> {
     let mut objects = Objects::new();
     loop {
         let block = Block(objects.len() as u64);
         match found.remove(&block) {
-            Some((Kind::EndOfData, _)) => return Ok(objects),
-            Some((Kind::Record, 0)) => {
-                bail!("{} is empty", object_name(partition, block, Kind::Record))
+            Some((ObjectKind::EndOfData, _)) => return Ok(objects),
+            Some((ObjectKind::Record, 0)) => {
+                bail!("{} is empty", object_name(partition, block, ObjectKind::Record))
             }
             Some(object) => objects.push(object),
             None if found.is_empty() && !objects.is_empty() && !erases => {
@@ -237,7 +251,7 @@ fn up_to_end(
             None => bail!(
                 "block {block} of partition {} is missing; to give up the rest, make an empty file {}",
                 partition.0,
-                object_name(partition, block, Kind::EndOfData)
+                object_name(partition, block, ObjectKind::EndOfData)
             ),
         }
     }

@@ -28,7 +28,9 @@ pub struct Device {
     pub partitions: Option<u32>,
 }
 
-/// LD, ULD, D, V, K, C, DC and CC, and whether V is that of a midpoint load.
+/// The paper's devices: load and unload time, rate, search speed, density, capacity, and the prices
+/// of a drive and a cartridge (its LD, ULD, D, V, K, C, DC and CC), then whether the tape loads at
+/// its midpoint.
 #[rustfmt::skip]
 const PAPER: [(&str, [f64; 8], bool); 12] = [
     ("A", [20.0, 10.0, 10.0,  5.0,  35.0,  10e3, 30e3,  50.0], false),
@@ -108,7 +110,8 @@ impl Device {
         )
     }
 
-    /// One of ours, whose search speed is the one that gives its mean locate and rewind. It has no price.
+    /// A device for one of the emulator's media. Its search speed is the one that gives the
+    /// medium's mean locate and rewind times. It has no price.
     pub fn of_media(media: &Media) -> Self {
         let capacity_mb = media.native_bytes as f64 / MB;
         Self {
@@ -138,6 +141,7 @@ impl Device {
         self.exchange_s + self.load_s + winding + self.unload_s
     }
 
+    /// The effective data rate in MB/s, when each mount of a cartridge moves `object_mb`.
     pub fn edr(&self, object_mb: f64) -> f64 {
         object_mb / (self.overhead_s(object_mb) + object_mb / self.rate_mb_s)
     }
@@ -149,18 +153,16 @@ impl Device {
 
     /// The object size up to which this device is ahead of a faster one, if it starts ahead.
     pub fn leads_up_to(&self, other: &Self) -> Option<f64> {
-        let (head_start, lost_per_mb) = (
-            other.overhead_s(0.0) - self.overhead_s(0.0),
-            1.0 / self.rate_mb_s - 1.0 / other.rate_mb_s,
-        );
+        let head_start = other.overhead_s(0.0) - self.overhead_s(0.0);
+        let lost_per_mb = 1.0 / self.rate_mb_s - 1.0 / other.rate_mb_s;
         (head_start > 0.0 && lost_per_mb > 0.0 && self.partitions.or(other.partitions).is_none())
             .then(|| head_start / lost_per_mb)
     }
 
     pub fn library(&self, object_mb: f64, demand: Demand) -> Library {
         let edr = self.edr(object_mb);
-        let (drives, cartridges) =
-            ((demand.aggregate_mb_s / edr).ceil(), (demand.capacity_mb / self.capacity_mb).ceil());
+        let drives = (demand.aggregate_mb_s / edr).ceil();
+        let cartridges = (demand.capacity_mb / self.capacity_mb).ceil();
         let slots = (cartridges * demand.slot_factor).ceil();
         let cost = self.drive_cost.zip(self.cartridge_cost).map(|(drive, cartridge)| {
             drives * drive + cartridges * cartridge + slots * demand.slot_cost
@@ -232,8 +234,8 @@ mod tests {
             (10, 200, 200, Some(130_000.0))
         );
         assert!((library.figure_of_merit.unwrap() - 16.52).abs() < 0.01);
-        let (many, few) =
-            (device("F").collocation(100.0, 20.0, 30), device("F").collocation(100.0, 20.0, 4));
+        let many = device("F").collocation(100.0, 20.0, 30);
+        let few = device("F").collocation(100.0, 20.0, 4);
         assert_eq!(
             (many.drives, many.disk_buffer_mb, few.drives, few.dedicated),
             (10, 3000.0, 4, true)

@@ -18,8 +18,9 @@ use crate::output::{self, note};
 /// The data, end to end, is cut into this many equal parts, and each is sampled at a random place.
 const SAMPLES: u64 = 4096;
 const SAMPLE_BYTES: u64 = 32 << 10;
-/// What an entry takes in a commit, compressed, besides half its name and any digest.
-const ENTRY_BYTES: f64 = 16.0;
+/// What a directory entry and its inode take in a commit, compressed, besides half its name and any
+/// digest.
+const DIRECTORY_ENTRY_BYTES: f64 = 16.0;
 const DIGEST_BYTES: f64 = 32.0;
 
 #[derive(Default)]
@@ -27,16 +28,17 @@ pub struct Survey {
     /// Each file that has data, and the runs of it that are not holes.
     files: Vec<(PathBuf, Vec<std::ops::Range<u64>>)>,
     pub regular_files: u64,
-    pub entries: u64,
+    pub directory_entries: u64,
     pub data_bytes: u64,
     pub index_bytes: f64,
     pub unreadable: u64,
 }
 
 impl Survey {
-    /// Hard links count once, and holes not at all, as with `rsync -aHS`.
+    /// Walks the tree. Hard links count once, and holes not at all, as with `rsync -aHS`.
     pub fn of(source: &Path) -> Self {
-        let (mut survey, mut linked) = (Survey::default(), HashSet::new());
+        let mut survey = Survey::default();
+        let mut linked = HashSet::new();
         for entry in WalkDir::new(source).sort_by_file_name() {
             let (entry, status) = match entry.and_then(|entry| Ok((entry.metadata()?, entry))) {
                 Ok((status, entry)) => (entry, status),
@@ -46,8 +48,8 @@ impl Survey {
                     continue;
                 }
             };
-            survey.entries += 1;
-            survey.index_bytes += ENTRY_BYTES + entry.file_name().len() as f64 / 2.0;
+            survey.directory_entries += 1;
+            survey.index_bytes += DIRECTORY_ENTRY_BYTES + entry.file_name().len() as f64 / 2.0;
             if !status.is_file()
                 || status.nlink() > 1 && !linked.insert((status.dev(), status.ino()))
             {
@@ -71,7 +73,8 @@ impl Survey {
         survey
     }
 
-    /// A sample runs on from one file into the next, as a block of small files does.
+    /// Estimates the compression ratio. A sample runs on from one file into the next, as a block of
+    /// small files does.
     pub fn ratio(&self) -> f64 {
         let part = self.data_bytes.div_ceil(SAMPLES).max(SAMPLE_BYTES);
         let mut runs = self
@@ -79,12 +82,15 @@ impl Survey {
             .iter()
             .flat_map(|(path, runs)| runs.iter().map(move |run| (path, run)))
             .peekable();
-        let (mut random, bar) =
-            (fastrand::Rng::with_seed(0), output::progress("Sampling", self.data_bytes));
-        let (mut run_start, mut sampled, mut compressed) = (0, 0, 0);
+        let mut random = fastrand::Rng::with_seed(0);
+        let bar = output::progress("Sampling", self.data_bytes);
+        let mut run_start = 0;
+        let mut sampled = 0;
+        let mut compressed = 0;
         for part_start in (0..self.data_bytes).step_by(part as usize) {
             let mut at = part_start + random.u64(..=part - SAMPLE_BYTES);
-            let (end, mut sample) = (at + SAMPLE_BYTES, Vec::new());
+            let end = at + SAMPLE_BYTES;
+            let mut sample = Vec::new();
             while let Some(&(path, run)) = runs.peek().filter(|_| at < end) {
                 let run_end = run_start + (run.end - run.start);
                 if at < run_end {
@@ -96,7 +102,8 @@ impl Survey {
                     sample.extend(read.map_or(Vec::new(), |()| bytes));
                 }
                 if at >= run_end {
-                    (run_start, _) = (run_end, runs.next());
+                    run_start = run_end;
+                    runs.next();
                 }
             }
             sampled += sample.len();

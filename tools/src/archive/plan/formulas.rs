@@ -22,22 +22,22 @@ pub struct Situation {
 }
 
 impl Situation {
-    /// What reaches the buffer.
+    /// The rate at which compressed data reaches the buffer.
     fn offered(&self) -> f64 {
         self.host_rate / self.ratio
     }
 
     /// The drive's rate and reposition time at the speed that it chooses.
-    fn chosen(&self) -> (f64, f64) {
+    fn at_chosen_speed(&self) -> (f64, f64) {
         let rate = self.policy.rate_for(self.offered());
         (rate, self.policy.reposition_seconds * rate / self.policy.bytes_per_second)
     }
 
     /// Equations 4 and 5, in host bytes a second.
     pub fn throughput(&self) -> f64 {
-        let (Policy { buffer_bytes, bytes_per_second: top, .. }, offered) =
-            (self.policy, self.offered());
-        let (rate, reposition) = self.chosen();
+        let Policy { buffer_bytes, bytes_per_second: top, .. } = self.policy;
+        let offered = self.offered();
+        let (rate, reposition) = self.at_chosen_speed();
         let never_stops =
             self.policy.fillers || self.policy.switches_compression && self.host_rate >= rate;
         let recorded = match offered {
@@ -60,21 +60,24 @@ impl Situation {
     /// The host's bytes and the time from one stop to the next, when the host is too slow even with
     /// compression off. It is on only from the high mark, if a stop fills that far, to the low one.
     fn switching_cycle(&self) -> (f64, f64) {
-        let (Policy { buffer_bytes: full, watermark_bytes, .. }, host) =
-            (self.policy, self.host_rate);
-        let ((rate, reposition), offered) = (self.chosen(), self.offered());
-        let (low, high) = (full * Policy::SWITCHING_MARKS.0, full * Policy::SWITCHING_MARKS.1);
+        let Policy { buffer_bytes: full, watermark_bytes, .. } = self.policy;
+        let host = self.host_rate;
+        let (rate, reposition) = self.at_chosen_speed();
+        let offered = self.offered();
+        let low = full * Policy::SWITCHING_MARKS.0;
+        let high = full * Policy::SWITCHING_MARKS.1;
         let filling = |level: f64| level.min(high) / host + (level - high).max(0.0) / offered;
         let stopped = reposition.max(filling(watermark_bytes.min(full)));
         let compressed = ((stopped - high / host) * offered).min(full - high);
-        let running = match compressed >= 0.0 {
-            true => (high + compressed - low) / (rate - offered) + low / (rate - host),
-            false => host * stopped / (rate - host),
+        let running = if compressed >= 0.0 {
+            (high + compressed - low) / (rate - offered) + low / (rate - host)
+        } else {
+            host * stopped / (rate - host)
         };
         (host * (stopped.min(filling(full)) + running), stopped + running)
     }
 
-    /// The paper's case, for the drive at its top speed.
+    /// The paper's number for this case and its explanation, for the drive at its top speed.
     pub fn case(&self) -> (&'static str, &'static str) {
         let Policy { buffer_bytes, bytes_per_second: rate, reposition_seconds, .. } = self.policy;
         match (
@@ -104,21 +107,20 @@ impl Situation {
 
     /// Equation 7: the host rate that loses most, if any loses.
     pub fn worst_host_rate(&self) -> Option<f64> {
-        let (rate, covered) = (
-            self.policy.bytes_per_second,
-            self.policy.buffer_bytes / self.policy.reposition_seconds,
-        );
+        let rate = self.policy.bytes_per_second;
+        let covered = self.policy.buffer_bytes / self.policy.reposition_seconds;
         (covered < rate).then(|| self.ratio * (covered + rate - (covered * rate).sqrt()))
     }
 
     /// Equations 8 and 9: the share of the tape that fillers would take.
     pub fn filler_loss(&self) -> f64 {
-        (1.0 - self.offered() / self.chosen().0).max(0.0)
+        (1.0 - self.offered() / self.at_chosen_speed().0).max(0.0)
     }
 
     /// From equations 10 and 11: a cycle is a reposition, any wait for the watermark, and a run.
     pub fn repositions_per_second(&self) -> f64 {
-        let (offered, (rate, reposition)) = (self.offered(), self.chosen());
+        let offered = self.offered();
+        let (rate, reposition) = self.at_chosen_speed();
         if self.policy.switches_compression && offered < rate {
             return if self.host_rate >= rate { 0.0 } else { 1.0 / self.switching_cycle().1 };
         }
@@ -143,7 +145,8 @@ mod tests {
         stream.run(seconds, host_rate, ratio);
         stream.flush();
         let totals = stream.totals();
-        let (simulated, predicted) = (totals.host_bytes / totals.seconds, situation.throughput());
+        let simulated = totals.host_bytes / totals.seconds;
+        let predicted = situation.throughput();
         assert!(
             (simulated / predicted - 1.0).abs() < 0.02,
             "{simulated}, not {predicted}, at {host_rate} and {ratio}: {policy:?}"

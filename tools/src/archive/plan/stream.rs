@@ -14,10 +14,10 @@ use super::formulas::{self, Situation};
 use crate::input::rate_trace::Interval;
 
 /// A constant host is run for this long, or for as many cycles as make the ends negligible.
-const SECONDS: f64 = 36_000.0;
+const CONSTANT_HOST_SECONDS: f64 = 36_000.0;
 
 /// A simulation takes a step or two for each reposition, so it is given no more than this many.
-pub const MOST_CYCLES: f64 = 2e6;
+pub const MAX_CYCLES: f64 = 2e6;
 
 const INCH: f64 = 0.0254;
 
@@ -32,10 +32,11 @@ pub struct Outcome {
     pub capacity_loss: f64,
 }
 
-/// Equation 1, with the overhead that equation 2 implies for the medium's rate.
+/// The capacity in GB by the paper's equation 1, with the overhead that equation 2 implies for the
+/// medium's rate.
 pub fn capacity_of(media: &'static Media) -> f64 {
-    let (speed, density) =
-        (Motion::new(media).streaming_speed() / INCH, f64::from(media.bits_per_mm) * 1000.0 * INCH);
+    let speed = Motion::new(media).streaming_speed() / INCH;
+    let density = f64::from(media.bits_per_mm) * 1000.0 * INCH;
     let overhead = formulas::throughput(speed, media.channels.into(), density, 1.0) * MB
         / media.bytes_per_second;
     formulas::capacity(
@@ -46,20 +47,22 @@ pub fn capacity_of(media: &'static Media) -> f64 {
     )
 }
 
-pub fn constant(rate: f64, policy: &Policy) -> Vec<Interval> {
+/// A host that sends at one rate, for long enough that the start and the end do not matter.
+pub fn constant_host(rate: f64, policy: &Policy) -> Vec<Interval> {
     let drain_seconds = policy.buffer_bytes / policy.bytes_per_second;
     let shortest_cycle = policy.reposition_seconds.min(policy.wrap_bytes / policy.bytes_per_second);
     vec![(
-        SECONDS
+        CONSTANT_HOST_SECONDS
             .max(500.0 * drain_seconds.max(policy.reposition_seconds))
-            .min(MOST_CYCLES * shortest_cycle),
+            .min(MAX_CYCLES * shortest_cycle),
         rate,
     )]
 }
 
 pub fn simulate(policy: Policy, host: &[Interval], ratio: f64) -> Outcome {
-    let (mut stream, mut predicted_bytes, mut predicted_repositions) =
-        (mechanics::Stream::new(policy), 0.0, 0.0);
+    let mut stream = mechanics::Stream::new(policy);
+    let mut predicted_bytes = 0.0;
+    let mut predicted_repositions = 0.0;
     for &(seconds, rate) in host {
         let situation = Situation { policy, host_rate: rate * MB, ratio };
         predicted_bytes += situation.throughput() * seconds;
@@ -69,7 +72,7 @@ pub fn simulate(policy: Policy, host: &[Interval], ratio: f64) -> Outcome {
     let running = stream.totals();
     stream.flush();
     let totals = stream.totals();
-    // A host that is held back is not done until the buffer is empty; one that never was, is.
+    // If the host had to wait, the time to drain the buffer counts too.
     let offered: f64 = host.iter().map(|(seconds, rate)| seconds * rate * MB).sum();
     let seconds =
         if totals.host_bytes < offered * (1.0 - 1e-6) { totals.seconds } else { running.seconds };
@@ -95,8 +98,8 @@ pub fn remedies(policy: Policy) -> Vec<(&'static str, String, Policy)> {
     let Policy {
         buffer_bytes: buffer, bytes_per_second: rate, reposition_seconds: reposition, ..
     } = policy;
-    let (enough, soon_enough) =
-        (buffer.max(rate * reposition), reposition.min(buffer / rate).max(reposition / 100.0));
+    let enough = buffer.max(rate * reposition);
+    let soon_enough = reposition.min(buffer / rate).max(reposition / 100.0);
     let mut remedies = vec![
         (
             "buffer",

@@ -20,19 +20,20 @@ use tapefs_index::Content;
 use crate::host::private;
 
 /// Opens a node itself, whatever its type and permissions.
-const NODE: OFlags = OFlags::PATH.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+const NODE_FLAGS: OFlags = OFlags::PATH.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
 
 pub struct Destination {
-    top: Rc<OwnedFd>,
+    root: Rc<OwnedFd>,
     /// The folder that was last used, with its path and a final slash.
     last: (Vec<u8>, Rc<OwnedFd>),
-    /// The cartridge's folder, which a backup of the folder around it may have an older copy of.
+    /// The identity of the cartridge's folder. A backup may hold an older copy of that folder,
+    /// which must not be restored over it.
     cartridge: (u64, u64),
 }
 
-/// A name in an open folder. There may be nothing there yet.
-pub struct Spot {
+/// An open folder and a name in it, which may not exist yet.
+pub struct Location {
     folder: Rc<OwnedFd>,
     name: Vec<u8>,
 }
@@ -45,26 +46,26 @@ impl Destination {
         if path.canonicalize()?.starts_with(cartridge.canonicalize()?) {
             return Err(io::Error::other("it is in the cartridge itself"));
         }
-        let top = Rc::new(OwnedFd::from(File::open(path)?));
+        let root = Rc::new(OwnedFd::from(File::open(path)?));
         Ok(Self {
-            last: (Vec::new(), top.clone()),
-            top,
+            last: (Vec::new(), root.clone()),
+            root,
             cartridge: identity(&File::open(cartridge)?.into())?,
         })
     }
 
     /// Opens a folder, and makes it if `make`.
     pub fn folder(&mut self, path: &[u8], make: bool) -> io::Result<OwnedFd> {
-        let spot = self.spot(path)?;
+        let location = self.location(path)?;
         // Nobody else may come in until it has its own permissions.
-        match make.then(|| mkdirat(&spot.folder, &spot.name, Mode::RWXU)) {
-            None | Some(Ok(()) | Err(Errno::EXIST)) => self.enter(&spot),
+        match make.then(|| mkdirat(&location.folder, &location.name, Mode::RWXU)) {
+            None | Some(Ok(()) | Err(Errno::EXIST)) => self.enter(&location),
             Some(Err(error)) => Err(error.into()),
         }
     }
 
-    fn enter(&self, Spot { folder, name }: &Spot) -> io::Result<OwnedFd> {
-        match openat(folder, name, NODE | OFlags::DIRECTORY, Mode::empty()) {
+    fn enter(&self, Location { folder, name }: &Location) -> io::Result<OwnedFd> {
+        match openat(folder, name, NODE_FLAGS | OFlags::DIRECTORY, Mode::empty()) {
             Err(Errno::NOTDIR | Errno::LOOP) => {
                 Err(io::Error::other("a file or link is where a folder belongs; move it away"))
             }
@@ -75,37 +76,37 @@ impl Destination {
         }
     }
 
-    pub fn top(&self) -> &OwnedFd {
-        &self.top
+    pub fn root(&self) -> &OwnedFd {
+        &self.root
     }
 
-    /// Where `path` goes. Its folder must have been made.
-    pub fn spot(&mut self, path: &[u8]) -> io::Result<Spot> {
+    /// The location of `path`, whose parent folder must exist.
+    pub fn location(&mut self, path: &[u8]) -> io::Result<Location> {
         let (folders, name) =
             path.split_at(path.iter().rposition(|&byte| byte == b'/').map_or(0, |at| at + 1));
         let (rest, mut folder) = match folders.strip_prefix(&self.last.0[..]) {
             Some(rest) => (rest, self.last.1.clone()),
-            None => (folders, self.top.clone()),
+            None => (folders, self.root.clone()),
         };
         for name in rest.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
-            folder = Rc::new(self.enter(&Spot { folder, name: name.to_vec() })?);
+            folder = Rc::new(self.enter(&Location { folder, name: name.to_vec() })?);
         }
         self.last = (folders.to_vec(), folder.clone());
-        Ok(Spot { folder, name: name.to_vec() })
+        Ok(Location { folder, name: name.to_vec() })
     }
 }
 
-impl Spot {
+impl Location {
     /// Another name in the same folder.
-    pub fn beside(&self, name: &str) -> Self {
+    pub fn sibling(&self, name: &str) -> Self {
         Self { folder: self.folder.clone(), name: name.into() }
     }
 
     pub fn open(&self) -> io::Result<OwnedFd> {
-        Ok(openat(&self.folder, &self.name, NODE, Mode::empty())?)
+        Ok(openat(&self.folder, &self.name, NODE_FLAGS, Mode::empty())?)
     }
 
-    /// Makes an empty node of any other type.
+    /// Makes an empty node of any type but a directory, in place of whatever has the name.
     pub fn make(&self, content: &Content) -> io::Result<()> {
         self.remove()?;
         let (kind, device) = match content {
@@ -153,7 +154,7 @@ pub fn type_of(content: &Content) -> (FileType, u64) {
     }
 }
 
-/// What tells two names of one node.
+/// A node's device and inode numbers, which all its hard links share.
 pub fn identity(node: &OwnedFd) -> io::Result<(u64, u64)> {
     let status = rustix::fs::fstat(node)?;
     Ok((status.st_dev, status.st_ino))

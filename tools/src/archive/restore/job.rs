@@ -1,8 +1,11 @@
-//! One restore: folders first, then files as the tape brings them, and the folders' attributes last.
+//! One restore. It makes the folders first, then the files in the order that the tape delivers
+//! them, and sets the folders' attributes last. A "node" is a file, folder, link or device on disk.
 //!
-//! A file is written under a temporary name and gets its own only when it is whole and checked.
+//! A file is written under a temporary name, and is renamed only when it is whole and checked.
+//!
 //! A folder that only leads to what was asked for gets its attributes only if this restore made it.
-//! Until then an empty file under its temporary name says so, for a rerun if this one is cut short.
+//! An empty marker file beside the folder records that, so that a rerun after an interruption
+//! knows.
 
 use std::collections::{HashMap, HashSet};
 use std::fs::File;
@@ -14,15 +17,16 @@ use anyhow::{Error, Result, anyhow};
 use rustix::fs::OFlags;
 use tapefs_index::{Event, InodeNumber, Tree, Verdict};
 
-use super::destination::{Destination, Spot, identity};
+use super::destination::{Destination, Location, identity};
 use super::{Report, node};
 use crate::archive::selection::Selection;
 use crate::output::{note, printable, text_of};
 
 /// A node that is still to be made.
 struct Pending<'a> {
-    /// It is made at the first, and linked to the others.
+    /// Its names. It is made at the first, and the others are hard links.
     paths: Vec<&'a [u8]>,
+    /// Whether its temporary file has been made.
     begun: bool,
 }
 
@@ -33,13 +37,14 @@ pub struct Job<'a> {
     /// The file that was last written to.
     open: Option<(InodeNumber, File)>,
     folders: Vec<(&'a [u8], InodeNumber)>,
-    /// The nodes with several names that have been taken for an inode, and so are no other.
-    claimed: HashSet<(u64, u64)>,
+    /// The device and inode numbers of existing hard-linked nodes that already stand for an inode
+    /// of the volume. None may stand for a second one.
+    adopted: HashSet<(u64, u64)>,
     report: Report,
 }
 
 impl<'a> Job<'a> {
-    /// Makes everything that needs no tape.
+    /// Makes the folders, and every other node that needs no data from the tape.
     pub fn start(
         tree: &'a Tree,
         selection: &'a Selection,
@@ -51,25 +56,32 @@ impl<'a> Job<'a> {
             pending: HashMap::new(),
             open: None,
             folders: Vec::new(),
-            claimed: HashSet::new(),
+            adopted: HashSet::new(),
             report: Report::default(),
         };
         let mut numbers = Vec::new();
-        for (path, &number) in &selection.entries {
-            let added = match tree.inode(number)?.is_directory() {
-                true => job.add_folder(path, number, selection.is_whole(number)),
-                false => job.destination.spot(path).map(|_| {
+        for (path, &number) in &selection.paths {
+            let added = if tree.inode(number)?.is_directory() {
+                job.add_folder(path, number, selection.is_whole(number))
+            } else {
+                job.destination.location(path).map(|_| {
                     let pending = job
                         .pending
                         .entry(number)
                         .or_insert(Pending { paths: Vec::new(), begun: false });
-                    numbers.extend(pending.paths.is_empty().then_some(number));
+                    if pending.paths.is_empty() {
+                        numbers.push(number);
+                    }
                     pending.paths.push(path);
-                }),
+                })
             };
-            added.unwrap_or_else(|error| job.fail(&[path], &error.into()));
+            if let Err(error) = added {
+                job.fail(&[path], &error.into());
+            }
         }
-        numbers.into_iter().for_each(|number| job.attempt(number, |job| job.prepare(number)));
+        for number in numbers {
+            job.try_step(number, |job| job.prepare(number));
+        }
         Ok(job)
     }
 
@@ -80,14 +92,14 @@ impl<'a> Job<'a> {
         number: InodeNumber,
         asked_for: bool,
     ) -> std::io::Result<()> {
-        let spot = self.destination.spot(path)?;
-        let marker = spot.beside(&self.temporary_name(number));
-        if !asked_for && spot.open().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+        let location = self.destination.location(path)?;
+        let marker = location.sibling(&self.temporary_name(number));
+        if !asked_for && location.open().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
             marker.open_to_write(OFlags::CREATE)?;
         }
         let folder = self.destination.folder(path, true)?;
         if asked_for || marker.open().is_ok() {
-            node::open_up(&folder)?;
+            node::make_accessible(&folder)?;
             self.folders.push((path, number));
         }
         Ok(())
@@ -96,7 +108,7 @@ impl<'a> Job<'a> {
     fn finish_folder(&mut self, path: &[u8], number: InodeNumber) -> Result<()> {
         let folder = self.destination.folder(path, false)?;
         let applied = self.apply(&folder, number);
-        let marker = self.destination.spot(path)?.beside(&self.temporary_name(number));
+        let marker = self.destination.location(path)?.sibling(&self.temporary_name(number));
         // The folder above may be one that this user cannot write to, and then has no marker.
         if marker.open().is_ok() {
             marker.remove()?;
@@ -104,24 +116,25 @@ impl<'a> Job<'a> {
         applied
     }
 
-    pub fn awaits(&self, number: InodeNumber) -> bool {
+    pub fn is_pending(&self, number: InodeNumber) -> bool {
         self.pending.contains_key(&number)
     }
 
-    pub fn see(&mut self, event: Event<'_>) {
+    pub fn handle(&mut self, event: Event<'_>) {
         match event {
-            Event::Piece(number, offset, bytes) if self.awaits(number) => {
-                self.attempt(number, |job| job.write(number, offset, bytes))
+            Event::Piece(number, offset, bytes) if self.is_pending(number) => {
+                self.try_step(number, |job| job.write(number, offset, bytes))
             }
-            Event::End(number, verdict) if self.awaits(number) => {
-                self.attempt(number, |job| job.complete(number, verdict))
+            Event::End(number, verdict) if self.is_pending(number) => {
+                self.try_step(number, |job| job.complete(number, verdict))
             }
             _ => {}
         }
     }
 
-    /// Clears away what never ended, gives the folders their attributes, and makes it all durable.
-    pub fn finish(mut self, with_top: bool) -> Result<Report> {
+    /// Removes the temporary files of unfinished nodes, sets the folders' attributes, and syncs the
+    /// disk. With `restores_root`, the destination itself gets the attributes of the volume's root.
+    pub fn finish(mut self, restores_root: bool) -> Result<Report> {
         for number in self.pending.keys().copied().collect::<Vec<_>>() {
             self.abandon(number);
         }
@@ -130,16 +143,16 @@ impl<'a> Job<'a> {
                 self.fail(&[path], &error);
             }
         }
-        let top = self.destination.top().try_clone()?;
-        if with_top && let Err(error) = self.apply(&top, InodeNumber::ROOT) {
+        let root = self.destination.root().try_clone()?;
+        if restores_root && let Err(error) = self.apply(&root, InodeNumber::ROOT) {
             self.fail(&[b"."], &error);
         }
-        rustix::fs::syncfs(top)?;
+        rustix::fs::syncfs(root)?;
         Ok(self.report)
     }
 
-    /// A failure ends one file, and the rest go on.
-    fn attempt(&mut self, number: InodeNumber, step: impl FnOnce(&mut Self) -> Result<()>) {
+    /// Runs one step for one node. A failure abandons that node, and the restore goes on.
+    fn try_step(&mut self, number: InodeNumber, step: impl FnOnce(&mut Self) -> Result<()>) {
         if let Err(error) = step(self) {
             let paths = self.abandon(number);
             self.fail(&paths, &error);
@@ -153,24 +166,25 @@ impl<'a> Job<'a> {
         }
     }
 
+    /// Gives up on a node, removes its temporary file, and returns its paths.
     fn abandon(&mut self, number: InodeNumber) -> Vec<&'a [u8]> {
         if self.pending.get(&number).is_some_and(|pending| pending.begun) {
             // The next run removes it if this cannot.
-            drop(self.temporary(number).and_then(|spot| Ok(spot.remove()?)));
+            drop(self.temporary(number).and_then(|location| Ok(location.remove()?)));
         }
         self.pending.remove(&number).map(|pending| pending.paths).unwrap_or_default()
     }
 
-    /// The same in every run, so that one which is cut short leaves nothing for good.
+    /// The name is the same in every run, so a rerun replaces what an interrupted run left.
     fn temporary_name(&self, number: InodeNumber) -> String {
         format!(".tapefs-{:08x}-{number}", self.tree.label().id.as_fields().0)
     }
 
-    fn temporary(&mut self, number: InodeNumber) -> Result<Spot> {
+    fn temporary(&mut self, number: InodeNumber) -> Result<Location> {
         Ok(self
             .destination
-            .spot(self.pending[&number].paths[0])?
-            .beside(&self.temporary_name(number)))
+            .location(self.pending[&number].paths[0])?
+            .sibling(&self.temporary_name(number)))
     }
 
     fn apply(&mut self, node: &OwnedFd, number: InodeNumber) -> Result<()> {
@@ -178,20 +192,20 @@ impl<'a> Job<'a> {
         Ok(())
     }
 
-    /// Settles a node now if one of its names has it already, or it has no data.
+    /// Finishes a node at once if it already exists under one of its names, or needs no data.
     fn prepare(&mut self, number: InodeNumber) -> Result<()> {
         let inode = self.tree.inode(number)?;
         for path in self.pending[&number].paths.clone() {
-            let spot = self.destination.spot(path)?;
-            if spot.open().is_ok_and(|found| self.adopt(&found, number).unwrap_or(false)) {
-                return self.link_all(number, &spot, false);
+            let location = self.destination.location(path)?;
+            if location.open().is_ok_and(|found| self.adopt(&found, number).unwrap_or(false)) {
+                return self.link_all(number, &location, false);
             }
         }
         if inode.file().is_some() { Ok(()) } else { self.complete(number, Verdict::Matched) }
     }
 
-    /// Takes a node that is there already for an inode, if it has its contents. One with other
-    /// names is never changed, since they may be outside.
+    /// Accepts an existing node as the restored inode, if its contents match. A node with other
+    /// hard links is never changed, since those may be outside the destination.
     fn adopt(&mut self, found: &OwnedFd, number: InodeNumber) -> Result<bool> {
         if !node::has_contents(found, &self.tree.inode(number)?)? {
             return Ok(false);
@@ -200,19 +214,18 @@ impl<'a> Job<'a> {
         match rustix::fs::fstat(found)?.st_nlink {
             1 if complete => Ok(true),
             1 => self.apply(found, number).map(|()| true),
-            _ => Ok(complete && self.claimed.insert(identity(found)?)),
+            _ => Ok(complete && self.adopted.insert(identity(found)?)),
         }
     }
 
-    fn begin(&mut self, number: InodeNumber) -> Result<Spot> {
-        let spot = self.temporary(number)?;
-        if !std::mem::replace(
-            &mut self.pending.get_mut(&number).expect("it is pending").begun,
-            true,
-        ) {
-            spot.make(&self.tree.inode(number)?.content)?;
+    fn begin(&mut self, number: InodeNumber) -> Result<Location> {
+        let location = self.temporary(number)?;
+        let pending = self.pending.get_mut(&number).expect("it is pending");
+        if !pending.begun {
+            pending.begun = true;
+            location.make(&self.tree.inode(number)?.content)?;
         }
-        Ok(spot)
+        Ok(location)
     }
 
     fn file(&mut self, number: InodeNumber) -> Result<&File> {
@@ -235,7 +248,7 @@ impl<'a> Job<'a> {
         }
         let temporary = self.begin(number)?;
         let made = temporary.open()?;
-        // A file that came out of order can be held to its digest only now.
+        // A file whose pieces arrived out of order can be checked against its digest only now.
         if verdict == Verdict::Damaged
             || verdict == Verdict::Whole && !node::matches_digest(&made, &inode)?
         {
@@ -247,29 +260,37 @@ impl<'a> Job<'a> {
         }
         // The data is worth having even if an attribute cannot be set.
         let applied = self.apply(&made, number);
-        let (paths, spot) = (
-            self.pending[&number].paths.clone(),
-            self.destination.spot(self.pending[&number].paths[0])?,
-        );
-        temporary.rename_to(&spot)?;
-        self.link_all(number, &spot, true)?;
-        applied.unwrap_or_else(|error| self.fail(&paths, &anyhow!("restored, but {error:#}")));
+        let paths = self.pending[&number].paths.clone();
+        let location = self.destination.location(self.pending[&number].paths[0])?;
+        temporary.rename_to(&location)?;
+        self.link_all(number, &location, true)?;
+        if let Err(error) = applied {
+            self.fail(&paths, &anyhow!("restored, but {error:#}"));
+        }
         Ok(())
     }
 
-    /// Makes every name of an inode the node at `original`, which this run has made if `new`.
-    fn link_all(&mut self, number: InodeNumber, original: &Spot, new: bool) -> Result<()> {
-        let (wanted, name) = (identity(&original.open()?)?, self.temporary_name(number));
+    /// Hard-links every name of an inode to the node at `original`. `new` says that this run made
+    /// it.
+    fn link_all(&mut self, number: InodeNumber, original: &Location, new: bool) -> Result<()> {
+        let wanted = identity(&original.open()?)?;
+        let name = self.temporary_name(number);
         let is_file = self.tree.inode(number)?.file().is_some();
         for path in self.pending.remove(&number).expect("it is pending").paths {
-            let linked = self.destination.spot(path).and_then(|spot| {
-                if spot.open().and_then(|found| identity(&found)).is_ok_and(|found| found == wanted)
+            let linked = self.destination.location(path).and_then(|location| {
+                if location
+                    .open()
+                    .and_then(|found| identity(&found))
+                    .is_ok_and(|found| found == wanted)
                 {
                     return Ok(new);
                 }
-                let temporary = spot.beside(&name);
+                let temporary = location.sibling(&name);
                 temporary.link_to(original)?;
-                temporary.rename_to(&spot).inspect_err(|_| drop(temporary.remove())).map(|()| true)
+                temporary
+                    .rename_to(&location)
+                    .inspect_err(|_| drop(temporary.remove()))
+                    .map(|()| true)
             });
             match linked {
                 Ok(true) if is_file => self.report.files += 1,

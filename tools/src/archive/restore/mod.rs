@@ -24,8 +24,9 @@ use job::Job;
 #[derive(Default, Serialize)]
 pub struct Report {
     pub generation: Generation,
-    /// Names of regular files that were restored, and of links and special files.
+    /// How many names of regular files were restored.
     pub files: u64,
+    /// How many names of symbolic links and special files were restored.
     pub others: u64,
     /// Names that were there already.
     pub skipped: u64,
@@ -34,10 +35,10 @@ pub struct Report {
     pub bytes: u64,
     pub missing: Vec<String>,
     pub damaged: Vec<String>,
-    /// Could not be written, or not with all their attributes.
+    /// The paths that could not be written, or not with all their attributes.
     pub failed: Vec<String>,
     pub problems: Problems,
-    /// Since the cartridge was loaded, as are the next two.
+    /// This and the next two are the drive's counters since the cartridge was loaded.
     pub tape_seconds: f64,
     pub locates: u64,
     pub bytes_read: u64,
@@ -61,18 +62,18 @@ pub fn restore(
     let destination =
         Destination::open(folder, path).with_context(|| format!("cannot restore into {shown}"))?;
 
-    // A folder that has things of its own is not the volume's root, and keeps its attributes.
-    let foreign = |entry: io::Result<DirEntry>| {
+    // A destination that holds unrelated files keeps its attributes, and does not get the root's.
+    let is_unrelated = |entry: io::Result<DirEntry>| {
         entry.map_or(true, |entry| {
             let name = entry.file_name().into_vec();
-            !selection.entries.contains_key(&name) && !name.starts_with(b".tapefs-")
+            !selection.paths.contains_key(&name) && !name.starts_with(b".tapefs-")
         })
     };
-    let is_root = selection.everything && !fs::read_dir(folder)?.any(foreign);
+    let is_root = selection.everything && !fs::read_dir(folder)?.any(is_unrelated);
     let mut job = Job::start(tree, &selection, destination)?;
-    let files = selection.files.iter().copied().filter(|&number| job.awaits(number));
+    let files = selection.files.iter().copied().filter(|&number| job.is_pending(number));
     let mut hashes = LtfsHashes::new(&volume, tree);
-    let swept = volume.route(tree, files, order).and_then(|route| {
+    let read_result = volume.route(tree, files, order).and_then(|route| {
         let bar = output::progress("Restoring", route.bytes);
         volume.sweep(tree, &route, |event| {
             match event {
@@ -80,12 +81,12 @@ pub fn restore(
                 Event::Block(..) => return Ok(()),
                 Event::End(..) => {}
             }
-            job.see(event);
+            job.handle(event);
             hashes.see(event)
         })
     });
     let finished = job.finish(is_root);
-    let hashed = swept.and_then(|()| hashes.finish(&mut volume));
+    let hashed = read_result.and_then(|()| hashes.finish(&mut volume));
     let mut problems = Problems::of(&loaded);
     problems.add_mismatches(&hashed.map_err(|error| explain_volume(path, error))?.mismatched);
 

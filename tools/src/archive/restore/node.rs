@@ -1,4 +1,4 @@
-//! A node on disk: giving it an inode's attributes, and seeing whether it is that inode already.
+//! Gives a node on disk the attributes of an inode, and tests whether it already matches one.
 
 use std::fs::File;
 use std::io;
@@ -16,8 +16,9 @@ use crate::output::printable;
 const ACLS: [&[u8]; 2] = [b"system.posix_acl_access", b"system.posix_acl_default"];
 const SET_ID: u16 = 0o6000;
 
-/// The only path by which calls reach a node that was opened as itself. It stops at a link.
-fn path_of(node: &OwnedFd) -> String {
+/// A path to a node that was opened with `O_PATH`, for the calls that refuse such a descriptor. It
+/// reaches a symbolic link itself, not its target.
+fn proc_path(node: &OwnedFd) -> String {
     format!("/proc/self/fd/{}", node.as_raw_fd())
 }
 
@@ -25,21 +26,22 @@ fn is_root() -> bool {
     rustix::process::geteuid().is_root()
 }
 
-/// Lets this process into a folder that an earlier restore left closed.
-pub fn open_up(folder: &OwnedFd) -> io::Result<()> {
+/// Adds the owner's permissions to a folder that an earlier restore left without them.
+pub fn make_accessible(folder: &OwnedFd) -> io::Result<()> {
     let mode = Mode::from_raw_mode(fs::fstat(folder)?.st_mode);
     if is_root() || mode.contains(Mode::RWXU) {
         Ok(())
     } else {
-        Ok(fs::chmod(path_of(folder), mode | Mode::RWXU)?)
+        Ok(fs::chmod(proc_path(folder), mode | Mode::RWXU)?)
     }
 }
 
 /// Sets all of an inode's attributes. False if some were left out because only root may set them.
 pub fn apply(node: &OwnedFd, tree: &Tree, number: InodeNumber) -> Result<bool> {
-    let (inode, path) = (tree.inode(number)?, path_of(node));
+    let inode = tree.inode(number)?;
+    let path = proc_path(node);
     let mut complete = true;
-    let mut attempt = |result: rustix::io::Result<()>| match result {
+    let mut unless_root_only = |result: rustix::io::Result<()>| match result {
         Err(Errno::PERM) if !is_root() => {
             complete = false;
             Ok(false)
@@ -47,21 +49,23 @@ pub fn apply(node: &OwnedFd, tree: &Tree, number: InodeNumber) -> Result<bool> {
         result => result.map(|()| true),
     };
     // The owner goes first, since changing it clears set-id bits and capabilities.
-    let (user, group) =
-        (Some(Uid::from_raw_unchecked(inode.user)), Some(Gid::from_raw_unchecked(inode.group)));
-    let owned = attempt(fs::chownat(node, "", user, group, AtFlags::EMPTY_PATH))
+    let user = Some(Uid::from_raw_unchecked(inode.user));
+    let group = Some(Gid::from_raw_unchecked(inode.group));
+    let owned = unless_root_only(fs::chownat(node, "", user, group, AtFlags::EMPTY_PATH))
         .context("cannot set its owner")?;
     if !owned {
-        attempt(fs::chownat(node, "", None, group, AtFlags::EMPTY_PATH))
+        unless_root_only(fs::chownat(node, "", None, group, AtFlags::EMPTY_PATH))
             .context("cannot set its group")?;
     }
-    // An ACL may take away the right to set the others, and one may have been inherited.
+    // An ACL can forbid setting other attributes, so inherited ACLs are removed and ours go last.
     let mut names = tree.xattr_names(number)?;
     names.sort_by_key(|name| ACLS.contains(&&name[..]));
-    ACLS.iter().for_each(|&name| _ = fs::removexattr(&path, name));
+    for name in ACLS {
+        _ = fs::removexattr(&path, name);
+    }
     for name in names {
         let value = tree.xattr(number, &name)?.unwrap_or_default();
-        attempt(fs::setxattr(&path, &name[..], &value, XattrFlags::empty()))
+        unless_root_only(fs::setxattr(&path, &name[..], &value, XattrFlags::empty()))
             .with_context(|| format!("cannot set {}", printable(&name)))?;
     }
     if !matches!(inode.content, Content::Symlink(_)) {
@@ -76,35 +80,36 @@ pub fn apply(node: &OwnedFd, tree: &Tree, number: InodeNumber) -> Result<bool> {
     Ok(complete)
 }
 
-/// Whether a node has the inode's type, time and size, and its contents too if they can be told
-/// without the tape.
+/// Whether a node has the inode's type, modification time and size, and also its contents where
+/// those can be compared without the tape.
 pub fn has_contents(node: &OwnedFd, inode: &Inode) -> io::Result<bool> {
     let status = fs::fstat(node)?;
-    let alike = (FileType::from_raw_mode(status.st_mode), status.st_rdev)
+    let same_metadata = (FileType::from_raw_mode(status.st_mode), status.st_rdev)
         == type_of(&inode.content)
         && (status.st_mtime, status.st_mtime_nsec as u32)
             == (inode.modified.seconds(), inode.modified.nanoseconds())
         && status.st_size as u64 == inode.size();
     Ok(match &inode.content {
-        Content::Symlink(target) if alike => {
+        Content::Symlink(target) if same_metadata => {
             fs::readlinkat(node, "", Vec::new())?.as_bytes() == &target[..]
         }
-        Content::File(_) if alike => matches_digest(node, inode)?,
-        _ => alike,
+        Content::File(_) if same_metadata => matches_digest(node, inode)?,
+        _ => same_metadata,
     })
 }
 
 /// Whether a node has those of the inode's attributes that this user can set.
 pub fn has_attributes(node: &OwnedFd, tree: &Tree, number: InodeNumber) -> Result<bool> {
-    let (status, inode) = (fs::fstat(node)?, tree.inode(number)?);
-    let unknown = if is_root() { 0 } else { SET_ID };
+    let status = fs::fstat(node)?;
+    let inode = tree.inode(number)?;
+    let ignored_bits = if is_root() { 0 } else { SET_ID };
     let mut names: Vec<Vec<u8>> =
         tree.xattr_names(number)?.iter().map(|name| name.to_vec()).collect();
     names.retain(|name| is_root() || name.starts_with(b"user."));
     for name in names.iter().map(Vec::as_slice).chain([ACLS[0]]).filter_map(XattrName::new) {
         let wanted = tree.xattr(number, &name)?;
         let mut value = vec![0; wanted.as_ref().map_or(0, Vec::len) + 1];
-        let found = match fs::getxattr(path_of(node), &name[..], &mut value[..]) {
+        let found = match fs::getxattr(proc_path(node), &name[..], &mut value[..]) {
             Err(Errno::RANGE) => return Ok(false),
             result => result.ok().map(|length| &value[..length]),
         };
@@ -112,22 +117,22 @@ pub fn has_attributes(node: &OwnedFd, tree: &Tree, number: InodeNumber) -> Resul
             return Ok(false);
         }
     }
-    Ok(status.st_mode as u16 & 0o7777 | unknown == inode.permissions | unknown
+    Ok(status.st_mode as u16 & 0o7777 | ignored_bits == inode.permissions | ignored_bits
         && (!is_root() || (status.st_uid, status.st_gid) == (inode.user, inode.group)))
 }
 
-/// True also for a file that has no digest.
+/// Whether a node's contents match the inode's digest. True for a file that has no digest.
 pub fn matches_digest(node: &OwnedFd, inode: &Inode) -> io::Result<bool> {
     let Some(digest) = inode.file().and_then(|file| file.digest) else { return Ok(true) };
     // Reading it must not change the time that was restored.
-    let quietly = fs::open(
-        path_of(node),
+    let without_atime = fs::open(
+        proc_path(node),
         fs::OFlags::RDONLY | fs::OFlags::NOATIME | fs::OFlags::CLOEXEC,
         Mode::empty(),
     );
-    let file = quietly.map(File::from).or_else(|_| File::open(path_of(node)))?;
-    let (mut digester, mut buffer) =
-        (Digester::default(), vec![0; inode.size().min(1 << 20) as usize]);
+    let file = without_atime.map(File::from).or_else(|_| File::open(proc_path(node)))?;
+    let mut digester = Digester::default();
+    let mut buffer = vec![0; inode.size().min(1 << 20) as usize];
     loop {
         let count = file.read_at(&mut buffer, digester.offset())?;
         if count == 0 || !digester.update(digester.offset(), &buffer[..count]) {

@@ -5,7 +5,7 @@ use tapecore::scsi::attribute::{self, Attribute};
 use tapecore::{Block, Found, Partition, Position, Tape};
 
 use super::Verdict::{self, Absent, Holds, Measured};
-use super::noise;
+use super::incompressible;
 use crate::output::size;
 
 type Trial = fn(&mut Tape) -> Result<Verdict>;
@@ -36,9 +36,10 @@ const FILEMARKS: [u64; 2] = [3, 7];
 const OBJECTS: u64 = 10;
 
 fn object_at(block: u64) -> Found {
-    match FILEMARKS.contains(&block) {
-        true => Found::Filemark,
-        false => Found::Record(noise(block, RECORD_BYTES)),
+    if FILEMARKS.contains(&block) {
+        Found::Filemark
+    } else {
+        Found::Record(incompressible(block, RECORD_BYTES))
     }
 }
 
@@ -86,25 +87,28 @@ fn description(tape: &mut Tape) -> Result<Verdict> {
 }
 
 fn reservation(tape: &mut Tape) -> Result<Verdict> {
-    Ok(match tape.is_reserved() {
-        true => Holds("exclusive access was granted".into()),
-        false => Absent("other hosts are not kept out"),
+    Ok(if tape.is_reserved() {
+        Holds("exclusive access was granted".into())
+    } else {
+        Absent("other hosts are not kept out")
     })
 }
 
 fn protection(tape: &mut Tape) -> Result<Verdict> {
-    Ok(match tape.protects_blocks() {
-        true => Holds("the records of the trials below carry a CRC".into()),
-        false => Absent("records travel without a CRC"),
+    Ok(if tape.protects_blocks() {
+        Holds("the records of the trials below carry a CRC".into())
+    } else {
+        Absent("records travel without a CRC")
     })
 }
 
 fn erasing(tape: &mut Tape) -> Result<Verdict> {
     tape.erase_and_partition(1, 0.0)?;
     ensure!(tape.medium()?.partitions == 1, "the tape still has several partitions");
-    Ok(match tape.is_blank()? {
-        true => Holds("in one partition".into()),
-        false => Absent("the drive cannot erase, so a format writes over what is there"),
+    Ok(if tape.is_blank()? {
+        Holds("in one partition".into())
+    } else {
+        Absent("the drive cannot erase, so a format writes over what is there")
     })
 }
 
@@ -113,7 +117,7 @@ fn records(tape: &mut Tape) -> Result<Verdict> {
     let lengths = [1, 3, 80, 4097, longest - 1, longest].map(|length| length.min(longest));
     tape.locate(FIRST, Block(0))?;
     for length in lengths {
-        tape.write(&noise(length as u64, length))?;
+        tape.write(&incompressible(length as u64, length))?;
     }
     tape.flush()?;
     tape.locate(FIRST, Block(0))?;
@@ -121,7 +125,7 @@ fn records(tape: &mut Tape) -> Result<Verdict> {
         // Asking for the most that can be moved tries the adapter's limit too.
         let found = tape.read(tape.max_record_bytes())?;
         ensure!(
-            found == Found::Record(noise(length as u64, length)),
+            found == Found::Record(incompressible(length as u64, length)),
             "a record of {length} bytes does not come back as it was written"
         );
     }
@@ -219,9 +223,10 @@ fn keeps(tape: &mut Tape, trial: Attribute) -> Result<bool> {
 }
 
 fn barcode(tape: &mut Tape) -> Result<Verdict> {
-    Ok(match keeps(tape, Attribute::ascii(attribute::BARCODE, "TEST00", 32))? {
-        true => Holds("it reads back".into()),
-        false => Absent("the barcode is only in the volume's label"),
+    Ok(if keeps(tape, Attribute::ascii(attribute::BARCODE, "TEST00", 32))? {
+        Holds("it reads back".into())
+    } else {
+        Absent("the barcode is only in the volume's label")
     })
 }
 
@@ -231,9 +236,10 @@ fn keeps_vendor_attribute(tape: &mut Tape) -> Result<bool> {
 }
 
 fn vendor_attribute(tape: &mut Tape) -> Result<Verdict> {
-    Ok(match keeps_vendor_attribute(tape)? {
-        true => Holds("it reads back".into()),
-        false => Absent("each mount goes to the end of the data partition"),
+    Ok(if keeps_vendor_attribute(tape)? {
+        Holds("it reads back".into())
+    } else {
+        Absent("each mount goes to the end of the data partition")
     })
 }
 

@@ -63,7 +63,7 @@ impl Trials<'_> {
         let trace = self.trace.clone();
         let mut rates = None;
         self.run("streaming", || {
-            let measured = trace.in_brief(|| streaming::measure(&mut tape, pass_bytes))?;
+            let measured = trace.summarised(|| streaming::measure(&mut tape, pass_bytes))?;
             Ok(Verdict::Measured(rates.insert(measured).to_string()))
         })?;
         self.run("the room falls by what is written", || {
@@ -71,7 +71,7 @@ impl Trials<'_> {
         })?;
         if fill {
             self.run("there is room after early warning", || {
-                trace.in_brief(|| streaming::fill(&mut tape))
+                trace.summarised(|| streaming::fill(&mut tape))
             })?;
         }
         self.run("recommended access order", || assumptions::access_order(&mut tape))?;
@@ -114,7 +114,7 @@ fn volume_round_trip(mut tape: Tape) -> Result<Verdict> {
 }
 
 /// Bytes that no drive can compress, the same for the same seed.
-fn noise(seed: u64, length: usize) -> Vec<u8> {
+fn incompressible(seed: u64, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
     bytes

@@ -7,28 +7,29 @@ use anyhow::{Result, ensure};
 use serde::Serialize;
 use tapecore::{Block, Capacity, Found, Partition, Tape};
 
-use super::{Verdict, noise};
+use super::{Verdict, incompressible};
 use crate::output::{self, size};
 
 const FIRST: Partition = Partition(0);
 const BLOCK_BYTES: usize = 512 << 10;
-/// Records repeat after so many, which is far beyond any drive's history of compression.
+/// The records repeat after this many, which is far more than any drive's compressor remembers.
 const DISTINCT_RECORDS: u64 = 16;
-/// Below this share of the plain rate, the checks are worth a remark.
+/// The report says that the position checks slow the drive if they leave less than this share of
+/// its rate.
 const ACCEPTABLE_SHARE: f64 = 0.9;
 
-/// In bytes a second by the wall clock, flushes included.
+/// The measured rates, in bytes a second of wall-clock time, flushes included.
 #[derive(Clone, Copy, Serialize)]
 pub struct Rates {
-    /// Of each pass.
+    /// How much each pass wrote.
     bytes: u64,
     write_unchecked: f64,
     write_checked: f64,
     read: f64,
     #[serde(skip)]
-    room_before: Capacity,
+    capacity_before: Capacity,
     #[serde(skip)]
-    room_after: Capacity,
+    capacity_after: Capacity,
 }
 
 /// Records that do not compress, of the size that a volume uses.
@@ -37,7 +38,7 @@ struct Records(Vec<Vec<u8>>);
 impl Records {
     fn new(tape: &Tape) -> Self {
         let length = BLOCK_BYTES.min(tape.max_record_bytes());
-        Self((0..DISTINCT_RECORDS).map(|seed| noise(seed, length)).collect())
+        Self((0..DISTINCT_RECORDS).map(|seed| incompressible(seed, length)).collect())
     }
 
     fn at(&self, block: u64) -> &[u8] {
@@ -56,8 +57,8 @@ pub fn measure(tape: &mut Tape, wanted_bytes: u64) -> Result<Rates> {
     tape.set_compression(false)?;
     tape.locate(FIRST, Block(0))?;
     let records = Records::new(tape);
-    let room_before = tape.capacity(FIRST)?;
-    let count = (wanted_bytes.min(room_before.total_bytes / 4) / records.bytes_each()).max(1);
+    let capacity_before = tape.capacity(FIRST)?;
+    let count = (wanted_bytes.min(capacity_before.total_bytes / 4) / records.bytes_each()).max(1);
     let bytes = count * records.bytes_each();
     let bar = output::progress("Streaming", 4 * bytes);
 
@@ -81,7 +82,7 @@ pub fn measure(tape: &mut Tape, wanted_bytes: u64) -> Result<Rates> {
     }
     tape.flush()?;
     let write_checked = bytes as f64 / start.elapsed().as_secs_f64();
-    let room_after = tape.capacity(FIRST)?;
+    let capacity_after = tape.capacity(FIRST)?;
 
     tape.locate(FIRST, Block(0))?;
     let start = Instant::now();
@@ -95,22 +96,23 @@ pub fn measure(tape: &mut Tape, wanted_bytes: u64) -> Result<Rates> {
         bar.inc(records.bytes_each());
     }
     let read = 2.0 * bytes as f64 / start.elapsed().as_secs_f64();
-    Ok(Rates { bytes, write_unchecked, write_checked, read, room_before, room_after })
+    Ok(Rates { bytes, write_unchecked, write_checked, read, capacity_before, capacity_after })
 }
 
 impl Rates {
-    /// Holds the drive's count of its room, and so the unit that it is taken to be in, to the passes.
+    /// Checks that the drive's remaining capacity fell by what was written, which confirms the unit
+    /// that it reports in.
     pub(super) fn check_room(&self) -> Result<Verdict> {
-        if self.room_before.total_bytes == Capacity::UNKNOWN_BYTES {
+        if self.capacity_before.total_bytes == Capacity::UNKNOWN_BYTES {
             return Ok(Verdict::Absent("the drive does not say, so df shows a pebibyte"));
         }
         let written = 2 * self.bytes;
         let fall = self
-            .room_before
+            .capacity_before
             .remaining_with_zone()
-            .saturating_sub(self.room_after.remaining_with_zone());
+            .saturating_sub(self.capacity_after.remaining_with_zone());
         let figures = format!("by {} for {}", size::show(fall), size::show(written));
-        let tolerance = written / 8 + 2 * self.room_before.flush_bytes;
+        let tolerance = written / 8 + 2 * self.capacity_before.flush_bytes;
         ensure!(fall.abs_diff(written) <= tolerance, "it fell {figures}");
         Ok(Verdict::Holds(figures))
     }
@@ -132,7 +134,7 @@ impl fmt::Display for Rates {
     }
 }
 
-/// Writes on to early warning, and then what a commit would.
+/// Writes until early warning, and then checks that a commit still fits.
 pub fn fill(tape: &mut Tape) -> Result<Verdict> {
     const COMMIT_BYTES: usize = 4096;
     let records = Records::new(tape);
@@ -153,11 +155,14 @@ pub fn fill(tape: &mut Tape) -> Result<Verdict> {
     }
     tape.flush()?;
     let zone_bytes = tape.capacity(FIRST)?.zone_bytes;
-    tape.write(&noise(block, COMMIT_BYTES))?;
+    tape.write(&incompressible(block, COMMIT_BYTES))?;
     tape.write_filemark()?;
     tape.flush()?;
     let found = tape.read_at(FIRST, Block(block), COMMIT_BYTES)?;
-    ensure!(found == Found::Record(noise(block, COMMIT_BYTES)), "the record after it is lost");
+    ensure!(
+        found == Found::Record(incompressible(block, COMMIT_BYTES)),
+        "the record after it is lost"
+    );
     Ok(Verdict::Holds(format!(
         "it came after {}, where {} was expected, with {} more counted",
         size::show(written),

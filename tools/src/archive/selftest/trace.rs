@@ -21,10 +21,10 @@ const SHOWN_WITH_DATA: [u8; 8] = [
     opcode::REPORT_DENSITY_SUPPORT,
     opcode::MAINTENANCE_IN,
 ];
-const MOST_DATA_BYTES: usize = 512;
+const MAX_SHOWN_BYTES: usize = 512;
 
-/// While streaming, so many commands of each kind and ending are listed, and the rest only counted.
-const LISTED_IN_BRIEF: u64 = 3;
+/// While commands are summarised, this many with each operation code and outcome are still listed.
+const LISTED_PER_TALLY: u64 = 3;
 
 /// The report's file. Each line is written at once, so that a hang leaves what led up to it.
 #[derive(Clone)]
@@ -32,9 +32,10 @@ pub struct Trace(Arc<Mutex<State>>);
 
 struct State {
     file: File,
-    /// The first failure to write. It must not pass for a failure of the drive.
+    /// The first error in writing the report. It is kept for the end, so that it is not taken for
+    /// the drive's.
     failure: Option<io::Error>,
-    /// While brief: the count and time of commands, by operation code and ending.
+    /// While commands are summarised: their count and total time, by operation code and outcome.
     tallies: Option<BTreeMap<(u8, String), (u64, Duration)>>,
 }
 
@@ -55,36 +56,36 @@ impl Trace {
     }
 
     /// Runs `work`, whose commands are too many to list, and gives their counts and mean times.
-    pub fn in_brief<T>(&self, work: impl FnOnce() -> T) -> T {
+    pub fn summarised<T>(&self, work: impl FnOnce() -> T) -> T {
         self.state().tallies = Some(BTreeMap::new());
         let result = work();
         let tallies = self.state().tallies.take().unwrap_or_default();
-        for ((operation, ending), (count, time)) in tallies {
+        for ((operation, outcome), (count, time)) in tallies {
             let mean = time.as_secs_f64() * 1e3 / count as f64;
-            self.line(format_args!("{count} of {operation:02x}h, {mean:.3} ms each: {ending}"));
+            self.line(format_args!("{count} of {operation:02x}h, {mean:.3} ms each: {outcome}"));
         }
         result
     }
 
-    /// Says whether the whole report was written.
+    /// Syncs the report. It is an error if any line could not be written.
     pub fn finish(self) -> io::Result<()> {
         let mut state = self.state();
         state.failure.take().map_or_else(|| state.file.sync_all(), Err)
     }
 
-    /// `device`, with its commands traced here.
+    /// Wraps `device` so that its commands are traced here.
     pub fn watch(&self, device: Box<dyn Device>) -> impl Device + use<> {
         Traced { device, trace: self.clone() }
     }
 
     /// Counts a command, and says whether it is to be listed too.
-    fn count(&self, operation: u8, ending: &str, time: Duration) -> bool {
+    fn count(&self, operation: u8, outcome: &str, time: Duration) -> bool {
         let mut state = self.state();
         let Some(tallies) = &mut state.tallies else { return true };
-        let (count, total) = tallies.entry((operation, ending.to_owned())).or_default();
+        let (count, total) = tallies.entry((operation, outcome.to_owned())).or_default();
         *count += 1;
         *total += time;
-        *count <= LISTED_IN_BRIEF
+        *count <= LISTED_PER_TALLY
     }
 }
 
@@ -95,16 +96,16 @@ struct Traced {
 
 impl Device for Traced {
     fn execute(&mut self, command: &[u8], mut data: Transfer<'_>) -> io::Result<Completion> {
-        let lent = match &mut data {
+        let reborrowed = match &mut data {
             Transfer::None => Transfer::None,
             Transfer::In(buffer) => Transfer::In(buffer),
             Transfer::Out(bytes) => Transfer::Out(bytes),
         };
         let start = Instant::now();
-        let result = self.device.execute(command, lent);
+        let result = self.device.execute(command, reborrowed);
         let time = start.elapsed();
-        let ending = ending_of(&result);
-        if !self.trace.count(command[0], &ending, time) {
+        let outcome = describe_result(&result);
+        if !self.trace.count(command[0], &outcome, time) {
             return result;
         }
         let received = result.as_ref().map_or(0, |completion| completion.received);
@@ -117,12 +118,12 @@ impl Device for Traced {
         if !bytes.is_empty() {
             line += &format!("  {direction} {}", bytes.len());
         }
-        line += &format!("  {ending}");
+        line += &format!("  {outcome}");
         if let Some(completion) = result.as_ref().ok().filter(|it| !it.sense.is_empty()) {
             line += &format!("\n{:16}sense {}", "", hex::encode(&completion.sense));
         }
         if SHOWN_WITH_DATA.contains(&command[0]) && !bytes.is_empty() {
-            let shown = &bytes[..bytes.len().min(MOST_DATA_BYTES)];
+            let shown = &bytes[..bytes.len().min(MAX_SHOWN_BYTES)];
             line += &format!("\n{:16}data {}", "", hex::encode(shown));
         }
         self.trace.line(line);
@@ -134,7 +135,7 @@ impl Device for Traced {
     }
 }
 
-fn ending_of(result: &io::Result<Completion>) -> String {
+fn describe_result(result: &io::Result<Completion>) -> String {
     match result {
         Ok(completion) if completion.status == Completion::GOOD => "good".into(),
         Ok(completion) => match Sense::parse(&completion.sense) {

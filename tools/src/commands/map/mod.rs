@@ -56,8 +56,8 @@ impl Map {
             format!("{}: {media}, generation {}", self.cartridge.path.display(), tree.generation());
         let mut survey = Survey::new(title, media, &mut volume, &tree, self.verify)?;
         let names: HashMap<_, _> =
-            selection.entries.iter().map(|(path, number)| (*number, &path[..])).collect();
-        survey.trace(&mut volume, head, &route, |number| names[&number])?;
+            selection.paths.iter().map(|(path, number)| (*number, &path[..])).collect();
+        survey.add_route(&mut volume, head, &route, |number| names[&number])?;
         if let Some(path) = &self.svg {
             private::write(path, svg::draw(&survey))
                 .with_context(|| format!("--svg: cannot write {}", path.display()))?;

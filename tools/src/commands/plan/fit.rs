@@ -46,7 +46,8 @@ impl Fit {
         let ratio =
             if self.no_compression || !self.media.compresses() { 1.0 } else { survey.ratio() };
         // Once in commits, and about once more in the snapshots that a tree of any size brings.
-        let index_bytes = survey.index_bytes * if survey.entries > 1300 { 2.0 } else { 1.0 };
+        let index_bytes =
+            survey.index_bytes * if survey.directory_entries > 1300 { 2.0 } else { 1.0 };
         let tape_bytes = (survey.data_bytes as f64 / ratio + index_bytes) as u64;
         let cartridges = tape_bytes.div_ceil(specification.data_bytes()).max(1);
 

@@ -10,7 +10,7 @@ use tapecore::{Media, Speeds};
 use crate::archive::plan::MB;
 use crate::archive::plan::formulas::{self, Situation};
 use crate::archive::plan::stream::{
-    MOST_CYCLES, Outcome, Rounded, capacity_of, constant, remedies, simulate,
+    MAX_CYCLES, Outcome, Rounded, capacity_of, constant_host, remedies, simulate,
 };
 use crate::input::number::{count, positive};
 use crate::input::{rate_trace, usage};
@@ -122,10 +122,10 @@ impl Stream {
         let (policy, capacity_gb) = self.drive()?;
         let host = match (&self.trace, self.host_rate) {
             (Some(path), _) => rate_trace::read(path)?,
-            (None, rate) => constant(rate.expect("one or the other is required"), &policy),
+            (None, rate) => constant_host(rate.expect("one or the other is required"), &policy),
         };
         let seconds: f64 = host.iter().map(|interval| interval.0).sum();
-        if seconds / policy.reposition_seconds > 10.0 * MOST_CYCLES {
+        if seconds / policy.reposition_seconds > 10.0 * MAX_CYCLES {
             return Err(usage(
                 "the --trace lasts too long to simulate with so short a --reposition time",
             ));
@@ -226,7 +226,7 @@ fn plot(path: &Path, policy: Policy, ratio: f64) -> Result<()> {
             .collect()
     };
     let simulated = rates(25)
-        .map(|rate| (rate, simulate(policy, &constant(rate, &policy), ratio).simulated_mb_s))
+        .map(|rate| (rate, simulate(policy, &constant_host(rate, &policy), ratio).simulated_mb_s))
         .collect();
     let mut curves = vec![
         Curve::line("as given, by formula", predicted(policy)),
