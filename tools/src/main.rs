@@ -1,4 +1,14 @@
 //! The `tapefs` command.
+//!
+//! Each folder imports only from those that are listed after it:
+//!
+//! - [`commands`]: the arguments and output of every command.
+//! - [`archive`]: the work that they call, such as restoring, copying and planning.
+//! - [`cartridge`]: finding, opening and formatting a cartridge.
+//! - [`daemon`]: the process behind a mount, and the socket that reaches it.
+//! - [`host`]: the mount table, child processes and private files.
+//! - [`input`]: parsers of what users type.
+//! - [`output`]: results, notes, progress bars and the log.
 
 mod archive;
 mod cartridge;
@@ -17,7 +27,7 @@ use daemon::detach;
 use host::mount_table;
 use output::{Output, log};
 
-/// Blocks come and go by the hundred a second, and this allocator reuses their pages.
+/// Hundreds of block buffers are allocated and freed each second, and mimalloc reuses their pages.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
@@ -27,7 +37,7 @@ fn main() -> ExitCode {
     if detach::is_daemon() {
         detach::close_inherited();
     }
-    if !arguments.command.deals_with_daemons() {
+    if !arguments.command.handles_hung_mounts() {
         mount_table::warn_if_mount_hangs(std::env::args_os().skip(1).collect());
     }
     let mut output = Output::new(arguments.json);

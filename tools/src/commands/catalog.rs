@@ -1,4 +1,4 @@
-//! `tapefs catalog`: which cartridge holds a file, with the cartridges on a shelf.
+//! `tapefs catalog`: which cartridge holds a file, without loading any.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -89,9 +89,12 @@ impl Catalog {
             Action::Find(find) => find.run(&open()?, output),
             Action::Remove { name } => remove(&mut open()?, &name, output),
         };
-        done.map(status).map_err(|error| match error.is::<rusqlite::Error>() {
-            true => error.context(format!("the catalog {}", path.display())),
-            false => error,
+        done.map(status).map_err(|error| {
+            if error.is::<rusqlite::Error>() {
+                error.context(format!("the catalog {}", path.display()))
+            } else {
+                error
+            }
         })
     }
 }
@@ -120,14 +123,15 @@ fn print(output: &mut Output, cartridges: &[CatalogCartridge]) -> Written {
 impl CatalogCartridge {
     fn print(&self, output: &mut Output) -> Written {
         let Self { media, generation, volume, .. } = self;
-        let (files, bytes) = (counted(self.files as u64, "file"), size::show(self.bytes as u64));
+        let files = counted(self.files as u64, "file");
+        let bytes = size::show(self.bytes as u64);
         output.line(format_args!(
             "{}: {media}, generation {generation}, {files}, {bytes}, volume {volume}",
             self.title()
         ))
     }
 
-    /// Where it was, and what is written on it.
+    /// The cartridge's path, with its barcode and label.
     fn title(&self) -> String {
         let marks: Vec<_> =
             [&*self.barcode, &self.label].into_iter().filter(|mark| !mark.is_empty()).collect();

@@ -25,7 +25,8 @@ impl Completions {
 pub fn man(output: &mut Output) -> Result<()> {
     let mut command = Arguments::command().disable_help_subcommand(true);
     command.build();
-    let (top, mut page) = (Man::new(command.clone()), Vec::new());
+    let top = Man::new(command.clone());
+    let mut page = Vec::new();
     top.render_title(&mut page)?;
     top.render_name_section(&mut page)?;
     top.render_synopsis_section(&mut page)?;
@@ -39,7 +40,8 @@ fn section(output: &mut Output, command: &Command) -> Result<()> {
     if command.has_subcommands() {
         return command.get_subcommands().try_for_each(|command| section(output, command));
     }
-    let (man, mut text) = (Man::new(command.clone()), Vec::new());
+    let man = Man::new(command.clone());
+    let mut text = Vec::new();
     man.render_synopsis_section(&mut text)?;
     man.render_description_section(&mut text)?;
     man.render_options_section(&mut text)?;

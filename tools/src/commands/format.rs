@@ -26,7 +26,8 @@ pub struct Format {
 
 impl Format {
     fn erase(&self) -> Result<CartridgeInfo> {
-        let (args, media_args) = (&self.cartridge, &self.volume_args.media_args);
+        let args = &self.cartridge;
+        let media_args = &self.volume_args.media_args;
         if !args.is_device() {
             return Ok(CartridgeInfo::of(&media_args.blank_cartridge(
                 args,
@@ -46,12 +47,12 @@ impl Format {
 
     pub fn run(self, output: &mut Output) -> Result<()> {
         let shown = self.cartridge.path.display();
-        let (mut volume, info) = match self.blank {
-            true => (None, self.erase()?),
-            false => self
-                .volume_args
+        let (mut volume, info) = if self.blank {
+            (None, self.erase()?)
+        } else {
+            self.volume_args
                 .format(&self.cartridge, self.force)
-                .map(|(volume, info)| (Some(volume), info))?,
+                .map(|(volume, info)| (Some(volume), info))?
         };
         let free_bytes = volume
             .as_mut()

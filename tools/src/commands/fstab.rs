@@ -1,4 +1,4 @@
-//! Being run by `mount -t fuse.tapefs`, which calls `tapefs CART DIR -o OPTIONS`.
+//! Support for `/etc/fstab` and `mount -t fuse.tapefs`, which run `tapefs CART DIR -o OPTIONS`.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -14,8 +14,9 @@ const IGNORED: &str = "defaults auto noauto nofail user users nouser owner group
     nostrictatime lazytime nolazytime iversion noiversion nomand silent loud async \
     default_permissions nonempty";
 
-/// The arguments as `tapefs mount` takes them, if they are in that form. An option such as
-/// `cache_size=1G` becomes the flag of the same name. Of two that disagree, the later counts.
+/// Rewrites a mount helper's arguments as those of `tapefs mount`, and leaves any others as they
+/// are. An option such as `cache_size=1G` becomes the flag of the same name. Of two that disagree,
+/// the later counts.
 pub fn translate(arguments: Vec<OsString>) -> Result<Vec<OsString>, clap::Error> {
     let [program, cartridge, directory, flag, options] = &arguments[..] else {
         return Ok(arguments);
@@ -39,7 +40,7 @@ fn flags_for(options: &str, command: &Command) -> Result<BTreeMap<String, String
     let mount = command.find_subcommand("mount").expect("it is a command");
     let known_flags: Vec<_> =
         command.get_arguments().chain(mount.get_arguments()).filter_map(Arg::get_long).collect();
-    // A remount also brings the kernel's own options, and it is the cause that matters.
+    // A remount also passes the kernel's own options, whose errors would hide the real cause.
     if options.split(',').any(|option| option == "remount") {
         return Err("the mount option remount is not supported: a volume is opened once, for \
                     reading or for writing; unmount it, and mount it with the new options"

@@ -34,8 +34,8 @@ impl History {
         });
         output.report(&rows.collect::<Vec<_>>(), |output| {
             history.iter().try_for_each(|(generation, landmark)| {
-                let (time, reason) =
-                    (time::local(landmark.time), format!("{:?}", landmark.reason).to_lowercase());
+                let time = time::local(landmark.time);
+                let reason = format!("{:?}", landmark.reason).to_lowercase();
                 output.line(format_args!(
                     "{generation:6}  {time}  {}",
                     if landmark.lost { "(damaged)" } else { &reason }

@@ -26,9 +26,9 @@ struct Description {
     capacity_bytes: u64,
     worm: bool,
     write_protected: bool,
-    /// Why: the tab is only one of the causes.
+    /// Why the drive refuses to write. The write-protect tab is only one of the causes.
     write_refusal: Option<String>,
-    partitions: Vec<PartitionRoom>,
+    partitions: Vec<PartitionUsage>,
     /// Absent on a tape that is blank or holds something else.
     #[serde(flatten)]
     volume: Option<VolumeDescription>,
@@ -38,7 +38,7 @@ struct Description {
 }
 
 #[derive(Serialize)]
-struct PartitionRoom {
+struct PartitionUsage {
     number: u8,
     role: Option<&'static str>,
     total_bytes: u64,
@@ -92,11 +92,11 @@ impl Info {
     }
 }
 
-fn partitions(tape: &mut Tape) -> Result<Vec<PartitionRoom>> {
+fn partitions(tape: &mut Tape) -> Result<Vec<PartitionUsage>> {
     let describe = |tape: &mut Tape, number| {
         let capacity = tape.capacity(Partition(number))?;
         let used_bytes = capacity.used_bytes();
-        Ok(PartitionRoom {
+        Ok(PartitionUsage {
             number,
             role: None,
             total_bytes: capacity.total_bytes,
@@ -109,14 +109,17 @@ fn partitions(tape: &mut Tape) -> Result<Vec<PartitionRoom>> {
 
 impl Description {
     fn add(&mut self, mut volume: Volume) -> Result<(), Error> {
-        let (loaded, capacity, label) =
-            (volume.load()?, volume.capacity()?, volume.label().clone());
-        let (tree, usage) = (&loaded.tree, loaded.tree.usage()?);
+        let loaded = volume.load()?;
+        let capacity = volume.capacity()?;
+        let label = volume.label().clone();
+        let tree = &loaded.tree;
+        let usage = loaded.tree.usage()?;
         for (partition, role) in
             [(label.index_partition, "index"), (Some(label.data_partition), "data")]
         {
-            partition
-                .inspect(|partition| self.partitions[usize::from(partition.0)].role = Some(role));
+            if let Some(partition) = partition {
+                self.partitions[usize::from(partition.0)].role = Some(role);
+            }
         }
         let findings = loaded.findings.iter().filter(|found| !matches!(found, Finding::Alert(_)));
         self.alerts = findings.map(ToString::to_string).collect();
@@ -154,14 +157,16 @@ impl Description {
         if let Some(cause) = &self.write_refusal {
             output.field("Read-only", cause)?;
         }
-        for PartitionRoom { number, role, total_bytes, used_bytes, .. } in &self.partitions {
+        for PartitionUsage { number, role, total_bytes, used_bytes, .. } in &self.partitions {
             let role = role.map_or(String::new(), |role| format!("{role}, "));
             output.field(
                 &format!("Partition {number}"),
                 format_args!("{role}{} used of {}", show(*used_bytes), show_room(*total_bytes)),
             )?;
         }
-        self.volume.iter().try_for_each(|volume| volume.print(output))?;
+        if let Some(volume) = &self.volume {
+            volume.print(output)?;
+        }
         match &self.alerts[..] {
             [] => output.field("Alerts", "none"),
             alerts => alerts.iter().try_for_each(|alert| output.field("Alert", alert)),

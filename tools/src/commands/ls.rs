@@ -55,20 +55,22 @@ struct Row {
 impl Ls {
     pub fn run(self, output: &mut Output) -> Result<ExitCode> {
         let loaded = self.cartridge.read(self.at)?.1;
-        let (tree, problems) = (&loaded.tree, Problems::of(&loaded));
+        let tree = &loaded.tree;
+        let problems = Problems::of(&loaded);
         let path = self.path.as_ref().map_or(&[][..], |path| path.as_bytes());
         let (stored, number, inode) = tree.resolve_stored(path)?.with_context(|| {
-            let (cartridge, generation) = (self.cartridge.path.display(), tree.generation());
+let cartridge = self.cartridge.path.display();
+let generation = tree.generation();
             format!("{cartridge}: generation {generation} has no {}; for a deleted file, try an earlier one with --at", printable(path))
         })?;
         // JSON is written as it goes, since there may be millions of rows.
         let mut separator = "";
-        let mut untold = problems.clone();
+        let mut unprinted_problems = problems.clone();
         output.text(if output.json { "[" } else { "" })?;
         let mut print = |path: &[u8], number: InodeNumber, inode: &Inode| -> Result<bool> {
             if output.json {
                 output.text(std::mem::replace(&mut separator, ",\n"))?;
-                output.value(&row(path, number, inode, std::mem::take(&mut untold)))?;
+                output.value(&row(path, number, inode, std::mem::take(&mut unprinted_problems)))?;
             } else {
                 self.print(output, path, inode)?;
             }
@@ -83,8 +85,8 @@ impl Ls {
                 stored.split(|&byte| byte == b'/').all(|name| typed.any(|part| part == name));
             print(if is_as_stored { path } else { &stored }, number, &inode)?;
         }
-        if output.json && !untold.is_empty() {
-            output.value(&serde_json::json!({ "problems": untold }))?;
+        if output.json && !unprinted_problems.is_empty() {
+            output.value(&serde_json::json!({ "problems": unprinted_problems }))?;
         }
         output.text(if output.json { "]\n" } else { "" })?;
         Ok(problems.status(true))
@@ -93,12 +95,15 @@ impl Ls {
     fn print(&self, output: &mut Output, path: &[u8], inode: &Inode) -> Written {
         if self.long {
             let Inode { links, user, group, .. } = inode;
-            let (mode, size, time) =
-                (mode_letters(inode), inode.size(), time::local(inode.modified));
+            let mode = mode_letters(inode);
+            let size = inode.size();
+            let time = time::local(inode.modified);
             output.text(format_args!("{mode} {links:3} {user:5} {group:5} {size:12} {time} "))?;
         }
         output.path(path)?;
-        if let (true, Content::Symlink(target)) = (self.long, &inode.content) {
+        if self.long
+            && let Content::Symlink(target) = &inode.content
+        {
             output.text(" -> ")?;
             output.path(target)?;
         }

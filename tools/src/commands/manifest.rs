@@ -55,7 +55,8 @@ impl Manifest {
         let mut problems = Problems::of(&loaded);
         problems.add_mismatches(&hashes.finish(&mut volume)?.mismatched);
 
-        let (mut rows, mut damaged) = (Vec::new(), Vec::new());
+        let mut rows = Vec::new();
+        let mut damaged = Vec::new();
         for (path, number) in &selection.paths {
             match digests.get(number) {
                 Some(Some(digest)) if output.json => {
@@ -85,8 +86,9 @@ impl Manifest {
     }
 }
 
-/// A line starts with a backslash if its name has escapes. A carriage return needs one only at the
-/// end, and older checkers do not know that escape.
+/// Prints a line as `sha256sum` does: it starts with a backslash if its name has escapes. A
+/// carriage return is escaped only at the end of a name, since older checkers do not know that
+/// escape.
 fn print_line(output: &mut Output, algorithm: Algorithm, digest: &str, path: &[u8]) -> Written {
     let mut name = if path == b"-" { b"./".to_vec() } else { Vec::new() };
     let mut marked = false;

@@ -1,7 +1,9 @@
-//! The commands. Each module has one's arguments, its work and its output.
+//! The commands. Each module has the arguments and the output of one command, or of a few related
+//! ones.
 
 mod catalog;
 mod check;
+mod control;
 mod copy;
 mod documents;
 mod drive;
@@ -10,7 +12,6 @@ mod format;
 pub mod fstab;
 mod history;
 mod info;
-mod live;
 mod log_args;
 mod ls;
 mod manifest;
@@ -59,11 +60,11 @@ pub enum Command {
     Mount(mount::Mount),
     /// Unmount, and return when everything is on tape and the cartridge is free
     #[command(alias = "umount")]
-    Unmount(live::Unmount),
+    Unmount(control::Unmount),
     /// Commit a generation now
-    Sync(live::Directory),
+    Sync(control::MountPoint),
     /// Show how a mount and its drive are doing
-    Status(live::Directory),
+    Status(control::MountPoint),
     /// Mount, run a command with {} as the mount point, and unmount
     Run(run::Run),
     /// Bring files back into a folder, in the order that is quickest on tape
@@ -110,8 +111,9 @@ pub enum Command {
 }
 
 impl Command {
-    /// Whether it is a daemon, or talks to one and so knows when that does not answer.
-    pub fn deals_with_daemons(&self) -> bool {
+    /// Whether the command is a daemon or talks to one, and so notices by itself when a daemon
+    /// hangs.
+    pub fn handles_hung_mounts(&self) -> bool {
         matches!(
             self,
             Self::Mount(_) | Self::Run(_) | Self::Unmount(_) | Self::Sync(_) | Self::Status(_)

@@ -28,7 +28,8 @@ enum Tab {
 
 impl Protect {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        let (protected, shown) = (self.tab == Tab::On, self.cartridge.display());
+        let protected = self.tab == Tab::On;
+        let shown = self.cartridge.display();
         let slid = cartridge::open(&self.cartridge)?.set_write_protected(protected);
         slid.with_context(|| format!("cannot move the tab of {shown}"))?;
         Ok(output.report(&json!({ "write_protected": protected }), |output| {

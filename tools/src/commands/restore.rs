@@ -28,7 +28,8 @@ pub struct Restore {
 
 impl Restore {
     pub fn run(self, output: &mut Output) -> Result<ExitCode> {
-        let (path, shown) = (&self.cartridge.path, self.destination.display());
+        let path = &self.cartridge.path;
+        let shown = self.destination.display();
         if absolute(&self.destination).starts_with(absolute(path)) {
             return Err(usage(format_args!(
                 "{shown} is in the cartridge itself; choose another DEST"
@@ -57,7 +58,8 @@ impl Restore {
 
 impl Report {
     fn print(&self, output: &mut Output) -> Written {
-        let (files, bytes) = (counted(self.files, "file"), size::show(self.bytes));
+        let files = counted(self.files, "file");
+        let bytes = size::show(self.bytes);
         output.text(format_args!(
             "generation {}: {files} restored, {bytes}, {:.0} tape seconds",
             self.generation, self.tape_seconds

@@ -23,8 +23,9 @@ use crate::output::{Output, note};
 
 /// Tells the daemon and the command where the mount is.
 const MOUNT_VARIABLE: &str = "TAPEFS_MOUNT";
-/// How long what the command leaves behind has to let go of the mount.
-const LINGER: (u32, Duration) = (50, Duration::from_millis(100));
+/// A process that the command leaves behind may keep the mount busy, so the unmount is retried.
+const UNMOUNT_ATTEMPTS: u32 = 50;
+const UNMOUNT_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub struct Run {
@@ -59,7 +60,7 @@ impl Run {
             )));
         }
         let mut signals = child::catch_signals()?;
-        // It is kept, since removing it with all it holds while it is mounted would empty the volume.
+        // A `TempDir` would delete its contents when dropped, which while mounted is the whole volume.
         let made = tempfile::Builder::new().prefix("tapefs-run-").tempdir();
         let directory =
             made.context("cannot make a mount point; set TMPDIR")?.keep().canonicalize()?;
@@ -104,7 +105,7 @@ impl Run {
                 "{shown} was unmounted before the command ended, so not all of its work may be on tape"
             );
         };
-        for _ in 0..LINGER.0 {
+        for _ in 0..UNMOUNT_ATTEMPTS {
             match client::call(&mount, Request::Finish) {
                 Ok(Some(report)) => return Ok(report),
                 Ok(None) => {
@@ -116,7 +117,7 @@ impl Run {
                 Err(error) if error.is::<Unresponsive>() || Mount::at(directory)?.is_none() => {
                     return Err(error);
                 }
-                Err(_) => sleep(LINGER.1),
+                Err(_) => sleep(UNMOUNT_INTERVAL),
             }
         }
         client::call(&mount, Request::Detach)?;

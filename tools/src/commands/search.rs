@@ -29,10 +29,11 @@ pub struct Search {
 
 impl Search {
     pub fn run(self, output: &mut Output) -> Result<ExitCode> {
-        let pattern = match self.hex {
-            true => crate::input::hex::parse(&self.text.to_string_lossy())
-                .map_err(|cause| usage(format_args!("--hex: {cause}")))?,
-            false => self.text.as_bytes().to_vec(),
+        let pattern = if self.hex {
+            crate::input::hex::parse(&self.text.to_string_lossy())
+                .map_err(|cause| usage(format_args!("--hex: {cause}")))?
+        } else {
+            self.text.as_bytes().to_vec()
         };
         if pattern.is_empty() {
             return Err(usage("TEXT is empty; give something to search for"));

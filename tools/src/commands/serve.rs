@@ -69,7 +69,8 @@ impl Serve {
         }
         let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
         let loaded = cartridge.open()?;
-        let (mut options, is_blank) = (cartridge.drive.options(&loaded)?, loaded.is_blank());
+        let mut options = cartridge.drive.options(&loaded)?;
+        let is_blank = loaded.is_blank();
         // Hosts tell drives apart by this, so it goes with the target and not with the cartridge.
         let identity = Digest::of(format!("{listen}/{name}").as_bytes());
         options.serial = identity.0.first_chunk().copied().map(u32::from_be_bytes);
@@ -101,7 +102,8 @@ impl Serve {
     }
 
     fn chap(&self, path: &Path) -> Result<Chap> {
-        let (lines, shown) = (text_file::read_lines(path)?, path.display());
+        let lines = text_file::read_lines(path)?;
+        let shown = path.display();
         let lines: Vec<_> =
             lines.iter().map(|line| line.trim_ascii()).filter(|line| !line.is_empty()).collect();
         let [secret] = lines[..] else {

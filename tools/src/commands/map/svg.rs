@@ -16,7 +16,7 @@ const HEIGHT: f64 = 336.0;
 const STRIP_HEIGHT: f64 = 18.0;
 const LINE: f64 = 17.0;
 const NAME_COLUMNS: usize = 3;
-const MOST_NAMES: usize = 60;
+const MAX_NAMES: usize = 60;
 const ROUTE_COLOUR: &str = "#b3261e";
 
 fn colour(kind: Kind) -> &'static str {
@@ -30,7 +30,7 @@ fn colour(kind: Kind) -> &'static str {
     }
 }
 
-/// A name can hold anything, and must stay text.
+/// Escapes text for XML. A name from a tape can hold any characters.
 fn escaped(text: &str) -> String {
     let text = printable(text.as_bytes()).replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}");
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
@@ -54,7 +54,7 @@ pub fn draw(survey: &Survey) -> String {
 }
 
 impl Picture<'_> {
-    /// Returns the height that it takes.
+    /// Draws everything, and returns the height of the page.
     fn draw(&mut self) -> Result<f64> {
         let survey = self.survey;
         self.text((LEFT, 22.0), "font-size=\"15\"", &survey.title)?;
@@ -86,9 +86,9 @@ impl Picture<'_> {
             survey.pieces(&span.positions).try_for_each(|(wrap, shares)| {
                 self.block(span.kind, shares, self.top_of(wrap), self.wrap_height * 0.85)
             })?;
-            survey
-                .enlarged(&span.positions)
-                .map_or(Ok(()), |shares| self.block(span.kind, shares, strip, STRIP_HEIGHT))?;
+            if let Some(shares) = survey.enlarged(&span.positions) {
+                self.block(span.kind, shares, strip, STRIP_HEIGHT)?;
+            }
         }
         self.route()?;
         self.legend(strip + STRIP_HEIGHT + 24.0)
@@ -110,10 +110,10 @@ impl Picture<'_> {
         writeln!(self.body, "<text x=\"{x:.1}\" y=\"{y:.1}\" {attributes}>{}</text>", escaped(text))
     }
 
-    /// However small it is, it shows.
+    /// Draws a rectangle, at least two pixels wide so that it shows.
     fn block(&mut self, kind: Kind, shares: Range<f64>, y: f64, height: f64) -> Result {
-        let (x, width) =
-            (LEFT + WIDTH * shares.start, (WIDTH * (shares.end - shares.start)).max(2.0));
+        let x = LEFT + WIDTH * shares.start;
+        let width = (WIDTH * (shares.end - shares.start)).max(2.0);
         writeln!(
             self.body,
             "<rect x=\"{x:.1}\" y=\"{y:.1}\" width=\"{width:.1}\" height=\"{height:.1}\" fill=\"{}\"/>",
@@ -124,8 +124,8 @@ impl Picture<'_> {
     fn route(&mut self) -> Result {
         let survey = self.survey;
         for pair in survey.route.windows(2) {
-            let ((x1, y1), (x2, y2)) =
-                (self.point(pair[0].positions.end), self.point(pair[1].positions.start));
+            let (x1, y1) = self.point(pair[0].positions.end);
+            let (x2, y2) = self.point(pair[1].positions.start);
             writeln!(
                 self.body,
                 "<path d=\"M{x1:.1} {y1:.1}L{x2:.1} {y2:.1}\" stroke=\"{ROUTE_COLOUR}\" stroke-dasharray=\"3 2\"/>"
@@ -133,8 +133,9 @@ impl Picture<'_> {
         }
         for (index, stop) in survey.route.iter().enumerate() {
             for (wrap, Range { start, end }) in survey.pieces(&stop.positions) {
-                let (from, to, y) =
-                    (LEFT + WIDTH * start, LEFT + WIDTH * end, self.point(wrap.into()).1);
+                let from = LEFT + WIDTH * start;
+                let to = LEFT + WIDTH * end;
+                let y = self.point(wrap.into()).1;
                 writeln!(
                     self.body,
                     "<path d=\"M{from:.1} {y:.1}H{to:.1}\" stroke=\"{ROUTE_COLOUR}\" stroke-width=\"2.5\"/>"
@@ -146,7 +147,7 @@ impl Picture<'_> {
                 self.body,
                 "<circle cx=\"{x:.1}\" cy=\"{y:.1}\" r=\"3\" fill=\"{ROUTE_COLOUR}\"><title>{name}</title></circle>"
             )?;
-            if index < MOST_NAMES {
+            if index < MAX_NAMES {
                 self.text((x + 4.0, y - 4.0), "font-size=\"10\"", &(index + 1).to_string())?;
             }
         }
@@ -178,9 +179,9 @@ impl Picture<'_> {
         let stops = (1..)
             .zip(&survey.route)
             .map(|(number, stop)| (format!("{number}."), &stop.path))
-            .take(MOST_NAMES);
+            .take(MAX_NAMES);
         let names: Vec<_> = stops
-            .chain(survey.damaged.iter().map(|path| ("damaged:".into(), path)).take(MOST_NAMES))
+            .chain(survey.damaged.iter().map(|path| ("damaged:".into(), path)).take(MAX_NAMES))
             .collect();
         let rows = names.len().div_ceil(NAME_COLUMNS);
         for (index, (mark, path)) in names.into_iter().enumerate() {

@@ -6,7 +6,7 @@ use crate::archive::map::{Kind, Survey};
 use crate::output::{Output, Written, counted, printable, size};
 
 const COLUMNS: usize = 64;
-const MOST_ROWS: u16 = 20;
+const MAX_ROWS: u16 = 20;
 /// Stops are marked with these in turn.
 const MARKS: &[u8] = b"123456789abcdefghijklmnopqrstuvwyz";
 
@@ -66,7 +66,7 @@ pub fn print(survey: &Survey, output: &mut Output) -> Written {
             _ => area.wraps.end,
         };
         let step = (used - area.wraps.start)
-            .div_ceil(if area.role == "data" { MOST_ROWS } else { 1 })
+            .div_ceil(if area.role == "data" { MAX_ROWS } else { 1 })
             .max(1);
         let rows = (area.wraps.start..used)
             .step_by(step.into())
@@ -83,16 +83,14 @@ pub fn print(survey: &Survey, output: &mut Output) -> Written {
     }
     let mut enlarged = Row::new();
     for span in &survey.spans {
-        survey
-            .enlarged(&span.positions)
-            .into_iter()
-            .for_each(|shares| enlarged.paint(span.kind, shares));
+        if let Some(shares) = survey.enlarged(&span.positions) {
+            enlarged.paint(span.kind, shares);
+        }
     }
     for (index, stop) in survey.route.iter().enumerate() {
-        survey
-            .enlarged(&stop.positions)
-            .iter()
-            .for_each(|shares| enlarged.mark(index, shares.start));
+        if let Some(shares) = survey.enlarged(&stop.positions) {
+            enlarged.mark(index, shares.start);
+        }
     }
     output.line(format_args!("\n{:14}{}\n", "as written", enlarged.text()))?;
     output.line(format_args!(
@@ -108,7 +106,9 @@ fn row(survey: &Survey, wraps: Range<u16>) -> Row {
     let mut row = Row::new();
     for span in &survey.spans {
         let pieces = survey.pieces(&span.positions).filter(|(wrap, _)| wraps.contains(wrap));
-        pieces.for_each(|(_, shares)| row.paint(span.kind, shares));
+        for (_, shares) in pieces {
+            row.paint(span.kind, shares);
+        }
     }
     for (index, stop) in survey.route.iter().enumerate() {
         let place = survey.place(stop.positions.start);

@@ -1,4 +1,4 @@
-//! `tapefs plan channel`: records seeded data, and reads it back through the noisy channel.
+//! `tapefs plan channel`: the read channel's error rates against its signal-to-noise ratio.
 
 use std::path::PathBuf;
 

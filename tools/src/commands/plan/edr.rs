@@ -1,4 +1,4 @@
-//! `tapefs plan edr`.
+//! `tapefs plan edr`: the effective data rates of devices, and the libraries that they make.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -20,7 +20,7 @@ const DEFAULT_OBJECT_MB: f64 = 100.0;
 #[command(allow_negative_numbers = true)]
 pub struct Edr {
     /// One of the paper's, A to N, or a medium; may be repeated [default: all of them]
-    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = named, visible_alias = "media")]
+    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = parse_device, visible_alias = "media")]
     device: Vec<Device>,
     /// How much is moved each time a cartridge is mounted [default: 100]
     #[arg(long, value_name = "MB", value_parser = positive)]
@@ -112,7 +112,7 @@ struct Row<'a> {
     leads_up_to_mb: BTreeMap<String, f64>,
 }
 
-fn named(name: &str) -> Result<Device, String> {
+fn parse_device(name: &str) -> Result<Device, String> {
     let of_paper = Device::of_paper().find(|device| device.name.eq_ignore_ascii_case(name.trim()));
     of_paper.map_or_else(
         || {
@@ -216,7 +216,9 @@ impl Edr {
             }
         };
         let rows: Vec<_> = devices.iter().map(row).collect();
-        self.plot.iter().try_for_each(|path| plot(path, &devices, demand))?;
+        if let Some(path) = &self.plot {
+            plot(path, &devices, demand)?;
+        }
         let report = if let [only] = &rows[..] {
             json!(only)
         } else {
@@ -227,8 +229,9 @@ impl Edr {
 }
 
 fn print(output: &mut Output, rows: &[Row<'_>], demand: Demand) -> Written {
-    let (object, terabytes, aggregate) =
-        (rows[0].object_mb, demand.capacity_mb / 1e6, demand.aggregate_mb_s);
+    let object = rows[0].object_mb;
+    let terabytes = demand.capacity_mb / 1e6;
+    let aggregate = demand.aggregate_mb_s;
     output.line(format_args!(
         "Objects of {object} MB; a library of {terabytes} TB at {aggregate} MB/s\n"
     ))?;
@@ -241,8 +244,9 @@ fn print(output: &mut Output, rows: &[Row<'_>], demand: Demand) -> Written {
     };
     for Row { device, edr_mb_s, edr_per_dollar, library, collocation, .. } in rows {
         let Library { drives, cartridges, slots, cost, figure_of_merit } = *library;
-        let (value, cost, merit) =
-            (shown(*edr_per_dollar, 1), shown(cost, 0), shown(figure_of_merit, 2));
+        let value = shown(*edr_per_dollar, 1);
+        let cost = shown(cost, 0);
+        let merit = shown(figure_of_merit, 2);
         output.text(format_args!(
             "{:8}{edr_mb_s:10.3}{value:>10}{drives:8}{cartridges:12}{slots:8}{cost:>12}{merit:>9}",
             device.name

@@ -1,4 +1,4 @@
-//! `tapefs plan fit`: samples a tree's data through SLDC, and adds the index that it would need.
+//! `tapefs plan fit`: whether a tree fits on a cartridge, and how long it takes to write.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -45,7 +45,8 @@ impl Fit {
         let survey = Survey::of(&self.source);
         let ratio =
             if self.no_compression || !self.media.compresses() { 1.0 } else { survey.ratio() };
-        // Once in commits, and about once more in the snapshots that a tree of any size brings.
+        // The index is written once in commits. A tree large enough for snapshots has about as much
+        // again in those.
         let index_bytes =
             survey.index_bytes * if survey.directory_entries > 1300 { 2.0 } else { 1.0 };
         let tape_bytes = (survey.data_bytes as f64 / ratio + index_bytes) as u64;

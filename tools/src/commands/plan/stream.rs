@@ -155,7 +155,9 @@ impl Stream {
             filler_capacity_loss: situation.filler_loss(),
             remedies: remedies.collect(),
         };
-        self.plot.iter().try_for_each(|path| plot(path, policy, self.ratio))?;
+        if let Some(path) = &self.plot {
+            plot(path, policy, self.ratio)?;
+        }
         Ok(output.report(&report, |output| report.print(output))?)
     }
 
@@ -200,7 +202,8 @@ impl Stream {
             self.watermark.map_or(policy.buffer_bytes * restarts_at, |watermark| watermark * MB);
         let slowest = self.min_rate.map(|rate| rate * MB / policy.bytes_per_second);
         policy.speeds = slowest.map(Speeds::DownTo).or(policy.speeds).filter(|_| !self.fixed_speed);
-        (policy.fillers, policy.switches_compression) = (self.fillers, self.switch_compression);
+        policy.fillers = self.fillers;
+        policy.switches_compression = self.switch_compression;
         if policy.watermark_bytes > policy.buffer_bytes {
             return Err(usage("--watermark is more than the buffer holds"));
         }
@@ -259,26 +262,28 @@ fn plot(path: &Path, policy: Policy, ratio: f64) -> Result<()> {
 
 impl Report {
     fn print(&self, output: &mut Output) -> Written {
-        let (rate, buffer, reposition) =
-            (Rounded(self.drive_mb_s), Rounded(self.buffer_mb), Rounded(self.reposition_s));
+        let rate = Rounded(self.drive_mb_s);
+        let buffer = Rounded(self.buffer_mb);
+        let reposition = Rounded(self.reposition_s);
         output.field(
             "Drive",
             format_args!(
                 "{rate:.4} MB/s, {buffer:.4} MB of buffer, {reposition:.3} s to reposition"
             ),
         )?;
-        self.capacity_gb.iter().try_for_each(|&gigabytes| {
-            output.field("Capacity", format_args!("{:.4} GB", Rounded(gigabytes)))
-        })?;
+        if let Some(gigabytes) = self.capacity_gb {
+            output.field("Capacity", format_args!("{:.4} GB", Rounded(gigabytes)))?;
+        }
         output.field(
             "Host",
             format_args!("{:.4} MB/s over {:.0} s", Rounded(self.host_mb_s), self.seconds),
         )?;
         output.field("Case", format_args!("{}: {}", self.case, self.explanation))?;
         output.field("Loss", format_args!("{:.2} MB/s", self.loss_mb_s))?;
-        self.worst_host_mb_s.iter().try_for_each(|rate| {
-            output.field("Worst host", format_args!("{rate:.2} MB/s loses most at the top speed"))
-        })?;
+        if let Some(rate) = self.worst_host_mb_s {
+            output
+                .field("Worst host", format_args!("{rate:.2} MB/s loses most at the top speed"))?;
+        }
         output
             .line(format_args!("\n{:28}{:>19}{:>22}{:>10}", "", "MB/s", "Repositions", "Tape"))?;
         output.line(format_args!(
@@ -296,7 +301,8 @@ impl Report {
                 predicted_repositions,
                 capacity_loss,
             } = outcome;
-            let (wasted, verdict) = (capacity_loss * 100.0, if helps { "  helps" } else { "" });
+            let wasted = capacity_loss * 100.0;
+            let verdict = if helps { "  helps" } else { "" };
             output.line(format_args!("{name:28}{predicted_mb_s:8.2}{simulated_mb_s:11.2}{predicted_repositions:11}{repositions:11}{wasted:9.0}%{verdict}"))?;
         }
         Ok(())

@@ -11,7 +11,7 @@ use crate::host::mount_table::{self, IfBusy, Mount};
 use crate::output::{Output, size};
 
 #[derive(clap::Args)]
-pub struct Directory {
+pub struct MountPoint {
     /// The mount point
     #[arg(value_name = "DIR")]
     directory: PathBuf,
@@ -20,7 +20,7 @@ pub struct Directory {
 #[derive(clap::Args)]
 pub struct Unmount {
     #[command(flatten)]
-    mount: Directory,
+    mount: MountPoint,
     /// Then have a real drive give up its cartridge
     #[arg(long)]
     eject: bool,
@@ -29,7 +29,8 @@ pub struct Unmount {
 impl Unmount {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let directory = &self.mount.directory;
-        let (mount, shown) = (Mount::named_by(directory)?, directory.display());
+        let mount = Mount::named_by(directory)?;
+        let shown = directory.display();
         let named = mount_table::absolute(directory);
         if named != mount.directory && named.as_os_str() != &*mount.source {
             bail!(
@@ -55,7 +56,7 @@ impl Unmount {
     }
 }
 
-impl Directory {
+impl MountPoint {
     pub fn sync(self, output: &mut Output) -> Result<()> {
         let report = self.call(Request::Sync)?;
         Ok(output.report(&report, |output| {
@@ -93,9 +94,9 @@ impl Directory {
                 format_args!("{} corrected, {} not", drive.corrected, drive.uncorrected),
             )?;
             output.field("Rewrites", drive.rewrites)?;
-            drive.raw_bit_error_rate.iter().try_for_each(|rate| {
-                output.field("Raw errors", format_args!("{rate:.1e} of the bits read"))
-            })?;
+            if let Some(rate) = drive.raw_bit_error_rate {
+                output.field("Raw errors", format_args!("{rate:.1e} of the bits read"))?;
+            }
             report.alerts.iter().try_for_each(|alert| output.field("Alert", alert))?;
             report.problems.iter().try_for_each(|problem| output.field("Problem", problem))?;
             if let Some(failure) = &report.failure {
