@@ -8,9 +8,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 
-use super::source_name;
 use crate::daemon::client;
-use crate::host::mount_table::Mount;
+use crate::host::mount_table::{Mount, source_name};
 use crate::output::{note, printable};
 
 /// How long the process that holds the lock has to release it, or to report that it is closing.

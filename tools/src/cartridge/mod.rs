@@ -20,10 +20,9 @@ use tapecore::{
 };
 use tapefs_index::{Finding, Loaded, Volume};
 
-use crate::cartridge::drive_args::DriveArgs;
-use crate::host::mount_table;
 use crate::input::moment::Moment;
 use crate::output::{alerts, note, printable};
+use drive_args::DriveArgs;
 
 /// The cartridge that a command names, and the flags for the drive that it goes in.
 #[derive(clap::Args)]
@@ -177,11 +176,6 @@ impl CartridgeArgs {
 
 pub fn open(path: &Path) -> Result<Cartridge> {
     Cartridge::open(lock(path)?).map_err(|error| explain(path, error))
-}
-
-/// The name of a cartridge in the mount table, from which its daemon's socket is named too.
-pub fn source_name(path: &Path) -> String {
-    mount_table::absolute(path).to_string_lossy().into_owned()
 }
 
 /// Opens and locks a cartridge's folder. It waits for a daemon that is still closing it.

@@ -14,11 +14,12 @@ use super::volume_args::VolumeArgs;
 use super::{CartridgeArgs, CartridgeInfo};
 use crate::daemon::control::Report;
 use crate::daemon::{self, detach, preflight};
+use crate::host::mount_table::source_name;
 use crate::host::{private, xdg};
+use crate::input;
 use crate::input::moment::Moment;
 use crate::output::problems::Problems;
 use crate::output::{alerts, note};
-use crate::{cartridge, input};
 
 const DEFAULT_CACHE_BYTES: u64 = 8 << 30;
 
@@ -80,14 +81,7 @@ impl MountArgs {
         let mut options = MountOptions::default();
         options.allow_other = self.allow_other;
         options.no_exec = self.no_exec;
-        daemon::serve(
-            filesystem,
-            problems,
-            &cartridge::source_name(&args.path),
-            &directory,
-            options,
-            ready,
-        )
+        daemon::serve(filesystem, problems, &source_name(&args.path), &directory, options, ready)
     }
 
     /// Loads the volume. One that cannot be written is opened read-only, and the user is told why.
@@ -147,7 +141,7 @@ impl MountArgs {
             bail!("{} is blank, and cannot be formatted: {cause}", args.path.display());
         }
         // A mistyped path or a disk that is not mounted would otherwise start a new backup unseen.
-        note(format_args!("starting a new cartridge at {}", cartridge::source_name(&args.path)));
+        note(format_args!("starting a new cartridge at {}", source_name(&args.path)));
         Ok((volume_args.format_tape(args, tape)?, info))
     }
 

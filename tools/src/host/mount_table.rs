@@ -174,6 +174,11 @@ pub fn absolute(path: &Path) -> PathBuf {
     resolved.recv().unwrap_or(as_typed)
 }
 
+/// The name of a cartridge in the mount table, from which its daemon's socket is named too.
+pub fn source_name(path: &Path) -> String {
+    absolute(path).to_string_lossy().into_owned()
+}
+
 /// Makes `path` absolute and removes `..` without touching the filesystem, so links are not
 /// followed.
 fn lexical_absolute(path: &Path) -> PathBuf {

@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 
-use crate::cartridge::{CartridgeArgs, source_name};
+use crate::cartridge::CartridgeArgs;
+use crate::host::mount_table::source_name;
 use crate::output::problems::Problems;
 use crate::output::{self, note};
 
