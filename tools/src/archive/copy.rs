@@ -98,7 +98,10 @@ impl CopyJob {
     /// Finishes a copy of `tree` on `new` that an earlier run wrote in full before it was
     /// interrupted. None if there is no such copy.
     fn finish_earlier_copy(&self, new: &CartridgeArgs, tree: &Tree) -> Result<Option<Copied>> {
-        let existing = (!self.force).then(|| new.volume().ok()).flatten();
+        if self.force {
+            return Ok(None);
+        }
+        let existing = new.volume().ok();
         let as_asked =
             existing.filter(|(volume, info)| self.volume_args.are_met_by(info, volume.label()));
         let Some((mut volume, _)) = as_asked else { return Ok(None) };

@@ -91,9 +91,15 @@ pub fn serve(
         events,
     });
     daemon.spawn(move |daemon| daemon.send(Event::SessionEnded(session.serve())));
-    daemon.spawn(move |daemon| signals.forever().for_each(|_| daemon.send(Event::Detach(None))));
     daemon.spawn(move |daemon| {
-        control::callers(&listener).for_each(|caller| daemon.spawn(|daemon| daemon.answer(caller)))
+        for _ in signals.forever() {
+            daemon.send(Event::Detach(None));
+        }
+    });
+    daemon.spawn(move |daemon| {
+        for caller in control::callers(&listener) {
+            daemon.spawn(|daemon| daemon.answer(caller));
+        }
     });
     // Only root may raise the read-ahead, and reads work without it.
     drop(fs::write(
@@ -107,7 +113,9 @@ pub fn serve(
     tracing::info!(directory = %directory.display(), "unmounted; closing the volume");
     let closed = daemon.close();
     if caller.is_none() {
-        daemon.report().warnings.iter().for_each(log::report);
+        for warning in daemon.report().warnings {
+            log::report(warning);
+        }
     }
     let late_callers = receiver
         .try_iter()

@@ -63,7 +63,10 @@ impl Import<'_> {
     /// Detects an interrupted import of this same folder, which can be continued without erasing
     /// anything. Returns the tape, and how many objects each partition already has.
     fn unfinished_import(&self, partitions: &[Objects]) -> Option<(Tape, Vec<usize>)> {
-        let (mut tape, _) = (!self.force).then(|| self.cartridge.tape().ok())??;
+        if self.force {
+            return None;
+        }
+        let (mut tape, _) = self.cartridge.tape().ok()?;
         if usize::from(tape.medium().ok()?.partitions) != partitions.len() {
             return None;
         }
@@ -112,6 +115,7 @@ impl Import<'_> {
         partitions: &[Objects],
         done: &[usize],
     ) -> Result<Report> {
+        assert_eq!(done.len(), partitions.len(), "a partition without a count would be left out");
         let bar = output::progress("Importing", partitions.iter().map(total_bytes).sum());
         let mut report = Report::default();
         for ((partition, objects), &done) in (0..).map(Partition).zip(partitions).zip(done) {
@@ -130,7 +134,8 @@ impl Import<'_> {
                     ObjectKind::Record => {
                         tape.write(&fs::read(self.folder.join(&name)).context(name.clone())?)
                     }
-                    _ => tape.write_filemark(),
+                    ObjectKind::Filemark => tape.write_filemark(),
+                    ObjectKind::EndOfData => unreachable!("the list stops before the end of data"),
                 }
                 .context(name)?;
                 report.count(kind, length as usize);

@@ -10,7 +10,7 @@ use crate::output::size;
 
 type Trial = fn(&mut Tape) -> Result<Verdict>;
 
-/// The trials that take little tape, in the order that they run.
+/// The trials that use little tape, in the order that they run.
 pub const ALL: [(&str, Trial); 14] = [
     ("the drive", description),
     ("persistent reservation", reservation),
@@ -33,7 +33,7 @@ const RECORD_BYTES: usize = 1000;
 
 /// The layout that several trials write: these blocks are filemarks, and the others records.
 const FILEMARKS: [u64; 2] = [3, 7];
-const OBJECTS: u64 = 10;
+const LAYOUT_OBJECTS: u64 = 10;
 
 fn object_at(block: u64) -> Found {
     if FILEMARKS.contains(&block) {
@@ -46,7 +46,7 @@ fn object_at(block: u64) -> Found {
 /// Writes the layout from the beginning of the tape, and leaves it unflushed.
 fn write_layout(tape: &mut Tape) -> Result<()> {
     tape.locate(FIRST, Block(0))?;
-    for block in 0..OBJECTS {
+    for block in 0..LAYOUT_OBJECTS {
         match object_at(block) {
             Found::Record(record) => tape.write(&record)?,
             _ => tape.write_filemark()?,
@@ -122,7 +122,7 @@ fn records(tape: &mut Tape) -> Result<Verdict> {
     tape.flush()?;
     tape.locate(FIRST, Block(0))?;
     for length in lengths {
-        // Asking for the most that can be moved tries the adapter's limit too.
+        // Asking for the largest transfer tests the host adapter's limit too.
         let found = tape.read(tape.max_record_bytes())?;
         ensure!(
             found == Found::Record(incompressible(length as u64, length)),
@@ -130,16 +130,19 @@ fn records(tape: &mut Tape) -> Result<Verdict> {
         );
     }
     ensure!(tape.read(longest)? == Found::EndOfData, "the end of data is not reported");
-    let cut = tape.read_at(FIRST, Block(2), 40)?;
-    ensure!(cut == Found::Damage, "a record that is longer than was asked for is not reported");
+    let truncated = tape.read_at(FIRST, Block(2), 40)?;
+    ensure!(
+        truncated == Found::Damage,
+        "a record that is longer than was asked for is not reported"
+    );
     Ok(Holds(format!("from 1 to {longest} bytes")))
 }
 
 fn buffered_position(tape: &mut Tape) -> Result<Verdict> {
     write_layout(tape)?;
-    require_position(tape, OBJECTS, "writing")?;
+    require_position(tape, LAYOUT_OBJECTS, "writing")?;
     tape.flush()?;
-    require_position(tape, OBJECTS, "a flush")?;
+    require_position(tape, LAYOUT_OBJECTS, "a flush")?;
     Ok(Holds("filemarks included".into()))
 }
 
@@ -166,12 +169,15 @@ fn locating(tape: &mut Tape) -> Result<Verdict> {
         let found = tape.read_at(FIRST, Block(block), RECORD_BYTES)?;
         ensure!(found == object_at(block), "block {block} is not what was written there");
     }
-    ensure!(tape.locate(FIRST, Block(OBJECTS))?, "the end of data cannot be located by number");
-    ensure!(!tape.locate(FIRST, Block(OBJECTS + 5))?, "a block beyond the end was found");
-    require_position(tape, OBJECTS, "locating beyond the end")?;
+    ensure!(
+        tape.locate(FIRST, Block(LAYOUT_OBJECTS))?,
+        "the end of data cannot be located by number"
+    );
+    ensure!(!tape.locate(FIRST, Block(LAYOUT_OBJECTS + 5))?, "a block beyond the end was found");
+    require_position(tape, LAYOUT_OBJECTS, "locating beyond the end")?;
     tape.locate(FIRST, Block(0))?;
     let end = tape.locate_end(FIRST)?;
-    ensure!(end == Block(OBJECTS), "the data ends at block {end}, not {OBJECTS}");
+    ensure!(end == Block(LAYOUT_OBJECTS), "the data ends at block {end}, not {LAYOUT_OBJECTS}");
     Ok(Holds("forwards and backwards".into()))
 }
 
@@ -200,14 +206,16 @@ fn flushing(tape: &mut Tape) -> Result<Verdict> {
         tape.flush()?;
     }
     let after = tape.capacity(FIRST)?;
-    let each = before.remaining_with_zone().saturating_sub(after.remaining_with_zone()) / FLUSHES;
-    let figures = format!("{} each, of {}", size::show(each), size::show(before.flush_bytes));
-    ensure!(each <= before.flush_bytes, "{figures}");
+    let bytes_per_flush =
+        before.remaining_with_zone().saturating_sub(after.remaining_with_zone()) / FLUSHES;
+    let figures =
+        format!("{} each, of {}", size::show(bytes_per_flush), size::show(before.flush_bytes));
+    ensure!(bytes_per_flush <= before.flush_bytes, "{figures}");
     Ok(Holds(figures))
 }
 
 /// Writes an attribute, reads it back, and puts back what was there. False if the drive refuses it.
-fn keeps(tape: &mut Tape, trial: Attribute) -> Result<bool> {
+fn attribute_round_trips(tape: &mut Tape, trial: Attribute) -> Result<bool> {
     let original = tape.attribute(FIRST, trial.identifier)?;
     if !tape.try_set_attributes(FIRST, std::slice::from_ref(&trial))? {
         return Ok(false);
@@ -223,7 +231,7 @@ fn keeps(tape: &mut Tape, trial: Attribute) -> Result<bool> {
 }
 
 fn barcode(tape: &mut Tape) -> Result<Verdict> {
-    Ok(if keeps(tape, Attribute::ascii(attribute::BARCODE, "TEST00", 32))? {
+    Ok(if attribute_round_trips(tape, Attribute::ascii(attribute::BARCODE, "TEST00", 32))? {
         Holds("it reads back".into())
     } else {
         Absent("the barcode is only in the volume's label")
@@ -232,7 +240,7 @@ fn barcode(tape: &mut Tape) -> Result<Verdict> {
 
 fn keeps_vendor_attribute(tape: &mut Tape) -> Result<bool> {
     const UNUSED_VENDOR_ATTRIBUTE: u16 = 0x1475;
-    keeps(tape, Attribute::binary(UNUSED_VENDOR_ATTRIBUTE, [0x5a; 52]))
+    attribute_round_trips(tape, Attribute::binary(UNUSED_VENDOR_ATTRIBUTE, [0x5a; 52]))
 }
 
 fn vendor_attribute(tape: &mut Tape) -> Result<Verdict> {
@@ -243,7 +251,8 @@ fn vendor_attribute(tape: &mut Tape) -> Result<Verdict> {
     })
 }
 
-/// A closed volume is trusted for as long as the reference stays the same.
+/// A mount trusts a closed volume's attributes while the volume change reference is unchanged. So
+/// every write must change it, and no read may.
 fn change_reference(tape: &mut Tape) -> Result<Verdict> {
     if !keeps_vendor_attribute(tape)? {
         return Ok(Absent("it is not relied on where a vendor's attribute is not kept"));
@@ -252,7 +261,7 @@ fn change_reference(tape: &mut Tape) -> Result<Verdict> {
     write_layout(tape)?;
     tape.flush()?;
     let is_usable =
-        |bytes: &Vec<u8>| [0, 0xff].iter().all(|fill| bytes.iter().any(|it| it != fill));
+        |bytes: &Vec<u8>| [0, 0xff].iter().all(|fill| bytes.iter().any(|byte| byte != fill));
     let Some(written) = read(tape)?.filter(is_usable) else {
         return Ok(Absent("each mount goes to the end of the data partition"));
     };

@@ -10,12 +10,20 @@ const MAX_ROWS: u16 = 20;
 /// Stops are marked with these in turn.
 const MARKS: &[u8] = b"123456789abcdefghijklmnopqrstuvwyz";
 
-/// For each column, how much of it each kind covers, and the first stop that is there.
-struct Row([([f64; 6], Option<usize>); COLUMNS]);
+/// One character of the picture.
+#[derive(Clone, Copy, Default)]
+struct Cell {
+    /// How much of it each [`Kind`] covers.
+    covered: [f64; 6],
+    /// The first stop of the restore that falls in it.
+    stop: Option<usize>,
+}
+
+struct Row([Cell; COLUMNS]);
 
 impl Row {
     fn new() -> Self {
-        Self([([0.0; 6], None); COLUMNS])
+        Self([Cell::default(); COLUMNS])
     }
 
     fn column(share: f64) -> usize {
@@ -26,16 +34,16 @@ impl Row {
         for column in Self::column(start)..=Self::column(start.max(end - 1e-9)) {
             let covered = (end * COLUMNS as f64).min(column as f64 + 1.0)
                 - (start * COLUMNS as f64).max(column as f64);
-            self.0[column].0[kind as usize] += covered.max(1e-12);
+            self.0[column].covered[kind as usize] += covered.max(1e-12);
         }
     }
 
     fn mark(&mut self, stop: usize, share: f64) {
-        self.0[Self::column(share)].1.get_or_insert(stop);
+        self.0[Self::column(share)].stop.get_or_insert(stop);
     }
 
     fn text(&self) -> String {
-        let character = |(covered, stop): &([f64; 6], Option<usize>)| {
+        let character = |Cell { covered, stop }: &Cell| {
             let has = |kind: Kind| covered[kind as usize] > 0.0;
             match stop {
                 _ if has(Kind::Damage) => 'X',
