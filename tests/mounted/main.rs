@@ -13,6 +13,7 @@ mod fixture;
 mod hardware;
 mod interface;
 mod interruptions;
+mod logging;
 mod losses;
 mod ltfs;
 mod ltfs_fields;

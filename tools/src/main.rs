@@ -1,79 +1,54 @@
 //! The `tapefs` command.
+//!
+//! Each folder imports only from those that are listed after it:
+//!
+//! - [`commands`]: the arguments and output of every command.
+//! - [`archive`]: the work that they call, such as restoring, copying and planning.
+//! - [`cartridge`]: finding, opening and formatting a cartridge.
+//! - [`daemon`]: the process behind a mount, and the socket that reaches it.
+//! - [`host`]: the mount table, child processes and private files.
+//! - [`input`]: parsers of what users type.
+//! - [`output`]: results, notes, progress bars and the log.
 
-mod alerts;
+mod archive;
 mod cartridge;
-mod catalog;
 mod commands;
 mod daemon;
-mod device;
-mod drive_choices;
-mod drive_quirks;
-mod fstab;
-mod hex;
-mod holders;
-mod homes;
-mod map;
-mod moment;
-mod mount_table;
-mod number;
+mod host;
+mod input;
 mod output;
-mod pattern;
-mod plan;
-mod private;
-mod problems;
-mod records;
-mod restore;
-mod selection;
-mod selftest;
-mod size;
-mod stock;
-mod text_file;
 
 use std::process::ExitCode;
 
 use clap::Parser;
 
-use commands::Command;
-use output::Output;
+use commands::{Arguments, fstab};
+use daemon::detach;
+use host::mount_table;
+use output::{Output, log};
 
-/// Blocks come and go by the hundred a second, and this allocator reuses their pages.
+/// Hundreds of block buffers are allocated and freed each second, and mimalloc reuses their pages.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
-/// Mount a tape cartridge as a POSIX filesystem.
-///
-/// A cartridge is a folder, which an emulated drive reads and writes, or a tape device. To begin:
-///
-///     tapefs mount --create backup.tape backup
-///     rsync -aHAXS /home/ backup/home/
-///     tapefs unmount backup
-///
-/// Exit status: 0 done; 1 failed, damage found, or no match; 2 wrong usage.
-#[derive(Parser)]
-#[command(name = "tapefs", version, verbatim_doc_comment)]
-struct Arguments {
-    #[command(subcommand)]
-    command: Command,
-    /// Print the result as JSON
-    #[arg(long, global = true)]
-    json: bool,
-}
 
 fn main() -> ExitCode {
     let words = fstab::translate(std::env::args_os().collect());
     let arguments = Arguments::parse_from(words.unwrap_or_else(|usage| usage.exit()));
-    if !arguments.command.deals_with_daemons() {
-        mount_table::watch_for_silence(std::env::args_os().skip(1).collect());
+    if detach::is_daemon() {
+        detach::close_inherited();
+    }
+    if !arguments.command.handles_hung_mounts() {
+        mount_table::warn_if_mount_hangs(std::env::args_os().skip(1).collect());
     }
     let mut output = Output::new(arguments.json);
-    let result = arguments.command.run(&mut output);
+    let result = arguments.log.start().and_then(|()| arguments.command.run(&mut output));
     let flushed = output.flush();
     match result.and_then(|code| Ok(flushed.map(|()| code)?)) {
         Ok(code) => code,
         Err(error) => match error.downcast::<clap::Error>() {
             Ok(usage) => usage.exit(),
             Err(error) => {
-                output::note(format_args!("{error:#}"));
+                log::report(format_args!("{error:#}"));
                 ExitCode::FAILURE
             }
         },

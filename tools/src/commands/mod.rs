@@ -1,19 +1,28 @@
-//! The commands. Each module has one's arguments, its work and its output.
+//! The commands. Each module has the arguments and the output of one command, or of a few related
+//! ones.
 
+mod catalog;
 mod check;
+mod control;
 mod copy;
 mod documents;
 mod drive;
+mod file_backend;
 mod format;
+pub mod fstab;
 mod history;
 mod info;
-mod live;
+mod log_args;
 mod ls;
 mod manifest;
+mod map;
 mod mount;
+mod plan;
 mod protect;
+mod restore;
 mod run;
 mod search;
+mod selftest;
 mod serve;
 
 use std::process::ExitCode;
@@ -21,6 +30,27 @@ use std::process::ExitCode;
 use anyhow::Result;
 
 use crate::output::Output;
+
+/// Mount a tape cartridge as a POSIX filesystem.
+///
+/// A cartridge is a folder, which an emulated drive reads and writes, or a tape device. To begin:
+///
+///     tapefs mount --create backup.tape backup
+///     rsync -aHAXS /home/ backup/home/
+///     tapefs unmount backup
+///
+/// Exit status: 0 done; 1 failed, damage found, or no match; 2 wrong usage.
+#[derive(clap::Parser)]
+#[command(name = "tapefs", version, verbatim_doc_comment)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+    /// Print the result as JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+    #[command(flatten)]
+    pub log: log_args::LogArgs,
+}
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -30,23 +60,23 @@ pub enum Command {
     Mount(mount::Mount),
     /// Unmount, and return when everything is on tape and the cartridge is free
     #[command(alias = "umount")]
-    Unmount(live::Unmount),
+    Unmount(control::Unmount),
     /// Commit a generation now
-    Sync(live::Directory),
+    Sync(control::MountPoint),
     /// Show how a mount and its drive are doing
-    Status(live::Directory),
+    Status(control::MountPoint),
     /// Mount, run a command with {} as the mount point, and unmount
     Run(run::Run),
     /// Bring files back into a folder, in the order that is quickest on tape
-    Restore(crate::restore::Restore),
+    Restore(restore::Restore),
     /// Copy the live files to another cartridge, and verify them
     Copy(copy::Copy),
     /// Print checksums as b3sum, sha256sum or md5sum do
     Manifest(manifest::Manifest),
     /// Keep track of which cartridge holds a file
-    Catalog(crate::catalog::Catalog),
+    Catalog(catalog::Catalog),
     /// Draw a picture of the tape
-    Map(crate::map::Map),
+    Map(map::Map),
     /// Describe a cartridge and its volume
     Info(info::Info),
     /// List files without mounting
@@ -60,18 +90,18 @@ pub enum Command {
     /// Name the files that contain some text, found by the drive
     Search(search::Search),
     /// Write a tape out as a folder for the reference LTFS's file backend
-    Export(crate::records::Export),
+    Export(file_backend::Export),
     /// Make a cartridge from such a folder
-    Import(crate::records::Import),
+    Import(file_backend::Import),
     /// Offer the emulated drive as an iSCSI target, until interrupted
     Serve(serve::Serve),
     /// Send raw SCSI commands to the drive
     Drive(drive::Drive),
     /// Try what tapefs assumes of a real drive, on a scratch tape, and write a report
-    Selftest(crate::selftest::Selftest),
+    Selftest(selftest::Selftest),
     /// Work out how a drive will perform, with no cartridge
     #[command(subcommand)]
-    Plan(crate::plan::Plan),
+    Plan(plan::Plan),
     /// Slide the write-protect tab
     Protect(protect::Protect),
     /// Print a shell's completion script
@@ -81,8 +111,9 @@ pub enum Command {
 }
 
 impl Command {
-    /// Whether it is a daemon, or talks to one and so knows when that does not answer.
-    pub fn deals_with_daemons(&self) -> bool {
+    /// Whether the command is a daemon or talks to one, and so notices by itself when a daemon
+    /// hangs.
+    pub fn handles_hung_mounts(&self) -> bool {
         matches!(
             self,
             Self::Mount(_) | Self::Run(_) | Self::Unmount(_) | Self::Sync(_) | Self::Status(_)
@@ -120,14 +151,4 @@ impl Command {
         }
         .map(|()| ExitCode::SUCCESS)
     }
-}
-
-/// The exit status of a command that has said all it has to.
-pub fn status(success: bool) -> ExitCode {
-    if success { ExitCode::SUCCESS } else { ExitCode::FAILURE }
-}
-
-/// An error in the arguments that shows only when they are taken together.
-pub fn usage(message: impl std::fmt::Display) -> anyhow::Error {
-    clap::Error::raw(clap::error::ErrorKind::ValueValidation, format!("{message}\n")).into()
 }

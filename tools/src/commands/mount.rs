@@ -1,66 +1,28 @@
 //! `tapefs mount`.
 
-use std::fs::{self, Permissions};
-use std::io;
-use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
-use tapefs_fs::{CacheFile, Filesystem, MountOptions, Options, Space};
-use tapefs_index::Volume;
+use anyhow::Result;
 
-use super::format::Choices;
-use crate::alerts;
-use crate::cartridge::{self, Cart, Shell};
+use crate::cartridge::CartridgeArgs;
+use crate::cartridge::mount_args::MountArgs;
 use crate::daemon::control::Report;
-use crate::daemon::{self, detach, preflight};
-use crate::moment::Moment;
-use crate::output::{Output, note};
-use crate::problems::Problems;
-use crate::{homes, private, size};
-
-const DEFAULT_CACHE_BYTES: u64 = 8 << 30;
+use crate::daemon::detach;
+use crate::output::Output;
 
 #[derive(clap::Args)]
 pub struct Mount {
     #[command(flatten)]
-    cartridge: Cart,
+    cartridge: CartridgeArgs,
     /// The mount point
     #[arg(value_name = "DIR")]
     directory: PathBuf,
     #[command(flatten)]
-    mounting: Mounting,
+    mount_args: MountArgs,
     /// Stay until unmounted, instead of leaving a daemon
     #[arg(long)]
     foreground: bool,
-}
-
-/// How to mount, for `mount` and `run`.
-#[derive(clap::Args)]
-pub struct Mounting {
-    /// Make the cartridge and the mount point, if they are missing
-    #[arg(long, conflicts_with_all = ["read_only", "at"])]
-    create: bool,
-    /// Write nothing to the cartridge
-    #[arg(long)]
-    read_only: bool,
-    /// Show the volume as it was then, read-only
-    #[arg(long, value_name = "GENERATION|TIME")]
-    at: Option<Moment>,
-    /// Let other users in, as the files' permissions allow
-    #[arg(long)]
-    allow_other: bool,
-    /// Let no program in the mount be run
-    #[arg(long)]
-    no_exec: bool,
-    /// The folder for what is fetched ahead of a reader [default: ~/.cache/tapefs]
-    #[arg(long, value_name = "PATH")]
-    cache: Option<PathBuf>,
-    /// The most to keep there, or 0 for nothing [default: 8G, or a quarter of the disk's free space]
-    #[arg(long, value_name = "SIZE", value_parser = size::parse, allow_hyphen_values = true)]
-    cache_size: Option<u64>,
 }
 
 impl Mount {
@@ -70,139 +32,13 @@ impl Mount {
             Ok(output.flush()?)
         };
         if self.foreground {
-            self.mounting.serve(&self.cartridge, &self.directory, announce)?;
+            self.mount_args.serve(&self.cartridge, &self.directory, announce)?;
         } else if detach::is_daemon() {
-            self.mounting.serve_detached(&self.cartridge, &self.directory)?;
+            self.mount_args.serve_detached(&self.cartridge, &self.directory)?;
         } else {
             let Some(report) = detach::start(&[])? else { return Ok(ExitCode::FAILURE) };
             announce(&report)?;
         }
         Ok(ExitCode::SUCCESS)
-    }
-}
-
-impl Mounting {
-    /// The work of the process that [`detach::start`] has started.
-    pub fn serve_detached(&self, cart: &Cart, directory: &Path) -> Result<()> {
-        detach::close_inherited();
-        self.serve(cart, directory, detach::finish).inspect_err(detach::log_if_detached)
-    }
-
-    fn serve(
-        &self,
-        cart: &Cart,
-        named: &Path,
-        ready: impl FnOnce(&Report) -> Result<()>,
-    ) -> Result<()> {
-        detach::abort_on_panic();
-        preflight::check_fuse()?;
-        let (directory, shown) = (preflight::check_directory(named, &cart.path)?, named.display());
-        if !self.create && !cart.path.exists() && !cart.is_device() {
-            bail!(
-                "{}: no such cartridge; check the path, or add --create to make one",
-                cart.path.display()
-            );
-        }
-        if !self.create && !directory.exists() {
-            bail!("{shown}: no such mount point; make the folder, or add --create");
-        }
-        let (filesystem, problems) = self.open(cart)?;
-        fs::create_dir_all(&directory)
-            .with_context(|| format!("cannot make the mount point {shown}"))?;
-        let mut options = MountOptions::default();
-        (options.allow_other, options.no_exec) = (self.allow_other, self.no_exec);
-        daemon::serve(
-            filesystem,
-            problems,
-            &cartridge::source_name(&cart.path),
-            &directory,
-            options,
-            ready,
-        )
-    }
-
-    fn open(&self, cart: &Cart) -> Result<(Filesystem, Problems)> {
-        let shown = cart.path.display();
-        let mut options = Options::default();
-        (options.read_only, options.cache) = (self.read_only || self.at.is_some(), self.cache()?);
-        let (mut volume, shell) = self.volume(cart)?;
-        let mut loaded = cart.load(&mut volume, self.at)?;
-        if !options.read_only {
-            let refusal = match shell.write_refusal {
-                Some(cause) => Some(cause),
-                None => volume.resume(&mut loaded).err().map(|error| match error {
-                    tapefs_index::Error::NeedsRepair => format!("{error}; if it cannot be found, `tapefs check --repair {shown}` accepts the loss"),
-                    tapefs_index::Error::ReadOnlyLtfs => format!("{error}; `tapefs copy` makes a writable copy"),
-                    error => error.to_string(),
-                }),
-            };
-            if let Some(cause) = refusal {
-                note(format_args!("{shown}: mounting read-only: {cause}"));
-                options.read_only = true;
-            }
-        }
-        if !cart.is_device() {
-            alerts::log_all(volume.tape(), &cart.path);
-        }
-        let problems = Problems::of(&loaded);
-        let disk = volume.tape().backing_disk();
-        let on_tape = Space::of(volume.capacity()?, 0).free_bytes;
-        let filesystem = Filesystem::new(volume, loaded.tree, &options);
-        let filesystem = filesystem.with_context(|| shown.to_string())?;
-        if !options.read_only && filesystem.space().free_bytes == 0 {
-            let is_disk =
-                disk.and_then(|disk| disk.room()).is_some_and(|room| room.free_bytes < on_tape);
-            let what = if is_disk { "the disk under the cartridge" } else { "the tape" };
-            note(format_args!("{shown}: {what} is full, so there is no room for new files"));
-        }
-        Ok((filesystem, problems))
-    }
-
-    fn volume(&self, cart: &Cart) -> Result<(Volume, Shell)> {
-        let choices = Choices::default();
-        let (blank, (tape, shell)) = if self.create && !cart.is_device() {
-            let cartridge = choices.stock.open_or_create(cart)?;
-            (cartridge.is_blank(), cart.insert(cartridge)?)
-        } else {
-            let (mut tape, shell) = cart.tape()?;
-            (self.create && tape.is_blank()?, (tape, shell))
-        };
-        if !blank {
-            return Ok((cart.volume_on(tape)?, shell));
-        }
-        if let Some(cause) = shell.write_refusal {
-            bail!("{} is blank, and cannot be formatted: {cause}", cart.path.display());
-        }
-        // A mistyped path or a disk that is not mounted would otherwise start a new backup unseen.
-        note(format_args!("starting a new cartridge at {}", cartridge::source_name(&cart.path)));
-        Ok((choices.format_tape(cart, tape)?, shell))
-    }
-
-    /// Only a folder that was asked for must work. A mount needs no cache.
-    fn cache(&self) -> Result<Option<CacheFile>> {
-        match &self.cache {
-            _ if self.cache_size == Some(0) => Ok(None),
-            Some(folder) => self.cache_in(folder).map(Some).with_context(|| {
-                format!("--cache: cannot make a file in the folder {}", folder.display())
-            }),
-            None => Ok(homes::cache()
-                .into_iter()
-                .chain(["/var/tmp".into()])
-                .find_map(|folder| self.cache_in(&folder).ok())),
-        }
-    }
-
-    /// The file has no name, so nobody else can open it and it goes when the daemon does. It leaves
-    /// room on its disk, which may be the cartridge's.
-    fn cache_in(&self, folder: &Path) -> io::Result<CacheFile> {
-        private::make_folders(folder)?;
-        let file = tempfile::tempfile_in(folder)?;
-        file.set_permissions(Permissions::from_mode(0o600))?;
-        let disk = rustix::fs::fstatvfs(&file)?;
-        let free = disk.f_bavail.saturating_mul(disk.f_frsize);
-        let bytes = self
-            .cache_size
-            .map_or(DEFAULT_CACHE_BYTES.min(free / 4), |bytes| bytes.min(free / 10 * 9));
-        Ok(CacheFile { file: Arc::new(file), bytes })
     }
 }

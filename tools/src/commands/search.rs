@@ -7,16 +7,16 @@ use std::process::ExitCode;
 use anyhow::Result;
 use serde_json::json;
 
-use super::usage;
-use crate::cartridge::{Cart, explain_volume};
-use crate::moment::Moment;
+use crate::cartridge::{CartridgeArgs, explain_volume};
+use crate::input::moment::Moment;
+use crate::input::usage;
+use crate::output::problems::Problems;
 use crate::output::{self, Output, note, printable, text_of};
-use crate::problems::Problems;
 
 #[derive(clap::Args)]
 pub struct Search {
     #[command(flatten)]
-    cartridge: Cart,
+    cartridge: CartridgeArgs,
     /// The exact bytes to look for
     text: OsString,
     /// Take TEXT as hex digits
@@ -29,10 +29,11 @@ pub struct Search {
 
 impl Search {
     pub fn run(self, output: &mut Output) -> Result<ExitCode> {
-        let pattern = match self.hex {
-            true => crate::hex::parse(&self.text.to_string_lossy())
-                .map_err(|cause| usage(format_args!("--hex: {cause}")))?,
-            false => self.text.as_bytes().to_vec(),
+        let pattern = if self.hex {
+            crate::input::hex::parse(&self.text.to_string_lossy())
+                .map_err(|cause| usage(format_args!("--hex: {cause}")))?
+        } else {
+            self.text.as_bytes().to_vec()
         };
         if pattern.is_empty() {
             return Err(usage("TEXT is empty; give something to search for"));

@@ -13,10 +13,9 @@ use tapecore::Drive;
 use tapecore::iscsi::{Chap, Target};
 use tapefs_index::Digest;
 
-use super::usage;
-use crate::cartridge::Cart;
-use crate::output::{Output, note};
-use crate::text_file;
+use crate::cartridge::CartridgeArgs;
+use crate::input::{text_file, usage};
+use crate::output::{Output, log, note};
 
 const PORT: u16 = 3260;
 
@@ -24,7 +23,7 @@ const PORT: u16 = 3260;
 #[command(mut_arg("cartridge", |cartridge| cartridge.help("The cartridge's folder")))]
 pub struct Serve {
     #[command(flatten)]
-    cartridge: Cart,
+    cartridge: CartridgeArgs,
     /// An address, a port or both. Port 0 takes any that is free
     #[arg(long, value_name = "ADDRESS:PORT", default_value = "127.0.0.1:3260", value_parser = parse_address)]
     listen: SocketAddr,
@@ -70,7 +69,8 @@ impl Serve {
         }
         let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
         let loaded = cartridge.open()?;
-        let (mut options, is_blank) = (cartridge.drive.options(&loaded)?, loaded.is_blank());
+        let mut options = cartridge.drive.options(&loaded)?;
+        let is_blank = loaded.is_blank();
         // Hosts tell drives apart by this, so it goes with the target and not with the cartridge.
         let identity = Digest::of(format!("{listen}/{name}").as_bytes());
         options.serial = identity.0.first_chunk().copied().map(u32::from_be_bytes);
@@ -88,18 +88,22 @@ impl Serve {
         }
         let address = target.address()?;
         let url = format!("iscsi://{address}/{name}/0");
+        tracing::info!(cartridge = %cartridge.path.display(), url, "serving");
         output.report(&json!({ "url": url, "address": address, "target": name }), |output| {
             output.line(&url)
         })?;
         output.flush()?;
         let serving = target.clone();
-        thread::spawn(move || serving.serve(|peer, event| note(format_args!("{peer}: {event}"))));
+        thread::spawn(move || {
+            serving.serve(|peer, event| log::report(format_args!("{peer}: {event}")))
+        });
         signals.forever().next();
         target.close().with_context(|| cartridge.path.display().to_string())
     }
 
     fn chap(&self, path: &Path) -> Result<Chap> {
-        let (lines, shown) = (text_file::read_lines(path)?, path.display());
+        let lines = text_file::read_lines(path)?;
+        let shown = path.display();
         let lines: Vec<_> =
             lines.iter().map(|line| line.trim_ascii()).filter(|line| !line.is_empty()).collect();
         let [secret] = lines[..] else {

@@ -1,16 +1,15 @@
-//! Going into the background, and where messages go afterwards.
+//! Starting a daemon in the background.
 //!
-//! `mount` runs itself again, in a session of its own. Until the mount is ready the copy speaks on
-//! the caller's standard error, so its failures read like any other command's.
+//! `mount` runs its own binary again as a child, and waits for a report on the child's standard
+//! output. Until the mount is ready the child shares the caller's standard error, so its failures
+//! read like any other command's. It then starts a session of its own, and closes both streams.
 
 use std::env;
-use std::ffi::{CString, OsStr};
-use std::fmt::Display;
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, Read, Write, stdout};
 use std::os::unix::process::CommandExt;
 use std::process::{self, Child, Command, Stdio};
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::channel;
 use std::thread;
 use std::time::Duration;
@@ -19,18 +18,17 @@ use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
 
 use super::control::Report;
-use crate::output::note;
+use crate::output::{log, note};
 
-/// Set for the copy that is to be the daemon.
-const MARKER: &str = "TAPEFS_DAEMON";
-
-static DETACHED: AtomicBool = AtomicBool::new(false);
+/// An environment variable that tells the child that it is the daemon.
+const DAEMON_VARIABLE: &str = "TAPEFS_DAEMON";
 
 pub fn is_daemon() -> bool {
-    env::var_os(MARKER).is_some()
+    env::var_os(DAEMON_VARIABLE).is_some()
 }
 
-/// Lets go of whatever else the caller had open, such as the lock of a cron job.
+/// Closes every inherited descriptor above standard error, such as the lock of a cron job. Call it
+/// before anything is opened.
 pub fn close_inherited() {
     // SAFETY: this runs before the daemon has opened anything, so no descriptor here has an owner.
     unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
@@ -40,7 +38,7 @@ pub fn close_inherited() {
 pub fn start(variables: &[(&str, &OsStr)]) -> Result<Option<Report>> {
     let mut arguments = env::args_os();
     let mut command = Command::new(env::current_exe()?);
-    command.arg0(arguments.next().unwrap_or_default()).args(arguments).env(MARKER, "1");
+    command.arg0(arguments.next().unwrap_or_default()).args(arguments).env(DAEMON_VARIABLE, "1");
     let mut child = command
         .envs(variables.iter().copied())
         .stdin(Stdio::null())
@@ -57,8 +55,8 @@ pub fn start(variables: &[(&str, &OsStr)]) -> Result<Option<Report>> {
     }
 }
 
-/// All that the daemon prints. Loading a tape may take any time, so only a daemon that has been
-/// stopped is remarked on.
+/// Reads the daemon's standard output to its end. There is no timeout, since loading a tape may
+/// take any time, but the user is told if the daemon has been stopped.
 fn first_report(daemon: &mut Child) -> io::Result<Vec<u8>> {
     const POLL: Duration = Duration::from_secs(2);
     let mut pipe = daemon.stdout.take().expect("it is piped");
@@ -81,40 +79,24 @@ fn first_report(daemon: &mut Child) -> io::Result<Vec<u8>> {
     }
 }
 
-/// Lets the waiting `mount` return, and gives up everything that belongs to its caller.
+/// Sends the report that lets the waiting command return, and leaves that command's session,
+/// working directory and output streams.
 pub fn finish(report: &Report) -> Result<()> {
     rustix::process::setsid()?;
     env::set_current_dir("/")?;
     let null = File::options().write(true).open("/dev/null")?;
     serde_json::to_writer(stdout(), report)?;
     stdout().flush()?;
-    DETACHED.store(true, Ordering::SeqCst);
+    log::set_detached();
     rustix::stdio::dup2_stderr(&null)?;
     Ok(rustix::stdio::dup2_stdout(&null)?)
 }
 
-/// After a panic the tree may be half changed, and must not be committed. Ending at once is a
-/// crash, from which the next mount recovers.
+/// Makes any panic abort the process. After a panic the tree may be half changed, and must not be
+/// committed. The next mount recovers as from any crash.
 pub fn abort_on_panic() {
     std::panic::set_hook(Box::new(|panic| {
-        log(format_args!("{panic}; the next mount recovers what was committed"));
+        log::report(format_args!("{panic}; the next mount recovers what was committed"));
         process::abort();
     }));
-}
-
-/// Says something on standard error, or in the system log once detached.
-pub fn log(message: impl Display) {
-    if !DETACHED.load(Ordering::SeqCst) {
-        return note(message);
-    }
-    let text = CString::new(message.to_string().replace('\0', "")).expect("it has no NUL");
-    // SAFETY: both strings end in NUL, and the format takes one string.
-    unsafe { libc::syslog(libc::LOG_DAEMON | libc::LOG_ERR, c"%s".as_ptr(), text.as_ptr()) }
-}
-
-/// Logs an error that nobody is left to hear, and passes it on.
-pub fn log_if_detached(error: &anyhow::Error) {
-    if DETACHED.load(Ordering::SeqCst) {
-        log(format_args!("{error:#}"));
-    }
 }

@@ -1,0 +1,119 @@
+//! `tapefs unmount`, `sync` and `status`: the commands that talk to a mount's daemon.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+
+use crate::cartridge::device;
+use crate::daemon::control::{Report, Request};
+use crate::daemon::{self, client};
+use crate::host::mount_table::{self, IfBusy, Mount};
+use crate::output::{Output, size};
+
+#[derive(clap::Args)]
+pub struct MountPoint {
+    /// The mount point
+    #[arg(value_name = "DIR")]
+    directory: PathBuf,
+}
+
+#[derive(clap::Args)]
+pub struct Unmount {
+    #[command(flatten)]
+    mount: MountPoint,
+    /// Then have a real drive give up its cartridge
+    #[arg(long)]
+    eject: bool,
+}
+
+impl Unmount {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        let directory = &self.mount.directory;
+        let mount = Mount::named_by(directory)?;
+        let shown = directory.display();
+        let named = mount_table::absolute(directory);
+        if named != mount.directory && named.as_os_str() != &*mount.source {
+            bail!(
+                "{shown} is inside the mount on {}; name that to unmount it",
+                mount.directory.display()
+            );
+        }
+        let Some(report) = client::call(&mount, Request::Unmount)? else {
+            mount.unmount(IfBusy::Detach)?;
+            bail!(
+                "the daemon of {shown} had died, so its last changes may not be on tape; the mount \
+                 point is cleared, and mounting {} again recovers what was committed",
+                mount.source
+            );
+        };
+        report.print_warnings();
+        let source = Path::new(&mount.source);
+        if self.eject && device::is_device(source) {
+            let ejected = device::tape(source).and_then(|tape| Ok(tape.eject()?));
+            ejected.with_context(|| format!("{shown} is unmounted and all is on tape, but the cartridge is still in the drive"))?;
+        }
+        Ok(output.report(&report, |_| Ok(()))?)
+    }
+}
+
+impl MountPoint {
+    pub fn sync(self, output: &mut Output) -> Result<()> {
+        let report = self.call(Request::Sync)?;
+        Ok(output.report(&report, |output| {
+            output.line(format_args!("generation {}", report.generation))
+        })?)
+    }
+
+    pub fn status(self, output: &mut Output) -> Result<()> {
+        let report = self.call(Request::Status)?;
+        let drive = report.drive;
+        Ok(output.report(&report, |output| {
+            output.field("Cartridge", &report.cartridge)?;
+            let mode = if report.read_only { "read-only" } else { "writable" };
+            output.field(
+                "Mounted on",
+                format_args!("{}, {mode}, by process {}", report.directory, report.pid),
+            )?;
+            let pending = if report.uncommitted { ", and changes not yet on tape" } else { "" };
+            output.field("Generation", format_args!("{}{pending}", report.generation))?;
+            output.field(
+                "Free",
+                format_args!(
+                    "{} of {}",
+                    size::show_room(report.free_bytes),
+                    size::show_room(report.total_bytes)
+                ),
+            )?;
+            output.field("Written", size::show(drive.bytes_written))?;
+            output.field("Read", size::show(drive.bytes_read))?;
+            output.field("Tape time", format_args!("{:.1} s", drive.tape_seconds))?;
+            output.field("Locates", drive.locates)?;
+            output.field("Repositions", drive.repositions)?;
+            output.field(
+                "Errors",
+                format_args!("{} corrected, {} not", drive.corrected, drive.uncorrected),
+            )?;
+            output.field("Rewrites", drive.rewrites)?;
+            if let Some(rate) = drive.raw_bit_error_rate {
+                output.field("Raw errors", format_args!("{rate:.1e} of the bits read"))?;
+            }
+            report.alerts.iter().try_for_each(|alert| output.field("Alert", alert))?;
+            report.problems.iter().try_for_each(|problem| output.field("Problem", problem))?;
+            if let Some(failure) = &report.failure {
+                output.field("Failure", failure)?;
+                output.field("Advice", daemon::rescue_advice(report.directory.as_ref()))?;
+            }
+            Ok(())
+        })?)
+    }
+
+    fn call(&self, request: Request) -> Result<Report> {
+        let mount = Mount::named_by(&self.directory)?;
+        let directory = mount.directory.display();
+        let report = client::call(&mount, request)?.with_context(|| {
+            format!("{directory} is a dead mount: its daemon has gone; run `tapefs unmount {directory}`, then mount again")
+        })?;
+        report.print_warnings();
+        Ok(report)
+    }
+}

@@ -1,0 +1,57 @@
+//! The rule for every command that reads a volume: exit 0 means that the result is whole.
+//!
+//! A load may find that commits are lost, that the cartridge has been tampered with, or that a
+//! newer index is unusable. The command still does all that it can with the tree that was loaded.
+//! It then lists these under `problems` in its JSON, and exits 1.
+
+use std::process::ExitCode;
+
+use serde::Serialize;
+use tapefs_index::{Finding, Loaded};
+
+use crate::output::{note, printable, status};
+
+#[derive(Clone, Debug, Default, Serialize, serde::Deserialize)]
+#[serde(transparent)]
+pub struct Problems(Vec<String>);
+
+impl Problems {
+    /// The losses that a load found. The load has already printed them, so this does not.
+    pub fn of(loaded: &Loaded) -> Self {
+        Self(loaded.losses().map(Finding::to_string).collect())
+    }
+
+    /// Adds a problem, and prints it.
+    pub fn add(&mut self, problem: String) {
+        note(&problem);
+        self.0.push(problem);
+    }
+
+    /// Adds the files that do not match their `ltfs.hash.` attributes.
+    pub fn add_mismatches(&mut self, paths: &[Vec<u8>]) {
+        for path in paths {
+            self.add(mismatch(path));
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &String> {
+        self.0.iter()
+    }
+
+    /// The exit status of a command whose own work was `complete`.
+    pub fn status(&self, complete: bool) -> ExitCode {
+        status(complete && self.is_empty())
+    }
+}
+
+/// The message for a file whose contents do not match its LTFS hash.
+pub fn mismatch(path: &[u8]) -> String {
+    format!(
+        "{} does not match its ltfs.hash attribute: it is damaged, or was changed after the hash was made",
+        printable(path)
+    )
+}
