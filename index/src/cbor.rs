@@ -11,7 +11,7 @@
 //!
 //! So the fields and variants of a stored type may be added at the end but never reordered, and a
 //! variant that is stored by name has a `#[serde(rename)]` that never changes. The `golden` tests
-//! in `log` and `tree` spell out the bytes of each, as `docs/format.md` describes them.
+//! in `log` and `tree` spell out the bytes of each, as `docs/reference/format.md` describes them.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;

@@ -1,4 +1,4 @@
-//! The table of cartridge kinds. `docs/drives.md` says which figures are estimates.
+//! The table of cartridge kinds. `docs/reference/drives.md` says which figures are estimates.
 
 use std::fmt;
 use std::str::FromStr;

@@ -71,7 +71,7 @@ impl<T: Field> Field for Option<T> {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct PackedPage {
-    /// Which table, by its number in `docs/format.md`.
+    /// Which table, by its number in `docs/reference/format.md`.
     pub table: u8,
     /// The page's lower bound, a key in CBOR. All rows of earlier pages sort before it, and none
     /// here.

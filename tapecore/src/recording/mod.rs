@@ -7,7 +7,7 @@
 //! 3. A data set is cut into rows. The code C2 adds parity rows, computed across the rows. The code
 //!    C1 adds parity along each row.
 //!
-//! Travan replaces the last step with QIC frames, which are its data sets. `docs/format.md` has the
+//! Travan replaces the last step with QIC frames, which are its data sets. `docs/reference/format.md` has the
 //! byte layouts.
 
 mod aligned;
