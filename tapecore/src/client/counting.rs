@@ -13,8 +13,8 @@
 use tracing::debug;
 
 use super::commands::command_with_count;
-use super::records::stop_reason;
-use super::{Addressing, Block, Found, Tape, TapeError, Wait};
+use super::records::{ReadOutcome, stop_reason};
+use super::{Addressing, Block, Found, Partition, Position, Tape, TapeError, Wait};
 use crate::device::Transfer;
 use crate::scsi::opcode::{self, space};
 
@@ -22,6 +22,10 @@ const ACTION: &str = "finding a place by counting";
 
 /// The largest value of the signed 24-bit count in a SPACE command.
 const MAX_SPACE_COUNT: u64 = (1 << 23) - 1;
+
+/// A tape with no end-of-data mark gives read errors for ever, so this many in a row are taken to
+/// be its end. The figure is high because one lost data set can hold thousands of short records.
+const MAX_DAMAGED_OBJECTS: u64 = 1 << 14;
 
 /// The client's own record of where the tape is and what is on it.
 #[derive(Default)]
@@ -80,16 +84,24 @@ impl Tape {
         (self.on_wait)(Wait::Counting);
         self.rewind()?;
         let mut counter = PositionCounter::default();
-        loop {
-            match self.read_variable(MIN_READ_BYTES)? {
-                Found::EndOfData => {
+        let mut damaged_in_a_row = 0;
+        while damaged_in_a_row < MAX_DAMAGED_OBJECTS {
+            let outcome = self.read_raw(MIN_READ_BYTES)?;
+            let is_damage = matches!(outcome, ReadOutcome::Found(Found::Damage));
+            damaged_in_a_row = if is_damage { damaged_in_a_row + 1 } else { 0 };
+            match outcome {
+                ReadOutcome::Found(Found::EndOfData) => {
                     return Ok(PositionCounter { block: Some(counter.end), ..counter });
                 }
-                Found::Filemark => counter.filemarks.push(counter.end),
-                Found::Record(_) | Found::Damage => {}
+                ReadOutcome::Found(Found::Filemark) => counter.filemarks.push(counter.end),
+                _ => {}
             }
             counter.end += 1;
         }
+        counter.end -= damaged_in_a_row;
+        self.unmarked_end = Some(Position { partition: Partition(0), block: Block(counter.end) });
+        self.rewind()?;
+        Ok(PositionCounter { block: Some(0), ..counter })
     }
 
     /// As [`Tape::locate`].
@@ -107,7 +119,7 @@ impl Tape {
                 tape.space_exactly(space::FILEMARKS, passed as u64, to_pass as u64)?;
                 here = counter.filemarks[to_pass - 1] + 1;
             }
-            if target == counter.end && here != target {
+            if target == counter.end && here != target && !tape.has_unmarked_end() {
                 let command = command_with_count(opcode::SPACE, space::END_OF_DATA, 0);
                 tape.execute_checked(ACTION, &command, Transfer::None)?;
             } else {

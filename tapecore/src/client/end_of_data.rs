@@ -55,6 +55,14 @@ impl Tape {
         self.unmarked_end.is_some()
     }
 
+    /// Whether the tape is at or beyond an end that was found by reading. The drive reports a medium
+    /// error there, which is not damage.
+    pub(super) fn is_at_unmarked_end(&mut self) -> Result<bool, TapeError> {
+        let Some(end) = self.unmarked_end else { return Ok(false) };
+        let here = self.position()?;
+        Ok(here.partition == end.partition && (end.block..Block::UNKNOWN).contains(&here.block))
+    }
+
     fn space_to_end(&mut self, partition: Partition) -> Result<(), TapeError> {
         let here = self.position()?;
         if here.partition != partition || here.block == Block::UNKNOWN {

@@ -49,7 +49,8 @@ impl TapeError {
         if let Self::Drive { sense, .. } = self { Some(*sense) } else { None }
     }
 
-    pub(super) fn is_damage(&self) -> bool {
+    /// Whether the drive could not read a part of the tape. Other parts may still be readable.
+    pub fn is_damage(&self) -> bool {
         self.sense().is_some_and(Sense::is_damage)
     }
 

@@ -65,11 +65,15 @@ impl Tape {
             return self.locate(partition, end.block).map(|_| false);
         }
         match self.locate_as(space::BLOCKS, partition, block) {
-            Err(error)
-                if error.has_key(SenseKey::BLANK_CHECK)
-                    || error.has_code(Code::END_OF_DATA_NOT_FOUND) =>
-            {
+            Err(error) if error.has_key(SenseKey::BLANK_CHECK) => {
                 Ok(self.position()?.block == block)
+            }
+            // A drive may reach an unmarked end and still complain. Stopping short is damage.
+            Err(error)
+                if error.has_code(Code::END_OF_DATA_NOT_FOUND)
+                    && self.position()?.block == block =>
+            {
+                Ok(true)
             }
             result => result.map(|()| true),
         }
@@ -117,7 +121,10 @@ impl Tape {
 
     /// Moves past the next filemark. After [`Found::Damage`], call it again to go on.
     pub fn next_filemark(&mut self) -> Result<Found, TapeError> {
-        self.space_filemarks(1)
+        match self.space_filemarks(1)? {
+            Found::Damage if self.is_at_unmarked_end()? => Ok(Found::EndOfData),
+            found => Ok(found),
+        }
     }
 
     /// Moves back to just before the previous filemark. After [`Found::Damage`], call it again to

@@ -36,7 +36,7 @@ pub enum Search {
 }
 
 /// The result of one READ command, before any CRC is checked.
-enum ReadOutcome {
+pub(super) enum ReadOutcome {
     Found(Found),
     /// A record that is longer than the buffer. The tape is past it.
     TooLong,
@@ -51,15 +51,15 @@ fn is_early_warning(sense: &Sense) -> bool {
 
 /// Why a READ or SPACE stopped: at a filemark, at the end of data or at damage. Any other sense is
 /// an error.
+///
+/// A medium error is damage even if its code speaks of an end, such as 14/03 or 00/02. A drive also
+/// gives those in the middle of a tape, and believing them would hide everything beyond.
 pub(super) fn stop_reason(action: &'static str, sense: Sense) -> Result<Found, TapeError> {
     match (sense.key, sense.code) {
         _ if sense.deferred => Err(TapeError::Drive { action, sense }),
         (SenseKey::NO_SENSE, _) if sense.filemark => Ok(Found::Filemark),
         (SenseKey::BLANK_CHECK, _)
         | (SenseKey::NO_SENSE, Code::BEGINNING_OF_PARTITION | Code::END_OF_DATA) => {
-            Ok(Found::EndOfData)
-        }
-        (_, Code::END_OF_DATA_NOT_FOUND) | (SenseKey::MEDIUM_ERROR, Code::END_OF_PARTITION) => {
             Ok(Found::EndOfData)
         }
         _ if sense.is_damage() => Ok(Found::Damage),
@@ -70,6 +70,9 @@ pub(super) fn stop_reason(action: &'static str, sense: Sense) -> Result<Found, T
 impl Tape {
     /// Reads the next object. A record may have up to `limit` bytes.
     pub fn read(&mut self, limit: usize) -> Result<Found, TapeError> {
+        if self.is_at_unmarked_end()? {
+            return Ok(Found::EndOfData);
+        }
         let found = self.read_object(limit)?;
         if let Found::Record(record) = &found {
             self.log_cache.bytes_read += record.len() as u64;
@@ -92,7 +95,7 @@ impl Tape {
     }
 
     /// Reads a record of any length, and checks its CRC if it has one.
-    pub(super) fn read_variable(&mut self, limit: usize) -> Result<Found, TapeError> {
+    fn read_variable(&mut self, limit: usize) -> Result<Found, TapeError> {
         /// A record that fails its CRC was corrupted between the drive and the host, so reading it
         /// again may succeed.
         const TRIES: usize = 3;
@@ -133,7 +136,7 @@ impl Tape {
     }
 
     /// Reads one record of up to `buffer_bytes`, with its CRC if the drive adds one.
-    fn read_raw(&mut self, buffer_bytes: usize) -> Result<ReadOutcome, TapeError> {
+    pub(super) fn read_raw(&mut self, buffer_bytes: usize) -> Result<ReadOutcome, TapeError> {
         const ACTION: &str = "reading";
         let mut record = vec![0; buffer_bytes];
         let command = command_with_count(opcode::READ, 0, record.len() as i32);
