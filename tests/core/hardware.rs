@@ -201,3 +201,50 @@ fn a_failing_cartridge_is_read_but_neither_resumed_nor_repaired() {
     assert_eq!(get(&filesystem, "file").unwrap(), b"at risk");
     assert_eq!(filesystem.status().alerts, [TapeAlert::MEDIA]);
 }
+
+/// A volume with a commit for each of three files, and no record of having been closed.
+fn three_commits(disk: &Arc<Disk>) -> [usize; 3] {
+    let filesystem = disk.mount().unwrap().0;
+    ["one", "two", "three"].map(|name| {
+        put(&filesystem, name, name.as_bytes()).unwrap();
+        filesystem.sync().unwrap();
+        disk.size_of("p0-000000.tape")
+    })
+}
+
+#[test]
+fn a_read_error_whose_code_speaks_of_an_end_hides_no_later_commit() {
+    for code in [0x1100, 0x1403, 0x0002] {
+        let disk = Disk::formatted("lto4", 64 << 20, Rewritable);
+        let [start, end, _] = three_commits(&disk);
+        disk.edit("p0-000000.tape", |bytes| bytes[start..end].fill(0));
+        let mut quirks = Quirks::default();
+        quirks.read_error = Some(Code(code));
+        let mut volume = volume(&disk, quirks);
+        let loaded = volume.load().unwrap();
+        assert!(loaded.findings.iter().any(Finding::is_damage), "{code:x}: {:?}", loaded.findings);
+        let mut options = Options::default();
+        options.read_only = true;
+        let filesystem = Filesystem::new(volume, loaded.tree, &options).unwrap();
+        assert_eq!(get(&filesystem, "three").unwrap(), b"three", "{code:x}");
+    }
+}
+
+#[test]
+fn a_medium_error_in_any_one_locate_does_not_end_a_load() {
+    let disk = Disk::formatted("lto4", 64 << 20, Rewritable);
+    three_commits(&disk);
+    let end = disk.volume().unwrap().tape().locate_end(Partition(0)).unwrap();
+    // The label's own blocks are left alone, since nothing loads without them.
+    for block in 4..end.0 {
+        let tape = refusing(&disk, move |command, _| {
+            let is_to_block = command[0] == opcode::LOCATE_16 && command[1] & 0x18 == 0;
+            (is_to_block && command[4..12] == block.to_be_bytes())
+                .then_some(Sense::new(SenseKey::MEDIUM_ERROR, Code(0x1100)))
+        });
+        let loaded = Volume::open(tape).unwrap().load();
+        let loaded = loaded.unwrap_or_else(|error| panic!("block {block}: {error}"));
+        let is_whole = loaded.tree.usage().unwrap().live_bytes == "onetwothree".len() as u64;
+        assert!(is_whole || loaded.losses().next().is_some(), "block {block}");
+    }
+}

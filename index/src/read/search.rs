@@ -125,14 +125,19 @@ impl Searcher<'_> {
             if let Some(anchor) = anchor {
                 let volume = &mut *self.reader.volume;
                 let partition = volume.label().data_partition;
-                volume.tape().go_to(partition, block)?;
-                block = match volume.tape().search(anchor)? {
-                    Search::Match => volume.tape().position()?.block.max(block),
-                    Search::Damage => {
-                        Block(volume.tape().position()?.block.0.saturating_sub(1)).max(block)
-                    }
-                    Search::EndOfData => break,
-                    Search::Unsupported => return Ok(false),
+                let tape = volume.tape();
+                let outcome = match tape.go_to(partition, block) {
+                    Err(error) if error.is_damage() => None,
+                    arrived => Some(arrived.and_then(|_| tape.search(anchor))?),
+                };
+                let stop = Some(tape.position()?.block).filter(|&stop| stop != Block::UNKNOWN);
+                let stop = stop.unwrap_or(block);
+                block = match outcome {
+                    None => block,
+                    Some(Search::Match) => stop.max(block),
+                    Some(Search::Damage) => Block(stop.0.saturating_sub(1)).max(block),
+                    Some(Search::EndOfData) => break,
+                    Some(Search::Unsupported) => return Ok(false),
                 };
             }
             progress(block);

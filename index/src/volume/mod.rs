@@ -25,7 +25,7 @@ mod marks;
 mod pending;
 mod recover;
 mod replay;
-mod scan;
+pub(crate) mod scan;
 
 use tapecore::{Block, Capacity, CartridgeType, Found, Medium, Partition, Tape};
 

@@ -65,14 +65,43 @@ pub fn read_body(tape: &mut Tape, header: &Header) -> Result<ReadOutcome<Vec<Pac
     Ok(body.finish(header).map_or(ReadOutcome::Unreadable, ReadOutcome::Whole))
 }
 
+/// Spaces back from `from`, which is not block 0, to a filemark. Returns what stopped the tape, and
+/// where. That is always before `from`, so a search gets past damage wherever the drive stops.
+pub fn filemark_before(
+    tape: &mut Tape,
+    partition: Partition,
+    from: Block,
+) -> Result<(Found, Block)> {
+    let previous = Block(from.0 - 1);
+    match tape.go_to(partition, from) {
+        Ok(true) => Ok((tape.previous_filemark()?, tape.position()?.block.min(previous))),
+        Ok(false) => Ok((Found::EndOfData, Block(0))),
+        Err(error) if error.is_damage() => Ok((Found::Damage, previous)),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// As [`filemark_before`], but forward. The tape stops just past a filemark.
+fn filemark_after(tape: &mut Tape, partition: Partition, from: Block) -> Result<(Found, Block)> {
+    let found = match tape.go_to(partition, from) {
+        Ok(true) => tape.next_filemark()?,
+        Ok(false) => Found::EndOfData,
+        Err(error) if error.is_damage() => return Ok((Found::Damage, from + 1)),
+        Err(error) => return Err(error.into()),
+    };
+    Ok(match tape.position()?.block {
+        Block::UNKNOWN if found != Found::EndOfData => (Found::Damage, from + 1),
+        stop => (found, stop.max(from + 1)),
+    })
+}
+
 /// The last header of a partition that can be read, and whether there is damage after it.
 pub fn newest_header(tape: &mut Tape, partition: Partition) -> Result<(Option<LogEntry>, bool)> {
     let mut before = tape.locate_end(partition)?;
     let mut damaged = false;
-    while before > Label::BLOCK + 1 && tape.go_to(partition, before)? {
-        let found = tape.previous_filemark()?;
-        // After damage the position is unreliable, so make sure that the search moves back.
-        before = tape.position()?.block.min(Block(before.0 - 1));
+    while before > Label::BLOCK + 1 {
+        let found;
+        (found, before) = filemark_before(tape, partition, before)?;
         match found {
             Found::Filemark if before > Label::BLOCK => match header_at(tape, partition, before)? {
                 ReadOutcome::Whole(entry) => return Ok((Some(entry), damaged)),
@@ -93,6 +122,8 @@ pub struct LogScanner {
     blocks: Range<Block>,
     /// On a dual volume, the result of [`marks::trace`] for those blocks.
     marks: Option<Vec<Option<Block>>>,
+    /// Asked of the drive only once there is damage, since that moves the tape a long way.
+    end_of_data: Option<Block>,
 }
 
 /// What a [`LogScanner`] found next.
@@ -104,7 +135,15 @@ pub enum Step {
 
 impl LogScanner {
     pub fn new(label: &Label, blocks: Range<Block>) -> Self {
-        Self { label: label.clone(), blocks, marks: None }
+        Self { label: label.clone(), blocks, marks: None, end_of_data: None }
+    }
+
+    /// Where the data ends. A drive may report damage for ever beyond that, and not the end.
+    fn end_of_data(&mut self, tape: &mut Tape) -> Result<Block> {
+        match self.end_of_data {
+            Some(end) => Ok(end),
+            None => Ok(*self.end_of_data.insert(tape.locate_end(self.label.data_partition)?)),
+        }
     }
 
     fn next_header(&mut self, tape: &mut Tape) -> Result<Option<ReadOutcome<LogEntry>>> {
@@ -118,16 +157,15 @@ impl LogScanner {
                 }
             };
             marks.pop()
-        } else if tape.go_to(partition, self.blocks.start)? {
-            let found = tape.next_filemark()?;
-            self.blocks.start = tape.position()?.block.max(self.blocks.start + 1);
+        } else {
+            let from = self.blocks.start;
+            let found;
+            (found, self.blocks.start) = filemark_after(tape, partition, from)?;
             match found {
                 Found::Filemark => Some(Some(Block(self.blocks.start.0 - 1))),
-                Found::Damage => Some(None),
+                Found::Damage if from < self.end_of_data(tape)? => Some(None),
                 _ => None,
             }
-        } else {
-            None
         };
         match start {
             Some(Some(block)) => header_at(tape, partition, block).map(Some),

@@ -11,6 +11,7 @@ use tapecore::{Block, Found, Partition, Position, Tape};
 use crate::log::{MARK, OPENING};
 use crate::ltfs::xml::{self, IndexHeader, IndexKind};
 use crate::volume::Volume;
+use crate::volume::scan::filemark_before;
 use crate::{Digest, Error, Generation, Label, Result};
 
 /// Finds the full indexes of a partition, newest first.
@@ -61,12 +62,10 @@ impl IndexScanner {
         self.increments.clear();
         loop {
             let from = self.before.unwrap_or(self.end);
-            if from <= first || !volume.tape().go_to(partition, from)? {
+            if from <= first {
                 return Ok(None);
             }
-            let found = volume.tape().previous_filemark()?;
-            // After damage the position is unreliable, so make sure that the search moves back.
-            let filemark = volume.tape().position()?.block.min(Block(from.0 - 1));
+            let (found, filemark) = filemark_before(volume.tape(), partition, from)?;
             let next = self.before.replace(filemark);
             self.has_passed_unreadable |= found == Found::Damage;
             if found == Found::Filemark && filemark >= first && filemark + 1 < from {
