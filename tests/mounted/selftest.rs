@@ -67,3 +67,20 @@ fn selftest_tells_what_a_drive_lacks_from_what_fails() {
     assert_eq!(result_of(&summary, "records come back at their own lengths"), "FAILS");
     assert_eq!(result_of(&summary, "alerts"), "measured");
 }
+
+#[test]
+fn a_signal_ends_a_command_only_once_the_drive_is_released() {
+    let scene = Scene::default();
+    scene.sh("tapefs format --blank --capacity 4G s.tape");
+    let status = scene.sh(
+        "tapefs selftest --scratch --fill s.tape --quirk hardware --report cut > trials & pid=$!
+         while kill -0 $pid && ! grep -qs '== streaming' cut; do sleep 0.01; done
+         kill -TERM $pid; wait $pid || echo $?",
+    );
+    assert_eq!(status.trim(), "143");
+    assert!(!scene.sh("cat trials").contains("FAILS"));
+    // ALLOW MEDIUM REMOVAL, and then PERSISTENT RESERVE OUT.
+    let end = scene.sh("sed -n '/== streaming/,$p' cut");
+    let (_, after_unlocking) = end.split_once("1e0000000000  good").expect(&end);
+    assert!(after_unlocking.contains("ms  5f"), "{end}");
+}

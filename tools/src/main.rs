@@ -40,6 +40,9 @@ fn main() -> ExitCode {
     if !arguments.command.handles_hung_mounts() {
         mount_table::warn_if_mount_hangs(std::env::args_os().skip(1).collect());
     }
+    if !arguments.command.mounts() {
+        cartridge::interrupt::enable();
+    }
     let mut output = Output::new(arguments.json);
     let result = arguments.log.start().and_then(|()| arguments.command.run(&mut output));
     let flushed = output.flush();

@@ -8,6 +8,7 @@ use anyhow::{Result, anyhow};
 use tapecore::{Device, SgDevice, Tape, TapeError};
 
 use super::holders;
+use super::interrupt::Interruptible;
 use crate::host::mount_table::absolute;
 use crate::output::{alerts, log};
 
@@ -48,6 +49,7 @@ pub fn tape(path: &Path) -> Result<Tape> {
 pub fn prepare(device: impl Device + 'static, path: &Path) -> Result<Tape> {
     let shown = path.display();
     let name = shown.to_string();
+    let device = Interruptible::new(device);
     let ready = Tape::open_telling(device, move |wait| log::report(format_args!("{name}: {wait}")))
         .and_then(|mut tape| {
             alerts::log_all(&mut tape, path);

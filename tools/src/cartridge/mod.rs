@@ -5,6 +5,7 @@ pub mod device;
 mod drive_args;
 mod drive_quirks;
 mod holders;
+pub mod interrupt;
 pub mod media_args;
 pub mod mount_args;
 pub mod volume_args;

@@ -120,6 +120,11 @@ impl Command {
         )
     }
 
+    /// Whether the command makes a mount, and so answers signals in its own way.
+    pub fn mounts(&self) -> bool {
+        matches!(self, Self::Mount(_) | Self::Run(_))
+    }
+
     pub fn run(self, output: &mut Output) -> Result<ExitCode> {
         match self {
             Self::Mount(command) => return command.run(output),

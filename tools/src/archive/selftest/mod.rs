@@ -12,6 +12,7 @@ use serde::Serialize;
 use tapecore::Tape;
 use tapefs_index::{FormatOptions, Volume};
 
+use crate::cartridge::interrupt;
 pub use streaming::Rates;
 pub use trace::Trace;
 
@@ -84,6 +85,7 @@ impl Trials<'_> {
     fn run(&mut self, name: &'static str, trial: impl FnOnce() -> Result<Verdict>) -> Result<()> {
         self.trace.line(format_args!("\n== {name}"));
         let verdict = trial();
+        interrupt::check()?;
         self.failed |= verdict.is_err();
         let (result, detail) = match verdict {
             Ok(Verdict::Holds(detail)) => ("holds", detail),
