@@ -22,6 +22,7 @@ const SHOWN_WITH_DATA: [u8; 8] = [
     opcode::MAINTENANCE_IN,
 ];
 const MAX_SHOWN_BYTES: usize = 512;
+const SERVICE_ACTION: u8 = 0x1f;
 
 /// While commands are summarised, this many with each operation code and outcome are still listed.
 const LISTED_PER_TALLY: u64 = 3;
@@ -123,7 +124,8 @@ impl Device for Traced {
             line += &format!("\n{:16}sense {}", "", hex::encode(&completion.sense));
         }
         if SHOWN_WITH_DATA.contains(&command[0]) && !bytes.is_empty() {
-            let shown = &bytes[..bytes.len().min(MAX_SHOWN_BYTES)];
+            let length = bytes.len().min(stated_length(command, bytes));
+            let shown = &bytes[..length.min(MAX_SHOWN_BYTES)];
             line += &format!("\n{:16}data {}", "", hex::encode(shown));
         }
         self.trace.line(line);
@@ -135,6 +137,27 @@ impl Device for Traced {
     }
 }
 
+/// The length that a reply gives for itself. An adapter may claim to have filled the whole buffer,
+/// and what lies beyond the reply can then be left over from a record.
+fn stated_length(command: &[u8], reply: &[u8]) -> usize {
+    let field = match command[0] {
+        opcode::MODE_SENSE_6 => 0..1,
+        opcode::REPORT_DENSITY_SUPPORT => 0..2,
+        opcode::LOG_SENSE => 2..4,
+        // A page of vital product data, or the standard reply.
+        opcode::INQUIRY if command[1] & 1 != 0 => 2..4,
+        opcode::INQUIRY => 4..5,
+        opcode::MAINTENANCE_IN => match command[1] & SERVICE_ACTION {
+            opcode::maintenance::ACCESS_ORDER => 4..8,
+            opcode::maintenance::VENDOR_SPECIFIC => 0..2,
+            _ => 2..4,
+        },
+        _ => return reply.len(),
+    };
+    let count = |bytes: &[u8]| bytes.iter().fold(0, |sum, &byte| sum << 8 | usize::from(byte));
+    field.end + reply.get(field).map_or(0, count)
+}
+
 fn describe_result(result: &io::Result<Completion>) -> String {
     match result {
         Ok(completion) if completion.status == Completion::GOOD => "good".into(),
@@ -143,5 +166,18 @@ fn describe_result(result: &io::Result<Completion>) -> String {
             None => format!("status {:02X}h", completion.status),
         },
         Err(error) => error.to_string(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_follows_a_reply_in_its_buffer_is_not_shown() {
+        let page = b"\x31\x00\x00\x02okleft over from a record";
+        assert_eq!(stated_length(&[opcode::LOG_SENSE, 0], page), 6);
+        assert_eq!(stated_length(&[opcode::MODE_SENSE_6, 0], b"\x03\x00\x10\x00secret"), 4);
+        assert_eq!(stated_length(&[opcode::INQUIRY, 1], b"\x01\x80\x00\x01Asecret"), 5);
     }
 }
