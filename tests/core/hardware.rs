@@ -248,3 +248,25 @@ fn a_medium_error_in_any_one_locate_does_not_end_a_load() {
         assert!(is_whole || loaded.losses().next().is_some(), "block {block}");
     }
 }
+
+#[test]
+fn a_narrow_adapter_gets_blocks_that_leave_room_for_their_crc() {
+    struct Narrow(Drive);
+    impl Device for Narrow {
+        fn execute(&mut self, command: &[u8], data: Transfer<'_>) -> io::Result<Completion> {
+            self.0.execute(command, data)
+        }
+        fn max_transfer_bytes(&self) -> usize {
+            512 << 10
+        }
+    }
+    let disk = Disk::new();
+    let tape = Tape::open(Narrow(drive(&disk, Quirks::default()))).unwrap();
+    assert!(tape.protects_blocks());
+    let mut volume = Volume::format(tape, &FormatOptions::default()).unwrap();
+    let block_bytes = volume.label().block_bytes as usize;
+    assert_eq!(block_bytes, 508 << 10);
+    volume.tape().locate_end(Partition(1)).unwrap();
+    volume.tape().write(&noise(1, block_bytes)).unwrap();
+    assert!(volume.tape().protects_blocks());
+}

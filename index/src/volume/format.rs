@@ -63,6 +63,16 @@ impl FormatOptions {
     }
 }
 
+/// The usual block size, or the largest that the adapter can carry. A block that left no room for
+/// its CRC would turn block protection off.
+fn block_bytes_for(tape: &Tape) -> u32 {
+    const PAGE_BYTES: usize = 4096;
+    let limit = tape.max_protected_record_bytes();
+    let is_shortened = limit < tape.max_record_bytes() && limit >= PAGE_BYTES;
+    let largest = if is_shortened { limit - limit % PAGE_BYTES } else { tape.max_record_bytes() };
+    largest.min(BLOCK_BYTES as usize) as u32
+}
+
 impl Volume {
     /// The smallest fraction of a tape to give the index partition of an LTFS volume: one gigabyte,
     /// or an eighth of a tape that is smaller than eight.
@@ -113,8 +123,7 @@ impl Volume {
         // it.
         let index_partition =
             (partitions > 1).then_some(Partition(medium.has_directory_track.into()));
-        let mut label =
-            options.label(index_partition, BLOCK_BYTES.min(tape.max_record_bytes() as u32));
+        let mut label = options.label(index_partition, block_bytes_for(&tape));
         label.compression &= !medium.has_directory_track;
         if options.ltfs && index_partition != Some(Partition(0)) {
             return Err(Error::Invalid("LTFS needs a tape that the drive can divide in two"));

@@ -126,6 +126,11 @@ impl Tape {
         self.max_record_bytes
     }
 
+    /// The longest record that can be written without turning block protection off.
+    pub fn max_protected_record_bytes(&self) -> usize {
+        self.max_record_bytes.min(self.max_transfer_bytes - self.protection.write_overhead())
+    }
+
     /// See [`Device::backing_disk`].
     pub fn backing_disk(&self) -> Option<BackingDisk> {
         self.device.backing_disk()
