@@ -270,3 +270,30 @@ fn a_narrow_adapter_gets_blocks_that_leave_room_for_their_crc() {
     volume.tape().write(&noise(1, block_bytes)).unwrap();
     assert!(volume.tape().protects_blocks());
 }
+
+#[test]
+fn a_nearly_full_tape_is_not_full_if_the_drive_reports_room_before_its_warning() {
+    /// Says in page 31h that only 1 MiB remains, which is well inside the assumed zone.
+    struct NearlyFull(Drive, bool);
+    impl Device for NearlyFull {
+        fn execute(&mut self, command: &[u8], data: Transfer<'_>) -> io::Result<Completion> {
+            match (command, data) {
+                ([opcode::LOG_SENSE, _, 0x71, ..], Transfer::In(page)) => {
+                    let completion = self.0.execute(command, Transfer::In(page));
+                    page[16..20].copy_from_slice(&1_u32.to_be_bytes());
+                    completion
+                }
+                ([opcode::LOG_SENSE, _, 0x57, ..], _) if !self.1 => {
+                    let sense = Sense::new(SenseKey::ILLEGAL_REQUEST, Code(0x2400)).to_bytes();
+                    Ok(Completion { status: 2, sense, received: 0 })
+                }
+                (_, data) => self.0.execute(command, data),
+            }
+        }
+    }
+    let disk = Disk::dual(400 << 20, Rewritable);
+    for has_page in [true, false] {
+        let mut tape = Tape::open(NearlyFull(drive(&disk, Quirks::default()), has_page)).unwrap();
+        assert_eq!(tape.capacity(Partition(1)).unwrap().past_early_warning, !has_page);
+    }
+}

@@ -90,9 +90,11 @@ impl Tape {
         let left = reported.remaining_bytes.saturating_sub(self.log_cache.bytes_used_since_read());
         let expected_zone = self.expected_zone_bytes(reported.total_bytes);
         // A drive gives early warning only in answer to a write. Until something has been written,
-        // the expected size of the zone has to decide.
+        // the expected size of the zone has to decide, unless the drive says that there is room.
         let past_early_warning = self.had_early_warning(partition)
-            || self.log_cache.bytes_written == 0 && left <= expected_zone;
+            || self.log_cache.bytes_written == 0
+                && left <= expected_zone
+                && !self.reports_room_before_warning(partition)?;
         let remaining_bytes =
             if past_early_warning { 0 } else { left.saturating_sub(expected_zone) };
         let zone_bytes = match reported.remaining_bytes {
@@ -116,6 +118,29 @@ impl Tape {
         (0..self.medium()?.partitions.min(2))
             .map(|number| Ok(self.reported_capacity(Partition(number))?.total_bytes))
             .sum()
+    }
+
+    /// Whether the Volume Statistics log page, which LTO-5 and later drives have, shows room before
+    /// the first early warning.
+    fn reports_room_before_warning(&mut self, partition: Partition) -> Result<bool, TapeError> {
+        /// A record for each partition: its length, the partition's number and a count of MB.
+        const REMAINING_TO_WARNING: u16 = 0x0204;
+        const MEGABYTE: u64 = 1_000_000;
+        const UNKNOWN: u64 = u32::MAX as u64;
+        if self.reports_exactly() {
+            return Ok(false);
+        }
+        let page = self.read_log_page(log::VOLUME_STATISTICS)?;
+        let records = log::parse_parameters(&page).remove(&REMAINING_TO_WARNING);
+        let megabytes = records
+            .unwrap_or_default()
+            .chunks_exact(8)
+            .find(|record| record[0] == 7 && record[2..4] == [0, partition.0])
+            .map(|record| scsi::number(&record[4..]));
+        Ok(megabytes.is_some_and(|megabytes| {
+            megabytes != UNKNOWN
+                && megabytes * MEGABYTE > self.write_modes.programmable_warning_bytes
+        }))
     }
 
     /// Whether the drive has given early warning in the partition since it was opened.

@@ -121,6 +121,11 @@ impl Tape {
 
     /// As [`Tape::counters`], but never from the cache.
     pub(super) fn read_counters(&mut self, page: u8) -> Result<BTreeMap<u16, u64>, TapeError> {
+        Ok(log::parse_counters(&self.read_log_page(page)?))
+    }
+
+    /// The start of a log page, which is empty if the drive does not have the page.
+    pub(super) fn read_log_page(&mut self, page: u8) -> Result<Vec<u8>, TapeError> {
         const CURRENT_VALUES: u8 = 0x40;
         const PAGE_CODE: u8 = 0x3f;
         const MAX_BYTES: u16 = 1024;
@@ -129,6 +134,6 @@ impl Tape {
         let data = self
             .fetch_if_supported("reading the drive's log", &command, 0, MAX_BYTES.into())?
             .filter(|data| data.first().is_some_and(|code| code & PAGE_CODE == page));
-        Ok(log::parse_counters(&data.unwrap_or_default()))
+        Ok(data.unwrap_or_default())
     }
 }

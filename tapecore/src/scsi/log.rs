@@ -97,14 +97,19 @@ pub(crate) fn encode_page(page: u8, body: &[u8]) -> Vec<u8> {
 
 /// Decodes a page into values by parameter. A parameter that is cut short is left out.
 pub(crate) fn parse_counters(page: &[u8]) -> BTreeMap<u16, u64> {
-    let mut counters = BTreeMap::new();
+    parse_parameters(page).into_iter().map(|(code, value)| (code, super::number(value))).collect()
+}
+
+/// As [`parse_counters`], but gives each value as its bytes.
+pub(crate) fn parse_parameters(page: &[u8]) -> BTreeMap<u16, &[u8]> {
+    let mut parameters = BTreeMap::new();
     let length = page.get(2..4).map_or(0, super::number) as usize;
     let mut rest = page.get(4..page.len().min(4 + length)).unwrap_or_default();
     while let Some((header, after)) = rest.split_first_chunk::<4>()
         && let Some((value, after)) = after.split_at_checked(header[3].into())
     {
-        counters.insert(super::number(&header[..2]) as u16, super::number(value));
+        parameters.insert(super::number(&header[..2]) as u16, value);
         rest = after;
     }
-    counters
+    parameters
 }
