@@ -178,27 +178,36 @@ impl CopyJob {
         let compresses =
             self.volume_args.compresses() && media.is_none_or(|media| media.compresses());
         let needed = (live_bytes as f64 * if compresses { ratio } else { 1.0 }) as u64;
-        if needed > room_bytes {
-            bail!(
+        let require_room = |room_bytes: u64| {
+            ensure!(
+                needed <= room_bytes,
                 "the files take about {}, and {shown} would hold {}; choose a larger --media or --capacity",
                 size::show(needed),
                 size::show(room_bytes)
             );
-        }
-        match empty_volume {
+            Ok(())
+        };
+        require_room(room_bytes)?;
+        let mut target = match empty_volume {
             Some(volume)
                 if volume.is_worm()
                     && unchanged
                     && volume.label().ltfs == self.volume_args.ltfs =>
             {
-                Ok(volume)
+                volume
             }
             empty_volume => {
                 let force = self.force || empty_volume.is_some();
                 drop(empty_volume);
-                Ok(self.volume_args.format(new, force)?.0)
+                self.volume_args.format(new, force)?.0
             }
+        };
+        // Only now is it known what partitioning costs on a real tape. Failing here saves the hours
+        // that the copy would take to reach the end.
+        if new.is_device() {
+            require_room(target.capacity()?.remaining_with_zone())?;
         }
+        Ok(target)
     }
 }
 
