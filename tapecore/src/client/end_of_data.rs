@@ -44,7 +44,10 @@ impl Tape {
             .filter(|stop| stop.partition == partition && stop.block != Block::UNKNOWN);
         match stop {
             _ if unmarked => self.read_to_end(partition, stop.map(|stop| stop.block)),
-            Some(stop) => Ok(stop.block),
+            Some(stop) => {
+                self.is_appending = true;
+                Ok(stop.block)
+            }
             None => Err(TapeError::Protocol { action: ACTION }),
         }
     }

@@ -66,7 +66,7 @@ pub struct Tape {
     max_transfer_bytes: usize,
     protection: Protection,
     write_modes: WriteModes,
-    /// Whether the tape is just past what was last written, so that the next write discards nothing.
+    /// Whether the tape is known to be at the end of data, so that the next write discards nothing.
     is_appending: bool,
     /// The UNIT ATTENTION that reported a reset, a lost link or a change of cartridge. After one,
     /// the tape's position and the drive's settings are unknown, so every command fails with it.
