@@ -218,6 +218,17 @@ impl Image {
         Ok(self.last_segment_bytes(partition, end)? < end.segment_bytes)
     }
 
+    /// Lengthens the last file to `end`, if it is short. Recovery can accept a data set whose last
+    /// rows a crash cut off, since its parity restores them. Once memory records that end, a short
+    /// file would look like damage.
+    pub fn pad_to(&mut self, partition: u8, end: &EndOfData) -> io::Result<()> {
+        if !self.is_truncated(partition, end)? {
+            return Ok(());
+        }
+        let last = end.data_sets.saturating_sub(1) / DATA_SETS_PER_SEGMENT;
+        self.store.write(&segment::file_name(partition, last), end.segment_bytes - 1, &[0])
+    }
+
     /// Whether the files hold anything after `end`.
     pub fn has_data_after(&self, partition: u8, end: &EndOfData) -> io::Result<bool> {
         let later = self.segments_of(partition, end.data_sets.div_ceil(DATA_SETS_PER_SEGMENT));

@@ -229,6 +229,9 @@ impl Cartridge {
         let mut has_leftovers = false;
         for (partition, recorded) in (0..).zip(recorded_ends) {
             let end = self.end(partition);
+            if end != recorded {
+                self.image.pad_to(partition, &end)?;
+            }
             self.image.sync(partition, recorded.data_sets..end.data_sets)?;
             has_leftovers |= self.image.has_data_after(partition, &end)?;
         }
