@@ -221,10 +221,12 @@ fn a_file_cannot_pass_for_a_commit() {
 
     let mut volume = disk.copy().volume().unwrap();
     assert!(matches!(volume.load().unwrap().findings[..], [Finding::Recovered { .. }]));
+    // How much of the unsynced file reached the tape depends on the threads.
+    let end = volume.end().0.min(17);
     let is_mark = |block: &u64| {
         volume.read_block(Block(*block)).unwrap().is_some_and(|record| record == b"tapefs entry\n")
     };
-    assert_eq!((0..17).filter(is_mark).count(), 2);
+    assert_eq!((0..end).filter(is_mark).count(), 2);
     assert_eq!(get(&disk.copy().mount().unwrap().0, "mark").unwrap(), b"tapefs entry\n");
 }
 
