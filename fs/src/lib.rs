@@ -21,12 +21,14 @@ mod filesystem;
 mod fuse;
 mod options;
 mod posix;
+mod regular_file;
 mod schedule;
 mod space;
 mod state;
 mod streamer;
 mod threads;
 mod walks;
+mod writers;
 
 pub use data::{Access, Allocation, Seek};
 pub use error::{Error, Result};

@@ -2,7 +2,7 @@
 
 use tapefs_index::InodeNumber;
 
-use super::{regular_file, undamaged_file};
+use crate::regular_file::{regular_file, undamaged_file};
 use crate::state::State;
 use crate::streamer::{PendingRead, Source};
 use crate::threads::wait;

@@ -4,11 +4,11 @@ use std::ops::Range;
 
 use tapefs_index::{File, Growth, InodeNumber, Timestamp};
 
-use super::writers::Writing;
-use super::{regular_file, undamaged_file};
+use crate::regular_file::{regular_file, undamaged_file};
 use crate::space::Need;
 use crate::state::{Phase, State};
 use crate::threads::wait;
+use crate::writers::Writing;
 use crate::{Error, Filesystem, Result};
 
 /// How much all files together may have staged.

@@ -9,12 +9,12 @@ use std::sync::Arc;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tapefs_index::{Tree, Volume};
 
-use crate::data::Writers;
 use crate::posix::{Listings, Worm};
 use crate::schedule::CommitSchedule;
 use crate::space::Need;
 use crate::streamer::Streamer;
 use crate::walks::Walks;
+use crate::writers::Writers;
 use crate::{Error, Options, Result};
 use facts::VolumeFacts;
 use holds::Holds;

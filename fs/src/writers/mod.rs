@@ -1,5 +1,9 @@
 //! The files being written, and the way from their staged bytes to the streamer.
 //!
+//! A write is first staged: it is kept in memory with the file's other recent writes. Later the
+//! file is spilled. No byte of a file is ever both staged and in an extent, so a read can put the
+//! two together in any order.
+//!
 //! To spill a file is to give its staged bytes to the packer, which assigns them blocks in the log,
 //! and to record those blocks in the tree as extents. The order of spills is therefore the order on
 //! tape, and a file should lie there in long runs so that it can be read without seeks.
@@ -14,6 +18,9 @@
 //! - Every block that the packer finishes goes to the streamer before the call returns. A reader
 //!   finds each block of the log either in the streamer or as the one that is being filled.
 
+mod hashing;
+mod staging;
+
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
@@ -21,12 +28,12 @@ use std::sync::Arc;
 use tapecore::Block;
 use tapefs_index::{Digest, InodeNumber, Object, Packer, Tree};
 
-use super::hashing::{FileHasher, HashThread, LateDigest};
-use super::regular_file;
-use super::staging::Staging;
 use crate::Result;
+use crate::regular_file::regular_file;
 use crate::schedule::CommitSchedule;
 use crate::streamer::Streamer;
+use hashing::{FileHasher, HashThread, LateDigest};
+use staging::Staging;
 
 /// How much a file must stage before it takes over from the streaming one.
 const RUN_BYTES: u64 = 32 << 20;
