@@ -19,6 +19,7 @@ mod disk;
 mod error;
 mod filesystem;
 mod fuse;
+mod listings;
 mod options;
 mod posix;
 mod regular_file;
@@ -34,9 +35,8 @@ pub use data::{Access, Allocation, Seek};
 pub use error::{Error, Result};
 pub use filesystem::{Filesystem, Status};
 pub use fuse::{MountOptions, Session};
+pub use listings::Listing;
 pub use options::Options;
-pub use posix::{
-    AttributeChanges, Attributes, Creation, DirectoryEntry, Listing, Rename, XattrMode,
-};
+pub use posix::{AttributeChanges, Attributes, Creation, DirectoryEntry, Rename, XattrMode};
 pub use space::Space;
 pub use streamer::CacheFile;

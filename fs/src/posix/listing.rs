@@ -7,17 +7,12 @@
 //!
 //! A large directory is captured and sorted from a copy of the tree, outside the lock.
 
-use std::collections::{HashMap, HashSet};
-
 use parking_lot::MutexGuard;
 use tapefs_index::{Content, InodeNumber, Name, Tree};
 
+use crate::listings::{Captured, Listing};
 use crate::state::State;
 use crate::{Attributes, Error, Filesystem, Result};
-
-/// An open directory.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Listing(pub u64);
 
 /// One directory entry, as a listing gives it.
 #[derive(Debug)]
@@ -35,53 +30,15 @@ const DOT_ENTRIES: u64 = 2;
 /// Capturing more directory entries than this takes long enough for other callers to notice.
 const LARGE_ENTRIES: usize = 4096;
 
-/// The directory entries that a listing started with.
-#[derive(Default)]
-struct Captured {
-    entries: Vec<(InodeNumber, Name)>,
-    /// The names that have changed since, and must be looked up again.
-    changed: HashSet<Name>,
-}
-
-#[derive(Default)]
-pub struct Listings {
-    /// The open listings of each directory. A listing is None until it is first read.
-    open: HashMap<InodeNumber, HashMap<Listing, Option<Captured>>>,
-    /// How many listings have ever been opened, which numbers them.
-    opened: u64,
-}
-
-impl Listings {
-    /// Tells the open listings of `directory` that `name` has been added, removed or replaced.
-    pub fn note_change(&mut self, directory: InodeNumber, name: &Name) {
-        let Some(listings) = self.open.get_mut(&directory) else { return };
-        for captured in listings.values_mut().flatten() {
-            captured.changed.insert(name.clone());
-        }
-    }
-
-    fn slot(&mut self, directory: InodeNumber, listing: Listing) -> Result<&mut Option<Captured>> {
-        self.open.get_mut(&directory).and_then(|open| open.get_mut(&listing)).ok_or(Error::Invalid)
-    }
-}
-
 impl Filesystem {
     /// Starts a listing, which [`Filesystem::close_directory`] ends.
     pub fn open_directory(&self, directory: InodeNumber) -> Listing {
-        let listings = &mut self.shared.lock().listings;
-        listings.opened += 1;
-        listings.open.entry(directory).or_default().insert(Listing(listings.opened), None);
-        Listing(listings.opened)
+        self.shared.lock().listings.open(directory)
     }
 
     /// Ends a listing.
     pub fn close_directory(&self, directory: InodeNumber, listing: Listing) {
-        let open = &mut self.shared.lock().listings.open;
-        let Some(listings) = open.get_mut(&directory) else { return };
-        listings.remove(&listing);
-        if listings.is_empty() {
-            open.remove(&directory);
-        }
+        self.shared.lock().listings.close(directory, listing);
     }
 
     /// Whether a listing of this directory takes long to start.

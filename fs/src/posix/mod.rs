@@ -11,8 +11,7 @@ mod worm;
 mod xattr;
 
 pub use attributes::{AttributeChanges, Attributes};
-pub(crate) use listing::Listings;
-pub use listing::{DirectoryEntry, Listing};
+pub use listing::DirectoryEntry;
 pub use namespace::Creation;
 pub use rename::Rename;
 pub(crate) use worm::Worm;

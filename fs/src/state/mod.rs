@@ -9,7 +9,8 @@ use std::sync::Arc;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tapefs_index::{Tree, Volume};
 
-use crate::posix::{Listings, Worm};
+use crate::listings::Listings;
+use crate::posix::Worm;
 use crate::schedule::CommitSchedule;
 use crate::space::Need;
 use crate::streamer::Streamer;
