@@ -13,6 +13,7 @@
 //!
 //! A thread that needs both the state's lock and the streamer's takes the state's first.
 
+mod attribute_changes;
 mod committer;
 mod data;
 mod disk;
@@ -29,14 +30,16 @@ mod state;
 mod streamer;
 mod threads;
 mod walks;
+mod worm;
 mod writers;
 
+pub use attribute_changes::AttributeChanges;
 pub use data::{Access, Allocation, Seek};
 pub use error::{Error, Result};
 pub use filesystem::{Filesystem, Status};
 pub use fuse::{MountOptions, Session};
 pub use listings::Listing;
 pub use options::Options;
-pub use posix::{AttributeChanges, Attributes, Creation, DirectoryEntry, Rename, XattrMode};
+pub use posix::{Attributes, Creation, DirectoryEntry, Rename, XattrMode};
 pub use space::Space;
 pub use streamer::CacheFile;

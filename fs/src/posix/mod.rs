@@ -7,12 +7,10 @@ mod listing;
 mod namespace;
 mod rename;
 mod temporaries;
-mod worm;
 mod xattr;
 
-pub use attributes::{AttributeChanges, Attributes};
+pub use attributes::Attributes;
 pub use listing::DirectoryEntry;
 pub use namespace::Creation;
 pub use rename::Rename;
-pub(crate) use worm::Worm;
 pub use xattr::XattrMode;

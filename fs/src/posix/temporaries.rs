@@ -1,41 +1,18 @@
-//! Recognizes rsync's temporary files, for the WORM rules.
+//! Refuses rsync's temporary file for an update that the WORM rules will not allow.
 //!
 //! rsync writes a file under a temporary name, and renames it when it is complete. If WORM is bound
 //! to refuse that rename, the data would use up tape for nothing, and again on every run. So such a
 //! temporary file is refused when it is created.
 
-use tapefs_index::{Inode, InodeNumber, Name};
+use tapefs_index::{InodeNumber, Name};
 
 use crate::state::State;
+use crate::worm::temporary_file_stem;
 use crate::{Error, Filesystem, Result};
 
-/// The length of the ending that `mkstemp` fills in.
-const RANDOM_BYTES: usize = 6;
 /// A stem at least this long may be only the start of the real name. rsync shortens a long name to
 /// make room for the ending, and then cuts it back to a whole character.
 const MAYBE_CUT_BYTES: usize = 240;
-
-/// The stem and the ending of `.STEM.ENDING`.
-fn split(name: &[u8]) -> Option<(&[u8], &[u8])> {
-    let rest = name.strip_prefix(b".")?;
-    let dot = rest.iter().rposition(|&byte| byte == b'.')?;
-    Some((&rest[..dot], &rest[dot + 1..]))
-}
-
-fn is_random(ending: &[u8]) -> bool {
-    ending.len() == RANDOM_BYTES && ending.iter().all(u8::is_ascii_alphanumeric)
-}
-
-/// Whether rsync could have made `name` as a temporary one. It uses `.NAME.XXXXXX` for a file,
-/// `.NAME.` and a number for a link or a node, and the directory `.~tmp~` for `--delay-updates`.
-pub fn is_temporary(name: &[u8], inode: &Inode) -> bool {
-    if inode.is_directory() {
-        return name == b".~tmp~";
-    }
-    split(name).is_some_and(|(_, ending)| {
-        is_random(ending) || (!ending.is_empty() && ending.iter().all(u8::is_ascii_digit))
-    })
-}
 
 impl Filesystem {
     /// Refuses a new name if it is rsync's temporary file for an update that WORM will not allow.
@@ -49,7 +26,7 @@ impl Filesystem {
         name: &[u8],
         is_open: impl Fn(InodeNumber) -> bool,
     ) -> Result<()> {
-        let Some((stem, _)) = split(name).filter(|(_, ending)| is_random(ending)) else {
+        let Some(stem) = temporary_file_stem(name) else {
             return Ok(());
         };
         let state = self.shared.lock();

@@ -10,11 +10,11 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use tapefs_index::{Tree, Volume};
 
 use crate::listings::Listings;
-use crate::posix::Worm;
 use crate::schedule::CommitSchedule;
 use crate::space::Need;
 use crate::streamer::Streamer;
 use crate::walks::Walks;
+use crate::worm::Worm;
 use crate::writers::Writers;
 use crate::{Error, Options, Result};
 use facts::VolumeFacts;

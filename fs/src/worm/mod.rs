@@ -5,13 +5,17 @@
 //! place. The rules are as strict as they can be while `rsync -a` and `tar -x` still succeed. On a
 //! rewritable volume every check passes.
 
+mod temporary_names;
+
+pub use temporary_names::temporary_file_stem;
+
 use std::collections::HashSet;
 
 use tapecore::CartridgeType;
 use tapefs_index::{Inode, InodeNumber, Name, Tree};
 
-use super::temporaries::is_temporary;
 use crate::{AttributeChanges, Error, Result};
+use temporary_names::is_temporary;
 
 /// A directory entry: a directory, and a name in it.
 type EntryKey = (InodeNumber, Name);
