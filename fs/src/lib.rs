@@ -13,25 +13,46 @@
 //!
 //! A thread that needs both the state's lock and the streamer's takes the state's first.
 
-mod attribute_changes;
-mod committer;
-mod data;
-mod disk;
-mod error;
-mod filesystem;
+// Imports go one way: a module imports only from the groups below its own.
+
+// The FUSE adapter.
 mod fuse;
-mod listings;
-mod options;
+
+// The calls, as methods of `Filesystem` and `State`.
+mod data;
 mod posix;
-mod regular_file;
-mod schedule;
-mod space;
+
+// Opening, syncing and closing a filesystem.
+mod filesystem;
+
+// The thread that commits the state's changes.
+mod committer;
+
+// Everything that the one lock protects.
 mod state;
-mod streamer;
-mod threads;
-mod walks;
+
+// What the state is built from: the options, the WORM rules and the files being written.
+mod options;
 mod worm;
 mod writers;
+
+// The thread that uses the drive.
+mod streamer;
+
+// When to commit.
+mod schedule;
+
+// Tables, arithmetic and helpers that stand alone.
+mod attribute_changes;
+mod disk;
+mod listings;
+mod regular_file;
+mod space;
+mod threads;
+mod walks;
+
+// The errors that every module returns.
+mod error;
 
 pub use attribute_changes::AttributeChanges;
 pub use data::{Access, Allocation, Seek};
