@@ -1,4 +1,21 @@
 //! Everything that the filesystem's one lock protects, and the check that admits each change.
+//!
+//! The methods of [`State`] sit with the calls that they implement:
+//!
+//! | File                   | Its methods                                        |
+//! |------------------------|----------------------------------------------------|
+//! | `state/mod.rs`         | Admit a change; stop writing after an index error  |
+//! | `state/room.rs`        | Count free space; refuse what does not fit         |
+//! | `data/reading.rs`      | Find a file's bytes                                |
+//! | `data/writing.rs`      | Write, resize and share a file's bytes             |
+//! | `posix/namespace.rs`   | Add and remove names; hold and remove inodes       |
+//! | `posix/rename.rs`      | Check a move; update the inode that moved          |
+//! | `posix/listing.rs`     | Offer directory entries to `readdir`               |
+//! | `posix/attributes.rs`  | Report and store an inode's attributes             |
+//! | `posix/xattr.rs`       | Change stored extended attributes                  |
+//! | `posix/computed.rs`    | Give the values of computed extended attributes    |
+//! | `posix/acl.rs`         | Inherit ACLs, and keep them in step with the mode  |
+//! | `posix/temporaries.rs` | Find the names behind an rsync temporary file      |
 
 mod facts;
 mod holds;
