@@ -1,4 +1,19 @@
 //! The calls that change a file's bytes.
+//!
+//! A write takes four steps, the first three under the state's lock:
+//!
+//! 1. Admit. The write is refused if the volume is closed, read-only, failed or full. It is cut
+//!    short if only part of it fits.
+//! 2. Stage. The bytes are copied to memory, in place of any extents that they overwrite, and the
+//!    file's size and times are updated. Reads see the new bytes from here on.
+//! 3. Queue. If the file has staged enough, it is spilled: its bytes are packed into blocks, which
+//!    join the streamer's queue. While all files together have staged more than [`STAGED_BYTES`],
+//!    the one with the most is spilled too. See [`crate::writers`].
+//! 4. Make the writer wait. The reply is held back until the queue is down to [`QUEUED_BYTES`], and
+//!    for the hash thread if the file has run too far ahead of it. This slows a writer to the speed
+//!    of the tape. The reply is a callback, so no lock is held meanwhile.
+//!
+//! Both limits shrink as the tape fills. The bytes are safe on tape only after the next commit.
 
 use std::ops::Range;
 
