@@ -13,7 +13,7 @@ use crate::state::State;
 const VOLUME_SERIAL_BYTES: usize = 6;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Computed {
+pub enum ComputedXattr {
     /// The file's digest in hexadecimal, as `b3sum` prints it.
     Digest,
     /// Where the file's first byte is on tape: the partition, the block and the offset in the
@@ -29,7 +29,7 @@ pub enum Computed {
     Sync,
 }
 
-impl Computed {
+impl ComputedXattr {
     pub fn named(name: &[u8]) -> Option<Self> {
         Some(match name.strip_prefix(b"user.").unwrap_or(name) {
             b"tapefs.blake3" => Self::Digest,
@@ -50,27 +50,29 @@ impl State {
     pub(super) fn compute(
         &self,
         number: InodeNumber,
-        attribute: Computed,
+        attribute: ComputedXattr,
     ) -> Result<Option<String>> {
         let label = self.tree.label();
         Ok(match attribute {
-            Computed::Digest => {
+            ComputedXattr::Digest => {
                 let digest = self.tree.inode(number)?.file().and_then(File::known_digest);
                 digest.map(|digest| digest.to_string())
             }
-            Computed::Position => self
+            ComputedXattr::Position => self
                 .first_byte(number)?
                 .map(|(at, offset)| format!("{}:{}:{offset}", at.partition.0, at.block)),
-            Computed::VolumeUuid => Some(label.id.to_string()),
-            Computed::VolumeSerial => {
+            ComputedXattr::VolumeUuid => Some(label.id.to_string()),
+            ComputedXattr::VolumeSerial => {
                 Some(label.barcode.to_uppercase().chars().take(VOLUME_SERIAL_BYTES).collect())
             }
-            Computed::VolumeName => Some(label.name.clone()),
-            Computed::Partition => self
+            ComputedXattr::VolumeName => Some(label.name.clone()),
+            ComputedXattr::Partition => self
                 .first_byte(number)?
                 .map(|(at, _)| self.facts.ltfs_letter(at.partition).to_string()),
-            Computed::StartBlock => self.first_byte(number)?.map(|(at, _)| at.block.to_string()),
-            Computed::Sync => None,
+            ComputedXattr::StartBlock => {
+                self.first_byte(number)?.map(|(at, _)| at.block.to_string())
+            }
+            ComputedXattr::Sync => None,
         })
     }
 

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use tapefs_index::{Growth, Inode, InodeNumber, Tree, XattrName};
 
 use super::acl::{self, Acl};
-use super::computed::Computed;
+use super::computed::ComputedXattr;
 use crate::space::Need;
 use crate::state::State;
 use crate::{Error, Filesystem, Result};
@@ -45,7 +45,7 @@ impl Filesystem {
     /// never listed: a file's digest and position on tape, and those that scripts for LTFS read.
     pub fn xattr(&self, number: InodeNumber, name: &[u8]) -> Result<Vec<u8>> {
         let state = self.shared.lock();
-        let value = match (Computed::named(name), parse_name(name)) {
+        let value = match (ComputedXattr::named(name), parse_name(name)) {
             (None, name) => state.tree.xattr(number, &name?)?,
             (Some(computed), name) => {
                 // A stored value comes first: the file may have been copied here with one.
@@ -63,7 +63,7 @@ impl Filesystem {
 
     /// Whether setting the attribute `name` is how LTFS is asked to sync.
     pub(crate) fn is_sync_request(name: &[u8]) -> bool {
-        Computed::named(name) == Some(Computed::Sync)
+        ComputedXattr::named(name) == Some(ComputedXattr::Sync)
     }
 
     /// Sets an extended attribute. Setting an access ACL sets the mode too. Setting
@@ -78,7 +78,10 @@ impl Filesystem {
         if Self::is_sync_request(name) {
             return self.sync();
         }
-        if matches!(Computed::named(name), Some(Computed::Digest | Computed::Position)) {
+        if matches!(
+            ComputedXattr::named(name),
+            Some(ComputedXattr::Digest | ComputedXattr::Position)
+        ) {
             return Err(Error::Unsupported);
         }
         let name = parse_name(name)?;
