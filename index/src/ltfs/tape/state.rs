@@ -83,7 +83,7 @@ impl LtfsState {
         self.is_consistent
     }
 
-    /// RecordStream an append to the data partition, which therefore no longer ends in an index.
+    /// Records an append to the data partition, which therefore no longer ends in an index.
     pub fn mark_outdated(&mut self) {
         self.log_end = None;
         self.is_consistent = false;
@@ -110,19 +110,19 @@ impl LtfsState {
             .map(|data| Block(data.header.location.block.0.saturating_sub(1)));
     }
 
-    /// RecordStream that an index has been appended to a log that ended at `log_end`.
+    /// Records that an index has been appended to a log that ended at `log_end`.
     pub(super) fn record_data_index(&mut self, index: FoundIndex, log_end: Block) {
         self.last_data_index = Some(index);
         self.log_end = Some(log_end);
     }
 
-    /// RecordStream that the data partition's last index has been repeated in the index partition.
+    /// Records that the data partition's last index has been repeated in the index partition.
     pub(super) fn record_index_repeated(&mut self) {
         assert!(self.log_end.is_some(), "the data partition ends in the index that is repeated");
         self.is_consistent = true;
     }
 
-    /// RecordStream that the volume has been loaded from a foreign index.
+    /// Records that the volume has been loaded from a foreign index.
     pub(super) fn record_foreign(
         &mut self,
         newest: IndexHeader,
@@ -134,7 +134,7 @@ impl LtfsState {
             Some(Foreign { newest, ends, own: None, own_is_ahead: false, history: None });
     }
 
-    /// RecordStream where the tapefs log ends on a dual volume that another LTFS has written to.
+    /// Records where the tapefs log ends on a dual volume that another LTFS has written to.
     pub(super) fn record_end_of_own_log(&mut self, log_end: Block) {
         self.log_end = Some(log_end);
     }
