@@ -16,6 +16,10 @@
 //! | `volume` | Formatting, loading, recovering, appending to and closing the log |
 //! | `read` | Reading files without a mount: route, sweep, verify, copy and search |
 //! | `ltfs` | LTFS labels and indexes |
+//!
+//! `volume` and `ltfs::tape` import each other, because one type, [`Volume`], serves tapefs, LTFS
+//! and dual volumes. `ltfs::tape` adds the LTFS methods of [`Volume`]. `volume` holds their state,
+//! and calls them when it loads or closes a volume that has LTFS indexes.
 
 mod cbor;
 mod digest;
