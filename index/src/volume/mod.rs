@@ -8,6 +8,16 @@
 //! | Find log entries on the tape | `scan`, `marks` |
 //! | Append | `append`, `data_end` |
 //! | Close | `close`, `pending`, `cartridge_memory` |
+//!
+//! The methods of [`Volume`] are in these files:
+//!
+//! | Methods | Files |
+//! |---|---|
+//! | Open a volume, and describe it | this one |
+//! | Format, load, recover and check | `format`, `load`, `recover`, `replay`, `check` |
+//! | Append and close | `append`, `close`, `cartridge_memory` |
+//! | Find, read and write LTFS indexes | `ltfs/tape/*` |
+//! | Read files without a mount | `read/{route,sweep,verify,search}`, `read/copy/*` |
 
 mod append;
 mod cartridge_memory;

@@ -5,6 +5,18 @@
 //! `reading`, `writing`, `positioning` and `capacity`. The engine writes through a `recorder` and
 //! reads through a `read_buffer`.
 //!
+//! The methods of [`Drive`] are in these files:
+//!
+//! | Methods | Files |
+//! |---|---|
+//! | Make a drive, and accept a command | this one |
+//! | Read records | `reading` |
+//! | Write, flush and erase | `writing` |
+//! | Load, locate, space and report the position | `positioning` |
+//! | Work out the room left, and warn of the end | `capacity` |
+//! | Report TapeAlert flags and counters | `alerts`, `counters` |
+//! | Parse and answer commands | `ssc/*`, `qic157/*` |
+//!
 //! An object is a record or a filemark. Its number in its partition is what a host calls a block
 //! number.
 
