@@ -93,10 +93,15 @@ impl Packer {
     }
 
     /// Places a log entry. `seal` is given the block where it will start, and returns its objects.
-    pub fn push_entry(&mut self, seal: impl FnOnce(Block) -> Vec<Object>) {
+    pub fn push_log_entry(&mut self, seal: impl FnOnce(Block) -> Vec<Object>) {
         for object in seal(self.close()) {
             self.place(object);
         }
+    }
+
+    /// Another name for [`Packer::push_log_entry`].
+    pub fn push_entry(&mut self, seal: impl FnOnce(Block) -> Vec<Object>) {
+        self.push_log_entry(seal);
     }
 
     /// The block being filled, and what it has so far.

@@ -101,7 +101,9 @@ impl Mender<'_> {
         self.links.insert(top, 2);
         let mut waiting = vec![top];
         while let Some(directory) = waiting.pop() {
-            for (name, number) in self.tree.entries(directory).collect::<Result<Vec<_>>>()? {
+            for (name, number) in
+                self.tree.directory_entries(directory).collect::<Result<Vec<_>>>()?
+            {
                 let fault = match self.tree.inodes.get(&number)? {
                     None => "led nowhere",
                     Some(inode) if !inode.is_directory() => {
@@ -118,7 +120,7 @@ impl Mender<'_> {
                     }
                 };
                 self.faults.push(format!("the entry {name:?} in directory {directory} {fault}"));
-                self.tree.set_entry(directory, &name, None)?;
+                self.tree.set_directory_entry(directory, &name, None)?;
             }
         }
         Ok(())
@@ -146,7 +148,7 @@ impl Mender<'_> {
         let mut unreachable = all.collect::<Result<Vec<_>>>()?;
         unreachable.retain(|number| !self.links.contains_key(number));
         let mut listed = HashSet::new();
-        for row in unreachable.iter().flat_map(|&number| self.tree.entries(number)) {
+        for row in unreachable.iter().flat_map(|&number| self.tree.directory_entries(number)) {
             listed.insert(row?.1);
         }
         unreachable.sort_by_key(|number| listed.contains(number));
@@ -157,7 +159,7 @@ impl Mender<'_> {
             let home = self.lost_and_found()?;
             let name = self.unused_name(home, &format!("#{number}"), |_| false)?;
             self.faults.push(format!("inode {number} had no name, and is {name:?} in lost+found"));
-            self.tree.set_entry(home, &name, Some(number))?;
+            self.tree.set_directory_entry(home, &name, Some(number))?;
             let inode = self.tree.inode(number)?;
             if inode.is_directory() {
                 self.adopt_directory(home, number, inode)?;
@@ -177,7 +179,7 @@ impl Mender<'_> {
         let root = self.tree.inode(ROOT)?;
         let inode = Inode::new(Content::Directory(ROOT), 0o700, (root.user, root.group));
         let number = self.tree.add_inode(inode.clone())?;
-        self.tree.set_entry(ROOT, &name, Some(number))?;
+        self.tree.set_directory_entry(ROOT, &name, Some(number))?;
         self.adopt_directory(ROOT, number, inode)?;
         Ok(number)
     }

@@ -226,7 +226,7 @@ impl Tree {
     }
 
     /// A directory's entries, sorted by name.
-    pub fn entries(
+    pub fn directory_entries(
         &self,
         directory: InodeNumber,
     ) -> impl Iterator<Item = Result<(Name, InodeNumber)>> {
@@ -236,7 +236,7 @@ impl Tree {
     }
 
     /// Sets or removes a directory entry. The caller must update the link counts.
-    pub fn set_entry(
+    pub fn set_directory_entry(
         &mut self,
         directory: InodeNumber,
         name: &Name,
@@ -248,6 +248,24 @@ impl Tree {
             Some(number) => self.directory_entries.put(key, number),
             None => self.directory_entries.remove(&key),
         }
+    }
+
+    /// Another name for [`Tree::directory_entries`].
+    pub fn entries(
+        &self,
+        directory: InodeNumber,
+    ) -> impl Iterator<Item = Result<(Name, InodeNumber)>> {
+        self.directory_entries(directory)
+    }
+
+    /// Another name for [`Tree::set_directory_entry`].
+    pub fn set_entry(
+        &mut self,
+        directory: InodeNumber,
+        name: &Name,
+        number: Option<InodeNumber>,
+    ) -> Result<()> {
+        self.set_directory_entry(directory, name, number)
     }
 
     /// The value of an extended attribute.

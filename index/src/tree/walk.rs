@@ -53,7 +53,7 @@ impl Tree {
     ) -> Result<(), E> {
         let mut path = Vec::new();
         let mut entered = HashSet::from([top]);
-        let mut stack = vec![(top, 0, self.entries(top))];
+        let mut stack = vec![(top, 0, self.directory_entries(top))];
         while let Some((directory, prefix_bytes, entries)) = stack.last_mut() {
             let Some((name, number)) = entries.next().transpose()? else {
                 stack.pop();
@@ -69,7 +69,7 @@ impl Tree {
                     );
                 }
                 path.push(b'/');
-                stack.push((number, path.len(), self.entries(number)));
+                stack.push((number, path.len(), self.directory_entries(number)));
             }
         }
         Ok(())

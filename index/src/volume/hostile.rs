@@ -31,7 +31,7 @@ impl Crafted {
     fn add(&mut self, parent: InodeNumber, name: &[u8], content: Content) -> InodeNumber {
         let inode = Inode::new(content, 0o755, (0, 0));
         let number = self.tree.add_inode(Inode { links: inode.links + 1, ..inode }).unwrap();
-        self.tree.set_entry(parent, &Name::unchecked(name), Some(number)).unwrap();
+        self.tree.set_directory_entry(parent, &Name::unchecked(name), Some(number)).unwrap();
         number
     }
 
@@ -66,7 +66,7 @@ fn a_directory_cycle_is_refused_is_never_walked_and_can_be_repaired() {
     let mut crafted = Crafted::new();
     let outer = crafted.add(ROOT, b"outer", Content::Directory(ROOT));
     let inner = crafted.add(outer, b"inner", Content::Directory(outer));
-    crafted.tree.set_entry(inner, &Name::unchecked(b"again"), Some(outer)).unwrap();
+    crafted.tree.set_directory_entry(inner, &Name::unchecked(b"again"), Some(outer)).unwrap();
     crafted.commit();
     assert!(crafted.refusal().contains("second way into a directory"));
     assert!(crafted.tree.resolve(b"outer/inner/again").is_err());

@@ -84,7 +84,7 @@ impl Contents {
         let is_taken =
             |name: &Name| Ok(self.tree.directory_entries.get(&(parent, name.clone()))?.is_some());
         let (_, name) = names::unused(&names::nearest_posix(&wanted), number.0, is_taken)?;
-        self.tree.set_entry(parent, &name, Some(number))?;
+        self.tree.set_directory_entry(parent, &name, Some(number))?;
         if *name != *wanted {
             self.adjusted += 1;
             self.aliases.insert((parent, wanted), name);
@@ -123,10 +123,10 @@ impl Contents {
         let inode = self.tree.inode(top)?;
         let mut to_remove = vec![(parent, name, top)];
         while let Some((parent, name, number)) = to_remove.pop() {
-            for row in self.tree.entries(number) {
+            for row in self.tree.directory_entries(number) {
                 to_remove.push(row.map(|(name, child)| (number, name, child))?);
             }
-            self.tree.set_entry(parent, &name, None)?;
+            self.tree.set_directory_entry(parent, &name, None)?;
             self.tree.remove_rows_of(number, TrackChanges::No)?;
             self.limit_tracked_changes();
         }

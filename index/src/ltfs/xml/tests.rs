@@ -98,7 +98,7 @@ fn every_name_arrives_and_none_can_leave_its_folder() {
     let Contents { tree, name, adjusted, .. } =
         parse(index(&(files.concat() + &plain)).as_bytes()).unwrap();
     let found = tree
-        .entries(crate::InodeNumber::ROOT)
+        .directory_entries(crate::InodeNumber::ROOT)
         .map(|row| String::from_utf8(row.unwrap().0.to_vec()).unwrap());
     let cut = format!("{}~9", "é".repeat(126));
     let expected = [

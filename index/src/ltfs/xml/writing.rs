@@ -37,7 +37,7 @@ pub fn write_index(
     (writer.emit)(&header.to_xml(next_uid + tree.directory_entries.rows()))?;
     let root = InodeNumber::ROOT;
     writer.node(&names::nearest_name(tree.label().name.as_bytes()), root, &tree.inode(root)?)?;
-    let mut stack = vec![(root, tree.entries(root), HashSet::new())];
+    let mut stack = vec![(root, tree.directory_entries(root), HashSet::new())];
     loop {
         let depth = stack.len();
         let Some((directory, entries, substitutes)) = stack.last_mut() else { break };
@@ -53,7 +53,7 @@ pub fn write_index(
             };
             writer.node(&free_name(&name, number, substitutes, exists)?, number, &inode)?;
             if inode.is_directory() {
-                stack.push((number, tree.entries(number), HashSet::new()));
+                stack.push((number, tree.directory_entries(number), HashSet::new()));
             }
         }
     }

@@ -88,7 +88,11 @@ impl<'a> Target<'a> {
         for row in source.directory_entries.scan((InodeNumber::ROOT, Name::least()), |_| true) {
             let ((directory, name), old) = row?;
             if !left_out.contains(&old) {
-                self.tree.set_entry(self.number(directory)?, &name, Some(self.number(old)?))?;
+                self.tree.set_directory_entry(
+                    self.number(directory)?,
+                    &name,
+                    Some(self.number(old)?),
+                )?;
             }
         }
         for &old in left_out {
@@ -110,7 +114,8 @@ impl<'a> Target<'a> {
         self.orphans_end = self.tree.next_inode();
         let encoded = self.tree.draft()?.encode();
         encoded.1.require_readable()?;
-        self.packer.push_entry(|block| self.tree.seal_commit(encoded, Reason::Automatic, block));
+        self.packer
+            .push_log_entry(|block| self.tree.seal_commit(encoded, Reason::Automatic, block));
         self.write_ready()
     }
 

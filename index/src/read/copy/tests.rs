@@ -31,7 +31,7 @@ fn fill(volume: &mut Volume) -> Tree {
         inode.file_mut().unwrap().size = 20_000;
         let number = tree.add_inode(inode).unwrap();
         let name = Name::new(index.to_string().as_bytes()).unwrap();
-        tree.set_entry(InodeNumber::ROOT, &name, Some(number)).unwrap();
+        tree.set_directory_entry(InodeNumber::ROOT, &name, Some(number)).unwrap();
         tree.set_xattr(number, &note(), Some(&[index as u8; 500])).unwrap();
         tree.map_new(number, 0, packer.push(vec![index as u8; 20_000])).unwrap();
     }
