@@ -1,4 +1,16 @@
 //! Extents: where a file's bytes are on tape. A hole is a range that has none.
+//!
+//! One sorted table holds every extent, keyed by its inode and its offset in the file. The extents
+//! of a file never overlap. So those within a range are the ones that start in it, and at most one
+//! more: the last that starts before it.
+//!
+//! Data on tape is never changed in place, so a write changes the table in three steps:
+//!
+//! 1. [`Tree::unmap`] punches a hole. It removes the extents inside the range, and trims those that
+//!    cross its ends. An extent that crosses both ends is split in two.
+//! 2. [`Tree::map`] puts the new extent in the hole.
+//! 3. If the new extent continues the one before it, both in the file and on tape, `map` merges
+//!    them. A file that lies on tape in one run therefore has one extent, however long it is.
 
 use std::ops::Range;
 

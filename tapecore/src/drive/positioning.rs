@@ -1,4 +1,18 @@
 //! Moving the tape without writing, and reporting its position.
+//!
+//! The position is a partition and an object number. Each data set records how many objects and
+//! filemarks precede it, so the drive can seek by either count without reading all that is between.
+//!
+//! Spacing works from the number of filemarks before the position. To space over filemarks, the
+//! drive adds the host's count to that number, and seeks the filemark that results. To space over
+//! blocks, it goes to the target and counts again. If the number has changed, the move crossed a
+//! filemark, and the drive stops just past the first one that it crossed.
+//!
+//! Inside an unreadable stretch of tape the number is not known, but the counts at the two ends of
+//! the stretch bound it. The drive takes the bound that cannot miss a filemark: for the start of a
+//! move, the lower going forward and the upper going back. If the filemark that it then seeks is
+//! unreadable, it reports a medium error and stops past the damage, or at the target of a move by
+//! blocks if that comes first.
 
 use std::ops::RangeInclusive;
 
