@@ -83,7 +83,7 @@ impl Field for Extent {
     }
 }
 
-/// What the files of a tree take.
+/// How many bytes of file data on tape are in use, and how many no longer are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Usage {
     /// File data on tape that some file still has. Shared bytes count once.

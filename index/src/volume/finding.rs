@@ -1,4 +1,4 @@
-//! What opening or checking a volume has to tell its owner.
+//! Findings: the problems that loading or checking a volume reports to the user.
 
 use tapecore::scsi::TapeAlert;
 use tapecore::{Block, Partition};
@@ -9,7 +9,7 @@ use crate::Generation;
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Finding {
-    /// A crash. Nothing that was committed is affected.
+    /// The volume was not closed, as after a crash. No committed change was lost.
     #[error(
         "the volume was not closed; recovered generation {generation} from the data partition{}",
         match uncommitted_blocks {

@@ -75,7 +75,7 @@ impl Volume {
             "loaded the volume"
         );
         for finding in &loaded.findings {
-            info!(%finding, "found in loading");
+            info!(%finding, "the load reported a finding");
         }
         Ok(loaded)
     }
@@ -117,8 +117,9 @@ impl Volume {
                 self.pending.set_unfinished_tail(unfinished_tail);
                 let is_index_stale =
                     index_generation.is_some_and(|indexed| indexed < tree.generation());
-                // Another LTFS outdates the note just by mounting, so on a dual volume only the
-                // indexes can show a crash.
+                // The closing note goes out of date whenever another LTFS implementation mounts
+                // the volume. On a dual volume a stale note therefore does not prove a crash, and
+                // the LTFS indexes are checked instead.
                 let was_left_open =
                     if self.label.ltfs { ltfs_behind } else { self.has_closing_note()? };
                 let crashed = closed_as.is_none()
