@@ -14,13 +14,13 @@ use super::{CartridgeType, envelope};
 use crate::channel::servo::ManufacturerWord;
 use crate::mechanics::Layout;
 use crate::media::Media;
-use crate::recording::dsit::{Dsit, Passes, Tally, UCI_BYTES};
+use crate::recording::dsit::{Dsit, OverwriteCounts, Tally, UCI_BYTES};
 
 const RELEASED_MEMORY: &[u8] = include_bytes!("../../../tests/fixtures/format-1.tape/memory.a");
 const RELEASED_SERVO: &[u8] = include_bytes!("../../../tests/fixtures/format-1.tape/servo");
 
 const TALLY: Tally = Tally { objects: 4, filemarks: 3, host_bytes: 2, stored_bytes: 1 };
-const PASSES: Passes = Passes { overwrites: 6, splits: 5 };
+const PASSES: OverwriteCounts = OverwriteCounts { overwrites: 6, splits: 5 };
 
 fn bytes_of(spaced_hex: &str) -> Vec<u8> {
     hex::decode(spaced_hex.replace(' ', "")).unwrap()

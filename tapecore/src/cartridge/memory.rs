@@ -12,7 +12,7 @@ use super::identity::Identity;
 use super::segment::MAX_SEGMENT_BYTES;
 use super::{CartridgeError, Store, envelope};
 use crate::mechanics::{Geometry, Layout};
-use crate::recording::dsit::{Passes, Tally};
+use crate::recording::dsit::{OverwriteCounts, Tally};
 
 pub const FILES: [&str; 2] = ["memory.a", "memory.b"];
 
@@ -31,7 +31,7 @@ pub struct EndOfData {
     #[serde(rename = "tally")]
     pub tally: Tally,
     #[serde(rename = "passes")]
-    pub passes: Passes,
+    pub passes: OverwriteCounts,
 }
 
 /// The format code and value of an attribute that a host wrote.

@@ -25,7 +25,8 @@ type MemoryHeader = [u8; envelope::HEADER_BYTES];
 /// The last segment file of each partition, with its length.
 type LastSegments = Vec<(String, Option<u64>)>;
 
-struct Expected {
+/// The cartridge's files as this drive last read or wrote them. A difference means another writer.
+struct ExpectedFiles {
     /// None where the disk could not read the file.
     memory_headers: [Option<MemoryHeader>; 2],
     /// Checked only before the first change. It detects a writer that was streaming when this drive
@@ -36,13 +37,13 @@ struct Expected {
 /// A store that refuses every change once somebody else has made one.
 pub struct SoleWriter {
     inner: Arc<dyn Store>,
-    expected: Mutex<Expected>,
+    expected: Mutex<ExpectedFiles>,
 }
 
 impl SoleWriter {
     /// Must be called before anything is read from `inner`, or a change in between would be missed.
     pub fn new(inner: Arc<dyn Store>) -> io::Result<Self> {
-        let expected = Expected {
+        let expected = ExpectedFiles {
             memory_headers: memory_headers(&*inner)?,
             last_segments: Some(last_segments(&*inner)?),
         };
@@ -58,7 +59,7 @@ impl SoleWriter {
         self.check_against(&mut self.expected.lock())
     }
 
-    fn check_against(&self, expected: &mut Expected) -> io::Result<()> {
+    fn check_against(&self, expected: &mut ExpectedFiles) -> io::Result<()> {
         for (found, expected) in
             memory_headers(&*self.inner)?.into_iter().zip(expected.memory_headers)
         {

@@ -16,7 +16,7 @@ use super::{Drive, Outcome};
 use crate::cartridge::OtherWriter;
 use crate::cartridge::memory::EndOfData;
 use crate::mechanics::Layout;
-use crate::recording::dsit::Passes;
+use crate::recording::dsit::OverwriteCounts;
 use crate::recording::frame::FrameKind;
 use crate::scsi::{Code, Sense, SenseKey, TapeAlert, mode};
 
@@ -208,7 +208,7 @@ impl Drive {
             // starts exactly at the position, the one before it.
             before => EndOfData {
                 tally,
-                passes: Passes { splits: passes.splits.wrapping_add(1), ..passes },
+                passes: OverwriteCounts { splits: passes.splits.wrapping_add(1), ..passes },
                 ..before.unwrap_or(found).as_end()
             },
         })

@@ -46,7 +46,7 @@ impl Tally {
 
 /// How often a partition has been overwritten.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Passes {
+pub struct OverwriteCounts {
     /// Counts every overwrite. It tells new data sets from stale ones that a crash left after them.
     #[serde(rename = "overwrites")]
     pub overwrites: u32,
@@ -59,7 +59,7 @@ pub struct Passes {
 pub struct Dsit {
     /// The Unique Cartridge Identity.
     pub uci: [u8; UCI_BYTES],
-    pub passes: Passes,
+    pub passes: OverwriteCounts,
     /// The objects that began in earlier data sets. If those data sets hold more, the extra objects
     /// were overwritten.
     pub begun: Tally,
@@ -90,7 +90,7 @@ impl Dsit {
         let (uci, mut bytes) = payload.get(..DSIT_BYTES)?.split_first_chunk()?;
         let dsit = Self {
             uci: *uci,
-            passes: Passes { overwrites: bytes.get_u32(), splits: bytes.get_u32() },
+            passes: OverwriteCounts { overwrites: bytes.get_u32(), splits: bytes.get_u32() },
             access_point: bytes.get_u32(),
             length: bytes.get_u32(),
             begun: Tally::read(&mut bytes),

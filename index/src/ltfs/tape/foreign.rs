@@ -12,7 +12,7 @@ use tracing::debug;
 
 use super::Format;
 use super::indexes::{FoundIndex, IndexScanner, are_consistent};
-use super::state::Foreign;
+use super::state::ForeignIndexState;
 
 use crate::ltfs::xml::IndexKind;
 use crate::volume::{Finding, Loaded, Volume};
@@ -78,7 +78,7 @@ impl Volume {
         if self.ltfs.is_dual() {
             let history = self.foreign_history()?;
             loaded.tree.chain.generation = history.last().expect("it has the newest").0;
-            let Foreign { own, own_is_ahead, .. } =
+            let ForeignIndexState { own, own_is_ahead, .. } =
                 self.ltfs.foreign.as_ref().ok_or(Error::NoIndex)?;
             let finding =
                 if *own_is_ahead { Finding::CommitsUnseenByLtfs } else { Finding::WrittenByLtfs };
@@ -174,7 +174,7 @@ impl Volume {
         let missing = || Error::NoSuchGeneration(generation);
         let found = self.foreign_history()?.into_iter().find(|&(known, _)| known == generation);
         let (_, landmark) = found.ok_or_else(missing)?;
-        let Foreign { own, ends, .. } = self.ltfs.foreign.as_ref().ok_or_else(missing)?;
+        let ForeignIndexState { own, ends, .. } = self.ltfs.foreign.as_ref().ok_or_else(missing)?;
         if let Some(own) = own.clone().filter(|_| landmark.reason != Reason::Ltfs) {
             return self.load_own_generation(&own, generation);
         }

@@ -18,13 +18,13 @@ pub struct LtfsState {
     index_start: Option<Block>,
     is_consistent: bool,
     /// Set if the volume was loaded from a foreign index.
-    pub(super) foreign: Option<Foreign>,
+    pub(super) foreign: Option<ForeignIndexState>,
     /// Descriptions of the volume-wide settings in the last index that was read.
     pub(super) settings: BTreeSet<&'static str>,
 }
 
 /// What was learnt in loading a volume from a foreign index.
-pub struct Foreign {
+pub struct ForeignIndexState {
     /// The index that was loaded.
     pub newest: IndexHeader,
     /// Where partitions 0 and 1 end.
@@ -131,7 +131,7 @@ impl LtfsState {
     ) {
         self.is_consistent = is_consistent;
         self.foreign =
-            Some(Foreign { newest, ends, own: None, own_is_ahead: false, history: None });
+            Some(ForeignIndexState { newest, ends, own: None, own_is_ahead: false, history: None });
     }
 
     /// Records where the tapefs log ends on a dual volume that another LTFS has written to.

@@ -18,7 +18,7 @@ use super::route::Route;
 use super::sweep::{Event, Verdict};
 use crate::{Body, Digest, Error, InodeNumber, LtfsHashes, Reason, Result, Tree, Volume};
 use target::Target;
-use unverified::Note;
+use unverified::UnverifiedCopyMarker;
 
 /// The weight of changes at which they are committed early. It leaves half of the last commit for
 /// the directory entries, which must all go in that one.
@@ -117,12 +117,18 @@ impl Volume {
         }
         let digest = target.hasher.finalize().into();
         target.volume.commit_after(&mut target.tree, Reason::Unmount, |volume, head| {
-            // Without a note a rerun copies again, and so reports the mismatch again.
+            // Without a marker a rerun copies again, and so reports the mismatch again.
             if !mismatched.is_empty() {
                 return Ok(());
             }
-            let note = Note { source_head: tree.head(), head, blocks: (start, end), digest, bytes };
-            volume.note_unverified_copy(&note)
+            let marker = UnverifiedCopyMarker {
+                source_head: tree.head(),
+                head,
+                blocks: (start, end),
+                digest,
+                bytes,
+            };
+            volume.note_unverified_copy(&marker)
         })?;
         target.volume.close(&mut target.tree)?;
 

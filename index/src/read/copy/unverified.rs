@@ -1,8 +1,8 @@
 //! Finishing a copy that was cut short after its commit.
 //!
-//! Such a copy has all its files, and looks like any volume that must not be erased. So a note goes
-//! into its cartridge memory just before the commit, and stays until the copy has been read back.
-//! The note names both commits, so it lapses if either volume changes.
+//! Such a copy has all its files, and looks like any volume that must not be erased. So a marker
+//! goes into its cartridge memory just before the commit, and stays until the copy has been read
+//! back. The marker names both commits, so it lapses if either volume changes.
 
 use serde::{Deserialize, Serialize};
 use tapecore::scsi::attribute::Attribute;
@@ -17,7 +17,7 @@ const UNVERIFIED_COPY: u16 = 0x1475;
 
 /// Stored by position: fields may be added at the end, and never reordered.
 #[derive(Serialize, Deserialize)]
-pub struct Note {
+pub struct UnverifiedCopyMarker {
     pub source_head: Digest,
     pub head: Digest,
     pub blocks: (Block, Block),
@@ -26,14 +26,14 @@ pub struct Note {
 }
 
 impl Volume {
-    pub(super) fn note_unverified_copy(&mut self, note: &Note) -> Result<()> {
+    pub(super) fn note_unverified_copy(&mut self, marker: &UnverifiedCopyMarker) -> Result<()> {
         self.store_attributes(
             Partition(0),
-            &[Attribute::binary(UNVERIFIED_COPY, cbor::encode(note))],
+            &[Attribute::binary(UNVERIFIED_COPY, cbor::encode(marker))],
         )
     }
 
-    /// Clears the note, once the copy on this volume has been read back.
+    /// Clears the marker, once the copy on this volume has been read back.
     pub fn note_verified_copy(&mut self) -> Result<()> {
         self.store_attributes(Partition(0), &[Attribute::binary(UNVERIFIED_COPY, [])])
     }
@@ -41,16 +41,17 @@ impl Volume {
     /// If this volume is a copy of `source` that was never read back, closes it and returns what
     /// [`Copied::verify`] needs. Otherwise changes nothing. `loaded` is this volume's fresh load.
     pub fn finish_copy_of(&mut self, source: &Tree, mut loaded: Loaded) -> Result<Option<Copied>> {
-        let note = self.tape().attribute(Partition(0), UNVERIFIED_COPY)?;
-        let note = note.and_then(|bytes| cbor::decode::<Note>(&bytes).ok());
+        let marker = self.tape().attribute(Partition(0), UNVERIFIED_COPY)?;
+        let marker = marker.and_then(|bytes| cbor::decode::<UnverifiedCopyMarker>(&bytes).ok());
         let heads = (source.head(), loaded.tree.head());
-        let Some(mut note) = note.filter(|note| (note.source_head, note.head) == heads) else {
+        let Some(mut marker) = marker.filter(|marker| (marker.source_head, marker.head) == heads)
+        else {
             return Ok(None);
         };
         self.resume(&mut loaded)?;
-        if note.head != loaded.tree.head() {
-            note.head = loaded.tree.head();
-            self.note_unverified_copy(&note)?;
+        if marker.head != loaded.tree.head() {
+            marker.head = loaded.tree.head();
+            self.note_unverified_copy(&marker)?;
         }
         self.close(&mut loaded.tree)?;
 
@@ -63,12 +64,12 @@ impl Volume {
         })?;
         Ok(Some(Copied {
             files: loaded.tree.files()?.len() as u64,
-            bytes: note.bytes,
+            bytes: marker.bytes,
             damaged,
             mismatched: Vec::new(),
-            blocks: note.blocks.0..note.blocks.1,
-            digest: note.digest,
-            head: note.head,
+            blocks: marker.blocks.0..marker.blocks.1,
+            digest: marker.digest,
+            head: marker.head,
         }))
     }
 }
