@@ -266,12 +266,13 @@ fn apply(contents: &mut Contents, changes: &str) -> Result<()> {
 
 /// Each path with its mode, size, stored bytes and attributes. The tree must keep all its rules.
 fn listing(contents: &Contents) -> Vec<String> {
-    let (mut tree, mut lines) = (contents.tree.clone(), Vec::new());
+    let mut tree = contents.tree.clone();
+    let mut lines = Vec::new();
     tree.chain.landmark.block = Block(100);
     assert_eq!(tree.mend().unwrap(), [""; 0]);
     tree.walk(crate::InodeNumber::ROOT, |path, number, inode| {
-        let (path, stored) =
-            (path.escape_ascii(), inode.file().map_or(0, |file| file.stored_bytes));
+        let path = path.escape_ascii();
+        let stored = inode.file().map_or(0, |file| file.stored_bytes);
         let xattrs = tree.xattr_names(number)?.len();
         lines.push(format!("{path} {:o} {} {stored} {xattrs}", inode.permissions, inode.size()));
         Ok::<_, crate::Error>(true)
