@@ -165,7 +165,7 @@ mod tests {
     use crate::mechanics::{Geometry, Layout};
 
     #[test]
-    fn scattered_files_on_a_full_lto9_take_a_third_of_the_time_of_block_or_random_order() {
+    fn scattered_files_on_a_full_lto9_take_a_fifth_of_the_time_of_block_or_random_order() {
         let media = "lto9".parse().unwrap();
         let layout = Layout::dividing(media, &[Some(1), None]).unwrap();
         let geometry = Geometry { media, capacity_bytes: media.native_bytes, layout };
@@ -191,7 +191,7 @@ mod tests {
                 best / by_block,
                 best / shuffled
             );
-            assert!(count > 1000 || best <= 0.35 * by_block.min(shuffled));
+            assert!(count > 1000 || best <= 0.2 * by_block.min(shuffled));
             order.sort_unstable();
             assert!(order.into_iter().eq(0..count));
         }
