@@ -21,7 +21,7 @@ pub struct SelectionArgs {
     /// Read more of them from a file, one a line, or from standard input for -
     #[arg(long, value_name = "FILE")]
     files_from: Option<PathBuf>,
-    /// The list's entries end in NUL, as from `find -print0`
+    /// The list's paths end in NUL, as from `find -print0`
     #[arg(long, short = '0', requires = "files_from")]
     from0: bool,
     /// Take the volume as it was then
