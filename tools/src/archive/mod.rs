@@ -1,4 +1,7 @@
-//! The work behind the commands, apart from their arguments and their output.
+//! The work behind the commands. It shows progress and notes as it goes, and returns its results for
+//! the commands to print.
+//!
+//! The commands define the flags. One type here, [`checksums::Algorithm`], is also a flag's value.
 
 pub mod catalog;
 pub mod check;

@@ -6,8 +6,9 @@ use anyhow::Result;
 use serde_json::json;
 use tapefs_index::LtfsHashes;
 
+use super::selection_args::SelectionArgs;
 use crate::archive::checksums::{Algorithm, digests};
-use crate::archive::selection::{Selection, SelectionArgs};
+use crate::archive::selection::Selection;
 use crate::cartridge::CartridgeArgs;
 use crate::output::problems::Problems;
 use crate::output::{Output, Written, note, printable, text_of};

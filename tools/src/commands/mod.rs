@@ -1,5 +1,5 @@
 //! The commands. Each module has the arguments and the output of one command, or of a few related
-//! ones.
+//! ones. The `_args` modules have arguments that several commands share.
 
 mod catalog;
 mod check;
@@ -22,6 +22,7 @@ mod protect;
 mod restore;
 mod run;
 mod search;
+mod selection_args;
 mod selftest;
 mod serve;
 

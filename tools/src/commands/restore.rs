@@ -5,8 +5,8 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 
+use super::selection_args::{OrderArg, SelectionArgs};
 use crate::archive::restore::{Report, restore};
-use crate::archive::selection::{OrderArg, SelectionArgs};
 use crate::cartridge::CartridgeArgs;
 use crate::host::mount_table::absolute;
 use crate::input::usage;

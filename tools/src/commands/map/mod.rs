@@ -9,8 +9,9 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 
+use super::selection_args::{OrderArg, SelectionArgs};
 use crate::archive::map::Survey;
-use crate::archive::selection::{OrderArg, Selection, SelectionArgs};
+use crate::archive::selection::Selection;
 use crate::cartridge::CartridgeArgs;
 use crate::host::private;
 use crate::output::Output;
