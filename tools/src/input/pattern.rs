@@ -1,4 +1,15 @@
 //! Globs, as `restore` and `catalog find` take them.
+//!
+//! A file's name is bytes, but a person types letters, and Unicode can spell `é` as one character or
+//! as `e` and an accent. So a glob is matched in three steps:
+//!
+//! 1. [`comparable`] turns the glob and each path into text in the form NFC, which joins a letter
+//!    and its accents where it can. Each byte that is not UTF-8 becomes a character of its own, from
+//!    the far end of Unicode's last private plane, so that any name can be matched.
+//! 2. The globset crate translates the glob into a regular expression. That expression is over
+//!    bytes, so its `?` would match only half of `é`.
+//! 3. [`over_characters`] rewrites the expression to be over characters. It also lets `?` and `[!…]`
+//!    take the accents that NFC cannot join to their letter.
 
 use std::borrow::Cow;
 
@@ -91,8 +102,7 @@ impl Pattern {
     }
 }
 
-/// A path in NFC. Each byte that is not UTF-8 becomes a character of its own, from the far end of
-/// Unicode's last private plane.
+/// A path or a glob as text in NFC, with a private character for each byte that is not UTF-8.
 fn comparable(bytes: &[u8]) -> Cow<'_, str> {
     const INVALID_BYTE_BASE: u32 = 0x10_ff00;
     if let Ok(text) = str::from_utf8(bytes)
@@ -111,8 +121,7 @@ fn comparable(bytes: &[u8]) -> Cow<'_, str> {
     text.into()
 }
 
-/// Globset writes a regular expression over bytes, in which `?` is half of `é`. This makes it one
-/// over characters, and lets `?` and `[!…]` take the accents that NFC cannot join to their letter.
+/// Rewrites globset's regular expression over bytes as one over characters.
 fn over_characters(regex: &str) -> String {
     let mut rewritten = b"(?s)".to_vec();
     let mut rest = regex.trim_start_matches("(?-u)").as_bytes();
