@@ -1,12 +1,13 @@
-//! Devices and their effective data rate, after the paper that defines it: data moved over all the
-//! time taken, robot, load, search and rewind included. Sizes are in MB and times in seconds.
+//! Devices and their effective data rate: data moved over all the time taken, robot, load, search
+//! and rewind included. The measure is from Gniewek's paper "Towards Improved Tape Storage and
+//! Retrieval Response Time". Sizes are in MB and times in seconds.
 
 use serde::Serialize;
 use tapecore::Media;
 
 use super::MB;
 
-/// The paper's figure, which it gives every device.
+/// The robot's time to exchange a cartridge, which Gniewek's paper gives every device.
 pub const EXCHANGE_SECONDS: f64 = 8.0;
 
 #[derive(Clone, Debug, Serialize)]
@@ -28,7 +29,7 @@ pub struct Device {
     pub partitions: Option<u32>,
 }
 
-/// The paper's devices: load and unload time, rate, search speed, density, capacity, and the prices
+/// Gniewek's devices: load and unload time, rate, search speed, density, capacity, and the prices
 /// of a drive and a cartridge (its LD, ULD, D, V, K, C, DC and CC), then whether the tape loads at
 /// its midpoint.
 #[rustfmt::skip]

@@ -32,7 +32,7 @@ pub struct Outcome {
     pub capacity_loss: f64,
 }
 
-/// The capacity in GB by the paper's equation 1, with the overhead that equation 2 implies for the
+/// The capacity in GB by Chinnaswamy's equation 1, with the overhead that equation 2 implies for the
 /// medium's rate.
 pub fn capacity_of(media: &'static Media) -> f64 {
     let speed = Motion::new(media).streaming_speed() / INCH;
@@ -88,7 +88,7 @@ pub fn simulate(policy: Policy, host: &[Interval], ratio: f64) -> Outcome {
     }
 }
 
-/// The paper's six remedies, each as the one change to `policy`, unless it has it already.
+/// Chinnaswamy's six remedies, each as the one change to `policy`, unless it has it already.
 pub fn remedies(policy: Policy) -> Vec<(&'static str, String, Policy)> {
     let with = |change: &dyn Fn(&mut Policy)| {
         let mut changed = policy;

@@ -1,4 +1,7 @@
 //! `tapefs plan edr`: the effective data rates of devices, and the libraries that they make.
+//!
+//! The measure and the devices A to N are from Gniewek's paper "Towards Improved Tape Storage and
+//! Retrieval Response Time".
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -19,7 +22,7 @@ const DEFAULT_OBJECT_MB: f64 = 100.0;
 #[derive(clap::Args)]
 #[command(allow_negative_numbers = true)]
 pub struct Edr {
-    /// One of the paper's, A to N, or a medium; may be repeated [default: all of them]
+    /// A device of Gniewek's paper, A to N, or a medium; may be repeated [default: all of them]
     #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = parse_device, visible_alias = "media")]
     device: Vec<Device>,
     /// How much is moved each time a cartridge is mounted [default: 100]

@@ -1,4 +1,5 @@
-//! `tapefs plan stream`: the drive's own buffer code against a host, beside the paper's formulas.
+//! `tapefs plan stream`: the drive's own buffer code against a host, beside the formulas of
+//! Chinnaswamy's paper "Some Parameters in the design of Streaming Tape Drives".
 
 use std::path::{Path, PathBuf};
 
