@@ -225,7 +225,8 @@ impl Survey {
         Ok(Locator { volume, media, wraps_per_block })
     }
 
-    /// The partitions, and what is recorded in the index's.
+    /// Returns the wraps that each partition takes, and the span of the index partition that is
+    /// recorded. There is no span if there is no index partition, or the drive cannot place its end.
     fn partitions(locator: &mut Locator<'_>) -> Result<(Vec<Area>, Vec<Span>)> {
         let label = locator.volume.label().clone();
         let wraps = locator.media.wraps;

@@ -46,10 +46,10 @@ struct Parameters {
     /// The drive's time to load
     #[arg(long, value_name = "SECONDS", value_parser = positive)]
     load: Option<f64>,
-    /// And to unload
+    /// The drive's time to unload
     #[arg(long, value_name = "SECONDS", value_parser = positive)]
     unload: Option<f64>,
-    /// Its streaming rate
+    /// The drive's streaming rate
     #[arg(long, value_name = "MB/S", value_parser = positive, visible_alias = "drive-rate")]
     rate: Option<f64>,
     /// The tape's speed in a search or a rewind
@@ -128,7 +128,9 @@ fn parse_device(name: &str) -> Result<Device, String> {
 }
 
 impl Parameters {
-    /// The device that these alone describe, if they are meant to.
+    /// The device to start from when no `--device` is given. It is `None` if none of the six flags
+    /// that describe a device is given, and an error if only some are. [`Self::applied_to`] fills
+    /// in their values.
     fn own_device(&self) -> Result<Option<Device>> {
         let Self { load, unload, rate, search_speed, density, capacity, .. } = *self;
         let needed = [

@@ -73,7 +73,7 @@ struct Geometry {
     /// Tracks written at once
     #[arg(long, value_parser = count, requires = "tape_speed")]
     channels: Option<u32>,
-    /// Along a track
+    /// Bits recorded in each inch of one track
     #[arg(long, value_name = "BITS/INCH", value_parser = positive)]
     bit_density: Option<f64>,
     /// Recorded bits for each bit of data
@@ -82,7 +82,7 @@ struct Geometry {
     /// With --tracks and --bit-density, gives the capacity
     #[arg(long, value_name = "FEET", value_parser = positive, requires_all = ["tracks", "bit_density"])]
     tape_length: Option<f64>,
-    /// Across the whole tape
+    /// The number of tracks across the whole width of the tape
     #[arg(long, value_parser = count, requires = "tape_length")]
     tracks: Option<u32>,
     /// With --tape-speed, gives the reposition time
