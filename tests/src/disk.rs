@@ -32,7 +32,9 @@ impl Change {
                 contents[*offset..][..bytes.len()].copy_from_slice(bytes);
             }
             Self::Truncate(length) => {
-                file.iter_mut().for_each(|contents| contents.truncate(*length))
+                if let Some(contents) = file {
+                    contents.truncate(*length);
+                }
             }
             Self::Remove => *file = None,
         }
@@ -221,7 +223,9 @@ impl Disk {
                 file.unsynced.push(change);
             }
             None if failing.is_none() => {
-                file.unsynced.drain(..).for_each(|change| change.apply(&mut file.durable))
+                for change in file.unsynced.drain(..) {
+                    change.apply(&mut file.durable);
+                }
             }
             _ => {}
         }
@@ -231,7 +235,8 @@ impl Disk {
 
 /// Loads, resumes unless the tape is protected or has lost part of its log, and serves.
 pub fn mount(mut volume: Volume, options: &Options) -> Result<(Filesystem, Vec<Finding>), Failure> {
-    let (mut loaded, mut options) = (volume.load()?, options.clone());
+    let mut loaded = volume.load()?;
+    let mut options = options.clone();
     if !volume.medium().write_protected && !options.read_only {
         match volume.resume(&mut loaded) {
             Err(tapefs_index::Error::NeedsRepair) => options.read_only = true,

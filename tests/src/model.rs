@@ -60,7 +60,9 @@ pub fn get(filesystem: &Filesystem, name: &str) -> Result<Vec<u8>> {
 
 /// Reads a whole filesystem, checking on the way that link counts and digests are right.
 pub fn picture(filesystem: &Filesystem) -> Picture {
-    let (mut picture, mut waiting, mut links) = (Picture::new(), vec![ROOT], BTreeMap::new());
+    let mut picture = Picture::new();
+    let mut waiting = vec![ROOT];
+    let mut links = BTreeMap::new();
     while let Some(number) = waiting.pop() {
         let inode = filesystem.attributes(number).unwrap().inode;
         let mut node = Node {
@@ -92,7 +94,9 @@ pub fn picture(filesystem: &Filesystem) -> Picture {
                 });
                 listed.unwrap();
                 filesystem.close_directory(number, listing);
-                node.entries.values().for_each(|&child| filesystem.forget(child, 1));
+                for &child in node.entries.values() {
+                    filesystem.forget(child, 1);
+                }
                 waiting.extend(node.entries.values());
             }
             _ => {}
@@ -173,7 +177,8 @@ impl Model {
 
     /// Does one operation to both, which is one change or none. Fails only if the tape has.
     pub fn step(&mut self, filesystem: &Filesystem) -> Result<()> {
-        let (choice, file) = (self.random.u8(..24), self.random.choice(&self.open).copied());
+        let choice = self.random.u8(..24);
+        let file = self.random.choice(&self.open).copied();
         match (choice, file) {
             (0..4, _) => self.create(filesystem),
             (4..12, Some(file)) => self.write(filesystem, file),
@@ -204,8 +209,8 @@ impl Model {
             2..4 => Content::Directory(ROOT),
             _ => Content::File(Default::default()),
         };
-        (node.is_directory, node.is_file) =
-            (matches!(content, Content::Directory(_)), matches!(content, Content::File(_)));
+        node.is_directory = matches!(content, Content::Directory(_));
+        node.is_file = matches!(content, Content::File(_));
         if node.is_directory {
             node.permissions |= self.nodes[&entry.0].permissions & 0o2000;
         }
@@ -243,7 +248,8 @@ impl Model {
     }
 
     fn write(&mut self, filesystem: &Filesystem, file: InodeNumber) -> Result<()> {
-        let (end, length) = (self.nodes[&file].bytes.len(), self.size());
+        let end = self.nodes[&file].bytes.len();
+        let length = self.size();
         let offset = if self.random.bool() && end < 2 << 20 { end } else { self.size() };
         let bytes = if self.random.u8(..4) > 0 {
             noise(self.random.u64(..), length)
@@ -257,9 +263,11 @@ impl Model {
     }
 
     fn reshape(&mut self, filesystem: &Filesystem, file: InodeNumber) -> Result<()> {
-        let (offset, length) = (self.size(), self.size());
-        match (self.random.u8(..3), self.pick(|node| node.is_file).filter(|&source| source != file))
-        {
+        let offset = self.size();
+        let length = self.size();
+        let choice = self.random.u8(..3);
+        let source = self.pick(|node| node.is_file).filter(|&source| source != file);
+        match (choice, source) {
             (0, Some(source)) => {
                 let (from, to) = if self.random.bool() { (0, 0) } else { (self.size(), offset) };
                 let shared = filesystem.share_range(
@@ -295,7 +303,8 @@ impl Model {
     }
 
     fn read(&mut self, filesystem: &Filesystem, file: InodeNumber) -> Result<()> {
-        let (offset, length) = (self.size(), self.size());
+        let offset = self.size();
+        let length = self.size();
         let rest = self.nodes[&file].bytes.get(offset..).unwrap_or_default();
         assert!(
             filesystem.read(file, offset as u64, length)? == rest[..rest.len().min(length)],
@@ -305,7 +314,8 @@ impl Model {
     }
 
     fn link(&mut self, filesystem: &Filesystem) -> Result<()> {
-        let (number, entry) = (self.pick(|_| true).unwrap(), self.entry());
+        let number = self.pick(|_| true).unwrap();
+        let entry = self.entry();
         let possible = self.at(&entry).is_none() && !self.nodes[&number].is_directory;
         if agreed(filesystem.link(number, entry.0, &entry.1), possible)?.is_some() {
             filesystem.forget(number, 1);
@@ -315,7 +325,8 @@ impl Model {
     }
 
     fn remove(&mut self, filesystem: &Filesystem) -> Result<()> {
-        let (entry, as_directory) = (self.entry(), self.random.u8(..3) == 0);
+        let entry = self.entry();
+        let as_directory = self.random.u8(..3) == 0;
         let node = self.at(&entry).map(|number| &self.nodes[&number]);
         let possible =
             node.is_some_and(|node| node.is_directory == as_directory && node.entries.is_empty());
@@ -327,10 +338,12 @@ impl Model {
     }
 
     fn rename(&mut self, filesystem: &Filesystem) -> Result<()> {
-        let (from, to) = (self.entry(), self.entry());
+        let from = self.entry();
+        let to = self.entry();
         let how = [Rename::Replace, Rename::Replace, Rename::NoReplace, Rename::Exchange]
             [self.random.usize(..4)];
-        let (moving, taken) = (self.at(&from), self.at(&to));
+        let moving = self.at(&from);
+        let taken = self.at(&to);
         let possible = moving.is_some_and(|moving| {
             !self.under(moving).contains(&to.0)
                 && match (taken, how) {
@@ -353,8 +366,8 @@ impl Model {
     }
 
     fn describe(&mut self, filesystem: &Filesystem) -> Result<()> {
-        let (number, name) =
-            (self.pick(|_| true).unwrap(), format!("user.{}", self.random.u8(..3)).into_bytes());
+        let number = self.pick(|_| true).unwrap();
+        let name = format!("user.{}", self.random.u8(..3)).into_bytes();
         match self.random.u8(..3) {
             0 => {
                 let permissions = self.random.u16(..0o10000);
