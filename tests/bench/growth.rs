@@ -87,7 +87,7 @@ pub fn run() {
         ("Write a file of 2, and 20, GiB", 2, large_file),
         ("As many bytes straight to the disk", 2, plain_disk),
         ("`rsync` 50,000, and 500,000, small files", 50_000, small_files),
-        ("Mount 1, and 10, million entries, add one and unmount", 1_000_000, entries),
+        ("Mount 1, and 10, million files, add one and unmount", 1_000_000, entries),
         ("List a folder of 100,000, and a million", 100_000, one_folder),
         ("Commit 1,000, and 10,000, generations", 1000, generations),
         ("Read a file in 10,000, and 100,000, extents", 10_000, extents),
