@@ -102,7 +102,8 @@ fn encode_blocks(address: Address, mut blocks: Vec<Block>) -> AlignedBytes {
     recorded
 }
 
-/// Returns the 108 data blocks, and how many of all 128 were lost. None if more than 20 were.
+/// Returns the 108 data blocks, and how many of all 128 were lost. None if more than 20 were, or
+/// if the blocks are not all of one frame.
 fn decode_blocks(address: Address, recorded: &mut [u8]) -> Option<(Vec<Block>, u64)> {
     let mut blocks = vec![BLANK; BLOCKS];
     let mut erased = Vec::new();
@@ -129,8 +130,23 @@ fn decode_blocks(address: Address, recorded: &mut [u8]) -> Option<(Vec<Block>, u
         }
         blocks[wanted] = sum;
     }
+    if !erased.is_empty() && !agrees_with_ecc(&blocks, &erased) {
+        return None;
+    }
     blocks.truncate(DATA_BLOCKS);
     Some((blocks, erased.len() as u64))
+}
+
+/// Whether the data blocks give the ECC blocks that were read. A write that a crash tore can leave
+/// blocks of two frames at one address. Each passes its CRC, but together they rebuild nonsense.
+fn agrees_with_ecc(blocks: &[Block], erased: &[usize]) -> bool {
+    let (data, ecc) = blocks.split_at(DATA_BLOCKS);
+    (0..BLANK.len()).all(|column| {
+        let checks = ECC.parity(data.iter().map(|block| &block[column]));
+        (DATA_BLOCKS..)
+            .zip(ecc.iter().zip(checks))
+            .all(|(index, (block, check))| block[column] == check || erased.contains(&index))
+    })
 }
 
 /// Records a DSIT and up to 108 objects as a data frame, padded with filler blocks.
@@ -167,10 +183,10 @@ pub fn make_valid_payload(payload: &mut [u8]) -> &[u8] {
     payload
 }
 
-/// Undoes [`encode`]. An EOD frame has no payload.
+/// Undoes [`encode`]. An EOD frame has no payload, even if an append has overwritten part of it.
 pub fn decode(address: Address, mut recorded: AlignedBytes) -> Decoded {
     let recovered = decode_blocks(address, &mut recorded)
-        .filter(|(blocks, _)| !has_type(BlockType::EndOfData, &blocks[0]));
+        .filter(|(blocks, _)| !blocks.iter().any(|block| has_type(BlockType::EndOfData, block)));
     let Some((blocks, corrected_rows)) = recovered else { return Decoded::default() };
     let mut payload = AlignedBytes::zeroed(PAYLOAD_BYTES);
     let (dsit, stream) = payload.split_at_mut(DSIT_BYTES);
@@ -255,6 +271,21 @@ mod tests {
                 (read, decoded.corrected_rows),
                 if lost == 20 { (Some(true), 20) } else { (None, 0) }
             );
+        }
+    }
+
+    #[test]
+    fn a_frame_torn_over_the_end_of_data_frame_is_never_read_as_other_data() {
+        let payload = payload(&mut fastrand::Rng::with_seed(1), DATA_BLOCKS);
+        let old = encode_end_of_data(ADDRESS);
+        for first_sector in 0..RECORDED_BYTES / SECTOR_BYTES - 3 {
+            let unwritten = first_sector * SECTOR_BYTES..(first_sector + 3) * SECTOR_BYTES;
+            let mut recorded = encode(ADDRESS, &payload);
+            recorded[unwritten.clone()].copy_from_slice(&old[unwritten]);
+            // A lost data block, which must not be rebuilt from the old frame's ECC blocks.
+            recorded[50 * RECORDED_BLOCK_BYTES] ^= 1;
+            let read = decode(ADDRESS, recorded).payload;
+            assert!(read.is_none_or(|read| read[..] == payload), "sector {first_sector}");
         }
     }
 
