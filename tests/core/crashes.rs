@@ -161,3 +161,26 @@ fn recovery_after_many_commits_reads_from_the_last_snapshot_and_says_what_it_did
     );
     assert_eq!(picture(&filesystem).len(), 601);
 }
+
+#[test]
+fn a_short_data_set_that_recovery_kept_is_not_called_damage_later() {
+    let disk = Disk::formatted("lto4", 64 << 20, CartridgeType::Rewritable);
+    let filesystem = disk.mount().unwrap().0;
+    put(&filesystem, "first", b"1").unwrap();
+    filesystem.sync().unwrap();
+    let mut earlier_memory = Vec::new();
+    disk.edit("memory.a", |bytes| earlier_memory = bytes.clone());
+    put(&filesystem, "second", b"2").unwrap();
+    filesystem.sync().unwrap();
+    drop(filesystem);
+
+    // One copy of memory is torn, the other is behind, and the tape lacks its last sector.
+    disk.edit("memory.a", |bytes| *bytes = earlier_memory);
+    disk.edit("memory.b", |bytes| bytes.fill(0));
+    disk.edit("p0-000000.tape", |bytes| bytes.truncate(bytes.len() - 512));
+    tapecore::Cartridge::open(disk.clone()).unwrap().rebuild_records().unwrap();
+
+    let (filesystem, findings) = disk.mount().unwrap();
+    assert!(matches!(findings[..], [Finding::Recovered { .. }]), "{findings:?}");
+    assert_eq!(get(&filesystem, "second").unwrap(), b"2");
+}
