@@ -24,12 +24,6 @@ pub enum TapeError {
         _ => format!("the drive answered with status {status:02X}h"),
     })]
     Status { action: &'static str, status: u8 },
-    /// Another host holds a persistent reservation with this key.
-    #[error("{} has reserved the drive, with key {key:#018x}", describe_holder(*key))]
-    Reserved { key: u64 },
-    /// The drive adds a kind of CRC that we cannot check to each record, and refuses to stop.
-    #[error("the drive is set to a kind of block protection that tapefs lacks; reset the drive")]
-    UnknownProtection,
     /// See [`Tape::has_unmarked_end`](super::Tape::has_unmarked_end).
     #[error(
         "the tape has no mark at the end of its data, as after a power cut, so nothing can be added"
@@ -41,6 +35,12 @@ pub enum TapeError {
     /// The exchange broke the rules of SCSI.
     #[error("{action}: the request or its answer is not valid SCSI")]
     Protocol { action: &'static str },
+    /// Another host holds a persistent reservation with this key.
+    #[error("{} has reserved the drive, with key {key:#018x}", describe_holder(*key))]
+    Reserved { key: u64 },
+    /// The drive adds a kind of CRC that we cannot check to each record, and refuses to stop.
+    #[error("the drive is set to a kind of block protection that tapefs lacks; reset the drive")]
+    UnknownProtection,
 }
 
 impl TapeError {
