@@ -1,4 +1,4 @@
-//! The emulated drive, tested from outside through its door.
+//! The emulated drive, tested from outside through the `Device` trait.
 
 mod accelerator;
 mod access_order;
