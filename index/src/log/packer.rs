@@ -64,9 +64,8 @@ impl Packer {
         }
     }
 
-    /// Places file data, and returns its extent. Panics if `bytes` is empty.
+    /// Places file data, and returns its extent.
     pub fn push(&mut self, bytes: Vec<u8>) -> Extent {
-        assert!(!bytes.is_empty(), "a load refuses an extent of no bytes");
         if self.follows_index {
             self.place(Object::record(OPENING.into()));
         }
