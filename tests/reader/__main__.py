@@ -1,7 +1,7 @@
 """Lists or extracts a volume in a folder from `tapefs export`.
 
-This reader follows docs/reference/format.md and shares no code with tapefs, to show that the page is enough.
-It stops at the first thing that is not as the page says, and repairs nothing.
+This reader follows docs/reference/format.md and shares no code with tapefs, to show that the page
+is enough. It stops at the first thing that is not as the page says, and repairs nothing.
 """
 
 import argparse

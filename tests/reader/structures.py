@@ -1,7 +1,7 @@
 """The volume's structures, decoded from CBOR.
 
-Decoding is strict: a field or a variant that docs/reference/format.md does not list is an error, so that the
-writer cannot gain one unnoticed.
+Decoding is strict: a field or a variant that docs/reference/format.md does not list is an error,
+so that the writer cannot gain one unnoticed.
 """
 
 import stat
