@@ -1,8 +1,8 @@
 //! Copies the live files of one generation to another cartridge, and verifies the copy.
 //!
 //! The new cartridge is like the original unless flags say otherwise. It is erased only once the
-//! files are expected to fit. A copy that was cut short after its last write is finished, not
-//! repeated.
+//! files are expected to fit, though a real tape can still prove too small once it is partitioned.
+//! A copy that was cut short after its last write is finished, not repeated.
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
