@@ -58,10 +58,10 @@ pub use client::{
     Tape, TapeError, Wait, WrapMap, WriteModes,
 };
 pub use device::{Completion, Device, Transfer};
-pub use drive::{Drive, DriveBay, DriveOptions, Model, Quirks, Timing};
+pub use drive::{Drive, DriveBay, DriveOptions, HostPort, Model, Quirks, Timing};
 pub use library::{
     EmulatedLibrary, Holding, Library, LibraryError, LibraryFolder, LibraryOptions, LibrarySize,
-    LibraryStore, Lock, Robot, RobotActivity,
+    LibraryStore, Lock, Robot, RobotActivity, RobotQuirks,
 };
 pub use media::{Media, Speeds, UnknownName};
 pub use recording::Flaws;

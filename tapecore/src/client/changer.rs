@@ -1,37 +1,63 @@
 //! [`Changer`], the typed client of a library's robot.
 
 use std::ops::Range;
+use std::thread::sleep;
+use std::time::Duration;
 
 use bytes::BufMut;
+use tracing::debug;
 
 use super::TapeError;
-use crate::device::{Completion, Device, Transfer, execute_traced};
+use super::plain::{self, TEST_UNIT_READY};
+use crate::device::{Completion, Device, Transfer};
 use crate::scsi::element::{self, Address, Element, ElementType};
-use crate::scsi::{self, Sense, SenseKey, mode, opcode};
+use crate::scsi::{self, Code, SenseKey, mode, opcode};
 
 /// Some changers use only 16 bits of the allocation length, and some limit the count of elements.
 const MAX_STATUS_BYTES: usize = 0xffff;
 const MAX_STATUS_ELEMENTS: u32 = 1000;
 
-/// How many queued unit attentions are cleared before a command is given up.
-const MAX_ATTENTIONS: usize = 8;
+/// A changer that is scanning its slots, or whose mail slot is open, is given five minutes.
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
+const MAX_POLLS: u32 = 5 * 60 * 4;
 
 /// A SCSI medium changer: the robot that moves cartridges between slots and drives.
 pub struct Changer {
     device: Box<dyn Device>,
+    /// False once it has shown that it has no barcode reader.
+    reads_barcodes: bool,
 }
 
 impl Changer {
     /// Opens a changer, or fails with [`TapeError::NotChanger`]. Nothing moves.
     pub fn open(device: impl Device + 'static) -> Result<Self, TapeError> {
         const ACTION: &str = "getting the changer ready";
-        let mut changer = Self { device: Box::new(device) };
+        let mut changer = Self { device: Box::new(device), reads_barcodes: true };
         let identity = changer.fetch(ACTION, &[opcode::INQUIRY, 0, 0, 0, 36, 0], 36)?;
         if identity.first() != Some(&element::MEDIUM_CHANGER) {
             return Err(TapeError::NotChanger);
         }
-        changer.fetch(ACTION, &[opcode::TEST_UNIT_READY, 0, 0, 0, 0, 0], 0)?;
+        changer.fetch(ACTION, &TEST_UNIT_READY, 0)?;
         Ok(changer)
+    }
+
+    /// Its serial number, if it has one.
+    pub fn serial_number(&mut self) -> Option<String> {
+        plain::serial_number(&mut *self.device)
+    }
+
+    /// Whether it has reported, since the last command, that its contents may have changed. This
+    /// never waits, and is an error if it is not ready.
+    pub fn has_changed(&mut self) -> Result<bool, TapeError> {
+        match plain::execute(
+            &mut *self.device,
+            "polling the changer",
+            &TEST_UNIT_READY,
+            Transfer::None,
+        ) {
+            Err(error) if error.has_key(SenseKey::UNIT_ATTENTION) => Ok(true),
+            polled => polled.map(|_| false),
+        }
     }
 
     /// Has the changer look at every element again. A real one takes minutes.
@@ -40,15 +66,32 @@ impl Changer {
         self.fetch("scanning the library", &command, 0).map(drop)
     }
 
-    /// The elements of one type, with their barcodes, in order of address.
+    /// The elements of one type, in order of address. They have their barcodes if the changer has a
+    /// reader.
     pub fn elements(&mut self, element_type: ElementType) -> Result<Vec<Element>, TapeError> {
-        self.read_status(element_type, element::WITH_TAGS, 0)
+        if self.reads_barcodes {
+            match self.read_status(element_type, element::WITH_TAGS, 0) {
+                // A changer without a reader may refuse with any sense key.
+                Err(error @ TapeError::Drive { .. }) => {
+                    debug!(%error, "asking for the inventory without barcodes");
+                    self.reads_barcodes = !error.has_key(SenseKey::ILLEGAL_REQUEST);
+                }
+                elements => return elements,
+            }
+        }
+        self.read_status(element_type, 0, 0)
     }
 
-    /// The drives with their serial numbers, but without barcodes, since some changers cannot give
-    /// both at once.
+    /// The drives, with their serial numbers if the changer can give them. They have no barcodes,
+    /// since some changers cannot give both at once.
     pub fn identify_drives(&mut self) -> Result<Vec<Element>, TapeError> {
-        self.read_status(ElementType::Drive, 0, element::WITH_IDENTIFIERS)
+        match self.read_status(ElementType::Drive, 0, element::WITH_IDENTIFIERS) {
+            Err(error @ TapeError::Drive { .. }) => {
+                debug!(%error, "the changer does not identify its drives");
+                self.read_status(ElementType::Drive, 0, 0)
+            }
+            drives => drives,
+        }
     }
 
     /// Moves a cartridge. After a unit attention the move is not sent again, because `source` may
@@ -60,7 +103,7 @@ impl Changer {
         command.put_u16(source.0);
         command.put_u16(destination.0);
         command.put_u32(0);
-        self.execute("moving a cartridge", &command, Transfer::None).map(drop)
+        plain::execute(&mut *self.device, "moving a cartridge", &command, Transfer::None).map(drop)
     }
 
     /// Reads the status in chunks, each starting after the last element that was reported.
@@ -115,48 +158,31 @@ impl Changer {
         Ok(first..end.min(1 << u16::BITS))
     }
 
-    /// Runs a command that moves no cartridge, again after any unit attention, and returns its data.
+    /// Runs a command that moves no cartridge once the changer is ready, and returns its data.
     fn fetch(
         &mut self,
         action: &'static str,
         command: &[u8],
         max_bytes: usize,
     ) -> Result<Vec<u8>, TapeError> {
-        let mut data = vec![0; max_bytes];
-        let mut attentions = 0;
+        let mut polls = 0;
         loop {
-            let transfer = if max_bytes == 0 { Transfer::None } else { Transfer::In(&mut data) };
-            match self.execute(action, command, transfer) {
-                Err(error)
-                    if error.has_key(SenseKey::UNIT_ATTENTION) && attentions < MAX_ATTENTIONS =>
-                {
-                    attentions += 1;
+            match plain::fetch(&mut *self.device, action, command, max_bytes) {
+                Err(error) if is_passing(&error) && polls < MAX_POLLS => {
+                    polls += 1;
+                    debug!(%error, "waiting for the changer");
+                    sleep(POLL_INTERVAL);
                 }
-                received => {
-                    data.truncate(received?);
-                    return Ok(data);
-                }
+                data => return data,
             }
         }
     }
+}
 
-    /// Sends a command once, and returns how many bytes came back.
-    fn execute(
-        &mut self,
-        action: &'static str,
-        command: &[u8],
-        data: Transfer<'_>,
-    ) -> Result<usize, TapeError> {
-        let completion = execute_traced(&mut *self.device, command, data)
-            .map_err(|source| TapeError::Transport { action, source })?;
-        match (completion.status, Sense::parse(&completion.sense)) {
-            (Completion::GOOD, _)
-            | (Completion::CHECK_CONDITION, Some(Sense { key: SenseKey::RECOVERED_ERROR, .. })) => {
-                Ok(completion.received)
-            }
-            (Completion::CHECK_CONDITION, Some(sense)) => Err(TapeError::Drive { action, sense }),
-            (Completion::CHECK_CONDITION, None) => Err(TapeError::Protocol { action }),
-            (status, _) => Err(TapeError::Status { action, status }),
-        }
-    }
+/// Whether the changer is not ready for a reason that ends by itself, or when a person is done.
+fn is_passing(error: &TapeError) -> bool {
+    let codes =
+        [Code::NOT_READY, Code::BECOMING_READY, Code::OPERATION_IN_PROGRESS, Code::TRAY_OPEN];
+    matches!(error, TapeError::Status { status: Completion::BUSY, .. })
+        || error.has_key(SenseKey::NOT_READY) && codes.into_iter().any(|code| error.has_code(code))
 }

@@ -57,17 +57,17 @@ impl TapeError {
         self.sense().is_some_and(Sense::is_damage)
     }
 
-    pub(super) fn is_conflict(&self) -> bool {
+    pub(crate) fn is_conflict(&self) -> bool {
         matches!(self, Self::Status { status: Completion::RESERVATION_CONFLICT, .. })
     }
 
     /// Whether the command itself failed with `code`. Deferred sense is about an earlier command.
-    pub(super) fn has_code(&self, code: Code) -> bool {
+    pub(crate) fn has_code(&self, code: Code) -> bool {
         self.sense().is_some_and(|sense| sense.code == code && !sense.deferred)
     }
 
     /// Whether the command itself failed with `key`.
-    pub(super) fn has_key(&self, key: SenseKey) -> bool {
+    pub(crate) fn has_key(&self, key: SenseKey) -> bool {
         self.sense().is_some_and(|sense| sense.key == key && !sense.deferred)
     }
 }

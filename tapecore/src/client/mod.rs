@@ -25,6 +25,7 @@ mod logs;
 mod medium;
 mod modes;
 mod opening;
+pub(crate) mod plain;
 mod positioning;
 mod protection;
 mod records;

@@ -41,6 +41,20 @@ impl Completion {
     pub const RESERVATION_CONFLICT: u8 = 0x18;
 }
 
+impl Device for Box<dyn Device> {
+    fn execute(&mut self, command: &[u8], data: Transfer<'_>) -> io::Result<Completion> {
+        (**self).execute(command, data)
+    }
+
+    fn max_transfer_bytes(&self) -> usize {
+        (**self).max_transfer_bytes()
+    }
+
+    fn backing_disk(&self) -> Option<BackingDisk> {
+        (**self).backing_disk()
+    }
+}
+
 /// Anything that executes SCSI commands as a tape drive, or as a medium changer.
 pub trait Device: Send {
     /// Runs one command, given as its command descriptor block (CDB). An error means that the drive

@@ -17,7 +17,8 @@
 //! | Report TapeAlert flags and counters | `alerts`, `counters` |
 //! | Parse and answer commands | `ssc/*`, `qic157/*` |
 //!
-//! A [`Drive`] always has a cartridge. [`DriveBay`] is a drive that may also be empty.
+//! A [`Drive`] always has a cartridge. [`DriveBay`] is a drive that may also be empty, and
+//! `ports` connects one to a robot.
 //!
 //! An object is a record or a filemark. Its number in its partition is what a host calls a block
 //! number.
@@ -31,6 +32,7 @@ mod held_sense;
 mod mode_page;
 mod model;
 mod nameplate;
+mod ports;
 mod positioning;
 mod qic157;
 mod quirks;
@@ -50,9 +52,12 @@ use std::io;
 use tracing::debug;
 
 pub use bay::DriveBay;
+pub(crate) use bay::DriveStatus;
 pub(crate) use command::Command;
 pub use model::Model;
 pub(crate) use nameplate::emulated_serial;
+pub(crate) use ports::AutomationPort;
+pub use ports::HostPort;
 pub use quirks::Quirks;
 
 use crate::cartridge::{BackingDisk, Cartridge};
@@ -126,6 +131,8 @@ pub struct Drive {
     /// Present only with [`Timing::Real`].
     clock: Option<RealTimeClock>,
     loaded: bool,
+    /// Why it is not ready, if its cartridge only stands in for none. See `bay`.
+    lack_of_tape: Option<Sense>,
     partition: u8,
     /// The number of the next record or filemark.
     object: u64,
@@ -160,6 +167,8 @@ impl Drive {
         );
         let mut mechanism = Mechanism::new(&cartridge.geometry);
         mechanism.load(&cartridge.geometry);
+        let mut alerts = Alerts::default();
+        alerts.raise(options.quirks.needs_cleaning.then_some(TapeAlert::CLEAN_NOW));
         Self {
             write_state: WriteState::default(),
             read_buffer: ReadBuffer::new(),
@@ -173,12 +182,13 @@ impl Drive {
             mechanism,
             clock: (options.timing == Timing::Real).then(RealTimeClock::new),
             loaded: true,
+            lack_of_tape: None,
             partition: 0,
             object: 0,
             in_programmable_zone: false,
             held_sense: HeldSense::default(),
             read_errors: ReadErrors::default(),
-            alerts: Alerts::default(),
+            alerts,
             ssc: ssc::State::new(model, options.quirks),
             qic157: qic157::Settings::default(),
         }
@@ -264,6 +274,9 @@ impl Drive {
     }
 
     fn require_ready(&mut self) -> Outcome {
+        if let Some(lack) = self.lack_of_tape {
+            return Err(lack);
+        }
         if !self.takes_cartridge() {
             self.alerts.raise([TapeAlert::UNSUPPORTED_FORMAT]);
             return Err(Sense::new(SenseKey::MEDIUM_ERROR, Code::INCOMPATIBLE_MEDIUM));

@@ -52,7 +52,7 @@ impl Nameplate {
         command.respond(&[&[standard[0], page, 0, body.len() as u8], &body[..]].concat(), 3..5)
     }
 
-    fn serial_number(&self) -> String {
+    pub fn serial_number(&self) -> String {
         match (self.serial, self.quirks.hardware) {
             (number, true) => format!("{:010}", number.unwrap_or(1)),
             (Some(number), false) => emulated_serial(number),

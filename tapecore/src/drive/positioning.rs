@@ -34,6 +34,9 @@ const PAST_PROGRAMMABLE_WARNING: u8 = 0x01;
 impl Drive {
     /// Loads or unloads. Either leaves the tape at the beginning of partition 0.
     pub(super) fn set_loaded(&mut self, load: bool, retension: bool) -> Outcome {
+        if let Some(lack) = self.lack_of_tape {
+            return self.set_loaded_without_tape(load, lack);
+        }
         self.finish_writing()?;
         let geometry = &self.cartridge.geometry;
         let was_loaded = std::mem::replace(&mut self.loaded, load);

@@ -37,6 +37,8 @@ pub struct Quirks {
     pub memory_refuses_writes: bool,
     /// Text in INQUIRY data and in attributes is padded with NULs, not spaces.
     pub nul_padding: bool,
+    /// The drive raises TapeAlert 14h at each load, until a robot has given it a cleaning cartridge.
+    pub needs_cleaning: bool,
 }
 
 impl Quirks {

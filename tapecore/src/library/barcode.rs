@@ -3,7 +3,7 @@
 use crate::cartridge::{CartridgeType, Specification};
 use crate::media::Media;
 
-const SERIAL_BYTES: usize = 6;
+pub const SERIAL_BYTES: usize = 6;
 const CODE_BYTES: usize = 2;
 /// The serials that we make are three random letters and three digits.
 const SERIALS_PER_PREFIX: usize = 1000;
@@ -44,6 +44,16 @@ pub fn media_of(barcode: &str) -> Option<&'static Media> {
     name.parse().ok()
 }
 
+/// Whether it is the barcode of a cleaning cartridge.
+pub fn is_cleaning(barcode: &str) -> bool {
+    barcode.starts_with(CLEANING_PREFIX)
+}
+
+/// The barcode of a library's cleaning cartridge with this number, of up to three digits.
+pub fn of_cleaning_cartridge(number: usize) -> String {
+    format!("{CLEANING_PREFIX}{number:03}CU")
+}
+
 /// Whether `text` is eight capital letters and digits.
 pub fn is_standard(text: &str) -> bool {
     text.len() == SERIAL_BYTES + CODE_BYTES
@@ -56,7 +66,7 @@ pub fn standardize(wanted: &str, code: &str) -> Option<String> {
     if barcode.len() == SERIAL_BYTES {
         barcode += code;
     }
-    (is_standard(&barcode) && !barcode.starts_with(CLEANING_PREFIX)).then_some(barcode)
+    (is_standard(&barcode) && !is_cleaning(&barcode)).then_some(barcode)
 }
 
 /// Barcodes for `count` new cartridges, numbered in runs as a pack of labels is.

@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::Lock;
 use super::store::lock_name;
-use super::{LibraryStore, Lock};
 
 #[derive(Default)]
 pub struct Claims(Mutex<Held>);
@@ -35,14 +35,14 @@ impl Claims {
     /// Claims the first of `drives` that is free. None if they are all in use.
     pub fn take(
         self: &Arc<Self>,
-        store: &dyn LibraryStore,
+        try_lock: impl Fn(&str) -> io::Result<Option<Lock>>,
         drives: impl IntoIterator<Item = usize>,
     ) -> io::Result<Option<Claim>> {
         let mut held = self.0.lock();
         for drive in drives {
             let lock = match held.idle.take_if(|(idle, _)| *idle == drive) {
                 Some((_, lock)) => Some(lock),
-                None => store.try_lock(&lock_name::drive(drive))?,
+                None => try_lock(&lock_name::drive(drive))?,
             };
             if lock.is_some() {
                 held.idle = None;

@@ -15,24 +15,25 @@ use parking_lot::Mutex;
 use tracing::{debug, info};
 
 use super::claims::{Claim, Claims};
-use super::robot::{self, MOVE_SECONDS};
+use super::robot::{self, MOVE_SECONDS, WiredDrives};
 use super::state::State;
 use super::store::lock_name;
 use super::{
     Holding, Library, LibraryError, LibraryFolder, LibrarySize, LibraryStore, Lock, Robot,
-    RobotActivity, barcode,
+    RobotActivity, RobotQuirks, barcode,
 };
 use crate::cartridge::{BackingDisk, Cartridge, CartridgeError};
 use crate::client::{Changer, Tape, TapeError};
 use crate::device::{Completion, Device, Transfer};
 use crate::drive::{DriveBay, DriveOptions, Model, Timing};
+use crate::media::Media;
 use crate::scsi::element::{Address, Element, ElementType};
 use crate::scsi::{Code, SenseKey};
 
 /// How often the moves of a load are planned, if the library's contents keep changing under them.
 const MAX_PLANS: usize = 16;
 
-type ChooseDrive = dyn Fn(&Cartridge) -> Result<DriveOptions, String> + Send + Sync;
+type ChooseDrive = dyn Fn(&'static Media) -> Result<DriveOptions, String> + Send + Sync;
 
 /// How to set up a handle on an emulated library.
 #[derive(Clone)]
@@ -43,11 +44,18 @@ pub struct LibraryOptions {
     /// Sets up the drive for each cartridge that is loaded, but for its serial number. An error
     /// fails the load with [`LibraryError::Impossible`]. By default a cartridge gets its own model.
     pub drive: Arc<ChooseDrive>,
+    /// The robot's quirks, for a host that drives it by SCSI commands. The handle's own
+    /// [`Library::load`] does not cope with them.
+    pub quirks: RobotQuirks,
 }
 
 impl Default for LibraryOptions {
     fn default() -> Self {
-        Self { timing: Timing::Virtual, drive: Arc::new(|_| Ok(DriveOptions::default())) }
+        Self {
+            timing: Timing::Virtual,
+            drive: Arc::new(|_| Ok(DriveOptions::default())),
+            quirks: RobotQuirks::default(),
+        }
     }
 }
 
@@ -96,7 +104,30 @@ impl<S: LibraryStore> EmulatedLibrary<S> {
 
     /// Its medium changer, for SCSI commands or a [`Changer`].
     pub fn robot(&self) -> Robot {
-        Robot::new(self.state.clone(), self.options.timing)
+        self.robot_with(WiredDrives::default())
+    }
+
+    pub(super) fn robot_with(&self, drives: WiredDrives) -> Robot {
+        Robot::new(self.state.clone(), self.options.timing, self.options.quirks, drives)
+    }
+
+    /// The drive at `index`, empty, and of the model for `media` unless the options choose one.
+    pub(super) fn make_drive(
+        &self,
+        index: usize,
+        media: &'static Media,
+    ) -> Result<DriveBay, LibraryError> {
+        let mut options = (self.options.drive)(media).map_err(LibraryError::Impossible)?;
+        options.serial = Some(self.state.lock()?.positions().drive_serial(index));
+        Ok(DriveBay::new(options.model.unwrap_or(Model::for_media(media)), options))
+    }
+
+    /// Claims the first of the drives in `order` that is free.
+    pub(super) fn claim(
+        &self,
+        order: impl IntoIterator<Item = usize>,
+    ) -> Result<Claim, LibraryError> {
+        self.claims.take(|name| self.store.try_lock(name), order)?.ok_or(LibraryError::NoFreeDrive)
     }
 
     fn claim_drive(&self, drives: &[Element], barcode: &str) -> Result<Claim, LibraryError> {
@@ -105,7 +136,7 @@ impl<S: LibraryStore> EmulatedLibrary<S> {
         order.sort_by_key(|&index| {
             (!holds(&drives[index], barcode), drives[index].is_full, kept != Some(index))
         });
-        self.claims.take(&*self.store, order)?.ok_or(LibraryError::NoFreeDrive)
+        self.claim(order)
     }
 
     fn open_cartridge(&self, barcode: &str) -> Result<Cartridge, LibraryError> {
@@ -182,7 +213,7 @@ impl<S: LibraryStore> EmulatedLibrary<S> {
     }
 
     pub(super) fn require_present(&self, barcode: &str) -> Result<(), LibraryError> {
-        let is_present = self.state.lock()?.positions().cartridges.contains_key(barcode);
+        let is_present = self.state.lock()?.positions().is_usable(barcode);
         if is_present { Ok(()) } else { Err(LibraryError::Absent(barcode.to_owned())) }
     }
 }
@@ -202,10 +233,7 @@ impl<S: LibraryStore> Library for EmulatedLibrary<S> {
         let drives = changer.elements(ElementType::Drive)?;
         let claim = self.claim_drive(&drives, barcode)?;
         let cartridge = self.open_cartridge(barcode)?;
-        let mut options = (self.options.drive)(&cartridge).map_err(LibraryError::Impossible)?;
-        options.serial = Some(self.state.lock()?.positions().drive_serial(claim.drive));
-        let model = options.model.unwrap_or(Model::for_media(cartridge.specification().media));
-        let mut bay = DriveBay::new(model, options);
+        let mut bay = self.make_drive(claim.drive, cartridge.specification().media)?;
 
         info!(barcode, drive = claim.drive, "loading a cartridge");
         if let Some(left) = drives[claim.drive].barcode.as_deref().filter(|left| *left != barcode) {

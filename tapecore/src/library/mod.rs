@@ -24,13 +24,14 @@ mod positions;
 mod record;
 mod robot;
 mod size;
+mod standing;
 mod state;
 mod store;
 
 pub use emulated::{EmulatedLibrary, LibraryOptions};
 pub use error::LibraryError;
 pub use folder::LibraryFolder;
-pub use robot::Robot;
+pub use robot::{Robot, RobotQuirks};
 pub use size::LibrarySize;
 pub use store::LibraryStore;
 

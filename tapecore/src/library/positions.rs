@@ -1,19 +1,21 @@
 //! Where each cartridge of a library is.
 //!
-//! Every cartridge has a slot of its own, which stays empty while the cartridge is in a drive. So a
-//! drive can always be emptied. A cartridge is never in the robot's hand: a move is one change.
+//! Every cartridge has a slot of its own, which stays empty while the cartridge is in a drive or a
+//! mail slot. So a drive can always be emptied. A cartridge is never in the robot's hand: a move is
+//! one change.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::LibrarySize;
+use super::{LibrarySize, barcode};
 
-/// A slot or a drive, counted from 0.
+/// A slot, a drive or a mail slot, counted from 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Place {
     Slot(usize),
     Drive(usize),
+    MailSlot(usize),
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -21,11 +23,18 @@ pub struct Position {
     pub slot: usize,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub drive: Option<usize>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mail_slot: Option<usize>,
 }
 
 impl Position {
+    fn in_slot(slot: usize) -> Self {
+        Self { slot, drive: None, mail_slot: None }
+    }
+
     pub fn place(self) -> Place {
-        self.drive.map_or(Place::Slot(self.slot), Place::Drive)
+        let away = self.drive.map(Place::Drive).or(self.mail_slot.map(Place::MailSlot));
+        away.unwrap_or(Place::Slot(self.slot))
     }
 }
 
@@ -53,13 +62,25 @@ impl Positions {
     pub fn is_possible(&self) -> bool {
         let mut taken = BTreeSet::new();
         self.size.validate(self.cartridges.len()).is_ok()
-            && self.cartridges.values().all(|&Position { slot, drive }| {
-                slot < self.size.slots
-                    && taken.insert(Place::Slot(slot))
-                    && drive.is_none_or(|drive| {
-                        drive < self.size.drives && taken.insert(Place::Drive(drive))
-                    })
+            && self.cartridges.values().all(|position| {
+                position.slot < self.size.slots
+                    && taken.insert(Place::Slot(position.slot))
+                    && match position.place() {
+                        Place::Slot(_) => true,
+                        place @ Place::Drive(index) => {
+                            index < self.size.drives && taken.insert(place)
+                        }
+                        place @ Place::MailSlot(index) => {
+                            index < self.size.mail_slots && taken.insert(place)
+                        }
+                    }
             })
+    }
+
+    /// Whether a volume may use the cartridge: it holds data, and is not waiting in a mail slot.
+    pub fn is_usable(&self, barcode: &str) -> bool {
+        self.cartridges.get(barcode).is_some_and(|position| position.mail_slot.is_none())
+            && !barcode::is_cleaning(barcode)
     }
 
     /// The number for a drive's [`DriveOptions::serial`](crate::DriveOptions::serial).
@@ -82,22 +103,25 @@ impl Positions {
             present.iter().filter(|barcode| !self.cartridges.contains_key(*barcode)).collect();
         for (barcode, slot) in arrivals.into_iter().zip((0..).filter(|slot| !taken.contains(slot)))
         {
-            self.cartridges.insert(barcode.clone(), Position { slot, drive: None });
+            self.cartridges.insert(barcode.clone(), Position::in_slot(slot));
         }
         self.contents_stamp = fastrand::u64(..);
     }
 
-    /// Moves a cartridge to an empty place. If that is the slot of a cartridge that is in a drive,
+    /// Moves a cartridge to an empty place. If that is the slot of a cartridge that is away,
     /// the two swap slots.
     pub fn move_to(&mut self, barcode: &str, destination: Place) {
         let own_slot = self.cartridges[barcode].slot;
         let position = match destination {
-            Place::Drive(drive) => Position { slot: own_slot, drive: Some(drive) },
+            Place::Drive(drive) => Position { drive: Some(drive), ..Position::in_slot(own_slot) },
+            Place::MailSlot(index) => {
+                Position { mail_slot: Some(index), ..Position::in_slot(own_slot) }
+            }
             Place::Slot(slot) => {
                 if let Some(owner) = self.cartridges.values_mut().find(|other| other.slot == slot) {
                     owner.slot = own_slot;
                 }
-                Position { slot, drive: None }
+                Position::in_slot(slot)
             }
         };
         self.cartridges.insert(barcode.to_owned(), position);

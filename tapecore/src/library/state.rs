@@ -71,11 +71,13 @@ impl LockedState<'_> {
         self.cache.positions.as_ref().expect("locking reads the positions")
     }
 
-    /// Every cartridge with its note, in order of barcode.
+    /// Every usable cartridge with its note, in order of barcode.
     pub fn holdings(&mut self) -> Vec<Holding> {
-        let barcodes: Vec<_> = self.positions().cartridges.keys().cloned().collect();
+        let positions = self.positions();
+        let usable = positions.cartridges.keys().filter(|barcode| positions.is_usable(barcode));
+        let barcodes: Vec<_> = usable.cloned().collect();
         let notes = self.cache.notes.read(self.store.state());
-        let holding = |barcode| Holding { note: notes.get(&barcode).cloned(), barcode };
+        let holding = |barcode: String| Holding::new(barcode.clone(), notes.get(&barcode).cloned());
         barcodes.into_iter().map(holding).collect()
     }
 

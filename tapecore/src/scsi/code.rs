@@ -66,6 +66,7 @@ named!(Code {
     PARAMETERS_ROUNDED = 0x3700, "the drive rounded a setting";
     SAVING_NOT_SUPPORTED = 0x3900, "saving parameters is not supported";
     NO_MEDIUM = 0x3a00, "there is no cartridge in the drive";
+    TRAY_OPEN = 0x3a02, "the tray or the mail slot is open";
     POSITIONING_ERROR = 0x3b00, "sequential positioning error";
     NOT_AT_BEGINNING = 0x3b0c, "position past beginning of medium";
     DESTINATION_FULL = 0x3b0d, "the destination already holds a cartridge";
@@ -85,6 +86,10 @@ named!(Code {
     WRONG_KEY = 0x7403, "the tape is encrypted with another key than the drive has";
     DECRYPTION_INTEGRITY = 0x7404, "an encrypted block failed its integrity check";
     DECRYPTION_FAILED = 0x7405, "an encrypted block could not be decrypted";
+    BARCODE_NOT_SCANNED = 0x8300, "the barcode has not been scanned";
+    MAGAZINE_ABSENT = 0x8302, "the slot's magazine is out";
+    DRIVE_ABSENT = 0x8304, "the drive is not fitted";
+    BARCODE_UNREADABLE = 0x8309, "the barcode cannot be read";
 } unnamed {
     0x0003, "setmark detected";
     0x0016, "an operation is still running";
@@ -149,7 +154,6 @@ named!(Code {
     0x300a, "the cleaning request was refused";
     0x3013, "the cleaning cartridge is used up";
     0x3300, "the tape has the wrong length";
-    0x3a02, "there is no cartridge, and the tray is open";
     0x3a03, "there is no cartridge loaded, but one can be";
     0x3a04, "the tape is not threaded, though cartridge memory can be read";
     0x3b01, "positioning failed at the beginning of the tape";

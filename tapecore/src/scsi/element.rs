@@ -6,7 +6,7 @@
 
 use bytes::BufMut;
 
-use super::{number, trim_padding};
+use super::{Code, number, trim_padding};
 
 /// The longest barcode that a volume tag can hold.
 pub const BARCODE_BYTES: usize = 32;
@@ -23,16 +23,21 @@ const FIXED_BYTES: usize = 12;
 const TAG_BYTES: usize = 36;
 const IDENTIFIER_HEADER_BYTES: usize = 4;
 const SERIAL_BYTES: usize = 10;
+const VENDOR_AND_PRODUCT_BYTES: usize = 24;
 
 /// In byte 1 of a page's header.
 const PRIMARY_TAG: u8 = 0x80;
 const ALTERNATE_TAG: u8 = 0x40;
 /// In byte 2 of a descriptor.
 const FULL: u8 = 0x01;
+const EXCEPTION: u8 = 0x04;
 const REACHABLE: u8 = 0x08;
+const EXPORTS_AND_IMPORTS: u8 = 0x30;
 /// In byte 9 of a descriptor.
 const SOURCE_VALID: u8 = 0x80;
+const MEDIUM_TYPE: u8 = 0x07;
 const DATA_MEDIUM: u8 = 0x01;
+const CLEANING_MEDIUM: u8 = 0x02;
 /// An identifier's code set, and its types.
 const ASCII: u8 = 0x02;
 const SERIAL_ALONE: u8 = 0;
@@ -81,11 +86,32 @@ pub struct Element {
     pub source: Option<Address>,
     /// A drive's serial number, if the changer knows.
     pub serial: Option<String>,
+    /// Whether the changer says that the cartridge is a cleaning cartridge. Not all do.
+    pub is_cleaning: bool,
+    /// Whether the robot can get at it. Some changers say no for a drive that has not ejected.
+    pub is_reachable: bool,
+    /// What is unusual about it, such as [`Code::BARCODE_UNREADABLE`].
+    pub exception: Option<Code>,
 }
 
 impl Element {
     pub(crate) fn empty(element_type: ElementType, address: Address) -> Self {
-        Self { element_type, address, is_full: false, barcode: None, source: None, serial: None }
+        Self {
+            element_type,
+            address,
+            is_full: false,
+            barcode: None,
+            source: None,
+            serial: None,
+            is_cleaning: false,
+            is_reachable: element_type != ElementType::Robot,
+            exception: None,
+        }
+    }
+
+    /// False for a slot whose magazine is out, and for a drive that is not fitted.
+    pub fn is_installed(&self) -> bool {
+        !matches!(self.exception, Some(Code::MAGAZINE_ABSENT | Code::DRIVE_ABSENT))
     }
 }
 
@@ -94,6 +120,8 @@ impl Element {
 pub(crate) struct Detail {
     pub tags: bool,
     pub identifiers: bool,
+    /// Whether an identifier has a vendor and a product before the serial number.
+    pub long_identifiers: bool,
 }
 
 /// The answer to READ ELEMENT STATUS. Elements of one type must be next to each other.
@@ -120,11 +148,18 @@ pub(crate) fn encode(elements: &[Element], detail: Detail) -> Vec<u8> {
 
 fn put_descriptor(data: &mut Vec<u8>, element: &Element, detail: Detail) {
     let flag = |is_set: bool, flag: u8| if is_set { flag } else { 0 };
-    let is_reachable = element.element_type != ElementType::Robot;
+    let medium_type = if element.is_cleaning { CLEANING_MEDIUM } else { DATA_MEDIUM };
     data.put_u16(element.address.0);
-    data.put_u8(flag(element.is_full, FULL) | flag(is_reachable, REACHABLE));
-    data.put_bytes(0, 6);
-    data.put_u8(flag(element.source.is_some(), SOURCE_VALID) | flag(element.is_full, DATA_MEDIUM));
+    data.put_u8(
+        flag(element.is_full, FULL)
+            | flag(element.exception.is_some(), EXCEPTION)
+            | flag(element.is_reachable, REACHABLE)
+            | flag(element.element_type == ElementType::MailSlot, EXPORTS_AND_IMPORTS),
+    );
+    data.put_u8(0);
+    data.put_u16(element.exception.map_or(0, |code| code.0));
+    data.put_bytes(0, 3);
+    data.put_u8(flag(element.source.is_some(), SOURCE_VALID) | flag(element.is_full, medium_type));
     data.put_u16(element.source.map_or(0, |source| source.0));
     if detail.tags {
         let end = data.len() + TAG_BYTES;
@@ -135,7 +170,12 @@ fn put_descriptor(data: &mut Vec<u8>, element: &Element, detail: Detail) {
     }
     match &element.serial {
         Some(serial) if detail.identifiers => {
-            data.put_slice(&[ASCII, SERIAL_ALONE, 0, SERIAL_BYTES as u8]);
+            let (kind, prefix) = match detail.long_identifiers {
+                true => (VENDOR_PRODUCT_SERIAL, "TAPEFS  DRIVE           "),
+                false => (SERIAL_ALONE, ""),
+            };
+            data.put_slice(&[ASCII, kind, 0, (prefix.len() + SERIAL_BYTES) as u8]);
+            data.put_slice(prefix.as_bytes());
             data.put_slice(format!("{serial:SERIAL_BYTES$.SERIAL_BYTES$}").as_bytes());
         }
         _ => data.put_bytes(0, IDENTIFIER_HEADER_BYTES),
@@ -163,7 +203,11 @@ pub(crate) fn parse(data: &[u8]) -> Vec<Element> {
 fn parse_descriptor(element_type: ElementType, page_flags: u8, descriptor: &[u8]) -> Element {
     let address_at = |at: usize| Address(number(&descriptor[at..at + 2]) as u16);
     let is_full = descriptor[2] & FULL != 0;
-    let has_barcode = is_full && page_flags & PRIMARY_TAG != 0;
+    let exception =
+        (descriptor[2] & EXCEPTION != 0).then(|| Code(number(&descriptor[4..6]) as u16));
+    let is_misread =
+        matches!(exception, Some(Code::BARCODE_NOT_SCANNED | Code::BARCODE_UNREADABLE));
+    let has_barcode = is_full && page_flags & PRIMARY_TAG != 0 && !is_misread;
     let tag = descriptor.get(FIXED_BYTES..FIXED_BYTES + BARCODE_BYTES).filter(|_| has_barcode);
     let tags = (page_flags & (PRIMARY_TAG | ALTERNATE_TAG)).count_ones() as usize;
     Element {
@@ -173,11 +217,13 @@ fn parse_descriptor(element_type: ElementType, page_flags: u8, descriptor: &[u8]
         barcode: tag.and_then(text),
         source: (descriptor[9] & SOURCE_VALID != 0).then(|| address_at(10)),
         serial: descriptor.get(FIXED_BYTES + tags * TAG_BYTES..).and_then(parse_serial),
+        is_cleaning: is_full && descriptor[9] & MEDIUM_TYPE == CLEANING_MEDIUM,
+        is_reachable: descriptor[2] & REACHABLE != 0,
+        exception,
     }
 }
 
 fn parse_serial(identifier: &[u8]) -> Option<String> {
-    const VENDOR_AND_PRODUCT_BYTES: usize = 24;
     let (header, rest) = identifier.split_first_chunk::<IDENTIFIER_HEADER_BYTES>()?;
     let value = rest.get(..header[3].into())?;
     match (header[0] & 0x0f, header[1] & 0x0f) {

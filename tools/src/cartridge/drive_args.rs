@@ -67,12 +67,11 @@ impl DriveArgs {
     }
 
     pub fn load(&self, cartridge: Cartridge) -> Result<Drive> {
-        self.options(&cartridge).map(|options| Drive::with(cartridge, options))
+        self.options(cartridge.specification().media).map(|options| Drive::with(cartridge, options))
     }
 
-    pub fn options(&self, cartridge: &Cartridge) -> Result<DriveOptions> {
-        let media = cartridge.specification().media;
-        let channels = cartridge.specification().media.channels;
+    pub fn options(&self, media: &Media) -> Result<DriveOptions> {
+        let channels = media.channels;
         if channels == 1 && (self.defect_rate.is_some() || self.dead_channel.is_some()) {
             return Err(usage(format_args!(
                 "--defect-rate and --dead-channel need several channels, and {media} has one"

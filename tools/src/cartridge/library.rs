@@ -20,9 +20,9 @@ pub fn open(path: &Path, drive: &DriveArgs) -> Result<Arc<EmulatedLibrary>> {
     let mut options = LibraryOptions::default();
     options.timing = drive.timing();
     let drive = drive.clone();
-    options.drive = Arc::new(move |cartridge| {
+    options.drive = Arc::new(move |media| {
         let without_heading = |text: &str| text.trim_start_matches("error: ").trim_end().to_owned();
-        drive.options(cartridge).map_err(|error| without_heading(&error.to_string()))
+        drive.options(media).map_err(|error| without_heading(&error.to_string()))
     });
     let shown = path.display();
     EmulatedLibrary::open(path, options).map(Arc::new).map_err(|error| match error {

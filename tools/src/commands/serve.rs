@@ -69,7 +69,7 @@ impl Serve {
         }
         let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
         let loaded = cartridge.open()?;
-        let mut options = cartridge.drive.options(&loaded)?;
+        let mut options = cartridge.drive.options(loaded.specification().media)?;
         let is_blank = loaded.is_blank();
         // Hosts tell drives apart by this, so it goes with the target and not with the cartridge.
         let identity = Digest::of(format!("{listen}/{name}").as_bytes());

@@ -77,6 +77,18 @@ impl State {
         self.reservations.reset();
     }
 
+    /// Drops what concerned the last cartridge, and tells every host of the new one.
+    pub fn note_new_cartridge(&mut self) {
+        self.settings.layout = None;
+        self.access_order = None;
+        self.permitted_overwrite = None;
+        self.initiators.notify_all(Code::MEDIUM_CHANGED);
+    }
+
+    pub fn prevents_removal(&self) -> bool {
+        self.initiators.any_prevents_removal()
+    }
+
     /// How far before early warning the programmable early warning comes. Zero if it is off.
     pub fn programmable_warning_bytes(&self) -> u64 {
         u64::from(self.settings.programmable_warning_megabytes) * MEGABYTE

@@ -37,7 +37,7 @@ impl LibraryFolder {
         let unfinished = library.cartridges.clone();
         Folder::create(&unfinished)?;
         // Without extended attributes, a library that loses its state gets the default size.
-        let value = format!("{} {}", size.slots, size.drives);
+        let value = format!("{} {} {}", size.slots, size.drives, size.mail_slots);
         _ = rustix::fs::setxattr(
             &unfinished,
             SIZE_ATTRIBUTE,

@@ -72,6 +72,23 @@ impl EmulatedLibrary {
         Ok(barcode)
     }
 
+    /// Puts a new cleaning cartridge in a free slot, and returns its barcode. It is a folder with
+    /// only a sticker.
+    pub fn add_cleaning_cartridge(&self) -> Result<String, LibraryError> {
+        let mut state = self.state.lock()?;
+        let positions = state.positions();
+        let mut barcodes = (1..1000).map(barcode::of_cleaning_cartridge);
+        let barcode = barcodes
+            .find(|barcode| !positions.cartridges.contains_key(barcode))
+            .filter(|_| positions.cartridges.len() < positions.size.slots)
+            .ok_or(LibraryError::NoFreeSlot(positions.size.slots))?;
+        let path = self.store.cartridges.join(&barcode);
+        Folder::create(&path)?;
+        sticker::write(&Folder::open(&path)?, &barcode)?;
+        state.refresh()?;
+        Ok(barcode)
+    }
+
     /// Renames a folder into the library, and returns its barcode. None if it is on another
     /// filesystem.
     fn admit(

@@ -32,7 +32,7 @@ use own_files::OwnFiles;
 const CARTRIDGES: &str = "cartridges";
 const STATE: &str = "state";
 const LOCKS: &str = "locks";
-/// Its value is the two numbers in decimal, with a space between.
+/// Its value is the numbers of slots, drives and mail slots, in decimal with spaces between.
 const SIZE_ATTRIBUTE: &str = "user.tapefs.slots-and-drives";
 
 /// A cartridge's lock can outlast its drive for a moment, while another thread measures the disk
@@ -138,8 +138,9 @@ impl LibraryStore for LibraryFolder {
         self.new_size.or_else(|| {
             let mut value = [0; 32];
             let length = rustix::fs::getxattr(&self.cartridges, SIZE_ATTRIBUTE, &mut value).ok()?;
-            let (slots, drives) = str::from_utf8(&value[..length]).ok()?.split_once(' ')?;
-            Some(LibrarySize { slots: slots.parse().ok()?, drives: drives.parse().ok()? })
+            let mut numbers = str::from_utf8(&value[..length]).ok()?.split(' ').map(str::parse);
+            let mut next = || numbers.next()?.ok();
+            Some(LibrarySize { slots: next()?, drives: next()?, mail_slots: next().unwrap_or(0) })
         })
     }
 
