@@ -1,11 +1,11 @@
-//! The device behind a target. The emulator tells one initiator from another and says how much data
+//! The device behind a logical unit. The emulator tells one initiator from another and says how much data
 //! a command wanted to move. Any other device sees all initiators as one.
 
 use std::any::Any;
 use std::io;
 
 use crate::device::{CommandTrace, Completion, Device, Transfer};
-use crate::drive::Drive;
+use crate::drive::{Drive, DriveBay, HostPort};
 use crate::scsi::opcode;
 
 const DISCARD_SENSE: [u8; 6] = [opcode::REQUEST_SENSE, 0, 0, 0, 0, 0];
@@ -20,7 +20,9 @@ pub struct Executed {
 }
 
 pub enum Backend {
-    Emulated(Box<Drive>),
+    Emulated(HostPort),
+    /// The robot of a library, which has no buffer and no eject button.
+    Robot(Box<dyn Device>),
     Other(Box<dyn Device>),
 }
 
@@ -28,7 +30,7 @@ impl Backend {
     pub fn new<D: Device + 'static>(device: D) -> Self {
         let device: Box<dyn Any> = Box::new(device);
         match device.downcast::<Drive>() {
-            Ok(drive) => Self::Emulated(drive),
+            Ok(drive) => Self::Emulated(DriveBay::from(*drive).into_ports().0),
             Err(device) => Self::Other(device.downcast::<D>().expect("it was boxed as that type")),
         }
     }
@@ -56,8 +58,10 @@ impl Backend {
     ) -> io::Result<Executed> {
         let trace = CommandTrace::start(Some(initiator), command, &data);
         let result = match self {
-            Self::Emulated(drive) => Ok(drive.execute_measured(initiator, command, data)),
-            Self::Other(device) => {
+            Self::Emulated(port) => {
+                Ok(port.bay().drive().execute_measured(initiator, command, data))
+            }
+            Self::Robot(device) | Self::Other(device) => {
                 device.execute(command, data).map(|completion| (completion, None))
             }
         };
@@ -71,7 +75,8 @@ impl Backend {
     /// Flushes the drive's buffer. An error means that some written data did not reach the tape.
     pub fn flush(&mut self) -> io::Result<()> {
         match self {
-            Self::Emulated(drive) => drive.flush_buffer().map_err(|sense| {
+            Self::Robot(_) => Ok(()),
+            Self::Emulated(port) => port.bay().flush().map_err(|sense| {
                 io::Error::other(format!("the last writes are not on tape: {sense}"))
             }),
             Self::Other(device) => device.settle(),
@@ -81,7 +86,8 @@ impl Backend {
     /// Releases what `initiator` held only while connected, such as its lock on the eject button.
     pub fn disconnect(&mut self, initiator: &str) -> io::Result<()> {
         match self {
-            Self::Emulated(drive) => drive.disconnect(initiator),
+            Self::Emulated(port) => port.bay().drive().disconnect(initiator),
+            Self::Robot(_) => {}
             Self::Other(_) => drop(self.execute(initiator, &ALLOW_REMOVAL, Transfer::None)?),
         }
         Ok(())
@@ -89,8 +95,8 @@ impl Backend {
 
     /// Resets the logical unit, which does as [`Backend::disconnect`] for every initiator.
     pub fn reset(&mut self, initiator: &str) -> io::Result<()> {
-        let Self::Emulated(drive) = self else { return self.disconnect(initiator) };
-        drive.reset_by(initiator);
+        let Self::Emulated(port) = self else { return self.disconnect(initiator) };
+        port.bay().drive().reset_by(initiator);
         Ok(())
     }
 }

@@ -177,7 +177,7 @@ impl Login<'_> {
             let name = self.first_value("InitiatorName").unwrap_or_default();
             // SCSI names an initiator port by the initiator's name and its session identifier.
             let port = format!("{name},i,0x{}", hex::encode(&header.0[INITIATOR_SESSION_ID]));
-            self.lease = Some(self.target.unit.lease(port, self.stream).ok_or(IN_USE)?);
+            self.lease = Some(self.target.units.lease(port, self.stream).ok_or(IN_USE)?);
         }
         Ok(TRANSIT | stage << 2 | next)
     }

@@ -2,7 +2,7 @@
 //!
 //! A host, called the initiator, connects over TCP and exchanges protocol data units (`pdu`) with
 //! the target. In `login` it says who it is, may authenticate (`chap`), and negotiates parameters
-//! (`keys`). It then has a `session`, whose SCSI commands go to the logical `unit`. The unit passes
+//! (`keys`). It then has a `session`, whose SCSI commands go to a logical `unit`. The unit passes
 //! them to the device (`backend`), unless the `position_guard` refuses a write.
 //!
 //! Each session has one connection. The error recovery level is 0, so any fault ends the session.
@@ -28,8 +28,9 @@ use rustix::net::sockopt;
 pub use chap::Chap;
 
 use crate::device::Device;
+use crate::drive::HostPort;
 use backend::Backend;
-use unit::Unit;
+use unit::Units;
 
 const MAX_CONNECTIONS: usize = 16;
 
@@ -37,12 +38,12 @@ const MAX_CONNECTIONS: usize = 16;
 /// that misses three probes is disconnected.
 const KEEPALIVE: Duration = Duration::from_secs(10);
 
-/// An iSCSI target whose only logical unit is a tape drive.
+/// An iSCSI target whose logical units are a tape drive, or the drives and the robot of a library.
 pub struct Target {
     listener: TcpListener,
     name: String,
     chap: Option<Chap>,
-    unit: Unit,
+    units: Units,
     connections: AtomicUsize,
 }
 
@@ -60,6 +61,38 @@ impl Target {
         name: &str,
         chap: Option<Chap>,
     ) -> io::Result<Arc<Self>> {
+        Self::bind_units(vec![Backend::new(device)], address, name, chap)
+    }
+
+    /// As [`Target::bind`], for the drives of a library that has been
+    /// [powered on](crate::EmulatedLibrary::power_on). The first drive is logical unit 0, its robot
+    /// is unit 1, and the other drives follow.
+    ///
+    /// # Panics
+    ///
+    /// If there is no drive.
+    pub fn bind_library(
+        drives: Vec<HostPort>,
+        address: SocketAddr,
+        name: &str,
+        chap: Option<Chap>,
+    ) -> io::Result<Arc<Self>> {
+        assert!(!drives.is_empty(), "a library has a drive");
+        let mut backends = Vec::new();
+        for mut drive in drives {
+            let robot = drive.take_surrogate();
+            backends.push(Backend::Emulated(drive));
+            backends.extend(robot.map(Backend::Robot));
+        }
+        Self::bind_units(backends, address, name, chap)
+    }
+
+    fn bind_units(
+        backends: Vec<Backend>,
+        address: SocketAddr,
+        name: &str,
+        chap: Option<Chap>,
+    ) -> io::Result<Arc<Self>> {
         if !Self::may_listen(address, chap.as_ref()) {
             let cause = "an address that other machines can reach needs CHAP";
             return Err(io::Error::new(io::ErrorKind::InvalidInput, cause));
@@ -68,7 +101,7 @@ impl Target {
             listener: TcpListener::bind(address)?,
             name: name.to_owned(),
             chap,
-            unit: Unit::new(Backend::new(device)),
+            units: Units::new(backends),
             connections: AtomicUsize::new(0),
         }))
     }
@@ -77,14 +110,14 @@ impl Target {
     /// that the tape is still where it left it. Its writes are refused until it rewinds, locates or
     /// goes to the end of data.
     pub fn guard_contents(&self) {
-        self.unit.guard_contents();
+        self.units.guard_contents();
     }
 
     /// Lets several sessions use the drive at once. Without this, a second login is refused. With
     /// it, only a reservation keeps one host from moving the tape under another, and reservations
     /// tell hosts apart only if the device is a [`Drive`](crate::Drive).
     pub fn share(&self) {
-        self.unit.share();
+        self.units.share();
     }
 
     /// The address that the target listens at. If it was bound to port 0, this has the chosen port.
@@ -95,7 +128,7 @@ impl Target {
     /// Accepts connections until [`Target::close`] is called. `log` is called when a session starts
     /// or ends, and for each refusal or error.
     pub fn serve(self: &Arc<Self>, log: fn(SocketAddr, &str)) {
-        while !self.unit.is_closed() {
+        while !self.units.is_closed() {
             let Ok((stream, peer)) = self.listener.accept() else {
                 thread::sleep(Duration::from_millis(10));
                 continue;
@@ -118,7 +151,7 @@ impl Target {
     /// Ends every session, flushes the drive and closes it. An error means that some written data
     /// did not reach the tape.
     pub fn close(&self) -> io::Result<()> {
-        let closed = self.unit.close();
+        let closed = self.units.close();
         // Wakes `serve` from its wait for a connection.
         _ = rustix::net::shutdown(&self.listener, rustix::net::Shutdown::Read);
         closed

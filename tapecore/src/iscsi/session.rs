@@ -190,10 +190,9 @@ impl Worker<'_> {
             let response = header.response(FINAL);
             let (response, data) = match (header.kind(), self.lease) {
                 (kind::COMMAND, Some(lease)) => self.command(lease, &header, data)?,
-                (kind::TASK_REQUEST, Some(lease)) => (
-                    response.with_bytes(2, &[manage_tasks(lease, header.flags() & !FINAL)?]),
-                    Vec::new(),
-                ),
+                (kind::TASK_REQUEST, Some(lease)) => {
+                    (response.with_bytes(2, &[manage_tasks(lease, &header)?]), Vec::new())
+                }
                 (kind::TEXT_REQUEST, _) => {
                     unfinished_text.extend(data);
                     self.answer_text(&header, &mut unfinished_text)?
@@ -369,7 +368,7 @@ fn residual(expected: usize, moved: usize, wanted: Option<usize>) -> (u8, u32) {
 
 /// Runs a task management function, and returns its response code. It runs only after every earlier
 /// command has finished, so there is never a task to abort.
-fn manage_tasks(lease: &Lease<'_>, function: u8) -> io::Result<u8> {
+fn manage_tasks(lease: &Lease<'_>, request: &Header) -> io::Result<u8> {
     const ABORT_TASK: u8 = 1;
     const ABORT_TASK_SET: u8 = 2;
     const CLEAR_TASK_SET: u8 = 4;
@@ -378,10 +377,11 @@ fn manage_tasks(lease: &Lease<'_>, function: u8) -> io::Result<u8> {
     const COMPLETE: u8 = 0;
     const NO_SUCH_TASK: u8 = 1;
     const NOT_SUPPORTED: u8 = 5;
-    match function {
+    match request.flags() & !FINAL {
         ABORT_TASK => Ok(NO_SUCH_TASK),
         ABORT_TASK_SET | CLEAR_TASK_SET => Ok(COMPLETE),
-        RESET_UNIT | RESET_TARGET => lease.reset().map(|()| COMPLETE),
+        RESET_UNIT => lease.reset(Some(&request.0[pdu::LUN])).map(|()| COMPLETE),
+        RESET_TARGET => lease.reset(None).map(|()| COMPLETE),
         _ => Ok(NOT_SUPPORTED),
     }
 }

@@ -1,5 +1,5 @@
-//! The drive as a target's logical unit. It keeps track of which sessions hold the drive, and
-//! answers the commands that concern the target instead of the drive.
+//! A target's logical units: one drive, or the drives and the robot of a library. This keeps track
+//! of which sessions hold them, and answers the commands that concern the target instead of a unit.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -20,26 +20,35 @@ const RELEASE_WAIT: Duration = Duration::from_secs(2);
 
 const RESET: Sense = Sense::new(SenseKey::UNIT_ATTENTION, Code::RESET);
 
-pub struct Unit {
-    /// None once the target is closed.
-    drive: Mutex<Option<GuardedDrive>>,
-    /// The connection of each session that has the drive, by the name of its initiator port.
+/// In the first byte of a LUN: its number has 14 bits, and not only those of the second byte.
+const FLAT_ADDRESS: u8 = 0x40;
+
+pub struct Units {
+    /// By number. Each is None once the target is closed.
+    units: Vec<Mutex<Option<GuardedUnit>>>,
+    /// The connection of each session that has the units, by the name of its initiator port.
     sessions: Mutex<BTreeMap<String, TcpStream>>,
     /// Notified when a session ends.
     released: Condvar,
-    /// Whether several sessions may hold the drive at once.
+    /// Whether several sessions may hold the units at once.
     is_shared: AtomicBool,
 }
 
-struct GuardedDrive {
+struct GuardedUnit {
     backend: Backend,
     position_guard: PositionGuard,
 }
 
-/// One session's use of the drive.
+/// One session's use of the units.
 pub struct Lease<'a> {
-    unit: &'a Unit,
+    units: &'a Units,
     initiator: String,
+    /// By the number of the unit.
+    nexuses: Vec<Nexus>,
+}
+
+/// What a unit keeps for one session.
+struct Nexus {
     /// A pending UNIT ATTENTION. It tells the initiator, before it can write anything, that the
     /// tape's position may have changed.
     attention: Cell<Option<Sense>>,
@@ -47,10 +56,11 @@ pub struct Lease<'a> {
     has_inquired: Cell<bool>,
 }
 
-impl Unit {
-    pub fn new(backend: Backend) -> Self {
+impl Units {
+    pub fn new(backends: Vec<Backend>) -> Self {
+        let guard = |backend| GuardedUnit { backend, position_guard: PositionGuard::Known };
         Self {
-            drive: Mutex::new(Some(GuardedDrive { backend, position_guard: PositionGuard::Known })),
+            units: backends.into_iter().map(|backend| Mutex::new(Some(guard(backend)))).collect(),
             sessions: Mutex::default(),
             released: Condvar::new(),
             is_shared: AtomicBool::new(false),
@@ -58,8 +68,10 @@ impl Unit {
     }
 
     pub fn guard_contents(&self) {
-        if let Some(drive) = &mut *self.drive.lock() {
-            drive.position_guard = PositionGuard::Unmoved;
+        for unit in &self.units {
+            if let Some(unit) = &mut *unit.lock() {
+                unit.position_guard = PositionGuard::Unmoved;
+            }
         }
     }
 
@@ -67,7 +79,7 @@ impl Unit {
         self.is_shared.store(true, Ordering::SeqCst);
     }
 
-    /// Gives a session the use of the drive. None if another session holds it. An existing session
+    /// Gives a session the use of the units. None if another session holds them. An existing session
     /// of the same initiator port must have lost its connection, even if we have not noticed yet,
     /// so it is ended first.
     pub fn lease(&self, initiator: String, stream: &TcpStream) -> Option<Lease<'_>> {
@@ -87,54 +99,77 @@ impl Unit {
             return None;
         }
         sessions.insert(initiator.clone(), stream.try_clone().ok()?);
-        Some(Lease {
-            unit: self,
-            initiator,
-            attention: Cell::new(Some(RESET)),
-            has_inquired: Cell::new(false),
-        })
+        let nexus = |_| Nexus { attention: Cell::new(Some(RESET)), has_inquired: Cell::new(false) };
+        Some(Lease { units: self, initiator, nexuses: self.units.iter().map(nexus).collect() })
     }
 
     pub fn is_closed(&self) -> bool {
-        self.drive.try_lock().is_some_and(|drive| drive.is_none())
+        self.units[0].try_lock().is_some_and(|unit| unit.is_none())
     }
 
     pub fn close(&self) -> io::Result<()> {
         for stream in self.sessions.lock().values() {
             _ = stream.shutdown(Shutdown::Both);
         }
-        self.drive.lock().take().map_or(Ok(()), |mut drive| drive.backend.flush())
+        let close = |unit: &Mutex<Option<GuardedUnit>>| {
+            unit.lock().take().map_or(Ok(()), |mut unit| unit.backend.flush())
+        };
+        first_error(self.units.iter().map(close))
+    }
+
+    /// The number of the unit that the eight bytes of a LUN name, if there is such a unit.
+    fn number_of(&self, lun: &[u8]) -> Option<usize> {
+        let number = match *lun {
+            [0, low, 0, 0, 0, 0, 0, 0] => usize::from(low),
+            [high @ FLAT_ADDRESS..0x80, low, 0, 0, 0, 0, 0, 0] => {
+                u16::from_be_bytes([high - FLAT_ADDRESS, low]).into()
+            }
+            _ => return None,
+        };
+        (number < self.units.len()).then_some(number)
+    }
+
+    /// The answer to REPORT LUNS.
+    fn list(&self) -> Vec<u8> {
+        let mut list = [(8 * self.units.len() as u32).to_be_bytes(), [0; 4]].concat();
+        for [high, low] in (0..self.units.len() as u16).map(u16::to_be_bytes) {
+            list.extend([if high == 0 { 0 } else { FLAT_ADDRESS + high }, low, 0, 0, 0, 0, 0, 0]);
+        }
+        list
     }
 }
 
 impl Lease<'_> {
-    /// Runs `command`, which is padded to 16 bytes, on the logical unit whose number is `unit`.
+    /// Runs `command`, which is padded to 16 bytes, on the logical unit that `lun` names.
     pub fn execute(
         &self,
-        unit: &[u8],
+        lun: &[u8],
         command: &[u8],
         data: Transfer<'_>,
         log: &dyn Fn(&str),
     ) -> io::Result<Executed> {
         const NO_UNIT_INQUIRY: [u8; 36] = *b"\x7f\0\x05\x02\x1f\0\0\0                            ";
-        const LUN_LIST: [u8; 16] = [0, 0, 0, 8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
-        let mut drive = self.unit.drive.lock();
-        let drive = drive.as_mut().ok_or_else(|| io::Error::other("the target has closed"))?;
         let operation = command[0];
-        match (operation, unit == [0; 8]) {
-            (opcode::REPORT_LUNS, _) => return Ok(reply(&LUN_LIST, &command[6..10], data)),
-            (opcode::INQUIRY, false) => return Ok(reply(&NO_UNIT_INQUIRY, &command[3..5], data)),
-            (_, false) => return Ok(check_condition(Sense::illegal(Code::NO_SUCH_UNIT))),
-            (opcode::INQUIRY, true) => self.has_inquired.set(true),
-            _ => match self.attention.take() {
-                Some(sense) if operation == opcode::REQUEST_SENSE => {
-                    return Ok(reply(&sense.to_bytes(), &command[4..5], data));
-                }
-                Some(sense) => return Ok(check_condition(sense)),
-                None => {}
-            },
+        let number = match (operation, self.units.number_of(lun)) {
+            (opcode::REPORT_LUNS, _) => {
+                return Ok(reply(&self.units.list(), &command[6..10], data));
+            }
+            (opcode::INQUIRY, None) => return Ok(reply(&NO_UNIT_INQUIRY, &command[3..5], data)),
+            (_, None) => return Ok(check_condition(Sense::illegal(Code::NO_SUCH_UNIT))),
+            (_, Some(number)) => number,
+        };
+        let mut unit = self.units.units[number].lock();
+        let unit = unit.as_mut().ok_or_else(|| io::Error::other("the target has closed"))?;
+        let nexus = &self.nexuses[number];
+        if operation == opcode::INQUIRY {
+            nexus.has_inquired.set(true);
+        } else if let Some(sense) = nexus.attention.take() {
+            return Ok(match operation {
+                opcode::REQUEST_SENSE => reply(&sense.to_bytes(), &command[4..5], data),
+                _ => check_condition(sense),
+            });
         }
-        if !drive.position_guard.admit(command, self.has_inquired.get()) {
+        if !unit.position_guard.admit(command, nexus.has_inquired.get()) {
             log(
                 "refused a write: the tape was rewound when this target started, and the host may not know; run `mt eod` or `mt rewind`",
             );
@@ -142,40 +177,52 @@ impl Lease<'_> {
         }
         // The top three bits of an operation code give the length of its command.
         let length = [6, 10, 10, 16, 16, 12, 12, 12][usize::from(operation >> 5)];
-        let executed = drive.backend.execute(&self.initiator, &command[..length], data)?;
-        drive.position_guard.observe(command, &executed.completion);
+        let executed = unit.backend.execute(&self.initiator, &command[..length], data)?;
+        unit.position_guard.observe(command, &executed.completion);
         Ok(executed)
     }
 
     pub fn flush(&self) -> io::Result<()> {
-        self.with_backend(Backend::flush)
+        self.with_each(|_, backend| backend.flush())
     }
 
-    /// Flushes the drive, and resets it for every session. The tape stays where it is.
-    pub fn reset(&self) -> io::Result<()> {
-        let flushed = self.flush();
-        self.with_backend(|backend| backend.reset(&self.initiator))?;
-        self.attention.set(Some(RESET));
-        flushed
+    /// Flushes the unit that `lun` names, or with None every unit, and resets it for every session.
+    /// Tapes stay where they are.
+    pub fn reset(&self, lun: Option<&[u8]>) -> io::Result<()> {
+        self.with_each(|number, backend| {
+            if lun.is_some_and(|lun| self.units.number_of(lun) != Some(number)) {
+                return Ok(());
+            }
+            self.nexuses[number].attention.set(Some(RESET));
+            first_error([backend.flush(), backend.reset(&self.initiator)])
+        })
     }
 
-    /// Flushes the drive, and releases what this session held.
+    /// Flushes the drives, and releases what this session held.
     pub fn end(self) -> io::Result<()> {
-        let flushed = self.flush();
-        self.with_backend(|backend| backend.disconnect(&self.initiator))?;
-        flushed
+        self.with_each(|_, backend| {
+            first_error([backend.flush(), backend.disconnect(&self.initiator)])
+        })
     }
 
-    fn with_backend(&self, work: impl FnOnce(&mut Backend) -> io::Result<()>) -> io::Result<()> {
-        self.unit.drive.lock().as_mut().map_or(Ok(()), |drive| work(&mut drive.backend))
+    /// Does `work` on every unit, whichever of them it fails on.
+    fn with_each(&self, work: impl Fn(usize, &mut Backend) -> io::Result<()>) -> io::Result<()> {
+        first_error(self.units.units.iter().enumerate().map(|(number, unit)| {
+            unit.lock().as_mut().map_or(Ok(()), |unit| work(number, &mut unit.backend))
+        }))
     }
 }
 
 impl Drop for Lease<'_> {
     fn drop(&mut self) {
-        self.unit.sessions.lock().remove(&self.initiator);
-        self.unit.released.notify_all();
+        self.units.sessions.lock().remove(&self.initiator);
+        self.units.released.notify_all();
     }
+}
+
+/// Takes all of `results`, and returns the first error among them.
+fn first_error(results: impl IntoIterator<Item = io::Result<()>>) -> io::Result<()> {
+    results.into_iter().reduce(Result::and).unwrap_or(Ok(()))
 }
 
 /// The answer to a command that would move more than a target does at once.

@@ -10,7 +10,7 @@ use crate::input::usage;
 
 const NAMES: &str = "hardware, no-report-place, no-access-order, no-wrap-positions, \
     read-error=ASC/ASCQ, block-protection, append-only, programmable-warning=MB, no-memory, \
-    memory-refuses-writes, nul-padding";
+    memory-refuses-writes, nul-padding, needs-cleaning";
 
 #[derive(clap::Args, Clone, Default, PartialEq)]
 pub struct QuirkArgs {
@@ -38,6 +38,7 @@ enum Quirk {
     NoMemory,
     MemoryRefusesWrites,
     NulPadding,
+    NeedsCleaning,
 }
 
 impl FromStr for Quirk {
@@ -69,6 +70,7 @@ impl FromStr for Quirk {
             ("no-memory", None) => Self::NoMemory,
             ("memory-refuses-writes", None) => Self::MemoryRefusesWrites,
             ("nul-padding", None) => Self::NulPadding,
+            ("needs-cleaning", None) => Self::NeedsCleaning,
             _ => return Err(format!("choose one of {NAMES}")),
         })
     }
@@ -123,6 +125,7 @@ impl QuirkArgs {
                 Quirk::NoMemory => quirks.no_memory = true,
                 Quirk::MemoryRefusesWrites => quirks.memory_refuses_writes = true,
                 Quirk::NulPadding => quirks.nul_padding = true,
+                Quirk::NeedsCleaning => quirks.needs_cleaning = true,
             }
         }
         Ok(quirks)

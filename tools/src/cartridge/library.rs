@@ -5,19 +5,36 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Error, Result, anyhow};
-use tapecore::{Drive, EmulatedLibrary, LibraryError, LibraryFolder, LibraryOptions, Tape};
+use tapecore::{
+    Drive, EmulatedLibrary, LibraryError, LibraryFolder, LibraryOptions, RobotQuirks, Tape,
+};
 use tapefs_index::Contents;
 
 use super::DriveArgs;
 
 /// Whether `path` is a library, and so not a cartridge.
 pub fn is_library(path: &Path) -> bool {
+    is_folder(path)
+}
+
+/// Whether `path` is the folder of an emulated library.
+pub fn is_folder(path: &Path) -> bool {
     LibraryFolder::is_library(path)
 }
 
 /// Opens a library whose drives are as `drive` describes. It claims none of them yet.
 pub fn open(path: &Path, drive: &DriveArgs) -> Result<Arc<EmulatedLibrary>> {
+    open_with_quirks(path, drive, RobotQuirks::default())
+}
+
+/// As [`open`], for other software to drive its robot.
+pub fn open_with_quirks(
+    path: &Path,
+    drive: &DriveArgs,
+    quirks: RobotQuirks,
+) -> Result<Arc<EmulatedLibrary>> {
     let mut options = LibraryOptions::default();
+    options.quirks = quirks;
     options.timing = drive.timing();
     let drive = drive.clone();
     options.drive = Arc::new(move |media| {

@@ -14,6 +14,7 @@ pub mod media_args;
 pub mod mount_args;
 mod mounted;
 mod questions;
+pub mod robot_quirks;
 mod set;
 pub mod view;
 pub mod volume_args;

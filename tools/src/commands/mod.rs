@@ -105,7 +105,7 @@ pub enum Command {
     Export(file_backend::Export),
     /// Make a cartridge from such a folder
     Import(file_backend::Import),
-    /// Offer the emulated drive as an iSCSI target, until interrupted
+    /// Offer the emulated drive, or a library, as an iSCSI target, until interrupted
     Serve(serve::Serve),
     /// Send raw SCSI commands to the drive
     Drive(drive::Drive),

@@ -1,8 +1,10 @@
 //! `tapefs serve`.
 
+use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::thread;
 
 use anyhow::{Context, Result, bail};
@@ -13,14 +15,15 @@ use tapecore::Drive;
 use tapecore::iscsi::{Chap, Target};
 use tapefs_index::Digest;
 
-use crate::cartridge::CartridgeArgs;
+use crate::cartridge::robot_quirks::{self, RobotQuirk};
+use crate::cartridge::{CartridgeArgs, library};
 use crate::input::{text_file, usage};
 use crate::output::{Output, log, note};
 
 const PORT: u16 = 3260;
 
 #[derive(clap::Args)]
-#[command(mut_arg("cartridge", |cartridge| cartridge.help("The cartridge's folder")))]
+#[command(mut_arg("cartridge", |cartridge| cartridge.help("The cartridge's folder, or a library's")))]
 pub struct Serve {
     #[command(flatten)]
     cartridge: CartridgeArgs,
@@ -39,6 +42,9 @@ pub struct Serve {
     /// Let several hosts log in at once. Only their reservations then keep them apart
     #[arg(long)]
     shared: bool,
+    /// Have a library's robot behave as a real one may; give it again for more
+    #[arg(long, value_name = "QUIRK", value_delimiter = ',', ignore_case = true)]
+    robot_quirk: Vec<RobotQuirk>,
 }
 
 fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
@@ -68,6 +74,39 @@ impl Serve {
             )));
         }
         let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
+        let target = match library::is_folder(&cartridge.path) {
+            true => self.bind_library(chap)?,
+            false => self.bind_drive(chap)?,
+        };
+        let target = target
+            .with_context(|| format!("cannot listen on {listen}; choose another --listen"))?;
+        if self.shared {
+            target.share();
+        }
+        let address = target.address()?;
+        let url = format!("iscsi://{address}/{name}/0");
+        tracing::info!(cartridge = %cartridge.path.display(), url, "serving");
+        let mut report = json!({ "url": url, "address": address, "target": name });
+        if library::is_folder(&cartridge.path) {
+            report["changer_url"] = format!("iscsi://{address}/{name}/1").into();
+        }
+        output.report(&report, |output| output.line(&url))?;
+        output.flush()?;
+        let serving = target.clone();
+        thread::spawn(move || {
+            serving.serve(|peer, event| log::report(format_args!("{peer}: {event}")))
+        });
+        signals.forever().next();
+        target.close().with_context(|| cartridge.path.display().to_string())
+    }
+
+    /// The inner error is about the address.
+    fn bind_drive(&self, chap: Option<Chap>) -> Result<io::Result<Arc<Target>>> {
+        let Self { cartridge, listen, name, .. } = self;
+        let shown = cartridge.path.display();
+        if !self.robot_quirk.is_empty() {
+            return Err(usage(format_args!("--robot-quirk is for a library, and {shown} is none")));
+        }
         let loaded = cartridge.open()?;
         let mut options = cartridge.drive.options(loaded.specification().media)?;
         let is_blank = loaded.is_blank();
@@ -76,29 +115,22 @@ impl Serve {
         options.serial = identity.0.first_chunk().copied().map(u32::from_be_bytes);
         let drive = Drive::with(loaded, options);
         if let Some(cause) = drive.write_refusal() {
-            note(format_args!("{}: serving read-only: {cause}", cartridge.path.display()));
+            note(format_args!("{shown}: serving read-only: {cause}"));
         }
-        let target = Target::bind(drive, *listen, name, chap)
-            .with_context(|| format!("cannot listen on {listen}; choose another --listen"))?;
-        if !is_blank {
-            target.guard_contents();
-        }
-        if self.shared {
-            target.share();
-        }
-        let address = target.address()?;
-        let url = format!("iscsi://{address}/{name}/0");
-        tracing::info!(cartridge = %cartridge.path.display(), url, "serving");
-        output.report(&json!({ "url": url, "address": address, "target": name }), |output| {
-            output.line(&url)
-        })?;
-        output.flush()?;
-        let serving = target.clone();
-        thread::spawn(move || {
-            serving.serve(|peer, event| log::report(format_args!("{peer}: {event}")))
-        });
-        signals.forever().next();
-        target.close().with_context(|| cartridge.path.display().to_string())
+        Ok(Target::bind(drive, *listen, name, chap).inspect(|target| {
+            if !is_blank {
+                target.guard_contents();
+            }
+        }))
+    }
+
+    fn bind_library(&self, chap: Option<Chap>) -> Result<io::Result<Arc<Target>>> {
+        let CartridgeArgs { path, drive, .. } = &self.cartridge;
+        let quirks = robot_quirks::combine(&self.robot_quirk);
+        let drives = library::open_with_quirks(path, drive, quirks)?.power_on();
+        let drives = drives.map_err(|error| library::explain(path, error))?;
+        let target = Target::bind_library(drives, self.listen, &self.name, chap);
+        Ok(target.inspect(|target| target.guard_contents()))
     }
 
     fn chap(&self, path: &Path) -> Result<Chap> {

@@ -29,6 +29,12 @@ pub struct Create {
     /// How many cartridges can be in use at once
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = number::count, allow_hyphen_values = true)]
     drives: u32,
+    /// How many places it has where the robot leaves a cartridge for a person
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = count_or_none, allow_hyphen_values = true)]
+    mail_slots: u32,
+    /// Also make a cleaning cartridge, which takes a slot
+    #[arg(long)]
+    cleaning_cartridge: bool,
     #[command(flatten)]
     media_args: MediaArgs,
 }
@@ -44,8 +50,15 @@ impl Create {
         let mut size = LibrarySize::for_cartridges(cartridges);
         size.slots = self.slots.map_or(size.slots, |slots| slots as usize);
         size.drives = self.drives as usize;
-        let barcodes = LibraryFolder::create(&self.library, size, cartridges, specification)
+        size.mail_slots = self.mail_slots as usize;
+        let barcodes = size
+            .validate(cartridges + usize::from(self.cleaning_cartridge))
+            .and_then(|size| LibraryFolder::create(&self.library, size, cartridges, specification))
             .map_err(|error| self.explain(error))?;
+        if self.cleaning_cartridge {
+            let library = library::open(&self.library, &DriveArgs::default())?;
+            library.add_cleaning_cartridge().map_err(|error| self.explain(error))?;
+        }
         if let Err(error) = self.note_blanks(&barcodes) {
             note(format_args!(
                 "each cartridge will be loaded once to see that it is blank: {error:#}"
