@@ -60,8 +60,9 @@ pub use client::{
 pub use device::{Completion, Device, Transfer};
 pub use drive::{Drive, DriveBay, DriveOptions, HostPort, Model, Quirks, Timing};
 pub use library::{
-    EmulatedLibrary, Holding, Library, LibraryError, LibraryFolder, LibraryOptions, LibrarySize,
-    LibraryStore, Lock, Robot, RobotActivity, RobotQuirks,
+    EmulatedLibrary, Holding, Host, HostDrive, Library, LibraryError, LibraryFolder,
+    LibraryOptions, LibrarySize, LibraryStore, Location, Lock, Robot, RobotActivity, RobotQuirks,
+    ScsiLibrary, ScsiOptions, TapeOpener,
 };
 pub use media::{Media, Speeds, UnknownName};
 pub use recording::Flaws;

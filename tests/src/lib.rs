@@ -2,6 +2,7 @@
 
 pub mod disk;
 pub mod model;
+pub mod rack;
 pub mod scene;
 pub mod shelf;
 

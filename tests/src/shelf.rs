@@ -34,6 +34,7 @@ impl Shelf {
     pub fn new(cartridges: usize, drives: usize, specification: Specification) -> Arc<Self> {
         let mut size = LibrarySize::for_cartridges(cartridges);
         size.drives = drives;
+        size.mail_slots = 2;
         let shelf = Arc::new(Self {
             size,
             specification,
@@ -57,7 +58,14 @@ impl Shelf {
     /// As [`Shelf::library`], with the emulator's own methods. Opening writes only if the state is
     /// out of date, and panics if that fails.
     pub fn emulated(self: &Arc<Self>) -> EmulatedLibrary<impl LibraryStore + use<>> {
-        EmulatedLibrary::new(ShelfStore(self.clone()), LibraryOptions::default()).unwrap()
+        self.emulated_with(LibraryOptions::default())
+    }
+
+    pub fn emulated_with(
+        self: &Arc<Self>,
+        options: LibraryOptions,
+    ) -> EmulatedLibrary<impl LibraryStore + use<>> {
+        EmulatedLibrary::new(ShelfStore(self.clone()), options).unwrap()
     }
 
     /// The library as another process would find it once this one was killed: what is unsynced is
@@ -160,6 +168,12 @@ impl Shelf {
         self.insert(self.blank())
     }
 
+    pub fn insert_cleaning_cartridge(self: &Arc<Self>) -> String {
+        let disk = Arc::new(Disk::default());
+        disk.write(STICKER, 0, b"CLN001CU\n").unwrap();
+        self.insert(disk)
+    }
+
     fn blank(&self) -> Arc<Disk> {
         let disk = Arc::new(Disk::default());
         Cartridge::create(disk.clone(), self.specification).unwrap();
@@ -176,9 +190,25 @@ impl Shelf {
 }
 
 #[derive(Default)]
-struct Locks {
+pub struct Locks {
     held: Mutex<BTreeSet<String>>,
     released: Condvar,
+}
+
+impl Locks {
+    pub fn lock(self: &Arc<Self>, name: &str) -> Lock {
+        self.released.wait_while(&mut self.held.lock(), |held| !held.insert(name.to_owned()));
+        self.guard(name)
+    }
+
+    pub fn try_lock(self: &Arc<Self>, name: &str) -> Option<Lock> {
+        let is_free = self.held.lock().insert(name.to_owned());
+        is_free.then(|| self.guard(name))
+    }
+
+    fn guard(self: &Arc<Self>, name: &str) -> Lock {
+        Lock::new(Held { locks: self.clone(), name: name.to_owned() })
+    }
 }
 
 struct Held {
@@ -194,12 +224,6 @@ impl Drop for Held {
 }
 
 struct ShelfStore(Arc<Shelf>);
-
-impl ShelfStore {
-    fn guard(&self, name: &str) -> Lock {
-        Lock::new(Held { locks: self.0.locks.clone(), name: name.to_owned() })
-    }
-}
 
 impl LibraryStore for ShelfStore {
     fn barcodes(&self) -> io::Result<Vec<String>> {
@@ -218,7 +242,7 @@ impl LibraryStore for ShelfStore {
         if !held.insert(name.clone()) {
             return Err(CartridgeError::InUse);
         }
-        Ok(Some(Arc::new(LockedDisk { disk, _lock: self.guard(&name) })))
+        Ok(Some(Arc::new(LockedDisk { disk, _lock: locks.guard(&name) })))
     }
 
     fn state(&self) -> &dyn Store {
@@ -230,14 +254,11 @@ impl LibraryStore for ShelfStore {
     }
 
     fn lock(&self, name: &str) -> io::Result<Lock> {
-        let locks = &self.0.locks;
-        locks.released.wait_while(&mut locks.held.lock(), |held| !held.insert(name.to_owned()));
-        Ok(self.guard(name))
+        Ok(self.0.locks.lock(name))
     }
 
     fn try_lock(&self, name: &str) -> io::Result<Option<Lock>> {
-        let is_free = self.0.locks.held.lock().insert(name.to_owned());
-        Ok(is_free.then(|| self.guard(name)))
+        Ok(self.0.locks.try_lock(name))
     }
 }
 

@@ -20,7 +20,7 @@ pub(super) struct Alerts {
     seen: BTreeSet<TapeAlert>,
     /// None before the first reading, and after an error that may have raised a flag.
     last_read: Option<Instant>,
-    listener: Option<Box<dyn Fn(TapeAlert) + Send>>,
+    listeners: Vec<Box<dyn Fn(TapeAlert) + Send>>,
 }
 
 impl Alerts {
@@ -29,7 +29,7 @@ impl Alerts {
         self.last_read = None;
     }
 
-    /// Remembers the alerts, and reports each that is new to the log and the listener.
+    /// Remembers the alerts, and reports each that is new to the log and the listeners.
     fn record(&mut self, raised: &[TapeAlert]) {
         for &alert in raised {
             let is_new = self.seen.insert(alert);
@@ -37,7 +37,7 @@ impl Alerts {
                 continue;
             }
             info!("the drive raised an alert: {alert}");
-            if let Some(listener) = &self.listener {
+            for listener in &self.listeners {
                 listener(alert);
             }
         }
@@ -89,7 +89,7 @@ impl Tape {
         for &alert in &self.alerts.seen {
             listener(alert);
         }
-        self.alerts.listener = Some(Box::new(listener));
+        self.alerts.listeners.push(Box::new(listener));
     }
 
     /// Reads the flags whose cause persists, even if an earlier program has read and cleared them.

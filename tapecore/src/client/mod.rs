@@ -14,6 +14,7 @@ mod access_order;
 mod alerts;
 mod append_only;
 mod attributes;
+pub(crate) mod between_cartridges;
 mod capacity;
 mod changer;
 mod commands;

@@ -164,6 +164,7 @@ impl Tape {
                 }
                 sleep(POLL_INTERVAL);
             } else if code.is_some_and(|code| !code.is_like(Code::NO_MEDIUM))
+                && code != Some(Code::CLEANING_CARTRIDGE)
                 && attentions < MAX_ATTENTIONS
             {
                 attentions += 1;

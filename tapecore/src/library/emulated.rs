@@ -20,15 +20,15 @@ use super::state::State;
 use super::store::lock_name;
 use super::{
     Holding, Library, LibraryError, LibraryFolder, LibrarySize, LibraryStore, Lock, Robot,
-    RobotActivity, RobotQuirks, barcode,
+    RobotActivity, RobotQuirks, barcode, opening,
 };
 use crate::cartridge::{BackingDisk, Cartridge, CartridgeError};
 use crate::client::{Changer, Tape, TapeError};
 use crate::device::{Completion, Device, Transfer};
 use crate::drive::{DriveBay, DriveOptions, Model, Timing};
 use crate::media::Media;
+use crate::scsi::Code;
 use crate::scsi::element::{Address, Element, ElementType};
-use crate::scsi::{Code, SenseKey};
 
 /// How often the moves of a load are planned, if the library's contents keep changing under them.
 const MAX_PLANS: usize = 16;
@@ -95,11 +95,6 @@ impl<S: LibraryStore> EmulatedLibrary<S> {
             unload_times: Arc::default(),
             activity: Mutex::default(),
         })
-    }
-
-    /// How many slots and drives it has.
-    pub fn size(&self) -> Result<LibrarySize, LibraryError> {
-        Ok(self.state.lock()?.positions().size)
     }
 
     /// Its medium changer, for SCSI commands or a [`Changer`].
@@ -223,6 +218,10 @@ impl<S: LibraryStore> Library for EmulatedLibrary<S> {
         self.drives
     }
 
+    fn size(&self) -> Result<LibrarySize, LibraryError> {
+        Ok(self.state.lock()?.positions().size)
+    }
+
     fn inventory(&self) -> Result<Vec<Holding>, LibraryError> {
         Ok(self.state.lock()?.holdings())
     }
@@ -248,10 +247,7 @@ impl<S: LibraryStore> Library for EmulatedLibrary<S> {
             unload_times: self.unload_times.clone(),
             _claim: claim,
         };
-        Tape::open(drive).map_err(|error| match error.sense() {
-            Some(sense) if sense.key == SenseKey::MEDIUM_ERROR => unloadable(barcode, sense),
-            _ => error.into(),
-        })
+        Tape::open(drive).map_err(|error| opening::explain(barcode, error))
     }
 
     fn set_note(&self, barcode: &str, note: &[u8]) -> Result<(), LibraryError> {

@@ -27,6 +27,15 @@ pub enum LibraryError {
         /// What the drive said.
         cause: String,
     },
+    /// The robot could not make a move. Its inventory has been read again since.
+    #[error("{0}")]
+    MoveFailed(TapeError),
+    /// No drive of this host is known to be one of the library's, for this reason.
+    #[error("{0}")]
+    NoDriveFound(String),
+    /// Every mail slot has a cartridge in it. There are this many.
+    #[error("{}", if *.0 == 0 { "the library has no mail slot" } else { "no mail slot is empty" })]
+    NoFreeMailSlot(usize),
     /// The robot or a drive refused or failed.
     #[error(transparent)]
     Device(#[from] TapeError),

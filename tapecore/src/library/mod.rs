@@ -3,7 +3,12 @@
 //! [`Library`] is all that a volume needs of one. It says nothing of slots or moves, so anything
 //! that can put a named cartridge in a drive can implement it.
 //!
-//! [`EmulatedLibrary`] does so as a host drives a real library. It asks a [`Changer`](crate::Changer)
+//! | Implementation | Its cartridges are moved by |
+//! |---|---|
+//! | [`ScsiLibrary`] | A real medium changer |
+//! | [`EmulatedLibrary`] | An emulated robot |
+//!
+//! [`EmulatedLibrary`] works as a host drives a real library. It asks a [`Changer`](crate::Changer)
 //! where the cartridge is, has it moved, and opens the drive:
 //!
 //! ```text
@@ -20,9 +25,11 @@ mod emulated;
 mod error;
 mod folder;
 mod notes;
+mod opening;
 mod positions;
 mod record;
 mod robot;
+mod scsi;
 mod size;
 mod standing;
 mod state;
@@ -31,7 +38,10 @@ mod store;
 pub use emulated::{EmulatedLibrary, LibraryOptions};
 pub use error::LibraryError;
 pub use folder::LibraryFolder;
+pub(crate) use folder::OwnFiles;
+pub use opening::TapeOpener;
 pub use robot::{Robot, RobotQuirks};
+pub use scsi::{Host, HostDrive, Location, ScsiLibrary, ScsiOptions};
 pub use size::LibrarySize;
 pub use store::LibraryStore;
 
@@ -44,6 +54,9 @@ use crate::client::Tape;
 pub trait Library: Send + Sync {
     /// How many drives the library has, in use or not.
     fn drives(&self) -> usize;
+
+    /// How many slots, drives and mail slots it has.
+    fn size(&self) -> Result<LibrarySize, LibraryError>;
 
     /// The data cartridges that are in the library now, in order of barcode. This moves nothing,
     /// and does not wait for a move.
@@ -69,7 +82,7 @@ pub trait Library: Send + Sync {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Holding {
-    /// The barcode on its shell.
+    /// The barcode on its shell, or else [the name of its place](Holding::is_name_of_place).
     pub barcode: String,
     /// What a host has noted of its contents, to save loading it. A note is forgotten when its
     /// cartridge leaves the library, and may be lost at any time.
@@ -80,6 +93,12 @@ impl Holding {
     /// A cartridge with this barcode and note.
     pub fn new(barcode: String, note: Option<Vec<u8>>) -> Self {
         Self { barcode, note }
+    }
+
+    /// Whether `name` is one such as `SLOT-7`, which stands in for a barcode that cannot be read or is
+    /// the same as another's. Somebody may have swapped such a cartridge unnoticed.
+    pub fn is_name_of_place(name: &str) -> bool {
+        ["SLOT-", "DRIVE-"].iter().any(|prefix| name.starts_with(prefix))
     }
 }
 

@@ -78,6 +78,13 @@ named!(TapeAlert {
     0x40, "a flag that the standard reserves";
 });
 
+impl TapeAlert {
+    /// Whether it says that the drive should be given a cleaning cartridge.
+    pub fn asks_for_cleaning(self) -> bool {
+        [Self::CLEAN_NOW, Self::CLEAN_PERIODIC].contains(&self)
+    }
+}
+
 impl fmt::Display for TapeAlert {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{} (TapeAlert {:02X}h)", self.words().unwrap_or("drive alert"), self.0)

@@ -5,6 +5,7 @@
 //! a write would record it twice.
 
 mod header;
+mod host;
 mod nodes;
 mod timeouts;
 mod transfer_limit;
@@ -21,6 +22,7 @@ use crate::recording::AlignedBytes;
 use crate::scsi::opcode;
 
 use header::Header;
+pub(crate) use host::SgHost;
 use nodes::Nodes;
 
 const SG_SET_RESERVED_SIZE: libc::Ioctl = 0x2275;
@@ -29,6 +31,8 @@ const SG_IO: libc::Ioctl = 0x2285;
 
 /// The largest block that a volume can have.
 const WANTED_TRANSFER_BYTES: libc::c_int = 8 << 20;
+/// The most that a changer is asked for at once.
+const CHANGER_TRANSFER_BYTES: libc::c_int = 64 << 10;
 
 /// A tape drive that this process alone has open.
 pub struct SgDevice {
@@ -40,10 +44,17 @@ impl SgDevice {
     /// Opens `/dev/sgN` or `/dev/nstN`. Fails with [`ErrorKind::ResourceBusy`] if another program
     /// has either node of the drive open.
     pub fn open(path: &Path) -> io::Result<Self> {
-        let nodes = Nodes::open(path)?;
+        Self::with_nodes(Nodes::open(path)?, path, WANTED_TRANSFER_BYTES)
+    }
+
+    /// Opens a changer's `/dev/sgN`, which other programs may have open too.
+    pub(crate) fn open_shared(path: &Path) -> io::Result<Self> {
+        Self::with_nodes(Nodes::open_shared(path)?, path, CHANGER_TRANSFER_BYTES)
+    }
+
+    fn with_nodes(nodes: Nodes, path: &Path, mut bytes: libc::c_int) -> io::Result<Self> {
         // The kernel reduces this size to the adapter's longest transfer. It also reserves a buffer
         // of that size, so that a write cannot fail for lack of memory.
-        let mut bytes = WANTED_TRANSFER_BYTES;
         for request in [SG_SET_RESERVED_SIZE, SG_GET_RESERVED_SIZE] {
             // SAFETY: each request reads or writes one int.
             let result =

@@ -39,6 +39,20 @@ impl Nodes {
         }
     }
 
+    /// Opens an sg node without keeping anybody else from it.
+    pub fn open_shared(path: &Path) -> io::Result<Self> {
+        let status = fs::metadata(path)?;
+        if !status.file_type().is_char_device() || major(status.rdev()) != GENERIC_MAJOR {
+            let problem =
+                "it is not a SCSI generic device; `lsscsi -g` gives the changer's /dev/sgN";
+            return Err(io::Error::new(ErrorKind::InvalidInput, problem));
+        }
+        let file =
+            File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open(path)?;
+        rustix::fs::fcntl_setfl(&file, OFlags::empty())?;
+        Ok(Self { generic: Some(file), tape: None })
+    }
+
     /// The node that commands go through: the sg node if it is open.
     pub fn command_node(&self) -> &File {
         self.generic.as_ref().or(self.tape.as_ref()).expect("one was opened")

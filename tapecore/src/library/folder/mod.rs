@@ -27,7 +27,7 @@ use super::{
 };
 use crate::cartridge::{CartridgeError, Folder, Store, sticker};
 use locks::Locks;
-use own_files::OwnFiles;
+pub use own_files::OwnFiles;
 
 const CARTRIDGES: &str = "cartridges";
 const STATE: &str = "state";
