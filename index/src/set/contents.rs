@@ -5,7 +5,7 @@
 //! cartridge, or taken from it as data, on the strength of its note.
 
 use serde::{Deserialize, Serialize};
-use tapecore::scsi::{attribute, trim_padding};
+use tapecore::scsi::{TapeAlert, attribute, trim_padding};
 use tapecore::{CartridgeType, Holding, Library, LibraryError, Partition, Specification, Tape};
 use tracing::{debug, info};
 use uuid::Uuid;
@@ -118,7 +118,8 @@ impl BlankCartridge {
 impl Examined {
     /// Reads the start of the tape. Nothing is written.
     pub fn of(mut tape: Tape) -> Result<Self> {
-        if tape.is_blank()? && tape.alerts()?.is_empty() {
+        // A drive's request for cleaning says nothing about the cartridge.
+        if tape.is_blank()? && tape.alerts()?.into_iter().all(TapeAlert::asks_for_cleaning) {
             let blank = BlankCartridge::of(&mut tape)?;
             return Ok(Self::Blank(tape.into(), blank));
         }
@@ -193,7 +194,9 @@ pub(super) fn examine(
         (Some(Contents::Labelled(noted)), Contents::Labelled(found)) => noted.id == found.id,
         (noted, found) => noted == Some(found),
     };
+    drives.examined.insert(barcode.to_owned());
     if !is_as_noted && !may_pass {
+        drives.has_met_wrong_note |= noted.is_some() && contents.labelled().is_some();
         debug!(barcode, ?contents, "found what is on a cartridge");
         contents.remember(library, barcode);
     }
@@ -218,6 +221,25 @@ pub(super) fn survey(
         cartridges.push((holding.barcode, contents));
     }
     Ok(cartridges)
+}
+
+/// Looks at the cartridges whose notes are in doubt, and returns whether there were any.
+///
+/// Nothing shows that a cartridge without a barcode has been swapped. And once one cartridge has been
+/// found with another's barcode, any other may have been too.
+pub(super) fn look_again(library: &dyn Library, drives: &mut Drives) -> Result<bool> {
+    let mut has_looked = false;
+    for holding in library.inventory()? {
+        let barcode = &holding.barcode;
+        let is_in_doubt = drives.has_met_wrong_note || Holding::is_name_of_place(barcode);
+        if is_in_doubt && !drives.examined.contains(barcode) && drives.contents(barcode).is_none() {
+            match examine(library, drives, barcode, Contents::noted(&holding).as_ref()) {
+                Err(Error::Library(LibraryError::InUse(_) | LibraryError::Absent(_))) => {}
+                examined => has_looked = examined.map(|_| true)?,
+            }
+        }
+    }
+    Ok(has_looked)
 }
 
 /// The serial number in a cartridge's memory. Empty if it has none.

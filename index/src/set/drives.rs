@@ -4,6 +4,8 @@
 //! first, but the member that is being written goes last. If that does have to go, it is flushed and
 //! parked, and goes on where it was when it is loaded again.
 
+use std::collections::BTreeSet;
+
 use tapecore::scsi::TapeAlert;
 use tapecore::{Library, LibraryError, Statistics, Tape};
 use tracing::debug;
@@ -30,6 +32,10 @@ pub struct Drives {
     /// The counters and the alerts of the drives that have been given up.
     past: Statistics,
     past_alerts: Vec<TapeAlert>,
+    /// The barcodes of the cartridges that these drives have looked at.
+    pub examined: BTreeSet<String>,
+    /// Whether one of those bore another label than its note said.
+    pub has_met_wrong_note: bool,
 }
 
 impl Drives {

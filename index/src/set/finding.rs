@@ -1,8 +1,8 @@
 //! Finding the cartridge that is a given member.
 //!
 //! A member is looked for by the id in its label: among the library's notes, then under the barcode
-//! that it once had, and last among the cartridges that nobody has looked at yet. One that is nowhere
-//! is offline, which is not damage.
+//! that it once had, then among the cartridges that nobody has looked at yet, and last among those whose
+//! notes are in doubt. One that is nowhere is offline, which is not damage.
 //!
 //! A copy of a cartridge has the same id. So the one with the member's own barcode is tried first,
 //! and a full member must also have the commit that ended it: see `volume::identity`.
@@ -13,7 +13,7 @@ use tapecore::{Holding, LibraryError};
 use tracing::info;
 use uuid::Uuid;
 
-use super::contents::{Examined, examine, survey};
+use super::contents::{Examined, examine, look_again, survey};
 use super::drives::InDrive;
 use super::{Contents, Set};
 use crate::volume::Likeness;
@@ -81,6 +81,9 @@ impl Set {
             let mut inventory = Inventory::of(library.inventory()?);
             if untried(&inventory).is_none() {
                 survey(&*library, &mut self.drives)?;
+                inventory = Inventory::of(library.inventory()?);
+            }
+            if untried(&inventory).is_none() && look_again(&*library, &mut self.drives)? {
                 inventory = Inventory::of(library.inventory()?);
             }
             let Some(barcode) = untried(&inventory) else { return Err(failure) };

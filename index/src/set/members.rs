@@ -6,10 +6,11 @@ use serde::{Deserialize, Serialize};
 use tapecore::Block;
 use tracing::info;
 
-use super::contents::{serial_of, survey};
+use super::contents::{look_again, serial_of, survey};
 use super::drives::InDrive;
 use super::finding::Inventory;
-use super::{Contents, LabelledCartridge, Set};
+use super::names::lasting_name;
+use super::{Contents, LabelledCartridge, Newest, Set};
 use crate::read::Members;
 use crate::{
     Error, Format, Generation, Landmark, Loaded, Member, MemberNumber, MemberState, Result, Tree,
@@ -58,7 +59,8 @@ impl Set {
         let number = self.newest.membership.number;
         if !self.members.contains_key(&number) {
             let serial = serial_of(self.newest()?.tape())?;
-            let only = Member::open(self.newest.label.id, &self.newest.barcode, &serial);
+            let Newest { barcode, label, membership, .. } = &self.newest;
+            let only = Member::open(label.id, &lasting_name(barcode, label, *membership), &serial);
             self.members.insert(number, only);
         }
         Ok(())
@@ -189,6 +191,11 @@ impl Set {
         let mut inventory = Vec::new();
         if let Some(library) = &self.library {
             survey(&*library.handle, &mut self.drives)?;
+            let noted = Inventory::of(library.handle.inventory()?);
+            let mut kept = self.members.values().filter(|one| one.state != MemberState::Reclaimed);
+            if kept.any(|member| noted.candidates(member).next().is_none()) {
+                look_again(&*library.handle, &mut self.drives)?;
+            }
             inventory = library.handle.inventory()?;
         }
         let inventory = Inventory::of(inventory);

@@ -15,6 +15,7 @@
 //! | `drives` | Which members are in drives |
 //! | `newest` | Making and opening a set, and finding the member on which its log ends |
 //! | `finding` | Finding the cartridge that is a given member |
+//! | `names` | Names for members that have no barcode |
 //! | `members` | Loading the other members, and describing them |
 //! | `succession` | The change from a full member to a blank one |
 //! | `reading`, `lanes` | Sweeps, with one drive or with all |
@@ -30,6 +31,7 @@ mod drives;
 mod finding;
 mod lanes;
 mod members;
+mod names;
 mod newest;
 mod reading;
 mod reclaim;

@@ -12,11 +12,11 @@
 
 use std::sync::Arc;
 
-use tapecore::{Library, LibraryError};
+use tapecore::{Holding, Library, LibraryError};
 use tracing::{debug, info};
 use uuid::Uuid;
 
-use super::contents::{Examined, examine, survey};
+use super::contents::{Examined, examine, look_again, survey};
 use super::drives::{Drives, InDrive};
 use super::{Blanks, Contents, InLibrary, LabelledCartridge, Newest, Set};
 use crate::{Error, Finding, FormatOptions, Loaded, Member, Result, Tree, Volume};
@@ -63,10 +63,10 @@ impl Set {
             }
             // Without a note, the cartridge is looked at again if this is interrupted.
             library.set_note(&barcode, &[])?;
-            let volume = Volume::format(
-                tape,
-                &FormatOptions { barcode: barcode.clone(), ..options.clone() },
-            )?;
+            let own = Some(&barcode).filter(|barcode| !Holding::is_name_of_place(barcode));
+            let options =
+                FormatOptions { barcode: own.cloned().unwrap_or_default(), ..options.clone() };
+            let volume = Volume::format(tape, &options)?;
             let lock = library.try_lock(&volume.label().id.to_string())?.ok_or(Error::InUse)?;
             Contents::Labelled(LabelledCartridge::of(&volume)).remember(&*library, &barcode);
             return Self::around(library, lock, drives, InDrive { barcode, volume }, None);
@@ -78,12 +78,22 @@ impl Set {
     /// one. No other process can open it until this is dropped. Nothing is written.
     pub fn open(library: Arc<dyn Library>, name: Option<&str>) -> Result<Self> {
         let mut drives = Drives::default();
-        let set = choose(&survey(&*library, &mut drives)?, name)?;
+        let set = match choose(&survey(&*library, &mut drives)?, name) {
+            Err(Error::NoSuchVolume) if look_again(&*library, &mut drives)? => {
+                choose(&survey(&*library, &mut drives)?, name)?
+            }
+            chosen => chosen?,
+        };
         let lock = library.try_lock(&set.to_string())?.ok_or(Error::InUse)?;
         // The notes are read again, since the volume may have grown before the lock was had.
         let mut candidates = candidates(&*library, &mut drives, set)?;
         let mut missing = None;
-        let last = take_last(&*library, &mut drives, &mut candidates, &mut missing)?;
+        let mut last = take_last(&*library, &mut drives, &mut candidates, &mut missing);
+        if matches!(last, Err(Error::NoSuchVolume)) && look_again(&*library, &mut drives)? {
+            candidates = self::candidates(&*library, &mut drives, set)?;
+            last = take_last(&*library, &mut drives, &mut candidates, &mut missing);
+        }
+        let last = last?;
         Self::around(library, lock, drives, last, missing)
     }
 

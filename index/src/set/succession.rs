@@ -14,11 +14,12 @@
 
 use std::time::UNIX_EPOCH;
 
-use tapecore::{Block, LibraryError, Lock};
+use tapecore::{Block, Holding, LibraryError, Lock};
 use tracing::{debug, info};
 
 use super::contents::{Examined, examine, serial_of};
 use super::drives::InDrive;
+use super::names::{lasting_name, made_up_name};
 use super::{Blanks, Contents, LabelledCartridge, Set};
 use crate::{
     Error, Finding, InodeNumber, Loaded, Member, Membership, Reason, Result, Tree, Volume,
@@ -215,8 +216,12 @@ impl Set {
                     // Without a note, the cartridge is looked at again if this is interrupted.
                     handle.set_note(barcode, &[])?;
                 }
+                let name = match Holding::is_name_of_place(barcode) {
+                    true => &made_up_name(membership),
+                    false => barcode,
+                };
                 is_writable
-                    .then(|| Volume::label_member(*tape, previous, barcode, membership))
+                    .then(|| Volume::label_member(*tape, previous, name, membership))
                     .transpose()?
             }
             Examined::Labelled(mut volume) if volume.membership() == membership => {
@@ -232,7 +237,8 @@ impl Set {
         };
         let contents = LabelledCartridge::of(&volume);
         Contents::Labelled(contents.clone()).remember(&*handle, barcode);
-        let row = Member::open(contents.id, barcode, &serial_of(volume.tape())?);
+        let name = lasting_name(barcode, volume.label(), membership);
+        let row = Member::open(contents.id, &name, &serial_of(volume.tape())?);
         blanks.set_spare(Some((barcode.to_owned(), volume.capacity()?.remaining_bytes)));
         self.in_library()?.spare = Some((barcode.to_owned(), contents));
         self.drives.add(InDrive { barcode: barcode.to_owned(), volume });

@@ -2,6 +2,7 @@
 
 use std::time::SystemTime;
 
+use tapecore::scsi::TapeAlert;
 use tapecore::{Block, Found, Partition, Tape};
 use tracing::info;
 use uuid::Uuid;
@@ -89,7 +90,7 @@ impl Volume {
     /// loses nothing. False for an empty volume whose format finished.
     pub fn is_unfinished_format(mut tape: Tape) -> Result<bool> {
         let medium = tape.medium()?;
-        if !tape.alerts()?.is_empty() {
+        if !tape.alerts()?.into_iter().all(TapeAlert::asks_for_cleaning) {
             return Ok(false);
         }
         if medium.has_directory_track {
