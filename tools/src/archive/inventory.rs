@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use serde::Serialize;
-use tapecore::{Library, LibraryError};
+use tapecore::{Library, LibraryError, Location};
 use tapefs_index::{Contents, Error, Generation, LabelledCartridge, MemberState, Set};
 use uuid::Uuid;
 
@@ -28,7 +28,12 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(20);
 pub struct Inventory {
     pub slots: usize,
     pub drives: usize,
-    /// In order of barcode.
+    pub mail_slots: usize,
+    /// The barcodes of the cartridges that wait in mail slots.
+    pub in_mail_slots: Vec<String>,
+    /// Those of the cleaning cartridges that do not.
+    pub cleaning: Vec<String>,
+    /// The other cartridges, in order of barcode.
     pub cartridges: Vec<CartridgeStatus>,
     pub volumes: Vec<VolumeStatus>,
     /// Why some cartridge or volume could not be looked at.
@@ -53,6 +58,8 @@ pub enum State {
 #[derive(Serialize)]
 pub struct CartridgeStatus {
     pub barcode: String,
+    /// Such as `slot 3` or `drive 0`, numbered as mtx does. None if it has just left.
+    pub location: Option<String>,
     pub state: State,
     pub live_bytes: u64,
     pub dead_bytes: u64,
@@ -85,11 +92,19 @@ type Table = (VolumeMembers, Option<String>);
 type Survey = BTreeMap<String, Option<Contents>>;
 
 impl Inventory {
-    pub fn of(path: &Path) -> Result<Self> {
+    /// With `rescans`, the library first forgets all that it knows, so that every cartridge is loaded.
+    pub fn of(path: &Path, rescans: bool) -> Result<Self> {
         let explain = |error| library::explain(path, error);
-        let emulated = library::open(path, &DriveArgs::default())?;
-        let size = emulated.size().map_err(explain)?;
-        let library: Arc<dyn Library> = emulated;
+        if rescans {
+            library::open_robot(path)?.rescan().map_err(explain)?;
+        }
+        let library = library::open(path, &DriveArgs::default())?;
+        if rescans {
+            for holding in library.inventory().map_err(explain)? {
+                library.set_note(&holding.barcode, &[]).map_err(explain)?;
+            }
+        }
+        let size = library.size().map_err(explain)?;
         let mut problems = Problems::default();
         match Contents::of_library(&*library) {
             Ok(_) | Err(Error::Library(LibraryError::NoFreeDrive)) => {}
@@ -110,6 +125,9 @@ impl Inventory {
         let mut inventory = Self {
             slots: size.slots,
             drives: size.drives,
+            mail_slots: size.mail_slots,
+            in_mail_slots: Vec::new(),
+            cleaning: Vec::new(),
             cartridges: Vec::new(),
             volumes: Vec::new(),
             problems,
@@ -122,9 +140,23 @@ impl Inventory {
             inventory.add_volume(table, &survey);
         }
         inventory.add_other_cartridges(&survey);
+        inventory.add_locations(library::open_robot(path)?.locations().map_err(explain)?);
         inventory.cartridges.sort_by(|one, other| one.barcode.cmp(&other.barcode));
         inventory.volumes.sort_by(|one, other| one.label.cmp(&other.label));
         Ok(inventory)
+    }
+
+    fn add_locations(&mut self, locations: BTreeMap<String, (Location, bool)>) {
+        for cartridge in &mut self.cartridges {
+            cartridge.location = locations.get(&cartridge.barcode).map(|(at, _)| at.to_string());
+        }
+        for (barcode, found) in locations {
+            match found {
+                (Location::MailSlot(_), _) => self.in_mail_slots.push(barcode),
+                (_, true) => self.cleaning.push(barcode),
+                _ => {}
+            }
+        }
     }
 
     /// Adds a volume, with its members and its spare.
@@ -203,12 +235,21 @@ impl Inventory {
 impl CartridgeStatus {
     fn unused(barcode: &str, state: State) -> Self {
         let barcode = barcode.to_owned();
-        Self { barcode, state, live_bytes: 0, dead_bytes: 0, volume: None, label: None }
+        Self {
+            barcode,
+            location: None,
+            state,
+            live_bytes: 0,
+            dead_bytes: 0,
+            volume: None,
+            label: None,
+        }
     }
 
     fn of_member(barcode: &str, member: &MemberUsage, volume: &VolumeStatus) -> Self {
         Self {
             barcode: barcode.to_owned(),
+            location: None,
             state: if member.state == MemberState::Open { State::Open } else { State::Full },
             live_bytes: member.live_bytes,
             dead_bytes: member.dead_bytes,

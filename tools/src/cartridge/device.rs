@@ -3,9 +3,10 @@
 use std::io::ErrorKind;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
+use std::sync::Arc;
 
-use anyhow::{Result, anyhow};
-use tapecore::{Device, SgDevice, Tape, TapeError};
+use anyhow::{Result, anyhow, ensure};
+use tapecore::{Device, ScsiLibrary, SgDevice, Tape, TapeError, TapeOpener};
 
 use super::holders;
 use super::interrupt::Interruptible;
@@ -26,6 +27,10 @@ pub fn is_device(path: &Path) -> bool {
 
 pub fn open(path: &Path) -> Result<SgDevice> {
     let shown = path.display();
+    ensure!(
+        !ScsiLibrary::is_changer(path),
+        "{shown} is a library's changer, and this works on one drive; `lsscsi -g` lists the drives"
+    );
     holders::wait_for(path, || match SgDevice::open(path) {
         Ok(device) => Ok(Some(device)),
         Err(error) => Err(match error.kind() {
@@ -44,19 +49,27 @@ pub fn tape(path: &Path) -> Result<Tape> {
     prepare(open(path)?, path)
 }
 
+/// As [`prepare`], with the drive's own error.
+pub fn open_tape(device: impl Device + 'static, path: &Path) -> Result<Tape, TapeError> {
+    let name = path.display().to_string();
+    let device = Interruptible::new(device);
+    let mut tape =
+        Tape::open_telling(device, move |wait| log::report(format_args!("{name}: {wait}")))?;
+    alerts::log_all(&mut tape, path);
+    tape.prevent_removal()?;
+    Ok(tape)
+}
+
+/// [`open_tape`], for a library to call after each load.
+pub fn tape_opener() -> TapeOpener {
+    Arc::new(|device, name| open_tape(device, Path::new(name)))
+}
+
 /// As [`tape`], for a device that is already open. The user is told of its alerts, and of the
 /// reason for each long wait.
 pub fn prepare(device: impl Device + 'static, path: &Path) -> Result<Tape> {
     let shown = path.display();
-    let name = shown.to_string();
-    let device = Interruptible::new(device);
-    let ready = Tape::open_telling(device, move |wait| log::report(format_args!("{name}: {wait}")))
-        .and_then(|mut tape| {
-            alerts::log_all(&mut tape, path);
-            tape.prevent_removal()?;
-            Ok(tape)
-        });
-    ready.map_err(|error| match error {
+    open_tape(device, path).map_err(|error| match error {
         TapeError::Reserved { .. } => anyhow!(
             "{shown}: {error}; if that host has crashed, run tapefs there, or clear the \
              reservation with sg_persist"

@@ -26,7 +26,8 @@ use std::sync::Arc;
 use anyhow::{Context, Error, Result, anyhow, ensure};
 use tapecore::scsi::{TapeAlert, attribute, trim_padding};
 use tapecore::{
-    Cartridge, CartridgeError, CartridgeType, Device, Folder, Partition, Specification, Tape,
+    Cartridge, CartridgeError, CartridgeType, Device, Folder, Partition, ScsiLibrary,
+    Specification, Tape,
 };
 use tapefs_index::{Finding, Volume};
 
@@ -36,7 +37,7 @@ pub use drive_args::DriveArgs;
 /// The cartridge that a command names, and the flags for the drive that it goes in.
 #[derive(clap::Args)]
 pub struct CartridgeArgs {
-    /// The cartridge's folder, a library's, or a tape device such as /dev/sg0
+    /// The cartridge's folder, a library's, or a drive or changer such as /dev/sg0
     #[arg(id = "cartridge", value_name = "CART")]
     pub path: PathBuf,
     /// Which volume, in a library that has several: its label or its id
@@ -194,7 +195,8 @@ pub fn explain(path: &Path, error: CartridgeError) -> Error {
 /// Adds the path and advice to a volume's error.
 pub fn explain_volume(path: &Path, error: tapefs_index::Error) -> Error {
     use tapefs_index::Error::{
-        Blank, LoneMember, Malformed, NewestMissing, NoBlank, NoSuchGeneration, Offline, Reclaimed,
+        Blank, Library, LoneMember, Malformed, NewestMissing, NoBlank, NoSuchGeneration, Offline,
+        Reclaimed,
     };
     let shown = path.display();
     match error {
@@ -202,6 +204,10 @@ pub fn explain_volume(path: &Path, error: tapefs_index::Error) -> Error {
         Malformed(_) => {
             anyhow!("{shown}: {error}; `tapefs check --repair {shown}` keeps what it can")
         }
+        Library(error) if library::is_library(path) => library::explain(path, error),
+        Offline(_) | NewestMissing(_) | NoBlank if ScsiLibrary::is_changer(path) => anyhow!(
+            "{shown}: {error}; put one in a mail slot, and run `tapefs library insert {shown}`"
+        ),
         Offline(_) | NewestMissing(_) if library::is_library(path) => {
             anyhow!("{shown}: {error}; `tapefs library insert {shown} CART` puts it back")
         }

@@ -20,7 +20,7 @@ impl CartridgeArgs {
     }
 
     pub fn library(&self) -> Result<Arc<dyn Library>> {
-        Ok(library::open(&self.path, &self.drive)?)
+        library::open(&self.path, &self.drive)
     }
 
     /// The same library or cartridge, with `volume` chosen by its label or its id.

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 use tapefs_fs::LibraryStatus;
 use tapefs_index::Note;
 
-use crate::cartridge::device;
+use crate::cartridge::{device, library};
 use crate::daemon::control::{Report, Request};
 use crate::daemon::{self, client};
 use crate::host::mount_table::{self, IfBusy, Mount};
@@ -60,7 +60,7 @@ impl Unmount {
         };
         report.print_warnings();
         let source = Path::new(&mount.source);
-        if self.eject && device::is_device(source) {
+        if self.eject && device::is_device(source) && !library::is_library(source) {
             let ejected = device::tape(source).and_then(|tape| Ok(tape.eject()?));
             ejected.with_context(|| format!("{shown} is unmounted and all is on tape, but the cartridge is still in the drive"))?;
         }

@@ -102,7 +102,7 @@ impl CheckJob {
             if is_incomplete(&mut set) {
                 return Ok(None);
             }
-            let library = library::open(path, &DriveArgs::default())?;
+            let library = library::open_folder(path, &DriveArgs::default())?;
             let folder = library.cartridge_path(set.barcode());
             return folder.map(Some).map_err(|error| library::explain(path, error));
         }

@@ -2,7 +2,6 @@
 
 use anyhow::Result;
 use serde::Serialize;
-use tapecore::Library;
 use tapefs_index::Contents;
 
 use crate::cartridge::{CartridgeArgs, library};

@@ -7,7 +7,7 @@ use serde_json::json;
 use tapecore::{CartridgeType, Library, LibraryError, LibraryFolder, LibrarySize};
 
 use crate::cartridge::media_args::MediaArgs;
-use crate::cartridge::{DriveArgs, library};
+use crate::cartridge::{DriveArgs, device, library};
 use crate::input::{number, usage};
 use crate::output::{Output, counted, note, size};
 
@@ -45,6 +45,12 @@ fn count_or_none(text: &str) -> Result<u32, &'static str> {
 
 impl Create {
     pub fn run(self, output: &mut Output) -> Result<()> {
+        if device::is_device(&self.library) {
+            let shown = self.library.display();
+            return Err(usage(format_args!(
+                "{shown} is a device, and a real library needs no making; see `tapefs library status {shown}`"
+            )));
+        }
         let specification = self.media_args.specification(None)?;
         let cartridges = self.cartridges as usize;
         let mut size = LibrarySize::for_cartridges(cartridges);
@@ -56,7 +62,7 @@ impl Create {
             .and_then(|size| LibraryFolder::create(&self.library, size, cartridges, specification))
             .map_err(|error| self.explain(error))?;
         if self.cleaning_cartridge {
-            let library = library::open(&self.library, &DriveArgs::default())?;
+            let library = library::open_folder(&self.library, &DriveArgs::default())?;
             library.add_cleaning_cartridge().map_err(|error| self.explain(error))?;
         }
         if let Err(error) = self.note_blanks(&barcodes) {
@@ -97,7 +103,7 @@ impl Create {
     /// Has the library remember that its new cartridges are blank. They are all alike.
     fn note_blanks(&self, barcodes: &[String]) -> Result<()> {
         let Some(first) = barcodes.first() else { return Ok(()) };
-        let library = library::open(&self.library, &DriveArgs::default())?;
+        let library = library::open_folder(&self.library, &DriveArgs::default())?;
         let note = library::note_for(&library.cartridge_path(first)?)?;
         Ok(barcodes.iter().try_for_each(|barcode| library.set_note(barcode, &note))?)
     }

@@ -7,23 +7,70 @@ use serde_json::json;
 use tapecore::{Drive, LibraryError, Tape};
 use tapefs_index::Volume;
 
-use crate::cartridge::{self, DriveArgs, library};
+use crate::cartridge::{self, DriveArgs, device, library};
 use crate::output::Output;
 
 #[derive(clap::Args)]
 pub struct Insert {
-    /// The library's folder
+    /// The library's folder, or its changer
     #[arg(value_name = "LIB")]
     library: PathBuf,
-    /// The cartridge's folder, which is moved
+    /// The cartridge's folder, which is moved; for a changer, a barcode [default: all that is in the mail slots]
     #[arg(value_name = "CART")]
-    cartridge: PathBuf,
+    cartridge: Option<PathBuf>,
 }
 
 impl Insert {
     pub fn run(self, output: &mut Output) -> Result<()> {
+        match self.cartridge {
+            Some(cartridge) if !device::is_device(&self.library) => {
+                FolderInsert { library: self.library, cartridge }.run(output)
+            }
+            _ => self.import(output),
+        }
+    }
+
+    fn import(&self, output: &mut Output) -> Result<()> {
+        let shown = self.library.display();
+        let explain = |error| library::explain(&self.library, error);
+        let robot = library::open_robot(&self.library)?;
+        let names = robot.locations().map_err(explain)?.into_keys();
+        let wanted = self
+            .cartridge
+            .as_ref()
+            .map(|typed| library::full_name(&typed.to_string_lossy(), names));
+        let mut imported = Vec::new();
+        let outcome = loop {
+            match robot.import(wanted.as_deref()) {
+                Ok(Some(arrival)) => imported.push(arrival),
+                ended => break ended.map_err(explain),
+            }
+        };
+        let barcodes: Vec<_> = imported.iter().map(|(barcode, _)| barcode).collect();
+        if let Some(first) = barcodes.first() {
+            output.report(&json!({ "barcode": first, "barcodes": barcodes }), |output| {
+                imported.iter().try_for_each(|(barcode, slot)| {
+                    output.line(format_args!("{barcode} is now in {slot}"))
+                })
+            })?;
+        }
+        outcome?;
+        let what = wanted.as_deref().unwrap_or("a cartridge");
+        ensure!(!imported.is_empty(), "no mail slot of {shown} has {what} in it");
+        Ok(())
+    }
+}
+
+/// Moving a cartridge's folder into an emulated library.
+struct FolderInsert {
+    library: PathBuf,
+    cartridge: PathBuf,
+}
+
+impl FolderInsert {
+    fn run(self, output: &mut Output) -> Result<()> {
         let shown = self.cartridge.display();
-        let library = library::open(&self.library, &DriveArgs::default())?;
+        let library = library::open_folder(&self.library, &DriveArgs::default())?;
         ensure!(!library::is_library(&self.cartridge), "{shown} is a library, not a cartridge");
         let (labelled, note) = self.examine()?;
         let barcode = library

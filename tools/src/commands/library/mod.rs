@@ -1,7 +1,8 @@
-//! `tapefs library`: an emulated library of cartridges.
+//! `tapefs library`: a library of cartridges, emulated or real.
 
 mod create;
 mod insert;
+mod load;
 mod remove;
 mod status;
 
@@ -15,10 +16,12 @@ use crate::output::Output;
 pub enum Library {
     /// Make a library of blank cartridges
     Create(create::Create),
-    /// Move a cartridge's folder into a free slot
+    /// Move a cartridge's folder, or what is in the mail slots, into a free slot
     Insert(insert::Insert),
-    /// Move a cartridge out, to a folder of its own
+    /// Move a cartridge out, to a folder of its own or to a mail slot
     Remove(remove::Remove),
+    /// Put a cartridge in the first drive, for another program or for --span
+    Load(load::Load),
     /// List the cartridges, what is live on each, and the members that are offline
     Status(status::Status),
 }
@@ -29,6 +32,7 @@ impl Library {
             Self::Create(command) => command.run(output),
             Self::Insert(command) => command.run(output),
             Self::Remove(command) => command.run(output),
+            Self::Load(command) => command.run(output),
             Self::Status(command) => return command.run(output),
         }
         .map(|()| ExitCode::SUCCESS)

@@ -12,14 +12,17 @@ use crate::output::{Output, Written, counted, printable};
 
 #[derive(clap::Args)]
 pub struct Status {
-    /// The library's folder
+    /// The library's folder, or its changer
     #[arg(value_name = "LIB")]
     library: PathBuf,
+    /// Have the robot scan its slots, and load every cartridge to see what it holds
+    #[arg(long)]
+    rescan: bool,
 }
 
 impl Status {
     pub fn run(self, output: &mut Output) -> Result<ExitCode> {
-        let inventory = Inventory::of(&self.library)?;
+        let inventory = Inventory::of(&self.library, self.rescan)?;
         output.report(&inventory, |output| inventory.print(output))?;
         Ok(inventory.problems.status(true))
     }
@@ -27,7 +30,7 @@ impl Status {
 
 impl Inventory {
     fn print(&self, output: &mut Output) -> Written {
-        let headings = ["BARCODE", "STATE", "LIVE", "DEAD", "VOLUME"];
+        let headings = ["BARCODE", "STATE", "LIVE", "DEAD", "PLACE", "VOLUME"];
         output.table(headings, 2..4, self.cartridges.iter().map(CartridgeStatus::row))?;
         let blanks = self.cartridges.iter().filter(|one| one.state == State::Blank).count();
         output.line(format_args!(
@@ -36,12 +39,19 @@ impl Inventory {
             counted(self.slots as u64, "slot"),
             counted(self.drives as u64, "drive"),
         ))?;
+        for (what, barcodes) in
+            [("in mail slots", &self.in_mail_slots), ("for cleaning", &self.cleaning)]
+        {
+            if !barcodes.is_empty() {
+                output.line(format_args!("{what}: {}", barcodes.join(" ")))?;
+            }
+        }
         self.volumes.iter().try_for_each(|volume| volume.print(output))
     }
 }
 
 impl CartridgeStatus {
-    fn row(&self) -> [String; 5] {
+    fn row(&self) -> [String; 6] {
         let state = match self.state {
             State::Blank => "blank",
             State::Open => "open",
@@ -56,6 +66,7 @@ impl CartridgeStatus {
             state.to_owned(),
             figure(self.live_bytes),
             figure(self.dead_bytes),
+            self.location.clone().unwrap_or_default(),
             volume.unwrap_or_default(),
         ]
     }
