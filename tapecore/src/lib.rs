@@ -60,9 +60,9 @@ pub use client::{
 pub use device::{Completion, Device, Transfer};
 pub use drive::{Drive, DriveBay, DriveOptions, HostPort, Model, Quirks, Timing};
 pub use library::{
-    EmulatedLibrary, Holding, Host, HostDrive, Library, LibraryError, LibraryFolder,
-    LibraryOptions, LibrarySize, LibraryStore, Location, Lock, Robot, RobotActivity, RobotQuirks,
-    ScsiLibrary, ScsiOptions, TapeOpener,
+    EmulatedLibrary, HandFedDrive, HandFedOptions, Holding, Host, HostDrive, Library, LibraryError,
+    LibraryFolder, LibraryOptions, LibrarySize, LibraryStore, Location, Lock, Operator, Request,
+    Robot, RobotActivity, RobotQuirks, ScsiLibrary, ScsiOptions, TapeOpener, Wanted,
 };
 pub use media::{Media, Speeds, UnknownName};
 pub use recording::Flaws;

@@ -6,6 +6,7 @@
 //! | Implementation | Its cartridges are moved by |
 //! |---|---|
 //! | [`ScsiLibrary`] | A real medium changer |
+//! | [`HandFedDrive`] | A person |
 //! | [`EmulatedLibrary`] | An emulated robot |
 //!
 //! [`EmulatedLibrary`] works as a host drives a real library. It asks a [`Changer`](crate::Changer)
@@ -24,6 +25,7 @@ mod claims;
 mod emulated;
 mod error;
 mod folder;
+mod hand_fed;
 mod notes;
 mod opening;
 mod positions;
@@ -39,6 +41,7 @@ pub use emulated::{EmulatedLibrary, LibraryOptions};
 pub use error::LibraryError;
 pub use folder::LibraryFolder;
 pub(crate) use folder::OwnFiles;
+pub use hand_fed::{HandFedDrive, HandFedOptions, Operator, Request, Wanted};
 pub use opening::TapeOpener;
 pub use robot::{Robot, RobotQuirks};
 pub use scsi::{Host, HostDrive, Location, ScsiLibrary, ScsiOptions};
@@ -76,6 +79,11 @@ pub trait Library: Send + Sync {
 
     /// What the robot has done for this handle.
     fn activity(&self) -> RobotActivity;
+
+    /// Itself, if a person brings its cartridges.
+    fn hand_fed(&self) -> Option<&HandFedDrive> {
+        None
+    }
 }
 
 /// A cartridge in a library.
