@@ -127,6 +127,17 @@ pub enum Error {
     /// The volume is a copy into a library that has not been given all its files.
     #[error("the volume is a copy that was interrupted; run that copy again")]
     UnfinishedCopy,
+    /// The member with this barcode needs the one drive, which a mount is keeping for its writes.
+    #[error(
+        "cartridge {0} is needed, and the mount is writing with the drive; try again when it is idle"
+    )]
+    DriveKept(String),
+    /// The member with this barcode was at hand when the work began, or was asked for in vain.
+    #[error("cartridge {0} is needed, and has not come")]
+    NotSupplied(String),
+    /// The person at a drive was asked for a volume's last cartridge, and gave up.
+    #[error("no cartridge of the volume has come")]
+    NothingSupplied,
 }
 
 impl Error {

@@ -31,6 +31,8 @@ struct Known {
     refused: BTreeSet<String>,
     /// The barcode and the size of a cartridge that is labelled as the next member.
     spare: Option<(String, u64)>,
+    /// The size of the blank that a person is expected to bring.
+    by_hand_bytes: Option<u64>,
 }
 
 /// How much room the blank cartridges have.
@@ -60,6 +62,9 @@ impl Blanks {
     /// The room now. It loads nothing, and fails once the set has been dropped.
     pub fn room(&self) -> Result<BlankRoom> {
         let mut room = BlankRoom::default();
+        if let Some(data_bytes) = self.known.lock().by_hand_bytes {
+            return Ok(BlankRoom { cartridges: 1, data_bytes, ..room });
+        }
         for (_, data_bytes) in self.candidates()? {
             room.cartridges += u64::from(data_bytes.is_some());
             room.unexamined += u64::from(data_bytes.is_none());
@@ -105,9 +110,16 @@ impl Blanks {
     }
 
     pub(super) fn suits(&self, blank: BlankCartridge) -> bool {
-        blank.is_worm == self.is_worm
-            && (blank.can_be_divided || !self.is_dual)
-            && blank.max_block_bytes >= self.block_bytes.into()
+        self.objection(blank).is_none()
+    }
+
+    pub(super) fn objection(&self, blank: BlankCartridge) -> Option<&'static str> {
+        blank.objection(Some(self.is_worm), self.is_dual, self.block_bytes)
+    }
+
+    /// Counts on a person to bring one blank whose data partition holds `data_bytes`.
+    pub(super) fn expect_by_hand(&self, data_bytes: u64) {
+        self.known.lock().by_hand_bytes = Some(data_bytes);
     }
 
     /// Leaves a cartridge out for as long as it stays in the library.

@@ -113,6 +113,24 @@ impl BlankCartridge {
             max_block_bytes: tape.max_record_bytes() as u64,
         })
     }
+
+    /// Why it does not suit a volume, if it does not. `worm` says which kind that needs, if either.
+    pub(super) fn objection(
+        self,
+        worm: Option<bool>,
+        is_dual: bool,
+        block_bytes: u32,
+    ) -> Option<&'static str> {
+        match worm {
+            Some(true) if !self.is_worm => Some("it is not WORM, and the volume is"),
+            Some(false) if self.is_worm => Some("it is WORM, and the volume is not"),
+            _ if is_dual && !self.can_be_divided => Some("it cannot be partitioned, as LTFS needs"),
+            _ if self.max_block_bytes < block_bytes.into() => {
+                Some("it cannot take the volume's blocks")
+            }
+            _ => None,
+        }
+    }
 }
 
 impl Examined {

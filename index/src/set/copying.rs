@@ -11,8 +11,8 @@ use super::contents::BlankCartridge;
 use super::drives::InDrive;
 use super::succession::KEPT_FLUSHES;
 use super::{Contents, Set};
-use crate::read::{Destination, Source, copy, finish_copy, if_available};
-use crate::{Copied, Error, Loaded, Member, Result, Tree, Volume};
+use crate::read::{Destination, Members, Source, copy, finish_copy, if_available};
+use crate::{Copied, Error, Loaded, Member, MemberNumber, Result, Tree, Volume};
 
 impl Destination for Set {
     fn newest(&mut self) -> Result<&mut Volume> {
@@ -33,6 +33,19 @@ impl Destination for Set {
 
     fn change_member(&mut self, tree: &mut Tree) -> Result<()> {
         Set::change_member(self, tree)
+    }
+}
+
+/// The members of a set that is being copied. One that goes offline stops the copy, which would otherwise
+/// leave out its files as damaged.
+struct Required<'a>(&'a mut Set);
+
+impl Members for Required<'_> {
+    fn member(&mut self, number: MemberNumber) -> Result<&mut Volume> {
+        self.0.member(number).map_err(|error| match error {
+            Error::Offline(barcode) => Error::NotSupplied(barcode),
+            error => error,
+        })
     }
 }
 
@@ -77,7 +90,8 @@ impl Set {
         if deduplicates {
             loaded.tree.start_deduplicating();
         }
-        copy(Source { format: self.kind(), members: self, tree }, target, loaded, progress)
+        let format = self.kind();
+        copy(Source { format, members: &mut Required(self), tree }, target, loaded, progress)
     }
 
     /// See [`Volume::finish_copy_of`].

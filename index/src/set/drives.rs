@@ -36,6 +36,8 @@ pub struct Drives {
     pub examined: BTreeSet<String>,
     /// Whether one of those bore another label than its note said.
     pub has_met_wrong_note: bool,
+    /// The barcode of the member whose drive was freed last.
+    pub last_released: Option<String>,
 }
 
 impl Drives {
@@ -126,6 +128,7 @@ impl Drives {
     /// Frees the drive of a member that has nothing unflushed.
     pub fn release(&mut self, InDrive { barcode, mut volume }: InDrive) {
         debug!(barcode, "freeing a drive");
+        self.last_released = Some(barcode);
         self.count(volume.tape());
         if self.newest == Some(volume.label().id) {
             self.parked = Some(volume.park());

@@ -70,6 +70,9 @@ impl Set {
         member: &Member,
         last_commit: Option<(Generation, Landmark)>,
     ) -> Result<InDrive> {
+        if self.is_fed_by_hand() {
+            return self.ask_for_cartridge_of(member, last_commit);
+        }
         let mut failure = Error::Offline(member.barcode.clone());
         let Some(library) = &self.library else { return Err(failure) };
         let library = library.handle.clone();

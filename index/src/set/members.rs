@@ -203,6 +203,9 @@ impl Set {
             let found = inventory.candidates(member).next();
             let availability = match found {
                 _ if member.state == MemberState::Reclaimed => Availability::Reclaimed,
+                None if self.is_fed_by_hand() && !self.declined.contains_key(&member.id) => {
+                    Availability::Online
+                }
                 None if number != self.newest.membership.number => Availability::Offline,
                 _ => Availability::Online,
             };

@@ -18,12 +18,14 @@
 //! | `names` | Names for members that have no barcode |
 //! | `members` | Loading the other members, and describing them |
 //! | `succession` | The change from a full member to a blank one |
+//! | `by_hand` | All of that, in one drive that a person feeds |
 //! | `reading`, `lanes` | Sweeps, with one drive or with all |
 //! | `copying` | Copying from a set, and to one |
 //! | `check` | Checking the hash chain through all the members |
 //! | `reclaim` | Freeing the members that are mostly dead |
 
 mod blanks;
+mod by_hand;
 mod check;
 mod contents;
 mod copying;
@@ -39,9 +41,11 @@ mod succession;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use tapecore::scsi::TapeAlert;
 use tapecore::{BackingDisk, Block, Capacity, Library, Lock, Medium, Statistics};
+use uuid::Uuid;
 
 pub use blanks::{BlankRoom, Blanks};
 pub use contents::{BlankCartridge, Contents, LabelledCartridge};
@@ -70,6 +74,12 @@ pub struct Set {
     library: Option<InLibrary>,
     /// Whether the newest tree is of a volume that has outgrown its first cartridge.
     has_grown: bool,
+    /// When the person at the drive gave up on each member that they have, by the id in its label.
+    declined: BTreeMap<Uuid, Instant>,
+    /// The id and the restart time of a member that is named, and whose blank a person has yet to bring.
+    planned: Option<(Uuid, u64)>,
+    /// See [`Set::keep_newest_in_drive`].
+    keeps_newest: bool,
 }
 
 /// The member on which the log ends, as far as the cartridges at hand show.
@@ -126,6 +136,9 @@ impl Set {
             unreadable: BTreeMap::new(),
             library,
             has_grown: false,
+            declined: BTreeMap::new(),
+            planned: None,
+            keeps_newest: false,
         }
     }
 

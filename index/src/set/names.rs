@@ -25,3 +25,39 @@ pub fn made_up_name(membership: Membership) -> String {
     let letters: String = membership.set.as_bytes()[..3].iter().map(letter).collect();
     format!("{letters}{:03}", membership.number.0 + 1)
 }
+
+/// The name that follows `name`, as in a pack of labels: `ABC009L9` is followed by `ABC010L9`.
+pub fn next_name(name: &str, next: Membership) -> String {
+    const SERIAL_BYTES: usize = 6;
+    let has_media_code = name.len() == SERIAL_BYTES + 2
+        && name.is_ascii()
+        && name[SERIAL_BYTES..].starts_with(['L', 'M', 'P', 'T'])
+        && name[..SERIAL_BYTES].ends_with(|last: char| last.is_ascii_digit());
+    let (serial, code) = name.split_at(if has_media_code { SERIAL_BYTES } else { name.len() });
+    let stem = serial.trim_end_matches(|last: char| last.is_ascii_digit());
+    let width = serial.len() - stem.len();
+    let number = serial[stem.len()..].parse::<u32>().ok().and_then(|number| number.checked_add(1));
+    let named = number.map(|number| format!("{stem}{number:0width$}{code}"));
+    named.filter(|name| name.len() <= Label::BARCODE_BYTES).unwrap_or_else(|| made_up_name(next))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::MemberNumber;
+
+    #[test]
+    fn names_count_up_as_labels_do() {
+        let second = Membership { set: uuid::Uuid::nil(), number: MemberNumber(1), restarted: 0 };
+        for (name, next) in [
+            ("ABC009L9", "ABC010L9"),
+            ("HOME-9", "HOME-10"),
+            ("WEEKLY01", "WEEKLY02"),
+            ("BBB999", "BBB1000"),
+            ("PHOTOS", "BBB002"),
+            ("", "BBB002"),
+        ] {
+            assert_eq!(next_name(name, second), next);
+        }
+    }
+}

@@ -19,6 +19,7 @@ use uuid::Uuid;
 use super::contents::{Examined, examine, look_again, survey};
 use super::drives::{Drives, InDrive};
 use super::{Blanks, Contents, InLibrary, LabelledCartridge, Newest, Set};
+use crate::read::if_available;
 use crate::{Error, Finding, FormatOptions, Loaded, Member, Result, Tree, Volume};
 
 /// A cartridge of the volume that may be its newest member.
@@ -33,6 +34,9 @@ impl Set {
         worm: Option<bool>,
     ) -> Result<Self> {
         options.validate()?;
+        if library.hand_fed().is_some() {
+            return Self::format_by_hand(library, options, worm);
+        }
         let mut drives = Drives::default();
         let mut blanks = Vec::new();
         for (barcode, contents) in survey(&*library, &mut drives)? {
@@ -41,8 +45,7 @@ impl Set {
                     return Err(Error::NameTaken);
                 }
                 Some(Contents::Blank(blank))
-                    if worm.is_none_or(|worm| worm == blank.is_worm)
-                        && (blank.can_be_divided || !options.ltfs) =>
+                    if blank.objection(worm, options.ltfs, 0).is_none() =>
                 {
                     blanks.push((barcode, blank));
                 }
@@ -77,6 +80,9 @@ impl Set {
     /// Opens the volume of `library` that has `name` as its name or its id, or with None the only
     /// one. No other process can open it until this is dropped. Nothing is written.
     pub fn open(library: Arc<dyn Library>, name: Option<&str>) -> Result<Self> {
+        if library.hand_fed().is_some() {
+            return Self::open_by_hand(library, name);
+        }
         let mut drives = Drives::default();
         let set = match choose(&survey(&*library, &mut drives)?, name) {
             Err(Error::NoSuchVolume) if look_again(&*library, &mut drives)? => {
@@ -97,7 +103,7 @@ impl Set {
         Self::around(library, lock, drives, last, missing)
     }
 
-    fn around(
+    pub(super) fn around(
         handle: Arc<dyn Library>,
         lock: tapecore::Lock,
         mut drives: Drives,
@@ -172,7 +178,7 @@ impl Set {
                 loaded => loaded?,
             };
             match loaded.tree.successor()? {
-                Some(next) if self.is_spare(next.id) => return Ok(loaded),
+                Some(next) if self.is_unstarted(next.id) => return Ok(loaded),
                 Some(next) if !tried.contains(&next.id) && self.step_on(&loaded.tree)? => {}
                 Some(Member { barcode, .. }) => {
                     let own = self.noted_member(self.newest.label.id)?;
@@ -186,9 +192,11 @@ impl Set {
         }
     }
 
-    pub(super) fn is_spare(&self, id: Uuid) -> bool {
+    /// Whether the member with this id is known to hold nothing: it has only a label, or not even that.
+    pub(super) fn is_unstarted(&self, id: Uuid) -> bool {
         let spare = self.library.as_ref().and_then(|library| library.spare.as_ref());
         spare.is_some_and(|(_, labelled)| labelled.id == id)
+            || self.planned_membership(id).is_some()
     }
 
     /// Moves to the member before one that has no tree. Fails with `error` if there is none.
@@ -202,7 +210,11 @@ impl Set {
         let handle = self.in_library()?.handle.clone();
         let mut earlier = candidates(&*handle, &mut self.drives, labelled.membership.set)?;
         earlier.retain(|(_, other)| other.age_key() < labelled.age_key());
-        if earlier.is_empty() {
+        let by_hand = match self.is_fed_by_hand() {
+            true => self.ask_for_earlier(&labelled, &barcode)?,
+            false => None,
+        };
+        if earlier.is_empty() && by_hand.is_none() {
             return Err(error);
         }
         let library = self.library.as_mut().expect("it has just been used");
@@ -212,7 +224,10 @@ impl Set {
             library.blanks.set_spare(Some((barcode.clone(), data_bytes)));
             library.spare = Some((barcode, labelled));
         }
-        let previous = take_last(&*handle, &mut self.drives, &mut earlier, &mut library.missing)?;
+        let previous = match by_hand {
+            Some(previous) => previous,
+            None => take_last(&*handle, &mut self.drives, &mut earlier, &mut library.missing)?,
+        };
         self.make_newest(previous)
     }
 
@@ -220,10 +235,11 @@ impl Set {
     fn step_on(&mut self, tree: &Tree) -> Result<bool> {
         self.note_members(tree)?;
         let number = self.newest.membership.number.next();
-        match self.take_member(number) {
-            Err(error) if error.is_member_unavailable() => Ok(false),
-            next => self.make_newest(next?).map(|()| true),
-        }
+        let next = match self.is_fed_by_hand() {
+            true => self.ask_for_later(&self.row(number)?.clone())?,
+            false => if_available(self.take_member(number))?,
+        };
+        next.map_or(Ok(false), |next| self.make_newest(next).map(|()| true))
     }
 }
 

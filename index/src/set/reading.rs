@@ -157,7 +157,14 @@ impl Set {
         members.note_alerts()?;
         report.findings = members.findings;
         report.findings.extend(self.unreadable_members());
-        report.offline = tree.paths_of(&reach.offline.iter().copied().collect())?;
+        // A member that has gone during the pass, or that a person did not bring, is not damage.
+        let reach = self.reach(tree, tree.files()?)?;
+        let offline: HashSet<_> = reach.offline.into_iter().collect();
+        if !report.damaged_files.is_disjoint(&offline) {
+            report.damaged_files.retain(|file| !offline.contains(file));
+            report.damaged = tree.damaged_paths(|file| report.damaged_files.contains(&file))?.1;
+        }
+        report.offline = tree.paths_of(&offline)?;
         report.needs = reach.needs;
         Ok(report)
     }

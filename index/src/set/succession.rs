@@ -10,12 +10,14 @@
 //! a later one, the next [`Set::resume`] does steps 3 and 4. Either way there is one log.
 //!
 //! With one drive, labelling first costs two more loads for each cartridge. It is what lets the
-//! tapes alone tell an interrupted change from a newest member that has been erased or taken away.
+//! tapes alone tell an interrupted change from a newest member that has been erased or taken away. A
+//! person is spared those loads: see `by_hand`.
 
 use std::time::UNIX_EPOCH;
 
 use tapecore::{Block, Holding, LibraryError, Lock};
 use tracing::{debug, info};
+use uuid::Uuid;
 
 use super::contents::{Examined, examine, serial_of};
 use super::drives::InDrive;
@@ -162,13 +164,25 @@ impl Set {
         }
         let blanks = self.blanks().ok_or(Error::NoBlank)?;
         let candidates = blanks.candidates()?;
-        if candidates.is_empty() {
+        if candidates.is_empty() && !self.is_fed_by_hand() {
             return Err(Error::NoBlank);
         }
         // The tree's own row has what was dropped since the last commit.
         let own = tree.member(number)?.map_or_else(|| self.row(number).cloned(), Ok)?;
         let own = Member { used_bytes: self.capacity()?.used_bytes(), ..own };
         let needed_bytes = needed_bytes(tree, membership)?;
+        if self.is_fed_by_hand() {
+            if self.capacity()?.total_bytes < needed_bytes {
+                return Err(Error::IndexTooLarge);
+            }
+            // Its serial number was not known when it was named.
+            let own = Member { serial: serial_of(self.newest()?.tape())?, ..own };
+            // A member that is given up keeps its name, and the one in its place gets the next.
+            let previous =
+                tree.successor()?.map_or_else(|| own.barcode.clone(), |lost| lost.barcode);
+            let next = self.plan_member(membership, &previous)?;
+            return Ok(Successor { rows: (own, next), hold: None });
+        }
         let mut failure = Error::NoBlank;
         for (barcode, noted_bytes) in candidates {
             let labelled = match noted_bytes {
@@ -221,7 +235,9 @@ impl Set {
                     false => barcode,
                 };
                 is_writable
-                    .then(|| Volume::label_member(*tape, previous, name, membership))
+                    .then(|| {
+                        Volume::label_member(*tape, previous, Uuid::new_v4(), name, membership)
+                    })
                     .transpose()?
             }
             Examined::Labelled(mut volume) if volume.membership() == membership => {
@@ -247,15 +263,24 @@ impl Set {
 
     /// The last steps of a change of member. `tree` has no uncommitted changes, and its last commit,
     /// which is on tape, [named](Tree::name_successor) `successor`.
+    ///
+    /// Fails with [`Error::NoBlank`] if a person was to bring the blank, and gives up. Nothing can be
+    /// written then until [`Set::finish_interrupted_change`] succeeds.
     pub fn start_successor(&mut self, tree: &mut Tree, successor: Successor) -> Result<()> {
         let next = tree.successor()?.expect("the last commit named the next member");
         assert_eq!(next.id, successor.rows.1.id, "the log goes on where its last commit says");
         self.note_members(tree)?;
-        if self.newest.label.ltfs && !next.continued_files.is_empty() {
-            self.newest()?.show_as_unfinished(tree, next.continued_files)?;
+        if self.newest.label.ltfs
+            && !next.continued_files.is_empty()
+            && !self.drives.is_parked_closed()
+        {
+            self.newest()?.show_as_unfinished(tree, next.continued_files.clone())?;
         }
         tolerating_full_ltfs(self.close(tree))?;
-        let mut in_drive = self.take_member(self.newest.membership.number.next())?;
+        let mut in_drive = match self.planned_membership(next.id) {
+            Some(membership) => self.label_planned(tree, &next, membership)?,
+            None => self.take_member(self.newest.membership.number.next())?,
+        };
         tolerating_full_ltfs(in_drive.volume.take_over(tree))?;
         drop(successor.hold);
         let library = self.in_library()?;
@@ -264,10 +289,11 @@ impl Set {
         self.make_newest(in_drive)
     }
 
-    /// Starts the next member if `tree`, which has just been loaded, names one.
-    pub(super) fn finish_interrupted_change(&mut self, tree: &mut Tree) -> Result<()> {
+    /// Starts the next member if `tree` names one. `tree` has just been loaded, or is as a failed
+    /// [`Set::start_successor`] has left it.
+    pub fn finish_interrupted_change(&mut self, tree: &mut Tree) -> Result<()> {
         let Some(next) = tree.successor()? else { return Ok(()) };
-        assert!(self.is_spare(next.id), "only a member that holds nothing is started");
+        assert!(self.is_unstarted(next.id), "only a member that holds nothing is started");
         info!(barcode = next.barcode, "finishing an interrupted change of member");
         let own = self.row(self.newest.membership.number)?.clone();
         let successor = Successor { rows: (own, next), hold: None };
@@ -276,7 +302,7 @@ impl Set {
 }
 
 /// The smallest data partition on which `tree` may go on as the member `membership`.
-fn needed_bytes(tree: &Tree, membership: Membership) -> Result<u64> {
+pub(super) fn needed_bytes(tree: &Tree, membership: Membership) -> Result<u64> {
     /// The LTFS index is written three times before any data, and must leave room in a small index
     /// partition too.
     const LTFS_DIVISOR: u64 = 16;

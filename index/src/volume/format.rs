@@ -51,12 +51,12 @@ impl Default for FormatOptions {
 impl FormatOptions {
     /// Checks that a label can hold these options. Call it before erasing a cartridge.
     pub fn validate(&self) -> Result<()> {
-        self.label(Some(Partition(0)), BLOCK_BYTES).validate()
+        self.label(Uuid::nil(), Some(Partition(0)), BLOCK_BYTES).validate()
     }
 
-    fn label(&self, index_partition: Option<Partition>, block_bytes: u32) -> Label {
+    fn label(&self, id: Uuid, index_partition: Option<Partition>, block_bytes: u32) -> Label {
         Label {
-            id: Uuid::new_v4(),
+            id,
             name: self.name.clone(),
             barcode: self.barcode.clone(),
             formatted: SystemTime::now().into(),
@@ -123,7 +123,8 @@ impl Volume {
     /// Erases the tape, whatever is on it, and makes a closed volume with only a root directory.
     pub fn format(tape: Tape, options: &FormatOptions) -> Result<Self> {
         let block_bytes = block_bytes_for(&tape);
-        let mut volume = Self::erase_and_label(tape, options, block_bytes, Membership::first)?;
+        let mut volume =
+            Self::erase_and_label(tape, options, Uuid::new_v4(), block_bytes, Membership::first)?;
         let mut tree = volume.empty_tree();
         if options.dedup {
             tree.start_deduplicating();
@@ -141,6 +142,7 @@ impl Volume {
     pub(super) fn erase_and_label(
         mut tape: Tape,
         options: &FormatOptions,
+        id: Uuid,
         block_bytes: u32,
         membership: impl FnOnce(&Label) -> Membership,
     ) -> Result<Self> {
@@ -151,7 +153,7 @@ impl Volume {
         // it.
         let index_partition =
             (partitions > 1).then_some(Partition(medium.has_directory_track.into()));
-        let mut label = options.label(index_partition, block_bytes);
+        let mut label = options.label(id, index_partition, block_bytes);
         label.compression &= !medium.has_directory_track;
         if options.ltfs && index_partition != Some(Partition(0)) {
             return Err(Error::Invalid("LTFS needs a tape that the drive can divide in two"));

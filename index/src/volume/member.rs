@@ -4,6 +4,7 @@
 use tapecore::scsi::attribute::Attribute;
 use tapecore::{Partition, Position, Tape};
 use tracing::info;
+use uuid::Uuid;
 
 use super::data_end::DataEnd;
 use super::pending::PendingWrites;
@@ -35,6 +36,7 @@ impl Volume {
     pub(crate) fn label_member(
         tape: Tape,
         previous: &Label,
+        id: Uuid,
         barcode: &str,
         membership: Membership,
     ) -> Result<Self> {
@@ -46,7 +48,7 @@ impl Volume {
             ..FormatOptions::default()
         };
         let mut volume =
-            Self::erase_and_label(tape, &options, previous.block_bytes, |_| membership)?;
+            Self::erase_and_label(tape, &options, id, previous.block_bytes, |_| membership)?;
         volume.flush()?;
         // Without this, a crash before the first close would make the index partition look damaged.
         if let Some(partition) = volume.label.index_partition {
