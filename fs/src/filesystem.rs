@@ -64,6 +64,8 @@ pub struct LibraryStatus {
 /// An open volume. Dropping it without [`Filesystem::close`] commits nothing, like a crash.
 pub struct Filesystem {
     pub(crate) shared: Arc<Shared>,
+    /// Whether any call that needs the tape may have to wait for a person.
+    pub(crate) is_fed_by_hand: bool,
     threads: Mutex<Option<Threads>>,
 }
 
@@ -92,13 +94,17 @@ impl Filesystem {
             Streamer::new(&mut set, options.cache.clone(), options.wait_for_offline, disk.clone())?;
         let streamer = Arc::new(streamer);
         let state = State::new(&mut set, tree, streamer.clone(), options)?;
+        set.keep_newest_in_drive(!read_only);
+        let is_fed_by_hand = set.is_fed_by_hand();
         let shared = Arc::new(Shared::new(state, disk));
         let for_committer = shared.clone();
+        let for_streamer = shared.clone();
+        let borrow_drive = move |done| for_streamer.borrow_drive_then(done);
         let threads = Threads {
-            streamer: spawn("streamer", move || streamer.run(set)),
+            streamer: spawn("streamer", move || streamer.run(set, &borrow_drive)),
             committer: spawn("committer", move || committer::run(&for_committer)),
         };
-        Ok(Self { shared, threads: Mutex::new(Some(threads)) })
+        Ok(Self { shared, is_fed_by_hand, threads: Mutex::new(Some(threads)) })
     }
 
     /// A frozen copy of the tree as it is now, with the changes that are not committed yet.
@@ -214,7 +220,8 @@ impl Filesystem {
         }
 
         let mut tree = self.shared.lock().tree.clone();
-        if phase_before == Phase::Writable {
+        // A member that is away was closed before it left.
+        if phase_before == Phase::Writable && !self.shared.lock().is_newest_away() {
             set.close(&mut tree)?;
         }
         Ok(tree.generation())

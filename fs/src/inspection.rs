@@ -37,6 +37,13 @@ impl Filesystem {
         })
     }
 
+    /// Makes ready for an [inspection](Filesystem::inspect) that may need an earlier member. In a drive
+    /// that is fed by hand, that means waiting for the writers to pause, and committing.
+    pub fn free_drive(&self) -> Result<()> {
+        let is_set = self.shared.lock().tree.is_set();
+        if is_set { wait(|done| self.shared.borrow_drive_then(done)) } else { Ok(()) }
+    }
+
     /// Lends the volume to `work`, with a copy of the tree whose generations are all on tape. `work` may
     /// read and load cartridges, and must write nothing. The mount's own reads and writes wait for it.
     pub fn inspect<T: Send + 'static>(

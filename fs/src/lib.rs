@@ -45,6 +45,7 @@ mod writers;
 mod streamer;
 
 // When to commit, what a commit says, and when to change cartridges.
+mod hand_feeding;
 mod job;
 mod schedule;
 mod spanning;

@@ -308,6 +308,7 @@ impl Past {
 
     fn load(&mut self, generation: Generation) -> Result<&mut LoadedGeneration> {
         self.loaded.try_get_or_insert_mut(generation, || {
+            self.filesystem.free_drive()?;
             let loaded =
                 self.filesystem.inspect(move |set, tree| set.load_committed(tree, generation))?;
             // A copy of such a tree would lack files, and nothing could tell `cp` so.

@@ -3,11 +3,15 @@
 //! A change that finds no room asks for a new member, and the committer makes the change of member.
 //! That takes minutes on a real library. Meanwhile no file data is accepted, since it could be given
 //! no place in the log: writes wait, and are tried again afterwards. Other changes go on, in the
-//! full member's headroom, so that they can still be committed there if no blank turns out usable.
+//! full member's headroom, so that they can still be committed there if no blank turns out usable. It is
+//! otherwise where a person brings the blank: see [`crate::hand_feeding`].
+
+use std::time::Instant;
 
 use tapefs_index::{Blanks, Set};
 
 use crate::Error;
+use crate::hand_feeding::HandFeeding;
 use crate::space::OtherCartridges;
 
 /// Called after a change of member has been tried, with whether it was made.
@@ -23,6 +27,8 @@ pub struct Spanning {
     pub blanks: Blanks,
     /// As they were last counted.
     pub others: OtherCartridges,
+    /// None unless a person feeds the drive, and the filesystem is writable.
+    pub by_hand: Option<HandFeeding>,
     /// Whether a change of member has been asked for, and has not ended.
     is_changing: bool,
     /// Whether nothing has been accepted since the last change. Another would then gain nothing.
@@ -35,7 +41,7 @@ pub struct Spanning {
 
 impl Spanning {
     /// None unless `set` is in a library.
-    pub fn of(set: &Set) -> Option<Self> {
+    pub fn of(set: &Set, is_writable: bool) -> Option<Self> {
         let blanks = set.blanks()?;
         Some(Self {
             others: OtherCartridges {
@@ -43,6 +49,7 @@ impl Spanning {
                 blanks: blanks.room().unwrap_or_default(),
             },
             blanks,
+            by_hand: (set.is_fed_by_hand() && is_writable).then(HandFeeding::default),
             is_changing: false,
             is_member_unused: false,
             obstacle: None,
@@ -74,6 +81,14 @@ impl Spanning {
 
     pub fn note_change_accepted(&mut self) {
         self.is_member_unused = false;
+        if let Some(by_hand) = &mut self.by_hand {
+            by_hand.last_change = Instant::now();
+        }
+    }
+
+    /// Whether the newest member may be out of a drive that a person feeds.
+    pub fn is_newest_away(&self) -> bool {
+        self.by_hand.as_ref().is_some_and(|by_hand| by_hand.absence.is_some())
     }
 
     /// Asks for a change of member, unless one is under way. `waiter` is called when it has ended.
@@ -82,10 +97,14 @@ impl Spanning {
         self.waiters.extend(waiter);
     }
 
+    pub fn note_new_member(&mut self) {
+        self.is_member_unused = true;
+    }
+
     /// Ends a change of member, and returns those who wait for it.
     pub fn finish(&mut self, obstacle: Option<Error>) -> Vec<Waiter> {
         self.is_changing = false;
-        self.is_member_unused = obstacle.is_none();
+        self.is_member_unused &= obstacle.is_none();
         self.obstacle = obstacle;
         self.attempts.0 += 1;
         std::mem::take(&mut self.waiters)

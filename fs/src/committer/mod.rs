@@ -11,8 +11,9 @@
 //! Recovery replays every commit since the last snapshot. When those have grown large, the commit
 //! is followed by a new snapshot of the whole tree.
 //!
-//! A change of member is a commit too, between two steps that the streamer takes: labelling a blank
-//! cartridge, and starting it with a snapshot. `tapefs_index::Set` describes them.
+//! This thread also makes the changes of cartridge that need a commit, which are in `exchanges`.
+
+mod exchanges;
 
 use std::time::Instant;
 
@@ -20,10 +21,10 @@ use parking_lot::MutexGuard;
 use tapefs_index::{Reason, Successor, Tree};
 use tracing::{Level, debug, info};
 
+use crate::Result;
 use crate::space::Need;
-use crate::state::{Phase, Shared, State, VolumeFacts};
+use crate::state::{Phase, Shared, State};
 use crate::threads::wait;
-use crate::{Error, Result};
 
 /// Why a commit is made.
 enum Occasion<'a> {
@@ -38,13 +39,16 @@ pub fn run(shared: &Shared) {
     let mut state = shared.lock();
     loop {
         let reason = wait_for_reason(shared, &mut state);
-        if state.is_changing_member() {
-            change_member(shared, &mut state);
+        if exchanges::make_any_due(shared, &mut state) {
             continue;
         }
         let is_last = state.phase == Phase::Closed;
         let waiters = state.commits.take_waiters();
-        let committed = commit(&mut state, Occasion::Ordinary { reason, is_last });
+        // While the newest member is away, the tree gains only what a load makes up for by itself.
+        let committed = match state.is_newest_away() {
+            true => state.streamer.failure().map_or(Ok(None), Err),
+            false => commit(&mut state, Occasion::Ordinary { reason, is_last }),
+        };
         let committed = state.fail_on_index_error(committed);
         if let Err(error) = &committed {
             info!(?reason, %error, "the commit failed");
@@ -75,76 +79,17 @@ fn wait_for_reason(shared: &Shared, state: &mut MutexGuard<'_, State>) -> Reason
         if let Some(reason) = state.commits.requested() {
             return reason;
         }
-        let Some(due) = state.commits.due() else {
+        let commit_due = state.commits.due().filter(|_| !state.is_newest_away());
+        let lending_due = state.by_hand().and_then(|by_hand| by_hand.lending_due());
+        let Some(due) = commit_due.into_iter().chain(lending_due).min() else {
             shared.wake_committer.wait(state);
             continue;
         };
-        if due <= Instant::now() || state.is_commit_urgent() {
+        if due <= Instant::now() || commit_due.is_some() && state.is_commit_urgent() {
             return Reason::Automatic;
         }
         shared.wake_committer.wait_until(state, due);
     }
-}
-
-/// Moves the log on to a blank cartridge if there is one, and tells those who wait for that.
-fn change_member(shared: &Shared, state: &mut MutexGuard<'_, State>) {
-    MutexGuard::unlocked(state, || shared.count_blanks());
-    let changed = label_successor(state).and_then(|successor| {
-        let started = start_successor(state, successor);
-        state.fail_on_index_error(started)
-    });
-    if let Err(error) = &changed {
-        info!(%error, "the volume cannot go on to another cartridge");
-    }
-    let was_made = changed.is_ok();
-    MutexGuard::unlocked(state, || shared.count_blanks());
-    let waiters = state.spanning.as_mut().expect("it is in a library").finish(changed.err());
-    MutexGuard::unlocked(state, || {
-        for waiter in waiters {
-            waiter(was_made);
-        }
-    });
-}
-
-/// Has a blank cartridge labelled. If that fails, the full member is as usable as before.
-fn label_successor(state: &mut MutexGuard<'_, State>) -> Result<Successor> {
-    let blanks = state.spanning.as_ref().expect("it is in a library").others.blanks;
-    if state.phase == Phase::Closed {
-        return Err(Error::Closed);
-    }
-    if blanks.cartridges + blanks.unexamined == 0 {
-        return Err(tapefs_index::Error::NoBlank.into());
-    }
-    // With one drive the full member has to make way, so all that it is owed is written first.
-    let State { writers, tree, .. } = &mut **state;
-    let spilled = writers.spill_everything(tree);
-    state.fail_on_index_error(spilled)?;
-    flush(state)?;
-    let tree = state.tree.clone();
-    let streamer = state.streamer.clone();
-    MutexGuard::unlocked(state, || streamer.call(move |set| set.label_successor(&tree)))
-}
-
-/// Ends the full member with a commit that names `successor`, and goes on on that.
-fn start_successor(state: &mut MutexGuard<'_, State>, mut successor: Successor) -> Result<()> {
-    state.commits.start_timer();
-    let committed = commit(state, Occasion::EndOfMember(&mut successor))?;
-    let mut committed = committed.expect("the tree is kept when it names a successor");
-    let streamer = state.streamer.clone();
-    let (committed, packer, facts, full_bytes) = MutexGuard::unlocked(state, || {
-        streamer.call(move |set| {
-            set.start_successor(&mut committed, successor)?;
-            set.free_older_drives();
-            Ok((committed, set.packer()?, VolumeFacts::of(set)?, set.full_members_bytes()))
-        })
-    })?;
-    info!(barcode = facts.barcode(), "went on to another cartridge");
-    state.tree.follow(&committed);
-    state.tree.track_ltfs_bytes()?;
-    state.writers.move_to(packer);
-    state.facts = facts;
-    state.spanning.as_mut().expect("it is in a library").others.full_bytes = full_bytes;
-    Ok(())
 }
 
 /// Makes the changes durable, if there are any. If a snapshot is due, or the commit ends a member,

@@ -8,21 +8,21 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::mpsc::{Sender, channel};
 use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 use fuser::*;
-use parking_lot::Mutex;
-use tapefs_index::{Content, InodeNumber, Name};
+use tapefs_index::{Content, Name};
 
 use super::burst::BurstScheduler;
-use super::convert::{self, errno, file_attr, number};
+use super::calls::Calls;
+use super::convert::{self, Credentials, errno, number};
 use super::generations::{Generations, past};
-use super::handles::{self, Handles};
+use super::handles;
 use super::replies::*;
-use crate::past::Node;
 use crate::threads::spawn;
-use crate::{Access, AttributeChanges, Attributes, Creation, Error, Filesystem, Listing, Result};
+use crate::{Access, AttributeChanges, Error, Filesystem, Listing, Result};
 
 const STATFS_UNIT_BYTES: u32 = 4096;
 /// A read up to this size counts towards a burst of small requests.
@@ -30,14 +30,15 @@ const SMALL_READ_BYTES: u32 = 32 << 10;
 /// How many reads the kernel may have under way when some can wait for a cartridge. With its usual
 /// handful, those would hold up the reads of every other file.
 const WAITING_BACKGROUND_REQUESTS: u16 = 1024;
-const SET_GROUP_ID: u16 = libc::S_ISGID as u16;
+
+/// A request that changes the tree, with its reply.
+type Change = Box<dyn FnOnce(&Calls) + Send>;
 
 pub struct Adapter {
-    filesystem: Arc<Filesystem>,
-    notifier: Arc<OnceLock<Notifier>>,
-    handles: Mutex<Handles>,
+    calls: Arc<Calls>,
     bursts: Arc<BurstScheduler>,
-    generations: Generations,
+    /// The way to a thread that makes the changes, if one may have to wait for a person.
+    changes: Option<Sender<Change>>,
 }
 
 impl Adapter {
@@ -46,110 +47,22 @@ impl Adapter {
         notifier: Arc<OnceLock<Notifier>>,
         bursts: Arc<BurstScheduler>,
     ) -> Self {
-        let generations = Generations::new(filesystem.clone());
-        Self { filesystem, notifier, bursts, generations, handles: Mutex::default() }
-    }
-
-    fn create_inode(
-        &self,
-        (parent, name): (INodeNo, Option<&OsStr>),
-        content: Result<Content>,
-        (mode, umask): (u32, u32),
-        owner: Owner,
-    ) -> Result<Attributes> {
-        let creation = Creation {
-            content: content?,
-            permissions: mode as u16,
-            umask: umask as u16,
-            owner: (owner.uid, owner.gid),
-        };
-        self.filesystem.create(
-            self.generations.changeable(parent)?,
-            name.map(OsStr::as_bytes),
-            creation,
-        )
-    }
-
-    fn open_handle(
-        &self,
-        number: InodeNumber,
-        flags: OpenFlags,
-    ) -> Result<(FileHandle, FopenFlags)> {
-        if Node::of(number).is_some() {
-            let is_reading = handles::access(flags) == Access::Read;
-            let opened = is_reading.then(|| self.handles.lock().open(number, 0, flags));
-            return opened.ok_or(Error::ReadOnly);
-        }
-        let size = self.filesystem.attributes(number)?.inode.size();
-        self.filesystem.open(number, handles::access(flags))?;
-        Ok(self.handles.lock().open(number, size, flags))
-    }
-
-    fn reply_created(&self, made: Result<Attributes>, flags: i32, reply: ReplyCreate) {
-        let opened = made.and_then(|made| {
-            let handle = self.open_handle(made.number, OpenFlags(flags));
-            handle
-                .inspect_err(|_| self.filesystem.forget(made.number, 1))
-                .map(|handle| (made, handle))
+        let calls = Arc::new(Calls::new(filesystem, notifier));
+        let changes = calls.filesystem.is_fed_by_hand.then(|| {
+            let (sender, receiver) = channel::<Change>();
+            let calls = calls.clone();
+            spawn("changes", move || receiver.into_iter().for_each(|change| change(&calls)));
+            sender
         });
-        match opened {
-            Ok((made, (handle, flags))) => {
-                reply.created(CACHE_TTL, &file_attr(&made), INODE_GENERATION, handle, flags)
-            }
-            Err(error) => reply.error(errno(error)),
-        }
+        Self { calls, bursts, changes }
     }
 
-    /// Answers `setattr`.
-    ///
-    /// Pages that were changed through `mmap` arrive as writes at some later time, and would undo a
-    /// modification time that is set now. So the kernel is first made to write them back. That
-    /// takes another thread, since this one must answer the writes.
-    fn set_attributes(&self, node: INodeNo, changes: AttributeChanges, reply: ReplyAttr) {
-        let node = match self.generations.changeable(node) {
-            Ok(number) => INodeNo(number.0),
-            Err(error) => return reply.error(errno(error)),
-        };
-        // A truncation needs none of this: the kernel blocks writes, and sets the time to now.
-        let needs_pages = changes.modified.is_some()
-            && changes.size.is_none()
-            && self.handles.lock().may_have_dirty_pages(number(node));
-        if !needs_pages {
-            return reply_attributes(self.filesystem.set_attributes(number(node), &changes), reply);
+    fn change(&self, change: impl FnOnce(&Calls) + Send + 'static) {
+        match &self.changes {
+            // If the thread has gone, dropping the reply answers with EIO.
+            Some(sender) => drop(sender.send(Box::new(change))),
+            None => change(&self.calls),
         }
-        let filesystem = self.filesystem.clone();
-        let notifier = self.notifier.clone();
-        spawn("set-time", move || {
-            // A page that cannot be written is reported to whoever closes or syncs the file.
-            drop(notifier.wait().inval_inode(node, 0, 0));
-            reply_attributes(filesystem.set_attributes(number(node), &changes), reply);
-        });
-    }
-
-    /// Clears a file's set-ID bits, which the kernel leaves to us for a direct write. The kernel is
-    /// then told to drop the mode that it has cached.
-    fn drop_set_id_bits(&self, node: INodeNo) -> Result<()> {
-        if self.filesystem.drop_set_id_bits(number(node))?
-            && let Some(notifier) = self.notifier.get()
-        {
-            // With a negative offset no page is touched, so this cannot wait for our own reply.
-            drop(notifier.inval_inode(node, -1, 0));
-        }
-        Ok(())
-    }
-
-    /// Clears the set-group-ID bit if the caller is outside the file's group. Setting an access ACL
-    /// is a change of mode, and POSIX asks this of any such change.
-    fn after_access_acl(&self, request: &Request, node: INodeNo) -> Result<()> {
-        let inode = self.filesystem.attributes(number(node))?.inode;
-        if inode.permissions & SET_GROUP_ID != 0 && !convert::acts_for_group(request, inode.group) {
-            let changes = AttributeChanges {
-                permissions: Some(inode.permissions & !SET_GROUP_ID),
-                ..Default::default()
-            };
-            self.filesystem.set_attributes(number(node), &changes)?;
-        }
-        Ok(())
     }
 }
 
@@ -164,8 +77,9 @@ impl fuser::Filesystem for Adapter {
             | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
         let wanted = needed | (helpful & config.capabilities());
         let direct_is_safe = wanted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
-        self.handles.get_mut().direct_is_safe = direct_is_safe;
-        if self.filesystem.shared.lock().streamer.waits_for_offline() {
+        self.calls.handles.lock().direct_is_safe = direct_is_safe;
+        let filesystem = &self.calls.filesystem;
+        if filesystem.is_fed_by_hand || filesystem.shared.lock().streamer.waits_for_offline() {
             // The kernel keeps to its own limit if this is more than it allows.
             _ = config.set_max_background(WAITING_BACKGROUND_REQUESTS);
         }
@@ -175,13 +89,13 @@ impl fuser::Filesystem for Adapter {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         self.bursts.note_call(request.pid());
-        let parent = self.generations.resolve(parent);
+        let parent = self.calls.generations.resolve(parent);
         if let Some(parent) = past(parent) {
-            return self.generations.lookup(request, parent, name, reply);
+            return self.calls.generations.lookup(request, parent, name, reply);
         }
-        match self.filesystem.lookup(number(parent), name.as_bytes()) {
+        match self.calls.filesystem.lookup(number(parent), name.as_bytes()) {
             Err(Error::NotFound) if Generations::is_top_name(parent, name) => {
-                self.generations.lookup_top(reply)
+                self.calls.generations.lookup_top(reply)
             }
             Err(Error::NotFound) => reply.entry(CACHE_TTL, &convert::ABSENT, INODE_GENERATION),
             result => reply_entry(result, reply),
@@ -189,15 +103,15 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, node: INodeNo, count: u64) {
-        self.filesystem.forget(number(node), count);
+        self.calls.filesystem.forget(number(node), count);
     }
 
     fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let node = self.generations.resolve(node);
+        let node = self.calls.generations.resolve(node);
         if let Some(node) = past(node) {
-            return self.generations.getattr(node, reply);
+            return self.calls.generations.getattr(node, reply);
         }
-        reply_attributes(self.filesystem.attributes(number(node)), reply);
+        reply_attributes(self.calls.filesystem.attributes(number(node)), reply);
     }
 
     fn setattr(
@@ -216,14 +130,14 @@ impl fuser::Filesystem for Adapter {
             modified: modified.map(convert::timestamp),
             through_handle: handle.map(handles::access_of) == Some(Access::Write),
         };
-        self.set_attributes(node, changes, reply);
+        self.change(move |calls| calls.set_attributes(node, changes, reply));
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
         if let Some(node) = past(node) {
-            return self.generations.readlink(node, reply);
+            return self.calls.generations.readlink(node, reply);
         }
-        reply_target(self.filesystem.attributes(number(node)), reply);
+        reply_target(self.calls.filesystem.attributes(number(node)), reply);
     }
 
     fn mknod(
@@ -231,7 +145,11 @@ impl fuser::Filesystem for Adapter {
         owner: Owner, reply: ReplyEntry,
     ) {
         let content = convert::content(mode, device);
-        reply_entry(self.create_inode((parent, Some(name)), content, (mode, umask), owner), reply);
+        let name = name.to_owned();
+        self.change(move |calls| {
+            let made = calls.create_inode((parent, Some(&name)), content, (mode, umask), owner);
+            reply_entry(made, reply);
+        });
     }
 
     fn mkdir(
@@ -239,7 +157,11 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let content = Ok(Content::Directory(number(parent)));
-        reply_entry(self.create_inode((parent, Some(name)), content, (mode, umask), owner), reply);
+        let name = name.to_owned();
+        self.change(move |calls| {
+            let made = calls.create_inode((parent, Some(&name)), content, (mode, umask), owner);
+            reply_entry(made, reply);
+        });
     }
 
     fn symlink(
@@ -247,20 +169,27 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let content = Ok(Content::symlink(target.as_os_str().as_bytes()));
-        reply_entry(self.create_inode((parent, Some(name)), content, (0o777, 0), owner), reply);
+        let name = name.to_owned();
+        self.change(move |calls| {
+            let made = calls.create_inode((parent, Some(&name)), content, (0o777, 0), owner);
+            reply_entry(made, reply);
+        });
     }
 
     fn create(
         &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
         _: bool, owner: Owner, reply: ReplyCreate,
     ) {
-        let is_open = |number| self.handles.lock().is_open(number);
-        let allowed = self.generations.changeable(parent).and_then(|parent| {
-            self.filesystem.refuse_futile_temporary(parent, name.as_bytes(), is_open)
+        let name = name.to_owned();
+        self.change(move |calls| {
+            let is_open = |number| calls.handles.lock().is_open(number);
+            let allowed = calls.generations.changeable(parent).and_then(|parent| {
+                calls.filesystem.refuse_futile_temporary(parent, name.as_bytes(), is_open)
+            });
+            let content = allowed.and(convert::content(mode, 0));
+            let made = calls.create_inode((parent, Some(&name)), content, (mode, umask), owner);
+            calls.reply_created(made, flags, reply);
         });
-        let content = allowed.and(convert::content(mode, 0));
-        let made = self.create_inode((parent, Some(name)), content, (mode, umask), owner);
-        self.reply_created(made, flags, reply);
     }
 
     fn tmpfile(
@@ -268,52 +197,68 @@ impl fuser::Filesystem for Adapter {
         owner: Owner, reply: ReplyCreate,
     ) {
         let content = convert::content(mode, 0);
-        let made = self.create_inode((parent, None), content, (mode, umask), owner);
-        self.reply_created(made, flags, reply);
+        self.change(move |calls| {
+            let made = calls.create_inode((parent, None), content, (mode, umask), owner);
+            calls.reply_created(made, flags, reply);
+        });
     }
 
     fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let link = || {
-            let file = self.generations.changeable(node)?;
-            self.filesystem.link(file, self.generations.changeable(parent)?, name.as_bytes())
-        };
-        reply_entry(link(), reply);
+        let name = name.to_owned();
+        self.change(move |calls| {
+            let link = || {
+                let file = calls.generations.changeable(node)?;
+                calls.filesystem.link(file, calls.generations.changeable(parent)?, name.as_bytes())
+            };
+            reply_entry(link(), reply);
+        });
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let unlink = |parent| self.filesystem.unlink(parent, name.as_bytes());
-        reply_empty(self.generations.stored(parent).and_then(unlink), reply);
+        let name = name.to_owned();
+        self.change(move |calls| {
+            let unlink = |parent| calls.filesystem.unlink(parent, name.as_bytes());
+            reply_empty(calls.generations.stored(parent).and_then(unlink), reply);
+        });
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let remove = |parent| self.filesystem.remove_directory(parent, name.as_bytes());
-        match self.generations.stored(parent).and_then(remove) {
-            Err(Error::NotFound) if Generations::is_top_name(parent, name) => {
-                reply_empty(self.generations.hide_top(), reply)
+        let name = name.to_owned();
+        self.change(move |calls| {
+            let remove = |parent| calls.filesystem.remove_directory(parent, name.as_bytes());
+            match calls.generations.stored(parent).and_then(remove) {
+                Err(Error::NotFound) if Generations::is_top_name(parent, &name) => {
+                    reply_empty(calls.generations.hide_top(), reply)
+                }
+                removed => reply_empty(removed, reply),
             }
-            removed => reply_empty(removed, reply),
-        }
+        });
     }
 
     fn rename(
         &self, _: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
         flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
     ) {
-        let rename = || {
-            let from = (self.generations.stored(parent)?, name.as_bytes());
-            let to = (self.generations.changeable(new_parent)?, new_name.as_bytes());
-            self.filesystem.rename(from, to, convert::rename(flags)?)
-        };
-        reply_empty(rename(), reply);
+        let name = name.to_owned();
+        let new_name = new_name.to_owned();
+        self.change(move |calls| {
+            let rename = || {
+                let from = (calls.generations.stored(parent)?, name.as_bytes());
+                let to = (calls.generations.changeable(new_parent)?, new_name.as_bytes());
+                calls.filesystem.rename(from, to, convert::rename(flags)?)
+            };
+            reply_empty(rename(), reply);
+        });
     }
 
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         self.bursts.note_call(request.pid());
-        self.filesystem.note_opener(request.pid());
-        match self.open_handle(number(node), flags) {
+        self.calls.filesystem.note_opener(request.pid());
+        let open = move |calls: &Calls| match calls.open_handle(number(node), flags) {
             Ok((handle, flags)) => reply.opened(handle, flags),
             Err(error) => reply.error(errno(error)),
-        }
+        };
+        if handles::access(flags) == Access::Read { open(&self.calls) } else { self.change(open) }
     }
 
     fn read(
@@ -321,13 +266,13 @@ impl fuser::Filesystem for Adapter {
         _: OpenFlags, _: Option<LockOwner>, reply: ReplyData,
     ) {
         if let Some(node) = past(node) {
-            return self.generations.read(node, offset, size, reply);
+            return self.calls.generations.read(node, offset, size, reply);
         }
         if size <= SMALL_READ_BYTES {
             self.bursts.note_call(request.pid());
         }
         let done = |result: Result<&[u8]>| reply_data(result, reply);
-        self.filesystem.read_then(number(node), offset, size as usize, done);
+        self.calls.filesystem.read_then(number(node), offset, size as usize, done);
     }
 
     fn write(
@@ -335,49 +280,49 @@ impl fuser::Filesystem for Adapter {
         flags: WriteFlags, open_flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
-            && let Err(error) = self.drop_set_id_bits(node)
+            && let Err(error) = self.calls.drop_set_id_bits(node)
         {
             return reply.error(errno(error));
         }
         if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            return self.filesystem.write_back_then(number(node), offset, bytes, |result| {
+            return self.calls.filesystem.write_back_then(number(node), offset, bytes, |result| {
                 reply_written(result.map(|count| count as u64), reply)
             });
         }
         // The kernel follows a synchronous write with an fsync only if it went through its cache.
-        let to_sync = (open_flags.0 & libc::O_DSYNC != 0).then(|| self.filesystem.clone());
+        let to_sync = (open_flags.0 & libc::O_DSYNC != 0).then(|| self.calls.filesystem.clone());
         let done = move |result: Result<usize>| match (result, to_sync) {
             (Ok(count), Some(filesystem)) => filesystem.sync_then(move |synced| {
                 reply_written(synced.map(|()| count as u64), reply)
             }),
             (result, _) => reply_written(result.map(|count| count as u64), reply),
         };
-        self.filesystem.write_then(number(node), offset, bytes, done);
+        self.calls.filesystem.write_then(number(node), offset, bytes, done);
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        reply_empty(self.filesystem.flush(), reply);
+        reply_empty(self.calls.filesystem.flush(), reply);
     }
 
     fn release(
         &self, _: &Request, node: INodeNo, handle: FileHandle, flags: OpenFlags,
         _: Option<LockOwner>, _: bool, reply: ReplyEmpty,
     ) {
-        self.handles.lock().release(number(node), flags);
-        reply_empty(self.filesystem.release(number(node), handles::access_of(handle)), reply);
+        self.calls.handles.lock().release(number(node), flags);
+        reply_empty(self.calls.filesystem.release(number(node), handles::access_of(handle)), reply);
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.filesystem.sync_then(|result| reply_empty(result, reply));
+        self.calls.filesystem.sync_then(|result| reply_empty(result, reply));
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.filesystem.sync_then(|result| reply_empty(result, reply));
+        self.calls.filesystem.sync_then(|result| reply_empty(result, reply));
     }
 
     fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.filesystem.note_lister(number(node), request.pid());
-        let listing = self.filesystem.open_directory(number(node));
+        self.calls.filesystem.note_lister(number(node), request.pid());
+        let listing = self.calls.filesystem.open_directory(number(node));
         reply.opened(FileHandle(listing.0), FopenFlags::empty());
     }
 
@@ -386,26 +331,26 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyDirectoryPlus,
     ) {
         if let Some(node) = past(node) {
-            return self.generations.readdirplus(request, node, offset, reply);
+            return self.calls.generations.readdirplus(request, node, offset, reply);
         }
         let listing = (number(node), Listing(handle.0));
-        if offset == 0 && self.filesystem.is_large_directory(number(node)) {
-            let filesystem = self.filesystem.clone();
+        if offset == 0 && self.calls.filesystem.is_large_directory(number(node)) {
+            let filesystem = self.calls.filesystem.clone();
             spawn("listing", move || reply_listing(&filesystem, listing, offset, reply));
         } else {
-            reply_listing(&self.filesystem, listing, offset, reply);
+            reply_listing(&self.calls.filesystem, listing, offset, reply);
         }
     }
 
     fn releasedir(
         &self, _: &Request, node: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty,
     ) {
-        self.filesystem.close_directory(number(node), Listing(handle.0));
+        self.calls.filesystem.close_directory(number(node), Listing(handle.0));
         reply.ok();
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let space = self.filesystem.space();
+        let space = self.calls.filesystem.space();
         let unit = STATFS_UNIT_BYTES;
         let total = space.total_bytes / u64::from(unit);
         let free = space.free_bytes / u64::from(unit);
@@ -419,47 +364,60 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         if Filesystem::is_sync_request(name.as_bytes()) {
-            return self.filesystem.sync_then(|result| reply_empty(result, reply));
+            return self.calls.filesystem.sync_then(|result| reply_empty(result, reply));
         }
-        let mut result = self.generations.changeable(node).and_then(|number| {
-            self.filesystem.set_xattr(number, name.as_bytes(), value, convert::xattr_mode(flags)?)
+        let name = name.to_owned();
+        let value = value.to_vec();
+        let caller = Credentials::of(request);
+        self.change(move |calls| {
+            let mut result = calls.generations.changeable(node).and_then(|number| {
+                let mode = convert::xattr_mode(flags)?;
+                calls.filesystem.set_xattr(number, name.as_bytes(), &value, mode)
+            });
+            if name == "system.posix_acl_access" {
+                let node = calls.generations.resolve(node);
+                result = result.and_then(|()| calls.after_access_acl(caller, node));
+            }
+            reply_empty(result, reply);
         });
-        if name == "system.posix_acl_access" {
-            result = result.and_then(|()| self.after_access_acl(request, self.generations.resolve(node)));
-        }
-        reply_empty(result, reply);
     }
 
     fn getxattr(
         &self, _: &Request, node: INodeNo, name: &OsStr, buffer_bytes: u32, reply: ReplyXattr,
     ) {
-        let node = self.generations.resolve(node);
+        let node = self.calls.generations.resolve(node);
         if let Some(node) = past(node) {
-            return self.generations.getxattr(node, name, buffer_bytes, reply);
+            return self.calls.generations.getxattr(node, name, buffer_bytes, reply);
         }
-        reply_xattr(self.filesystem.xattr(number(node), name.as_bytes()), buffer_bytes, reply);
+        let value = self.calls.filesystem.xattr(number(node), name.as_bytes());
+        reply_xattr(value, buffer_bytes, reply);
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, buffer_bytes: u32, reply: ReplyXattr) {
-        let node = self.generations.resolve(node);
+        let node = self.calls.generations.resolve(node);
         if let Some(node) = past(node) {
-            return self.generations.listxattr(request, node, buffer_bytes, reply);
+            return self.calls.generations.listxattr(request, node, buffer_bytes, reply);
         }
-        let names = self.filesystem.xattr_names(number(node));
+        let names = self.calls.filesystem.xattr_names(number(node));
         reply_xattr_names(names, request.uid(), buffer_bytes, reply);
     }
 
     fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let remove = |number| self.filesystem.remove_xattr(number, name.as_bytes());
-        reply_empty(self.generations.stored(node).and_then(remove), reply);
+        let name = name.to_owned();
+        self.change(move |calls| {
+            let remove = |number| calls.filesystem.remove_xattr(number, name.as_bytes());
+            reply_empty(calls.generations.stored(node).and_then(remove), reply);
+        });
     }
 
     fn fallocate(
         &self, _: &Request, node: INodeNo, _: FileHandle, offset: u64, length: u64, mode: i32,
         reply: ReplyEmpty,
     ) {
-        let allocate = |how| self.filesystem.allocate(number(node), offset, length, how);
-        reply_empty(convert::allocation(mode).and_then(allocate), reply);
+        self.change(move |calls| {
+            let allocate = |how| calls.filesystem.allocate(number(node), offset, length, how);
+            reply_empty(convert::allocation(mode).and_then(allocate), reply);
+        });
     }
 
     fn lseek(
@@ -467,9 +425,9 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyLseek,
     ) {
         if let Some(node) = past(node) {
-            return self.generations.lseek(node, offset as u64, whence, reply);
+            return self.calls.generations.lseek(node, offset as u64, whence, reply);
         }
-        let seek = |wanted| self.filesystem.seek(number(node), offset as u64, wanted);
+        let seek = |wanted| self.calls.filesystem.seek(number(node), offset as u64, wanted);
         reply_offset(convert::seek(whence).and_then(seek), reply);
     }
 
@@ -485,7 +443,9 @@ impl fuser::Filesystem for Adapter {
         let to = (number(target), to);
         // The reply has only 32 bits for the count.
         let length = length.min(1 << 30);
-        reply_written(self.filesystem.share_range(from, to, length), reply);
+        self.change(move |calls| {
+            reply_written(calls.filesystem.share_range(from, to, length), reply);
+        });
     }
 
     /// tapefs has no `ioctl`. ENOTTY is what tools expect from a file that lacks the one they try.

@@ -122,15 +122,29 @@ pub fn xattr_mode(flags: i32) -> Result<XattrMode> {
     }
 }
 
-/// Whether the caller is root or a member of `group`. A request carries only the primary group, so
-/// the others are read from `/proc`.
-pub fn acts_for_group(request: &Request, group: u32) -> bool {
-    let supplementary = || {
-        let status =
-            std::fs::read_to_string(format!("/proc/{}/status", request.pid())).unwrap_or_default();
-        let groups =
-            status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
-        groups.split_whitespace().any(|member| member.parse() == Ok(group))
-    };
-    request.uid() == Some(0) || request.gid() == Some(group) || supplementary()
+/// Who has made a request.
+#[derive(Clone, Copy)]
+pub struct Credentials {
+    user: Option<u32>,
+    group: Option<u32>,
+    process: u32,
+}
+
+impl Credentials {
+    pub fn of(request: &Request) -> Self {
+        Self { user: request.uid(), group: request.gid(), process: request.pid() }
+    }
+
+    /// Whether the caller is root or a member of `group`. A request carries only the primary group, so
+    /// the others are read from `/proc`.
+    pub fn acts_for_group(self, group: u32) -> bool {
+        let supplementary = || {
+            let status = std::fs::read_to_string(format!("/proc/{}/status", self.process))
+                .unwrap_or_default();
+            let groups =
+                status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
+            groups.split_whitespace().any(|member| member.parse() == Ok(group))
+        };
+        self.user == Some(0) || self.group == Some(group) || supplementary()
+    }
 }

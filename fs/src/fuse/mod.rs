@@ -3,6 +3,7 @@
 
 mod adapter;
 mod burst;
+mod calls;
 mod convert;
 mod generations;
 mod handles;

@@ -6,9 +6,10 @@
 //! caller, but only once the full member's headroom is used up too.
 
 use super::{Phase, Shared, State};
+use crate::hand_feeding::HandFeeding;
 use crate::space::Need;
 use crate::spanning::{Attempts, Spanning, Waiter};
-use crate::threads::wait;
+use crate::threads::{Done, wait};
 use crate::{Error, Result};
 
 impl State {
@@ -18,6 +19,7 @@ impl State {
             // A writer of data is told the cause. Other callers just find the volume read-only.
             (_, Some(failure)) if need == Need::Data => Err(failure),
             (Phase::ReadOnly, _) | (_, Some(_)) => Err(Error::ReadOnly),
+            _ if self.is_newest_away() => Err(Error::Full),
             _ if self.is_changing_member() => match need {
                 Need::Data => Err(Error::Full),
                 _ => self.require_room(Need::Metadata),
@@ -39,6 +41,14 @@ impl State {
         self.spanning.as_ref().is_some_and(Spanning::is_changing)
     }
 
+    pub fn is_newest_away(&self) -> bool {
+        self.spanning.as_ref().is_some_and(Spanning::is_newest_away)
+    }
+
+    pub fn by_hand(&mut self) -> Option<&mut HandFeeding> {
+        self.spanning.as_mut()?.by_hand.as_mut()
+    }
+
     fn can_go_on(&self) -> bool {
         self.spanning.as_ref().is_some_and(Spanning::can_go_on)
     }
@@ -46,9 +56,12 @@ impl State {
     /// Asks for a change of member. Gives `waiter` back if one would not help.
     fn request_member(&mut self, waiter: Option<Waiter>) -> Result<(), Option<Waiter>> {
         let is_needed = self.phase == Phase::Writable && self.room().needs_another_cartridge();
+        let is_away = self.phase == Phase::Writable && self.is_newest_away();
         match &mut self.spanning {
             Some(spanning)
-                if spanning.is_changing() || is_needed && !spanning.is_member_unused() =>
+                if spanning.is_changing()
+                    || is_away
+                    || is_needed && !spanning.is_member_unused() =>
             {
                 spanning.request(waiter);
                 Ok(())
@@ -107,6 +120,20 @@ impl Shared {
             spanning.note_change_accepted();
         }
         (state.fail_on_index_error(result), attempts)
+    }
+
+    /// Calls `done` once an earlier member may be asked for. Only a writable mount in a drive that is fed
+    /// by hand has anything to do first.
+    pub fn borrow_drive_then(&self, done: Done) {
+        let mut state = self.lock();
+        let is_open = state.phase != Phase::Closed;
+        if let Some(by_hand) = state.by_hand().filter(|_| is_open) {
+            by_hand.borrowers.push(done);
+            self.wake_committer.notify_one();
+            return;
+        }
+        drop(state);
+        done(if is_open { Ok(()) } else { Err(Error::Closed) });
     }
 
     /// Calls `then` when a change that found no room should be tried again. It is given false if

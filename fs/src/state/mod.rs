@@ -86,7 +86,7 @@ impl State {
         let cache_bytes = options.cache.as_ref().map_or(0, |cache| cache.bytes);
         Ok(Self {
             facts: VolumeFacts::of(set)?,
-            spanning: Spanning::of(set),
+            spanning: Spanning::of(set, !options.read_only),
             holds_own_cartridge: false,
             lost_mapped_bytes: 0,
             phase: if options.read_only { Phase::ReadOnly } else { Phase::Writable },

@@ -34,6 +34,7 @@ mod thread;
 mod unreadable;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 use tapecore::scsi::TapeAlert;
@@ -107,6 +108,12 @@ impl Streamer {
     /// Whether a read of an offline member waits for its cartridge.
     pub fn waits_for_offline(&self) -> bool {
         self.queue.lock().offline.waits()
+    }
+
+    /// Whether the tape has been read in the last `period`, or is about to be.
+    pub fn has_read_within(&self, period: Duration) -> bool {
+        let queue = self.queue.lock();
+        !queue.reads.is_empty() || queue.last_read.is_none_or(|then| then.elapsed() < period)
     }
 
     /// Whether a read of some of `extent` has failed, or is known to be bound to.

@@ -18,6 +18,7 @@
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
+use std::time::Instant;
 
 use tapecore::scsi::TapeAlert;
 use tapecore::{Block, Capacity, Statistics};
@@ -131,6 +132,8 @@ pub struct Queue {
     pub inspections: VecDeque<Inspection>,
     /// How many steps have been taken since the last inspection.
     steps_since_inspection: u64,
+    /// When the tape was last read or inspected. None while it is.
+    pub last_read: Option<Instant>,
     pub failure: Option<Error>,
     pub stopping: bool,
 }
@@ -160,6 +163,7 @@ impl Queue {
             call: None,
             inspections: VecDeque::new(),
             steps_since_inspection: STEPS_BETWEEN_INSPECTIONS,
+            last_read: Some(Instant::now()),
             failure: None,
             stopping: false,
         }

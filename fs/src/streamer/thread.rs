@@ -1,7 +1,7 @@
 //! The streamer's thread: the loop that takes each step that the queue chooses.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
 use tapecore::Block;
@@ -10,6 +10,7 @@ use tapefs_index::{MemberNumber, Set};
 use super::Streamer;
 use super::queue::{Call, DriveReport, Job, Queue, Step};
 use crate::Error;
+use crate::threads::Done;
 
 /// How long the streamer waits before it loads a cartridge for a read. A reader of the one in the
 /// drive, which has just been answered, may be about to ask for more.
@@ -19,9 +20,21 @@ const BEFORE_FREEING_DRIVES: Duration = Duration::from_secs(10);
 
 type Locked<'a> = MutexGuard<'a, Queue>;
 
+/// How the reading of a block has ended.
+#[derive(PartialEq, Eq)]
+enum Read {
+    /// Its cartridge was read, whether or not the block is whole.
+    Done,
+    /// Its member could not be had.
+    Unavailable,
+    /// Its member needs the drive that is kept for the newest.
+    DriveKept,
+}
+
 impl Streamer {
-    /// Serves the queue until it is stopped, and then gives the set back.
-    pub fn run(&self, mut set: Set) -> Set {
+    /// Serves the queue until it is stopped, and then gives the set back. `borrow_drive` is called if a
+    /// read needs the drive that is [kept](Set::keep_newest_in_drive) for the newest member.
+    pub fn run(self: &Arc<Self>, mut set: Set, borrow_drive: &dyn Fn(Done)) -> Set {
         let mut queue = self.queue.lock();
         let mut needs_flush = false;
         let mut has_just_read = false;
@@ -71,18 +84,38 @@ impl Streamer {
                     has_just_read = false;
                     self.work.wait_for(&mut queue, BEFORE_LOAD);
                 }
-                Some(Step::Read(block)) => has_just_read = read(&mut queue, &mut set, block),
+                Some(Step::Read(block)) => {
+                    let outcome = read(&mut queue, &mut set, block);
+                    has_just_read = outcome == Read::Done;
+                    if outcome == Read::DriveKept {
+                        self.hold_reads(&mut queue, borrow_drive);
+                    }
+                }
                 Some(Step::Inspect(inspection)) => {
                     if std::mem::take(&mut needs_flush) {
                         self.write(&mut queue, &mut set, vec![Job::Flush(Box::new(drop))]);
                     }
+                    queue.last_read = None;
                     MutexGuard::unlocked(&mut queue, || inspection(&mut set));
+                    queue.last_read = Some(Instant::now());
                     note_drives(&mut queue, &mut set);
                 }
                 None if queue.stopping => return set,
                 None => self.wait_for_work(&mut queue, &mut set),
             }
         }
+    }
+
+    /// Sets the waiting reads aside until the drive has been lent, so that writing can go on till then.
+    fn hold_reads(self: &Arc<Self>, queue: &mut Locked<'_>, borrow_drive: &dyn Fn(Done)) {
+        let reads = std::mem::take(&mut queue.reads);
+        queue.plan(Default::default());
+        let streamer = self.clone();
+        let resume = move |lent: crate::Result<()>| match lent {
+            Ok(()) => streamer.update(|queue| queue.reads.extend(reads)),
+            Err(error) => reads.into_iter().for_each(|read| read.finish(error.clone())),
+        };
+        MutexGuard::unlocked(queue, || borrow_drive(Box::new(resume)));
     }
 
     fn wait_for_work(&self, queue: &mut Locked<'_>, set: &mut Set) {
@@ -178,15 +211,17 @@ fn may_move_newest(set: &Set, block: Block) -> bool {
 }
 
 /// Reads one block from the tape, caches it, and finishes the reads that were waiting for it.
-/// Returns false if its member could not be had.
-fn read(queue: &mut Locked<'_>, set: &mut Set, block: Block) -> bool {
+fn read(queue: &mut Locked<'_>, set: &mut Set, block: Block) -> Read {
+    queue.last_read = None;
     let record = MutexGuard::unlocked(queue, || set.read_block(block));
+    queue.last_read = Some(Instant::now());
     note_drives(queue, set);
     let record = match record {
+        Err(tapefs_index::Error::DriveKept(_)) => return Read::DriveKept,
         Err(error) if error.is_member_unavailable() => {
             let failed = queue.note_unavailable(MemberNumber::of(block), &error);
             finish(queue, failed, error.into());
-            return false;
+            return Read::Unavailable;
         }
         record => record.map(|record| Arc::new(record.unwrap_or_default())).map_err(Error::from),
     };
@@ -203,7 +238,7 @@ fn read(queue: &mut Locked<'_>, set: &mut Set, block: Block) -> bool {
     let finished = queue.note_read(block, record.as_ref().ok());
     let error = record.err().unwrap_or_else(|| tapefs_index::Error::Unreadable(block).into());
     finish(queue, finished, error);
-    true
+    Read::Done
 }
 
 /// Answers reads. Those that are not complete fail with `error`.
