@@ -58,6 +58,10 @@ impl Set {
             let noted = Contents::Blank(blank);
             let mut tape = match examine(&*library, &mut drives, &barcode, Some(&noted)) {
                 Ok(Examined::Blank(tape, found)) if found.is_worm == blank.is_worm => *tape,
+                // Another host has made the volume since this one last looked.
+                Ok(Examined::Labelled(other)) if other.label().name == options.name => {
+                    return Err(Error::NameTaken);
+                }
                 Ok(_) | Err(Error::Library(LibraryError::InUse(_))) => continue,
                 Err(error) => return Err(error),
             };

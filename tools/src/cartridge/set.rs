@@ -10,22 +10,28 @@ use tapefs_index::{Contents, Loaded, Set};
 use uuid::Uuid;
 
 use super::generations::load_at;
-use super::{CartridgeArgs, CartridgeInfo, explain_volume, holders, library, print_findings};
+use super::{
+    CartridgeArgs, CartridgeInfo, explain_volume, holders, library, print_findings, span_args,
+};
 use crate::input::moment::Moment;
 use crate::output::printable;
 
 impl CartridgeArgs {
+    /// Whether it names a library, or a drive that a person makes into one.
     pub fn is_library(&self) -> bool {
-        library::is_library(&self.path)
+        self.person.is_some() || library::is_library(&self.path)
     }
 
     pub fn library(&self) -> Result<Arc<dyn Library>> {
-        library::open(&self.path, &self.drive)
+        match &self.person {
+            Some(person) => Ok(Arc::new(span_args::open(self, person.clone())?)),
+            None => library::open(&self.path, &self.drive),
+        }
     }
 
     /// The same library or cartridge, with `volume` chosen by its label or its id.
     pub fn with_volume(&self, volume: String) -> Self {
-        Self { path: self.path.clone(), volume: Some(volume), drive: self.drive.clone() }
+        Self { volume: Some(volume), ..self.clone() }
     }
 
     /// The volume, and the facts of its newest cartridge.
@@ -95,12 +101,18 @@ impl CartridgeArgs {
             })
             .collect();
         let choices = choices.join(", ");
+        let doubt = match self.is_device() {
+            true => format!(
+                "; if another host or user has written to it, run `tapefs library status --rescan {shown}`"
+            ),
+            false => String::new(),
+        };
         match &self.volume {
             _ if names.is_empty() => {
-                anyhow!("{shown} has no volume yet; `tapefs format {shown}` makes one")
+                anyhow!("{shown} has no volume yet; `tapefs format {shown}` makes one{doubt}")
             }
             Some(wanted) if !names.values().any(|name| name == wanted) => {
-                anyhow!("{shown} has no volume {wanted:?}; it has {choices}")
+                anyhow!("{shown} has no volume {wanted:?}; it has {choices}{doubt}")
             }
             _ => anyhow!("{shown} has several volumes; choose one with --volume: {choices}"),
         }

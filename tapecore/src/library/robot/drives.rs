@@ -11,6 +11,7 @@ use crate::cartridge::Cartridge;
 use crate::drive::{AutomationPort, DriveStatus, emulated_serial};
 use crate::library::claims::Claim;
 use crate::library::positions::{Place, Positions};
+use crate::library::state::LockedState;
 use crate::library::store::lock_name;
 use crate::library::{LibraryStore, Lock, barcode};
 use crate::scsi::Sense;
@@ -55,12 +56,12 @@ impl WiredDrives {
         Ok(())
     }
 
-    /// Loads each drive with the cartridge that `positions` has in it.
-    pub fn follow(&mut self, store: &dyn LibraryStore, positions: &Positions) -> io::Result<()> {
+    /// Loads each drive with the cartridge that the library's state has in it.
+    pub fn follow(&mut self, store: &dyn LibraryStore, state: &mut LockedState) -> io::Result<()> {
         for drive in &mut self.0 {
             let index = drive.claim.drive;
-            let wanted = positions.barcode_at(Place::Drive(index));
-            if wanted == drive.held.as_ref().map(|(barcode, _)| barcode.as_str()) {
+            let wanted = state.positions().barcode_at(Place::Drive(index)).map(str::to_owned);
+            if wanted.as_ref() == drive.held.as_ref().map(|(barcode, _)| barcode) {
                 continue;
             }
             // Only lost state or a folder moved by hand can take a cartridge from a drive like this.
@@ -68,7 +69,9 @@ impl WiredDrives {
                 continue;
             }
             drive.held = None;
-            let Some(barcode) = wanted else { continue };
+            let Some(barcode) = wanted.as_deref() else { continue };
+            // Whoever uses this drive may write anything, and tells the library nothing.
+            state.set_note(barcode, &[])?;
             drive.held = Some((barcode.to_owned(), store.try_lock(&lock_name::threaded(index))?));
             if barcode::is_cleaning(barcode) {
                 drive.port.load_cleaning_cartridge();

@@ -87,7 +87,7 @@ impl Robot {
 
     /// Loads its drives with whatever another process has had moved into them.
     pub(super) fn update_drives(&mut self) -> io::Result<()> {
-        self.drives.follow(self.state.store(), self.state.lock()?.positions())
+        self.drives.follow(self.state.store(), &mut self.state.lock()?)
     }
 
     /// Puts a cartridge that a drive has ejected back in its own slot.
@@ -125,7 +125,8 @@ impl Robot {
         if let Some(code) = self.starting.pop() {
             return Ok(Err(Sense::new(SenseKey::NOT_READY, code)));
         }
-        self.drives.follow(state.store(), positions)?;
+        self.drives.follow(state.store(), &mut locked)?;
+        let positions = locked.positions();
         let known = self.known_contents.replace(positions.contents_stamp);
         let attention = known.filter(|&known| known != positions.contents_stamp);
         Ok(match (operation, attention.map(|_| CONTENTS_CHANGED)) {
@@ -169,7 +170,7 @@ impl Robot {
         let mut positions = state.positions().clone();
         positions.move_to(&barcode, destination);
         state.save(positions)?;
-        self.drives.follow(self.state.store(), state.positions())?;
+        self.drives.follow(self.state.store(), state)?;
         Ok(if fails { Err(MOVE_FAILED) } else { Ok(()) })
     }
 
