@@ -41,6 +41,7 @@ mod set_listings;
 mod set_restore;
 mod sets;
 mod shelf;
+mod span;
 mod typed;
 mod walks;
 mod worm;

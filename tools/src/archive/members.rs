@@ -6,6 +6,7 @@ use anyhow::Result;
 use serde::Serialize;
 use tapefs_index::{Availability, Finding, Loaded, Member, MemberNumber, Set};
 
+use crate::cartridge::CartridgeArgs;
 use crate::cartridge::view::Located;
 use crate::output::{note, printable, text_of};
 
@@ -120,10 +121,18 @@ pub fn with_missing_newest(mut needs: Vec<String>, findings: &[Finding]) -> Vec<
 }
 
 /// What to do about the cartridges that a command `needs`. None if it needs none.
-pub fn needs_advice(needs: &[String], is_in_library: bool) -> Option<String> {
+pub fn needs_advice(
+    needs: &[String],
+    source: &CartridgeArgs,
+    is_in_library: bool,
+) -> Option<String> {
     let barcodes = needs.join(" ");
-    let advice = if is_in_library {
+    let advice = if source.person.is_some() {
+        "run this again when that is at hand"
+    } else if is_in_library {
         "`tapefs library insert` puts a cartridge back; then run this again"
+    } else if source.is_device() {
+        "with --span, restore and verify ask for each cartridge of a set"
     } else {
         "put the set's cartridges in a library with `tapefs library insert`, and run this on that"
     };

@@ -6,6 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow, ensure};
+use tapecore::scsi::Code;
 use tapecore::{Device, ScsiLibrary, SgDevice, Tape, TapeError, TapeOpener};
 
 use super::holders;
@@ -47,6 +48,12 @@ pub fn open(path: &Path) -> Result<SgDevice> {
 /// Opens the drive, waits until it is ready, and prevents removal of its cartridge.
 pub fn tape(path: &Path) -> Result<Tape> {
     prepare(open(path)?, path)
+}
+
+/// Whether the drive says that it has no cartridge.
+pub fn is_empty(path: &Path) -> bool {
+    let opened = SgDevice::open(path).map(Tape::open);
+    matches!(opened, Ok(Err(error)) if error.sense().is_some_and(|sense| sense.code.is_like(Code::NO_MEDIUM)))
 }
 
 /// As [`prepare`], with the drive's own error.

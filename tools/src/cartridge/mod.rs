@@ -16,6 +16,7 @@ mod mounted;
 mod questions;
 pub mod robot_quirks;
 mod set;
+pub mod span_args;
 pub mod view;
 pub mod volume_args;
 
@@ -31,11 +32,12 @@ use tapecore::{
 };
 use tapefs_index::{Finding, Volume};
 
+use crate::host::person::Person;
 use crate::output::{alerts, note, printable};
 pub use drive_args::DriveArgs;
 
 /// The cartridge that a command names, and the flags for the drive that it goes in.
-#[derive(clap::Args)]
+#[derive(clap::Args, Clone)]
 pub struct CartridgeArgs {
     /// The cartridge's folder, a library's, or a drive or changer such as /dev/sg0
     #[arg(id = "cartridge", value_name = "CART")]
@@ -45,6 +47,9 @@ pub struct CartridgeArgs {
     pub volume: Option<String>,
     #[command(flatten)]
     pub drive: DriveArgs,
+    /// Whoever feeds the drive, with `--span`.
+    #[arg(skip)]
+    pub person: Option<Arc<Person>>,
 }
 
 /// The physical facts of a cartridge, apart from what is recorded on it.
@@ -91,7 +96,7 @@ impl CartridgeInfo {
 impl CartridgeArgs {
     /// The cartridge at `path`, in the default drive for its medium.
     pub fn at(path: PathBuf) -> Self {
-        Self { path, volume: None, drive: DriveArgs::default() }
+        Self { path, volume: None, drive: DriveArgs::default(), person: None }
     }
 
     pub fn is_device(&self) -> bool {
@@ -211,6 +216,10 @@ pub fn explain_volume(path: &Path, error: tapefs_index::Error) -> Error {
         Offline(_) | NewestMissing(_) if library::is_library(path) => {
             anyhow!("{shown}: {error}; `tapefs library insert {shown} CART` puts it back")
         }
+        Offline(_) | LoneMember if device::is_device(path) => {
+            anyhow!("{shown}: {error}; with --span, tapefs asks for each cartridge of a set")
+        }
+        NoBlank if device::is_device(path) => anyhow!("{shown}: no blank cartridge has come"),
         Offline(_) | LoneMember => {
             anyhow!("{shown}: {error}; `tapefs library insert` puts cartridges in a library")
         }

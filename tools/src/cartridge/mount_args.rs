@@ -10,12 +10,14 @@ use tapefs_index::{Loaded, Note, Set};
 use super::cache_args::CacheArgs;
 use super::generations::load_at;
 use super::questions::Questions;
+use super::span_args::SpanArgs;
 use super::volume_args::VolumeArgs;
 use super::{CartridgeArgs, CartridgeInfo, explain_volume};
 use crate::daemon::control::Report;
 use crate::daemon::members::{MemberSource, VolumeMembers};
 use crate::daemon::{self, Answerer, Served, detach, preflight};
 use crate::host::mount_table::source_name;
+use crate::host::person::{Console, Person};
 use crate::input::moment::Moment;
 use crate::input::usage;
 use crate::output::problems::Problems;
@@ -40,13 +42,15 @@ pub struct MountArgs {
     #[arg(long)]
     no_exec: bool,
     /// In a library, have a read wait for a cartridge that is offline, and not fail
-    #[arg(long)]
+    #[arg(long, conflicts_with = "span")]
     wait: bool,
     /// Give up for good what a set's missing newest cartridges hold, and write on without them
     #[arg(long, conflicts_with_all = ["read_only", "at"])]
     abandon_newest: bool,
     #[command(flatten)]
     cache: CacheArgs,
+    #[command(flatten)]
+    span: SpanArgs,
 }
 
 /// What a mount is for, which its commits record.
@@ -77,6 +81,10 @@ impl MountArgs {
     ) -> Result<()> {
         detach::abort_on_panic();
         preflight::check_fuse()?;
+        let args = &mut args.clone();
+        let is_for_command = matches!(purpose, Purpose::Command(_));
+        self.span
+            .apply(args, if is_for_command { Console::Kept } else { Console::KeptIfTerminal })?;
         let directory = preflight::check_directory(mount_point, &args.path)?;
         let shown = mount_point.display();
         if !self.create && !args.path.exists() && !args.is_device() {
@@ -116,7 +124,10 @@ impl MountArgs {
         }
         let (mut set, info) =
             if args.is_library() { self.set_in_library(args)? } else { self.set(args)? };
+        // What the user says is lost is not asked for.
+        let stop = args.person.as_deref().filter(|_| self.abandon_newest).map(Person::stop);
         let newest = args.load_set(&mut set, None)?;
+        drop(stop);
         let members = if self.at.is_some() && args.is_library() {
             MemberSource::Fixed(VolumeMembers::of(&newest.tree, set.blanks().as_ref())?)
         } else {
@@ -167,7 +178,7 @@ impl MountArgs {
         let answerer: Answerer = Box::new(move |filesystem, conversation| {
             questions.answer_all(filesystem, conversation)
         });
-        Ok(Served { filesystem, problems, members, answerer })
+        Ok(Served { filesystem, problems, members, answerer, person: args.person.clone() })
     }
 
     /// Opens a library's volume. With `--create`, one that is not there is made.
@@ -175,7 +186,13 @@ impl MountArgs {
         if !self.create {
             return args.set();
         }
-        let existing = args.set_in(&args.library()?)?;
+        let library = args.library()?;
+        let is_blank = library.hand_fed().map_or(Ok(false), Set::is_blank_in);
+        let existing = match is_blank.map_err(|error| explain_volume(&args.path, error))? {
+            true => None,
+            false => args.set_in(&library)?,
+        };
+        drop(library);
         if existing.is_none() {
             note(format_args!("starting a new volume in {}", source_name(&args.path)));
         }
@@ -206,11 +223,16 @@ impl MountArgs {
 
 /// Makes the volume ready for writing. Returns why it cannot be, if it cannot.
 fn resume(args: &CartridgeArgs, set: &mut Set, loaded: &mut Loaded) -> Option<String> {
-    use tapefs_index::Error::{NeedsRepair, NewestMissing, ReadOnlyLtfs};
+    use tapefs_index::Error::{LoneMember, NeedsRepair, NewestMissing, NoBlank, ReadOnlyLtfs};
     let shown = args.path.display();
     set.resume(loaded).err().map(|error| match error {
         NeedsRepair => format!("{error}; if it cannot be found, `tapefs check --repair {shown}` accepts the loss"),
+        LoneMember if args.is_device() => format!("{error}, or with --span"),
+        NoBlank if args.person.is_some() => "its cartridge is full, and no blank has come".to_owned(),
         ReadOnlyLtfs => format!("{error}; `tapefs copy` makes a writable copy"),
+        NewestMissing(barcode) if args.person.is_some() => format!(
+            "it lacks {barcode}; if that is lost for good or was never started, mount with --abandon-newest"
+        ),
         NewestMissing(barcode) => format!(
             "it lacks {barcode}; put that back with `tapefs library insert`, or if it is lost for good, mount with --abandon-newest"
         ),

@@ -90,6 +90,7 @@ impl Questions {
                 return Ok((to_value(&self.findings)?, tree.into_transfer()));
             }
             Question::Generation(generation) => {
+                filesystem.free_drive()?;
                 let Loaded { tree, findings } = self
                     .inspect(filesystem, move |set, tree| Ok(set.load_committed(tree, generation)))?
                     .map_err(|error| explain_load(&self.path, generation, error))?;
@@ -139,6 +140,7 @@ impl Questions {
 
     /// The search goes in steps, so that the mount is not held up for all of it.
     fn versions(&self, filesystem: &Filesystem, path: Vec<u8>) -> Result<Versions> {
+        filesystem.free_drive()?;
         let mut search =
             self.inspect(filesystem, move |set, tree| VersionSearch::new(set, tree, &path))?;
         while !search.is_done() {

@@ -117,8 +117,8 @@ impl VolumeArgs {
 
     /// Which kind of blank to take from a library, if the flags say. Those that describe a cartridge
     /// are refused.
-    pub fn worm_in_library(&self) -> Result<Option<bool>> {
-        if self.barcode.is_some() {
+    pub fn worm_in_library(&self, args: &CartridgeArgs) -> Result<Option<bool>> {
+        if self.barcode.is_some() && args.person.is_none() {
             return Err(usage(
                 "the cartridges of a library have their barcodes; leave out --barcode",
             ));
@@ -129,7 +129,7 @@ impl VolumeArgs {
     /// Puts an empty volume on a blank cartridge of a library. Nothing there is ever erased.
     pub fn format_library(&self, args: &CartridgeArgs) -> Result<Set> {
         let shown = args.path.display();
-        let worm = self.worm_in_library()?;
+        let worm = self.worm_in_library(args)?;
         let mut options = self.options()?;
         match (&self.label, &args.volume) {
             (Some(label), Some(volume)) if label != volume => {

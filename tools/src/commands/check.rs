@@ -6,6 +6,8 @@ use anyhow::Result;
 
 use crate::archive::check::{CheckJob, Report, verify};
 use crate::cartridge::CartridgeArgs;
+use crate::cartridge::span_args::SpanArgs;
+use crate::host::person::Console;
 use crate::input::usage;
 use crate::output::{Output, Written, counted, printable, size, status};
 
@@ -26,6 +28,8 @@ pub struct Check {
 pub struct Verify {
     #[command(flatten)]
     cartridge: CartridgeArgs,
+    #[command(flatten)]
+    span: SpanArgs,
 }
 
 impl Check {
@@ -42,7 +46,8 @@ impl Check {
 }
 
 impl Verify {
-    pub fn run(self, output: &mut Output) -> Result<ExitCode> {
+    pub fn run(mut self, output: &mut Output) -> Result<ExitCode> {
+        self.span.apply(&mut self.cartridge, Console::Own)?;
         let report = verify(&self.cartridge)?;
         report.print(
             output,

@@ -11,7 +11,7 @@ use crate::daemon::control::{Report, Request};
 use crate::daemon::{self, client};
 use crate::host::mount_table::{self, IfBusy, Mount};
 use crate::input::parse_note;
-use crate::output::{Output, Written, counted, size};
+use crate::output::{Output, Written, counted, printable, size};
 
 #[derive(clap::Args)]
 pub struct MountPoint {
@@ -62,6 +62,10 @@ impl Unmount {
         let source = Path::new(&mount.source);
         if self.eject && device::is_device(source) && !library::is_library(source) {
             let ejected = device::tape(source).and_then(|tape| Ok(tape.eject()?));
+            // A drive that is fed by hand may be empty already.
+            let ejected = ejected.or_else(|error| {
+                if report.span && device::is_empty(source) { Ok(()) } else { Err(error) }
+            });
             ejected.with_context(|| format!("{shown} is unmounted and all is on tape, but the cartridge is still in the drive"))?;
         }
         Ok(output.report(&report, |_| Ok(()))?)
@@ -82,10 +86,12 @@ impl MountPoint {
         let report = self.call(Request::Status)?;
         let drive = report.drive;
         Ok(output.report(&report, |output| {
-            output.field(
-                if report.library.is_some() { "Library" } else { "Cartridge" },
-                &report.cartridge,
-            )?;
+            let heading = match report.library {
+                Some(_) if report.span => "Drive",
+                Some(_) => "Library",
+                None => "Cartridge",
+            };
+            output.field(heading, &report.cartridge)?;
             let mode = if report.read_only { "read-only" } else { "writable" };
             output.field(
                 "Mounted on",
@@ -102,7 +108,7 @@ impl MountPoint {
                 ),
             )?;
             if let Some(library) = &report.library {
-                print_library(output, library)?;
+                print_library(output, library, &report)?;
             }
             output.field("Written", size::show(drive.bytes_written))?;
             output.field("Read", size::show(drive.bytes_read))?;
@@ -138,7 +144,14 @@ impl MountPoint {
     }
 }
 
-fn print_library(output: &mut Output, library: &LibraryStatus) -> Written {
+fn print_library(output: &mut Output, library: &LibraryStatus, report: &Report) -> Written {
+    if report.span {
+        output.field("Cartridge", &library.barcode)?;
+        if let Some(request) = &report.request {
+            output.field("Waiting for", format_args!("you: {}", printable(request.as_bytes())))?;
+        }
+        return output.field("Loads", library.loads);
+    }
     let changing = if library.changing { "; changing to one now" } else { "" };
     let blanks = counted(library.blanks, "blank");
     output.field("Cartridge", format_args!("{}, then {blanks}{changing}", library.barcode))?;

@@ -6,9 +6,11 @@ use std::process::ExitCode;
 use anyhow::Result;
 
 use crate::archive::copy::{CopyJob, Outcome, Refusal, Report};
-use crate::cartridge::CartridgeArgs;
+use crate::cartridge::span_args::SpanArgs;
 use crate::cartridge::volume_args::VolumeArgs;
+use crate::cartridge::{CartridgeArgs, library};
 use crate::host::mount_table::absolute;
+use crate::host::person::Console;
 use crate::input::moment::Moment;
 use crate::input::usage;
 use crate::output::problems::note_needs;
@@ -31,11 +33,14 @@ pub struct Copy {
     /// Erase NEW even if it has files. No volume of a library is ever erased
     #[arg(long)]
     force: bool,
+    #[command(flatten)]
+    span: SpanArgs,
 }
 
 impl Copy {
-    pub fn run(self, output: &mut Output) -> Result<ExitCode> {
-        let new = CartridgeArgs::at(self.new);
+    pub fn run(mut self, output: &mut Output) -> Result<ExitCode> {
+        let mut new = CartridgeArgs::at(self.new);
+        apply_span(&self.span, [&mut self.cartridge, &mut new])?;
         let shown = new.path.display();
         if !new.is_library() && absolute(&new.path).starts_with(absolute(&self.cartridge.path)) {
             return Err(usage(format_args!(
@@ -48,6 +53,23 @@ impl Copy {
             Outcome::Refused(refusal) => print_refusal(&refusal, &self.cartridge, output),
         }
     }
+}
+
+/// `--span` is for each side that is a tape drive. If neither is, it is for each that can play one.
+fn apply_span(span: &SpanArgs, mut sides: [&mut CartridgeArgs; 2]) -> Result<()> {
+    if span.span && absolute(&sides[0].path) == absolute(&sides[1].path) {
+        return Err(usage("a copy cannot be read and written with one drive; name another"));
+    }
+    let drives = sides.each_ref().map(|side| side.is_device() && !side.is_library());
+    let players = sides.each_ref().map(|side| library::is_folder(&side.path));
+    // With neither, the first side gets the error.
+    let chosen = [drives, players].into_iter().find(|chosen| chosen.contains(&true));
+    for (side, is_chosen) in sides.iter_mut().zip(chosen.unwrap_or([true, false])) {
+        if is_chosen {
+            span.apply(side, Console::Own)?;
+        }
+    }
+    Ok(())
 }
 
 fn print_report(report: &Report, new: &CartridgeArgs, output: &mut Output) -> Result<ExitCode> {

@@ -83,7 +83,8 @@ impl Manifest {
             note_damage_may_be_shared(tree);
         }
         let unavailable = Unavailable::name(&table, &loaded, lacking);
-        if let Some(advice) = needs_advice(&unavailable.needs, table.is_in_library) {
+        if let Some(advice) = needs_advice(&unavailable.needs, &self.cartridge, table.is_in_library)
+        {
             note(advice);
         }
         let drive = view.counters()?;

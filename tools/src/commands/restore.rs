@@ -9,7 +9,9 @@ use super::selection_args::{OrderArg, SelectionArgs};
 use crate::archive::members::needs_advice;
 use crate::archive::restore::{Report, RestoreJob};
 use crate::cartridge::CartridgeArgs;
+use crate::cartridge::span_args::SpanArgs;
 use crate::host::mount_table::absolute;
+use crate::host::person::Console;
 use crate::input::usage;
 use crate::output::{Output, Written, counted, note, size};
 
@@ -28,10 +30,13 @@ pub struct Restore {
     /// Write nothing; say what is left to restore, and which cartridges that uses and needs
     #[arg(long, short = 'n')]
     dry_run: bool,
+    #[command(flatten)]
+    span: SpanArgs,
 }
 
 impl Restore {
-    pub fn run(self, output: &mut Output) -> Result<ExitCode> {
+    pub fn run(mut self, output: &mut Output) -> Result<ExitCode> {
+        self.span.apply(&mut self.cartridge, Console::Own)?;
         let path = &self.cartridge.path;
         let shown = self.destination.display();
         if absolute(&self.destination).starts_with(absolute(path)) {
@@ -61,7 +66,9 @@ impl Restore {
                 counted(report.partial, "file")
             ));
         }
-        if let Some(advice) = needs_advice(&report.unavailable.needs, report.is_in_library) {
+        if let Some(advice) =
+            needs_advice(&report.unavailable.needs, &self.cartridge, report.is_in_library)
+        {
             note(advice);
         }
         output.report(&report, |output| report.print(output))?;

@@ -81,10 +81,23 @@ impl Run {
         signals: &mut Signals,
         output: &mut Output,
     ) -> Result<ExitCode> {
-        if detach::start(&[(MOUNT_VARIABLE, directory.as_os_str())])?.is_none() {
+        let Some(mounted) = detach::start(&[(MOUNT_VARIABLE, directory.as_os_str())])? else {
             return Ok(ExitCode::FAILURE);
-        }
-        let ended = child::supervise(&self.words(directory), (MOUNT_VARIABLE, directory), signals);
+        };
+        // No signal ends a program that waits in the mount for a cartridge, so the wait is ended for it.
+        let stop_waiting = || {
+            if mounted.span
+                && let Ok(Some(mount)) = Mount::at(directory)
+            {
+                drop(client::call(&mount, Request::GiveUp));
+            }
+        };
+        let ended = child::supervise(
+            &self.words(directory),
+            (MOUNT_VARIABLE, directory),
+            signals,
+            stop_waiting,
+        );
         let code = ended.inspect_err(|error| note(format_args!("{error:#}"))).unwrap_or(1);
         let report = self.unmount(directory, code)?;
         report.print_warnings();

@@ -46,6 +46,8 @@ pub enum Request {
     Exited(u8),
     /// Keep the connection for a [conversation](super::conversation). The answer is null.
     Converse,
+    /// Stop waiting for a person to bring a cartridge, and ask for no more.
+    GiveUp,
 }
 
 /// The answer to a request, and the JSON of the commands that make them.
@@ -72,6 +74,12 @@ pub struct Report {
     /// The drive's alerts since the cartridge was loaded.
     #[serde(default)]
     pub alerts: Vec<String>,
+    /// Whether a person feeds the drive.
+    #[serde(default)]
+    pub span: bool,
+    /// What that person is being asked to do.
+    #[serde(default)]
+    pub request: Option<String>,
     /// Its keys are there only for a volume in a library.
     #[serde(flatten)]
     pub library: Option<LibraryStatus>,

@@ -18,10 +18,8 @@ use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
 
 use super::control::Report;
+use crate::host::DAEMON_VARIABLE;
 use crate::output::{log, note};
-
-/// An environment variable that tells the child that it is the daemon.
-const DAEMON_VARIABLE: &str = "TAPEFS_DAEMON";
 
 pub fn is_daemon() -> bool {
     env::var_os(DAEMON_VARIABLE).is_some()

@@ -19,7 +19,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::sync::{Arc, OnceLock};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -29,6 +29,7 @@ use tapefs_fs::{Filesystem, MountOptions, Session, Status};
 use tapefs_index::{Generation, Note};
 
 use crate::host::mount_table::{IfBusy, Mount};
+use crate::host::person::{Person, Stop};
 use crate::output::problems::Problems;
 use crate::output::{alerts, log, size};
 use control::{Caller, Report, Request};
@@ -39,13 +40,16 @@ use self_backup::SelfBackupWatch;
 /// How long to wait for the FUSE session to end after an unmount. A copy of the mount in another
 /// namespace can keep it alive, and the volume is then closed regardless.
 const SESSION_END_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long programs have to exit once their wait for a cartridge has been ended.
+const EXIT_TIMEOUT: Duration = Duration::from_secs(10);
 const KERNEL_READ_AHEAD_KIB: u32 = 2048;
 
 enum Event {
     SessionEnded(io::Result<()>),
     /// Unmount even if files are open. There is no caller if a signal asked for it.
     Detach(Option<Caller>),
-    Unmount(Caller),
+    /// With what keeps a person from being asked for cartridges meanwhile, if anything does.
+    Unmount(Caller, Option<Stop>),
 }
 
 /// Answers the questions of one conversation, until the command that asks them hangs up.
@@ -57,6 +61,8 @@ pub struct Served {
     pub problems: Problems,
     pub members: MemberSource,
     pub answerer: Answerer,
+    /// Whoever feeds the drive, if anybody does.
+    pub person: Option<Arc<Person>>,
 }
 
 /// What the threads of a daemon share.
@@ -66,6 +72,7 @@ struct Daemon {
     problems: Problems,
     members: MemberSource,
     answerer: Answerer,
+    person: Option<Arc<Person>>,
     self_backup: SelfBackupWatch,
     /// Whether it was mounted read-only. The filesystem cannot say, since it also refuses changes
     /// while it closes.
@@ -81,7 +88,7 @@ struct Daemon {
 
 /// Mounts, calls `ready`, and returns when the volume is closed.
 pub fn serve(
-    Served { filesystem, problems, members, answerer }: Served,
+    Served { filesystem, problems, members, answerer, person }: Served,
     source: &str,
     directory: &Path,
     options: MountOptions,
@@ -104,6 +111,7 @@ pub fn serve(
         problems,
         members,
         answerer,
+        person,
         self_backup: SelfBackupWatch::start(Path::new(source), generation),
         read_only,
         closing: AtomicBool::new(false),
@@ -114,6 +122,7 @@ pub fn serve(
     daemon.spawn(move |daemon| daemon.send(Event::SessionEnded(session.serve())));
     daemon.spawn(move |daemon| {
         for _ in signals.forever() {
+            daemon.dismiss_person();
             daemon.send(Event::Detach(None));
         }
     });
@@ -138,9 +147,9 @@ pub fn serve(
             log::report(warning);
         }
     }
-    let late_callers = receiver
-        .try_iter()
-        .filter_map(|event| if let Event::Unmount(caller) = event { Some(caller) } else { None });
+    let late_callers = receiver.try_iter().filter_map(|event| {
+        if let Event::Unmount(caller, _) = event { Some(caller) } else { None }
+    });
     for caller in caller.into_iter().chain(late_callers) {
         caller.reply(closed.as_ref().map(|&generation| Report { generation, ..daemon.report() }));
     }
@@ -172,7 +181,10 @@ impl Daemon {
     fn wait_for_end(&self, receiver: &Receiver<Event>) -> (Option<Caller>, io::Result<()>) {
         loop {
             match receiver.recv().expect("the daemon holds a sender") {
-                Event::SessionEnded(result) => return (None, result),
+                Event::SessionEnded(result) => {
+                    self.dismiss_person();
+                    return (None, result);
+                }
                 Event::Detach(caller) => {
                     // Programs that still have files open get errors from here on.
                     if let Err(error) =
@@ -182,8 +194,11 @@ impl Daemon {
                     }
                     return (caller, Ok(()));
                 }
-                Event::Unmount(caller) => match self.unmount(IfBusy::Fail) {
+                Event::Unmount(caller, stop) => match self.unmount_when_idle(stop.as_ref()) {
                     Ok(()) => {
+                        if stop.is_some() {
+                            self.dismiss_person();
+                        }
                         self.closing.store(true, Ordering::SeqCst);
                         // After any other end, some of what the command started may be unfinished.
                         if let Some(&status) = self.exit_status.get()
@@ -191,7 +206,7 @@ impl Daemon {
                         {
                             self.filesystem.end_command(status);
                         }
-                        if let Ok(other @ Event::Unmount(_)) =
+                        if let Ok(other @ Event::Unmount(..)) =
                             receiver.recv_timeout(SESSION_END_TIMEOUT)
                         {
                             self.send(other);
@@ -223,6 +238,20 @@ impl Daemon {
             );
         }
         mounts.iter().rev().try_for_each(|mount| mount.unmount(if_busy))
+    }
+
+    /// Unmounts unless files are open. If `stop` has ended a wait for a cartridge, the programs that
+    /// were waiting have just failed, and are given time to exit.
+    fn unmount_when_idle(&self, stop: Option<&Stop>) -> Result<()> {
+        let deadline = Instant::now() + EXIT_TIMEOUT;
+        loop {
+            match self.unmount(IfBusy::Fail) {
+                Err(_) if stop.is_some_and(Stop::has_ended_a_wait) && Instant::now() < deadline => {
+                    thread::sleep(Duration::from_millis(50));
+                }
+                unmounted => return unmounted,
+            }
+        }
     }
 
     /// Makes the kernel write back the pages that were changed through `mmap`.
@@ -297,9 +326,23 @@ impl Daemon {
         noted.context("everything is on tape, but the note is not")
     }
 
+    fn dismiss_person(&self) {
+        if let Some(person) = &self.person {
+            person.dismiss();
+        }
+    }
+
     fn answer(&self, mut caller: Caller) {
+        let mut stop = None;
         let result = caller.request().and_then(|request| {
             tracing::debug!(?request, "received a request");
+            match (&request, &self.person) {
+                (Request::Unmount, Some(person)) => stop = Some(person.stop()),
+                // Recording how the command ended may still take the newest cartridge.
+                (Request::Finish, Some(person)) => person.decline(),
+                (Request::GiveUp | Request::Detach, _) => self.dismiss_person(),
+                _ => {}
+            }
             match &request {
                 Request::Note(_) if self.read_only => {
                     bail!("{} is mounted read-only, so it takes no note", self.mount.source);
@@ -315,7 +358,7 @@ impl Daemon {
             Ok(request)
         });
         match result {
-            Ok(Request::Unmount | Request::Finish) => self.send(Event::Unmount(caller)),
+            Ok(Request::Unmount | Request::Finish) => self.send(Event::Unmount(caller, stop)),
             Ok(Request::Detach) => self.send(Event::Detach(Some(caller))),
             Ok(Request::Members) => caller.reply(self.members.describe(&self.filesystem).as_ref()),
             Ok(Request::Converse) => {
@@ -328,8 +371,14 @@ impl Daemon {
     }
 
     fn report(&self) -> Report {
-        let status = self.filesystem.status();
+        let mut status = self.filesystem.status();
+        let (barcode, request) = self.person.as_ref().and_then(|person| person.awaited()).unzip();
+        if let Some(library) = &mut status.library {
+            library.waiting_for.extend(barcode.flatten());
+        }
         Report {
+            span: self.person.is_some(),
+            request,
             warnings: self.self_backup.warning(&status).into_iter().collect(),
             cartridge: self.mount.source.clone(),
             directory: self.mount.directory.to_string_lossy().into_owned(),

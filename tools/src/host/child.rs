@@ -24,11 +24,12 @@ pub fn catch_signals() -> io::Result<Signals> {
 }
 
 /// Runs the command in `words` with one more environment variable, and forwards signals to it.
-/// Returns its exit status as a shell would give it.
+/// Returns its exit status as a shell would give it. `on_stop` is called for a signal that asks it to end.
 pub fn supervise(
     words: &[OsString],
     (variable, value): (&str, &Path),
     signals: &mut Signals,
+    on_stop: impl Fn(),
 ) -> Result<u8> {
     if let Some(signal) = signals.pending().find(|signal| signal.si_signo != SIGCHLD) {
         return Ok(128 + signal.si_signo as u8);
@@ -56,6 +57,9 @@ pub fn supervise(
                 .filter(|&signal| signal != Signal::CHILD && !is_from_terminal)
             {
                 _ = kill_process(Pid::from_child(&child), signal);
+            }
+            if [SIGHUP, SIGINT, SIGQUIT, SIGTERM].contains(&signal.si_signo) {
+                on_stop();
             }
         }
     }

@@ -38,7 +38,7 @@ pub fn set_detached() {
     DETACHED.store(true, Ordering::SeqCst);
 }
 
-fn is_detached() -> bool {
+pub fn is_detached() -> bool {
     DETACHED.load(Ordering::SeqCst)
 }
 

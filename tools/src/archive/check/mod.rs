@@ -64,7 +64,7 @@ impl CheckJob {
         } else {
             report.read_all(&self.cartridge, &mut set, &mut checked)?;
         }
-        report.finish(&mut set, &checked)?;
+        report.finish(&self.cartridge, &mut set, &checked)?;
         match advice {
             // Reading the files may have shown only now that the cartridge is failing.
             _ if !self.repair && set.newest()?.is_failing() => {}
@@ -169,6 +169,6 @@ pub fn verify(cartridge: &CartridgeArgs) -> Result<Report> {
     let mut loaded = set.load().map_err(|error| explain_volume(path, error))?;
     let mut report = Report::default();
     report.read_all(cartridge, &mut set, &mut loaded)?;
-    report.finish(&mut set, &loaded)?;
+    report.finish(cartridge, &mut set, &loaded)?;
     Ok(report)
 }

@@ -94,9 +94,14 @@ impl Report {
     }
 
     /// Says which members of a set were not read, and what to do about them.
-    fn add_offline_members(&mut self, set: &mut Set, loaded: &Loaded) -> Result<()> {
+    fn add_offline_members(
+        &mut self,
+        cartridge: &CartridgeArgs,
+        set: &mut Set,
+        loaded: &Loaded,
+    ) -> Result<()> {
         self.needs = with_missing_newest(std::mem::take(&mut self.needs), &loaded.findings);
-        self.notes.extend(needs_advice(&self.needs, set.is_in_library()));
+        self.notes.extend(needs_advice(&self.needs, cartridge, set.is_in_library()));
         if set.is_in_library() {
             let table = MemberTable::of(set)?;
             let mut others = table.barcodes(&table.filter(&table.numbers(), Availability::Offline));
@@ -110,7 +115,12 @@ impl Report {
     }
 
     /// Adds the drive's counters, the load's findings, and advice.
-    pub(super) fn finish(&mut self, set: &mut Set, loaded: &Loaded) -> Result<()> {
+    pub(super) fn finish(
+        &mut self,
+        cartridge: &CartridgeArgs,
+        set: &mut Set,
+        loaded: &Loaded,
+    ) -> Result<()> {
         self.generation = loaded.tree.generation();
         let is_failing = set.newest()?.is_failing();
         let drive = set.statistics()?;
@@ -122,7 +132,7 @@ impl Report {
             let list = if finding.is_damage() { &mut self.problems } else { &mut self.notes };
             list.push(finding.to_string());
         }
-        self.add_offline_members(set, loaded)?;
+        self.add_offline_members(cartridge, set, loaded)?;
         if self.unreadable_blocks > 0 {
             let blocks = counted(self.unreadable_blocks, "block");
             self.notes

@@ -36,7 +36,12 @@ pub fn prepare(
     new: &CartridgeArgs,
 ) -> Result<Prepared> {
     volume_args.inherit(&original.label, false);
-    let worm = volume_args.worm_in_library()?;
+    if new.person.is_some() {
+        // Nothing is known of the cartridges that a person will bring.
+        volume_args.ltfs |= original.label.ltfs;
+        return Ok(Prepared::Empty(volume_args.format_library(new)?));
+    }
+    let worm = volume_args.worm_in_library(new)?;
     let library = new.library()?;
     match earlier_volume(volume_args, original, &library, new)? {
         Some(Prepared::Empty(mut target)) => {

@@ -186,6 +186,9 @@ fn write(
     let copy = if deduplicates { Set::copy_deduplicating_to } else { Set::copy_to };
     match copy(source, original.tree, target, |bytes| bar.inc(bytes)) {
         Err(error @ NoRoomForLtfs) => bail!("{shown}: {error}"),
+        Err(NoBlank) if new.person.is_some() => bail!(
+            "cannot copy to {shown}, which is left without the files: no blank cartridge has come"
+        ),
         Err(error @ NoBlank) => bail!(
             "cannot copy to {shown}, which is left without the files: {error}; add some with `tapefs library insert`, and copy again"
         ),
