@@ -20,6 +20,8 @@ pub(crate) const WITH_IDENTIFIERS: u8 = 0x01;
 
 const HEADER_BYTES: usize = 8;
 const FIXED_BYTES: usize = 12;
+/// Enough of a descriptor for its address, its flags and its exception.
+const MIN_CUT_BYTES: usize = 6;
 const TAG_BYTES: usize = 36;
 const IDENTIFIER_HEADER_BYTES: usize = 4;
 const SERIAL_BYTES: usize = 10;
@@ -184,6 +186,9 @@ fn put_descriptor(data: &mut Vec<u8>, element: &Element, detail: Detail) {
 
 /// The whole descriptors in an answer to READ ELEMENT STATUS. Its counts of bytes may be more than
 /// there is, and padding may follow it.
+///
+/// Some changers, such as tgt's, always cut the last descriptor short. So if there is no whole one, what
+/// there is of the first is taken.
 pub(crate) fn parse(data: &[u8]) -> Vec<Element> {
     let mut elements = Vec::new();
     let mut rest = data.get(HEADER_BYTES..).unwrap_or_default();
@@ -195,16 +200,21 @@ pub(crate) fn parse(data: &[u8]) -> Vec<Element> {
         for descriptor in page.chunks_exact(descriptor_bytes) {
             elements.push(parse_descriptor(element_type, header[1], descriptor));
         }
+        if elements.is_empty() && page.len() >= MIN_CUT_BYTES {
+            elements.push(parse_descriptor(element_type, header[1], page));
+        }
         rest = after;
     }
     elements
 }
 
 fn parse_descriptor(element_type: ElementType, page_flags: u8, descriptor: &[u8]) -> Element {
-    let address_at = |at: usize| Address(number(&descriptor[at..at + 2]) as u16);
-    let is_full = descriptor[2] & FULL != 0;
-    let exception =
-        (descriptor[2] & EXCEPTION != 0).then(|| Code(number(&descriptor[4..6]) as u16));
+    let mut fixed = [0; FIXED_BYTES];
+    let known_bytes = descriptor.len().min(FIXED_BYTES);
+    fixed[..known_bytes].copy_from_slice(&descriptor[..known_bytes]);
+    let address_at = |at: usize| Address(number(&fixed[at..at + 2]) as u16);
+    let is_full = fixed[2] & FULL != 0;
+    let exception = (fixed[2] & EXCEPTION != 0).then(|| Code(number(&fixed[4..6]) as u16));
     let is_misread =
         matches!(exception, Some(Code::BARCODE_NOT_SCANNED | Code::BARCODE_UNREADABLE));
     let has_barcode = is_full && page_flags & PRIMARY_TAG != 0 && !is_misread;
@@ -215,10 +225,10 @@ fn parse_descriptor(element_type: ElementType, page_flags: u8, descriptor: &[u8]
         address: address_at(0),
         is_full,
         barcode: tag.and_then(text),
-        source: (descriptor[9] & SOURCE_VALID != 0).then(|| address_at(10)),
+        source: (fixed[9] & SOURCE_VALID != 0).then(|| address_at(10)),
         serial: descriptor.get(FIXED_BYTES + tags * TAG_BYTES..).and_then(parse_serial),
-        is_cleaning: is_full && descriptor[9] & MEDIUM_TYPE == CLEANING_MEDIUM,
-        is_reachable: descriptor[2] & REACHABLE != 0,
+        is_cleaning: is_full && fixed[9] & MEDIUM_TYPE == CLEANING_MEDIUM,
+        is_reachable: fixed[2] & REACHABLE != 0,
         exception,
     }
 }

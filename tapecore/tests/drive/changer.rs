@@ -132,6 +132,27 @@ fn the_client_reads_thousands_of_slots_however_little_comes_at_a_time() {
     }
 }
 
+/// A changer that leaves eight bytes off the end of its element status, as tgt's does.
+struct Clipping<D>(D);
+
+impl<D: Device> Device for Clipping<D> {
+    fn execute(&mut self, command: &[u8], data: Transfer<'_>) -> io::Result<Completion> {
+        let completion = self.0.execute(command, data)?;
+        let clipped = if command[0] == 0xb8 { 8 } else { 0 };
+        Ok(Completion { received: completion.received - clipped, ..completion })
+    }
+}
+
+#[test]
+fn the_client_takes_what_is_whole_of_a_last_descriptor_that_is_always_cut_short() {
+    let room = Room::new(2, 2, 2);
+    let mut changer = Changer::open(Clipping(room.open().robot())).unwrap();
+    let slots = changer.elements(ElementType::Slot).unwrap().into_iter();
+    assert_eq!(slots.map(|slot| slot.barcode.unwrap()).collect::<Vec<_>>(), room.barcodes);
+    let drives = changer.identify_drives().unwrap().into_iter();
+    assert_eq!(drives.map(|drive| drive.serial.is_some()).collect::<Vec<_>>(), [true, false]);
+}
+
 #[test]
 fn each_client_refuses_the_other_s_device() {
     assert!(matches!(Changer::open(Shelf::small().drive()), Err(TapeError::NotChanger)));

@@ -59,30 +59,31 @@ impl Host for WithoutDrives {
 #[derive(Clone, Debug)]
 pub struct Pairing {
     pub name: String,
-    /// False if only their order says that the two are one drive. Each load then has to prove it.
+    /// False if only their order says that the two are one drive. A load then has to prove it.
     pub is_certain: bool,
 }
 
 /// For each of the changer's `elements`, the drive of the host that it is.
 ///
-/// They are matched by serial number. A changer that gives none has its drives taken in order, from all
-/// those of the host or from those beside the changer, if there are just as many.
+/// They are matched by serial number. Those for which the changer gives none are matched in order with
+/// the host's other drives, or with those of them that are beside the changer, if there are just as many.
 pub fn pair(elements: &[Element], drives: &[HostDrive]) -> Vec<Option<Pairing>> {
-    let pairing = |drive: &HostDrive, is_certain| Pairing { name: drive.name.clone(), is_certain };
-    if elements.iter().any(|element| element.serial.is_some()) {
-        let find = |element: &Element| {
-            let mut same = drives.iter().filter(|drive| is_same(&drive.serial, &element.serial));
-            same.next().map(|drive| pairing(drive, true))
+    let is_unnamed = |element: &&Element| element.is_installed() && element.serial.is_none();
+    let is_named =
+        |drive: &&HostDrive| elements.iter().any(|one| is_same(&drive.serial, &one.serial));
+    let others: Vec<_> = drives.iter().filter(|drive| !is_named(drive)).collect();
+    let beside = others.iter().copied().filter(|drive| drive.is_beside_changer).collect();
+    let unnamed = elements.iter().filter(is_unnamed).count();
+    let fitting = [beside, others].into_iter().find(|choice| choice.len() == unnamed);
+    let mut in_order = fitting.into_iter().flatten();
+    let pair_one = |element| {
+        let (drive, is_certain) = match is_unnamed(&element) {
+            true => (in_order.next(), false),
+            false => (drives.iter().find(|drive| is_same(&drive.serial, &element.serial)), true),
         };
-        return elements.iter().map(find).collect();
-    }
-    let installed = elements.iter().filter(|element| element.is_installed()).count();
-    let beside: Vec<_> = drives.iter().filter(|drive| drive.is_beside_changer).collect();
-    let choices = [beside, drives.iter().collect()];
-    let mut chosen =
-        choices.into_iter().find(|choice| choice.len() == installed).into_iter().flatten();
-    let next = |element: &Element| element.is_installed().then(|| chosen.next()).flatten();
-    elements.iter().map(next).map(|drive| drive.map(|drive| pairing(drive, false))).collect()
+        drive.map(|drive| Pairing { name: drive.name.clone(), is_certain })
+    };
+    elements.iter().map(pair_one).collect()
 }
 
 /// A drive and its changer may pad a serial number to different widths, with zeros.

@@ -98,7 +98,8 @@ impl ScsiLibrary {
         let location = item.ok_or_else(|| LibraryError::Absent(name.to_owned()))?.location;
         let mut drive = self.claim_drive(&map, location)?;
         let number = drive.claim.drive;
-        let is_certain = self.pairings[number].as_ref().is_some_and(|pairing| pairing.is_certain);
+        let is_certain = self.pairings[number].as_ref().is_some_and(|pairing| pairing.is_certain)
+            || self.known.lock().proven_drives.contains(&number);
         let is_in_place = location == Location::Drive(number);
         if is_in_place && is_certain && presence(&mut drive)? != Presence::Empty {
             return Ok(drive);
@@ -123,6 +124,7 @@ impl ScsiLibrary {
         if !wait_until(&mut drive, ARRIVAL_TIMEOUT, |found| found != Presence::Empty)? {
             return Err(self.mismatched(number));
         }
+        self.known.lock().proven_drives.insert(number);
         Ok(drive)
     }
 

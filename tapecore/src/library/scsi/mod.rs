@@ -97,6 +97,8 @@ struct Known {
     map: Arc<Map>,
     read_at: Instant,
     homes: Homes,
+    /// The numbers of the drives that have been seen to follow the robot's moves.
+    proven_drives: BTreeSet<usize>,
     notes: Notes,
     /// Why each cartridge that failed to load did so, to save trying it again.
     unloadable: BTreeMap<String, String>,
@@ -135,6 +137,7 @@ impl ScsiLibrary {
             map: Arc::new(Map::read(&mut changer, &Homes::new())?),
             read_at: Instant::now(),
             homes: Homes::new(),
+            proven_drives: BTreeSet::new(),
             notes: Notes::default(),
             unloadable: BTreeMap::new(),
             activity: RobotActivity::default(),
