@@ -54,11 +54,9 @@ impl Destination {
             return Err(io::Error::other("it is in the cartridge itself"));
         }
         let root = Arc::new(OwnedFd::from(File::open(path)?));
-        Ok(Self {
-            last: (Vec::new(), root.clone()),
-            root,
-            cartridge: identity(&File::open(cartridge)?.into())?,
-        })
+        // A drive's node cannot be opened for reading while this process has the drive.
+        let cartridge = rustix::fs::open(cartridge, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+        Ok(Self { last: (Vec::new(), root.clone()), root, cartridge: identity(&cartridge)? })
     }
 
     /// Opens a folder, and makes it if `make`.
