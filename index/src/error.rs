@@ -138,6 +138,18 @@ pub enum Error {
     /// The person at a drive was asked for a volume's last cartridge, and gave up.
     #[error("no cartridge of the volume has come")]
     NothingSupplied,
+    /// What was named as a twin is not blank, and is not this volume or this member of it.
+    #[error("it holds something other than this volume")]
+    NotTwin,
+    /// The twin has been written to on its own, or its original has been replaced by an earlier copy.
+    #[error("it has diverged: it has commits or data that the original lacks")]
+    TwinDiverged,
+    /// The twin has all that its original has, and more.
+    #[error("it is ahead of the original")]
+    TwinAhead,
+    /// The twin's data partition cannot be read at this block, or does not read back from it on.
+    #[error("it does not read back as it was written, at or after block {0}")]
+    TwinDamaged(Block),
 }
 
 impl Error {

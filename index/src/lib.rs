@@ -53,7 +53,7 @@ pub use name::{Name, XattrName};
 pub use read::{Copied, Event, Leg, Matches, Order, Route, Verdict, Verification};
 pub use set::{
     Availability, BlankCartridge, BlankRoom, Blanks, Contents, LabelledCartridge, MemberStatus,
-    Reach, Reclaim, ReclaimPlan, ReclaimStep, Reclaimed, Set, Spared, Successor,
+    Mirrored, Reach, Reclaim, ReclaimPlan, ReclaimStep, Reclaimed, Set, Spared, Successor,
 };
 pub use timestamp::Timestamp;
 pub use tree::{

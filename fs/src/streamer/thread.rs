@@ -213,7 +213,12 @@ fn may_move_newest(set: &Set, block: Block) -> bool {
 /// Reads one block from the tape, caches it, and finishes the reads that were waiting for it.
 fn read(queue: &mut Locked<'_>, set: &mut Set, block: Block) -> Read {
     queue.last_read = None;
+    let from_twin = set.blocks_from_twin();
     let record = MutexGuard::unlocked(queue, || set.read_block(block));
+    if set.blocks_from_twin() > from_twin && set.is_loaded(MemberNumber::of(block)) {
+        // A new file that shared it would be whole only with the twin.
+        queue.unreadable.blocks.insert(block);
+    }
     queue.last_read = Some(Instant::now());
     note_drives(queue, set);
     let record = match record {

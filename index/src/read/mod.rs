@@ -13,7 +13,7 @@ mod sweep;
 mod verify;
 
 pub use copy::Copied;
-pub(crate) use copy::{Destination, Source, copy, finish_copy};
+pub(crate) use copy::{Destination, Source, UNVERIFIED_COPY_NOTE, copy, finish_copy};
 pub(crate) use members::{Members, if_available};
 pub use route::{Leg, Order, Route};
 pub use search::Matches;
@@ -21,4 +21,4 @@ pub(crate) use search::search;
 pub use sweep::{Event, Verdict};
 pub(crate) use sweep::{LegCursor, Sweep, read_legs, sweep};
 pub use verify::Verification;
-pub(crate) use verify::verify;
+pub(crate) use verify::{verify, verify_member};

@@ -199,6 +199,28 @@ pub fn read_legs<E: From<Error>>(
     follow_legs(route, legs, end, read, deliver)
 }
 
+/// As [`read_legs`], for a member that either of two twins may give, block by block.
+fn read_legs_of_twins<E: From<Error>>(
+    members: &mut dyn Members,
+    route: &Route,
+    legs: &[Leg],
+    deliver: impl FnMut(&mut LegCursor<'_>, Option<&[u8]>) -> Result<(), E>,
+) -> Result<(), E> {
+    let mut is_on_neither = false;
+    let read = |cursor: &LegCursor<'_>| {
+        if is_on_neither {
+            return Ok(None);
+        }
+        let record = match members.read_any_block(cursor.block) {
+            Err(Error::Unreadable(_)) => return Ok(None),
+            record => if_available(record)?,
+        };
+        is_on_neither = record.is_none();
+        Ok(record.map(Option::unwrap_or_default))
+    };
+    follow_legs(route, legs.to_vec(), Block::UNKNOWN, read, deliver)
+}
+
 /// Goes along `legs`, but not past `end`. `read` returns the block that the cursor is at, or None if
 /// that cannot be read.
 fn follow_legs<E>(
@@ -236,8 +258,12 @@ pub fn sweep<E: From<Error>>(
 ) -> Result<(), E> {
     let mut sweep = Sweep::start(tree, route, visit)?;
     for (number, legs) in route.legs_by_member() {
-        if let Some(volume) = if_available(members.member(number))? {
-            read_legs(volume, route, legs, |cursor, record| sweep.deliver(cursor, record))?;
+        let deliver =
+            |cursor: &mut LegCursor<'_>, record: Option<&[u8]>| sweep.deliver(cursor, record);
+        if members.has_twin() {
+            read_legs_of_twins(members, route, legs, deliver)?;
+        } else if let Some(volume) = if_available(members.member(number))? {
+            read_legs(volume, route, legs, deliver)?;
         }
     }
     sweep.finish()

@@ -6,7 +6,7 @@ use super::members::Members;
 use super::route::Route;
 use super::sweep::{Event, Verdict, sweep};
 use crate::dedup::ChunkChecker;
-use crate::{Error, Extent, Finding, InodeNumber, LtfsHashes, Result, Tree, Volume};
+use crate::{Error, Extent, Finding, InodeNumber, LtfsHashes, MemberNumber, Result, Tree, Volume};
 
 /// What a pass over the tape found.
 #[derive(Debug, Default)]
@@ -40,19 +40,31 @@ pub struct Verification {
 impl Volume {
     /// Reads every block once. `progress` is called with the size of each.
     pub fn verify(&mut self, tree: &Tree, progress: impl FnMut(u64)) -> Result<Verification> {
-        let route = Route::whole(tree, self.end())?;
-        let mut hashes = LtfsHashes::new(self, tree);
-        let mut report = verify(self, tree, &route, progress, |event| hashes.see(event))?;
-        let hashed = hashes.finish(self)?;
-        report.digests += hashed.matched;
-        if !hashed.mismatched.is_empty() {
-            report.damaged.extend(hashed.mismatched.iter().cloned());
-            report.damaged.sort();
-        }
-        report.mismatched = hashed.mismatched;
-        report.findings = self.state_alerts()?.collect();
-        Ok(report)
+        let number = self.membership().number;
+        verify_member(self, number, tree, progress)
     }
+}
+
+/// As [`Volume::verify`], for the member `number`.
+pub fn verify_member(
+    members: &mut dyn Members,
+    number: MemberNumber,
+    tree: &Tree,
+    progress: impl FnMut(u64),
+) -> Result<Verification> {
+    let volume = members.member(number)?;
+    let route = Route::whole(tree, volume.end())?;
+    let mut hashes = LtfsHashes::new(volume, tree);
+    let mut report = verify(members, tree, &route, progress, |event| hashes.see(event))?;
+    let hashed = hashes.finish_with(|piece| members.read_any_block(piece.block))?;
+    report.digests += hashed.matched;
+    if !hashed.mismatched.is_empty() {
+        report.damaged.extend(hashed.mismatched.iter().cloned());
+        report.damaged.sort();
+    }
+    report.mismatched = hashed.mismatched;
+    report.findings = members.member(number)?.state_alerts()?.collect();
+    Ok(report)
 }
 
 /// Sweeps `route`, and counts what is read and what is damaged. `watch` sees every event.

@@ -5,12 +5,12 @@
 //! cartridge, or taken from it as data, on the strength of its note.
 
 use serde::{Deserialize, Serialize};
-use tapecore::scsi::{TapeAlert, attribute, trim_padding};
-use tapecore::{CartridgeType, Holding, Library, LibraryError, Partition, Specification, Tape};
+use tapecore::scsi::TapeAlert;
+use tapecore::{CartridgeType, Holding, Library, LibraryError, Specification, Tape};
 use tracing::{debug, info};
 use uuid::Uuid;
 
-use super::drives::Drives;
+use super::drives::{Drives, InDrive};
 use crate::{Error, Format, Membership, Result, Timestamp, Volume, cbor};
 
 /// What a cartridge holds.
@@ -59,6 +59,12 @@ pub struct LabelledCartridge {
     /// [`Volume::write_restart_note`].
     #[serde(default)]
     pub(super) restarted_after: u64,
+    /// The serial number in its cartridge memory. May be empty.
+    #[serde(default)]
+    pub serial: String,
+    /// On a twin that has all of a full member, the id of the member after that. It saves loading both.
+    #[serde(default)]
+    pub(super) mirrored_before: Option<Uuid>,
 }
 
 /// What a drive has been found to hold, with the drive.
@@ -78,6 +84,8 @@ impl LabelledCartridge {
             formatted: label.formatted,
             next_left: None,
             restarted_after: volume.restarted_after(),
+            serial: volume.serial().to_owned(),
+            mirrored_before: None,
         }
     }
 
@@ -260,8 +268,21 @@ pub(super) fn look_again(library: &dyn Library, drives: &mut Drives) -> Result<b
     Ok(has_looked)
 }
 
-/// The serial number in a cartridge's memory. Empty if it has none.
-pub(super) fn serial_of(tape: &mut Tape) -> Result<String> {
-    let serial = tape.attribute(Partition(0), attribute::SERIAL_NUMBER)?.unwrap_or_default();
-    Ok(trim_padding(&serial).escape_ascii().to_string().chars().take(64).collect())
+/// Erases a cartridge, tells the library that it is blank, and frees its drive.
+pub(super) fn make_blank(
+    library: &dyn Library,
+    drives: &mut Drives,
+    InDrive { barcode, mut volume }: InDrive,
+) -> Result<()> {
+    if volume.label().ltfs {
+        volume.store_ltfs_lock(false)?;
+    }
+    let mut tape = volume.into_tape();
+    tape.erase_and_partition(1, 0.0)?;
+    if !tape.is_blank()? {
+        return Err(Error::Invalid("the drive cannot erase a cartridge"));
+    }
+    Contents::Blank(BlankCartridge::of(&mut tape)?).remember(library, &barcode);
+    drives.count(&mut tape);
+    Ok(())
 }

@@ -4,7 +4,7 @@
 //! cartridges the next copy erases that, and starts afresh. WORM cannot be erased, so there the next
 //! copy goes on at the end of the same log.
 
-use tapecore::{Library, LibraryError, Partition};
+use tapecore::{Block, Library, LibraryError, Partition};
 use tracing::info;
 
 use super::contents::BlankCartridge;
@@ -42,11 +42,20 @@ struct Required<'a>(&'a mut Set);
 
 impl Members for Required<'_> {
     fn member(&mut self, number: MemberNumber) -> Result<&mut Volume> {
-        self.0.member(number).map_err(|error| match error {
-            Error::Offline(barcode) => Error::NotSupplied(barcode),
-            error => error,
-        })
+        self.0.member(number).map_err(require)
     }
+
+    fn has_twin(&self) -> bool {
+        self.0.has_twin()
+    }
+
+    fn read_any_block(&mut self, block: Block) -> Result<Option<Vec<u8>>> {
+        self.0.read_block(block).map_err(require)
+    }
+}
+
+fn require(error: Error) -> Error {
+    if let Error::Offline(barcode) = error { Error::NotSupplied(barcode) } else { error }
 }
 
 impl Set {

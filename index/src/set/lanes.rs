@@ -52,7 +52,10 @@ impl Set {
         visit: impl FnMut(Event<'_>) -> Result<(), E> + Send,
     ) -> Result<(), E> {
         let visits: Vec<_> = route.legs_by_member().collect();
-        if !self.is_in_library() || !visits.is_sorted_by(|one, next| one.0 < next.0) {
+        if !self.is_in_library()
+            || self.twin.is_some()
+            || !visits.is_sorted_by(|one, next| one.0 < next.0)
+        {
             return self.sweep(tree, route, visit);
         }
         let sweep = Mutex::new(Sweep::start(tree, route, visit)?);

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tapecore::Block;
 use tracing::info;
 
-use super::contents::{look_again, serial_of, survey};
+use super::contents::{look_again, survey};
 use super::drives::InDrive;
 use super::finding::Inventory;
 use super::names::lasting_name;
@@ -36,7 +36,7 @@ pub enum Availability {
 pub struct MemberStatus {
     /// Its place in the set.
     pub number: MemberNumber,
-    /// Its row in the table of members, with the barcode that it has now.
+    /// Its row in the table of members, with the barcode and the serial number that it has now.
     pub member: Member,
     /// Whether it can be read.
     pub availability: Availability,
@@ -48,6 +48,14 @@ impl Members for Set {
     fn member(&mut self, number: MemberNumber) -> Result<&mut Volume> {
         Set::member(self, number)
     }
+
+    fn has_twin(&self) -> bool {
+        self.twin.is_some()
+    }
+
+    fn read_any_block(&mut self, block: Block) -> Result<Option<Vec<u8>>> {
+        self.read_block(block)
+    }
 }
 
 impl Set {
@@ -58,7 +66,7 @@ impl Set {
         self.last_commits = tree.last_commits()?;
         let number = self.newest.membership.number;
         if !self.members.contains_key(&number) {
-            let serial = serial_of(self.newest()?.tape())?;
+            let serial = self.newest()?.serial().to_owned();
             let Newest { barcode, label, membership, .. } = &self.newest;
             let only = Member::open(label.id, &lasting_name(barcode, label, *membership), &serial);
             self.members.insert(number, only);
@@ -180,8 +188,12 @@ impl Set {
         Ok(numbers)
     }
 
-    /// See [`Volume::read_block`]. It loads the member that holds the block.
+    /// See [`Volume::read_block`]. It loads the member that holds the block, and then if need be its
+    /// [twin](Set::load_with_twin).
     pub fn read_block(&mut self, block: Block) -> Result<Option<Vec<u8>>> {
+        if self.twin.is_some() {
+            return self.read_block_of_either(block);
+        }
         self.member(MemberNumber::of(block))?.read_block(block)
     }
 
@@ -211,9 +223,19 @@ impl Set {
             };
             let found = found.filter(|_| availability == Availability::Online);
             let barcode = found.unwrap_or(&member.barcode).clone();
-            (number, (Member { barcode, ..member.clone() }, availability))
+            // The row has the serial number of the cartridge that was first written, and this may be its twin.
+            let labelled = found.and_then(|barcode| inventory.noted(barcode)?.labelled());
+            let serial = labelled.map_or(&member.serial, |labelled| &labelled.serial).clone();
+            (number, (Member { barcode, serial, ..member.clone() }, availability))
         };
-        Ok(self.members.iter().map(locate).collect())
+        let mut located: BTreeMap<_, _> = self.members.iter().map(locate).collect();
+        for (number, barcode) in self.members_in_twin()? {
+            if let Some((member, availability @ Availability::Offline)) = located.get_mut(&number) {
+                member.barcode = barcode;
+                *availability = Availability::Online;
+            }
+        }
+        Ok(located)
     }
 
     /// Every member that the set has had, oldest first, with what `tree` has on it. `tree` may be of
@@ -258,6 +280,11 @@ impl Set {
 
     /// See [`Volume::load_generation`]. It loads the member on which the generation was committed.
     pub fn load_generation(&mut self, newest: &Tree, generation: Generation) -> Result<Loaded> {
+        let own = self.load_own_generation(newest, generation);
+        self.complete_generation(newest, generation, own)
+    }
+
+    fn load_own_generation(&mut self, newest: &Tree, generation: Generation) -> Result<Loaded> {
         let history = if newest.is_set() { newest.history()? } else { Vec::new() };
         let landmark = history.iter().find(|(known, _)| *known == generation);
         let number = landmark.map(|(_, landmark)| MemberNumber::of(landmark.block));

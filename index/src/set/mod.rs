@@ -21,6 +21,7 @@
 //! | `by_hand` | All of that, in one drive that a person feeds |
 //! | `reading`, `lanes` | Sweeps, with one drive or with all |
 //! | `copying` | Copying from a set, and to one |
+//! | `mirroring`, `twin` | Keeping a twin up to date, and reading from one |
 //! | `check` | Checking the hash chain through all the members |
 //! | `reclaim` | Freeing the members that are mostly dead |
 
@@ -33,11 +34,13 @@ mod drives;
 mod finding;
 mod lanes;
 mod members;
+mod mirroring;
 mod names;
 mod newest;
 mod reading;
 mod reclaim;
 mod succession;
+mod twin;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -50,6 +53,7 @@ use uuid::Uuid;
 pub use blanks::{BlankRoom, Blanks};
 pub use contents::{BlankCartridge, Contents, LabelledCartridge};
 pub use members::{Availability, MemberStatus};
+pub use mirroring::Mirrored;
 pub use reading::Reach;
 pub use reclaim::{Reclaim, ReclaimPlan, ReclaimStep, Reclaimed, Spared};
 pub use succession::Successor;
@@ -80,6 +84,8 @@ pub struct Set {
     planned: Option<(Uuid, u64)>,
     /// See [`Set::keep_newest_in_drive`].
     keeps_newest: bool,
+    /// Where a block is read from if it cannot be had here.
+    twin: Option<Box<twin::Twin>>,
 }
 
 /// The member on which the log ends, as far as the cartridges at hand show.
@@ -139,6 +145,7 @@ impl Set {
             declined: BTreeMap::new(),
             planned: None,
             keeps_newest: false,
+            twin: None,
         }
     }
 
@@ -207,6 +214,9 @@ impl Set {
         match self.missing_newest() {
             Some(barcode) => Err(Error::NewestMissing(barcode.to_owned())),
             None if self.is_incomplete() => Err(Error::LoneMember),
+            None if self.twin.as_ref().is_some_and(|twin| twin.has_given_tree) => {
+                Err(Error::Invalid("its index is whole only with the mirror's"))
+            }
             None => Ok(()),
         }
     }

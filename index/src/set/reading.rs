@@ -2,8 +2,10 @@
 
 use std::collections::{BTreeSet, HashSet};
 
+use tapecore::Block;
+
 use super::{Availability, Set};
-use crate::read::{Members, if_available, search, sweep, verify};
+use crate::read::{Members, if_available, search, sweep, verify, verify_member};
 use crate::{
     Address, Error, Event, Finding, Format, HashReport, InodeNumber, LtfsHashes, Matches,
     MemberNumber, Order, Result, Route, Tree, Verification, Volume,
@@ -137,7 +139,8 @@ impl Set {
     /// which spans several is checked against its digest too.
     pub fn verify(&mut self, tree: &Tree, progress: impl FnMut(u64)) -> Result<Verification> {
         if !self.has_grown || !tree.is_set() {
-            return self.newest()?.verify(tree, progress);
+            let number = self.newest.membership.number;
+            return verify_member(self, number, tree, progress);
         }
         let reach = self.reach(tree, tree.files()?)?;
         let newest = self.newest.membership.number;
@@ -177,7 +180,11 @@ impl Set {
                 problem: format!("it cannot be read: {cause}"),
             })
         };
-        self.unreadable.iter().filter_map(finding).collect()
+        self.unreadable
+            .iter()
+            .filter(|(number, _)| !self.is_stood_in_for(**number))
+            .filter_map(finding)
+            .collect()
     }
 
     /// Says which member `finding` is about, unless that is the newest or it is about history.
@@ -233,5 +240,18 @@ impl Members for AlertWatch<'_> {
         self.note_alerts()?;
         self.last = Some(number);
         self.set.member(number)
+    }
+
+    fn has_twin(&self) -> bool {
+        self.set.has_twin()
+    }
+
+    fn read_any_block(&mut self, block: Block) -> Result<Option<Vec<u8>>> {
+        let number = MemberNumber::of(block);
+        if self.last != Some(number) {
+            self.note_alerts()?;
+            self.last = Some(number);
+        }
+        self.set.read_block(block)
     }
 }

@@ -19,7 +19,7 @@ use tapecore::{Block, Holding, LibraryError, Lock};
 use tracing::{debug, info};
 use uuid::Uuid;
 
-use super::contents::{Examined, examine, serial_of};
+use super::contents::{Examined, examine};
 use super::drives::InDrive;
 use super::names::{lasting_name, made_up_name};
 use super::{Blanks, Contents, LabelledCartridge, Set};
@@ -176,7 +176,7 @@ impl Set {
                 return Err(Error::IndexTooLarge);
             }
             // Its serial number was not known when it was named.
-            let own = Member { serial: serial_of(self.newest()?.tape())?, ..own };
+            let own = Member { serial: self.newest()?.serial().to_owned(), ..own };
             // A member that is given up keeps its name, and the one in its place gets the next.
             let previous =
                 tree.successor()?.map_or_else(|| own.barcode.clone(), |lost| lost.barcode);
@@ -254,7 +254,7 @@ impl Set {
         let contents = LabelledCartridge::of(&volume);
         Contents::Labelled(contents.clone()).remember(&*handle, barcode);
         let name = lasting_name(barcode, volume.label(), membership);
-        let row = Member::open(contents.id, &name, &serial_of(volume.tape())?);
+        let row = Member::open(contents.id, &name, volume.serial());
         blanks.set_spare(Some((barcode.to_owned(), volume.capacity()?.remaining_bytes)));
         self.in_library()?.spare = Some((barcode.to_owned(), contents));
         self.drives.add(InDrive { barcode: barcode.to_owned(), volume });

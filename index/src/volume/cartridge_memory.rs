@@ -12,7 +12,7 @@ use crate::{Digest, Label, Result};
 
 /// A vendor-unique host attribute. It holds the volume's id, the volume change reference, and the
 /// digest of the newest commit. The digest is zeros if the index partition lacks that snapshot.
-const CLOSING_NOTE: u16 = 0x1474;
+pub const CLOSING_NOTE: u16 = 0x1474;
 
 impl Volume {
     /// Stores the barcode and the closing note.

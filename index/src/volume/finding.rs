@@ -110,6 +110,9 @@ pub enum Finding {
         /// What is wrong.
         problem: String,
     },
+    /// The index has this problem, and is whole only with that of a twin.
+    #[error("the index was read with the mirror's help, since without it {0}")]
+    IndexFromTwin(String),
 }
 
 impl Finding {
@@ -124,6 +127,7 @@ impl Finding {
                 | Self::Adjusted(_)
                 | Self::OddLtfsField(_)
                 | Self::LoneMember(_)
+                | Self::IndexFromTwin(_)
         )
     }
 

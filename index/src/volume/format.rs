@@ -166,7 +166,7 @@ impl Volume {
         let medium = tape.medium()?;
         let ltfs = if options.ltfs { LtfsState::dual() } else { LtfsState::default() };
         let membership = membership(&label);
-        let mut volume = Self::new(tape, medium, (label, membership), ltfs);
+        let mut volume = Self::new(tape, medium, (label, membership), ltfs)?;
         volume.data_end = DataEnd::of_erased_tape(volume.label.data_partition);
         for object in volume.label.objects(membership, volume.label.data_partition) {
             volume.append(volume.end(), &object)?;

@@ -5,10 +5,11 @@
 //! | Make a volume | `format` |
 //! | Open and load it | `labels`, `load`, `loaded`, `finding` |
 //! | Recover after a crash or damage | `recover`, `replay`, `check` |
-//! | Find log entries on the tape | `scan`, `marks` |
+//! | Find log entries on the tape | `scan`, `marks`, `merged_scan` |
 //! | Append | `append`, `data_end` |
 //! | Close | `close`, `pending`, `cartridge_memory` |
 //! | Serve as a member of a set | `member`, `identity` |
+//! | Keep a twin up to date | `mirror` |
 //!
 //! The methods of [`Volume`] are in these files:
 //!
@@ -18,6 +19,7 @@
 //! | Format, load, recover and check | `format`, `load`, `recover`, `replay`, `check` |
 //! | Append and close | `append`, `close`, `cartridge_memory` |
 //! | Start a member, take one out of its drive, and tell it from a copy | `member`, `identity` |
+//! | Write a twin | `mirror` |
 //! | Find, read and write LTFS indexes | `ltfs/tape/*` |
 //! | Read files without a mount | `read/{route,sweep,verify,search}`, `read/copy/*` |
 
@@ -36,11 +38,14 @@ mod load;
 mod loaded;
 mod marks;
 mod member;
+mod merged_scan;
+mod mirror;
 mod pending;
 mod recover;
 mod replay;
 pub(crate) mod scan;
 
+use tapecore::scsi::{attribute, trim_padding};
 use tapecore::{Block, Capacity, CartridgeType, Found, Medium, Partition, Tape};
 
 pub(crate) use check::{ChainCheck, add_new_findings};
@@ -63,6 +68,8 @@ use pending::PendingWrites;
 pub struct Volume {
     tape: Tape,
     medium: Medium,
+    /// The serial number in cartridge memory. Empty if there is none.
+    serial: String,
     label: Label,
     membership: Membership,
     /// What its restart note says, once that has been read.
@@ -93,11 +100,18 @@ impl Volume {
             return Err(Error::Invalid("the volume's label names a partition that the tape lacks"));
         }
         tape.set_compression(label.compression)?;
-        Ok(Self::new(tape, medium, (label, membership), ltfs))
+        Self::new(tape, medium, (label, membership), ltfs)
     }
 
-    fn new(tape: Tape, medium: Medium, (label, membership): Identity, ltfs: LtfsState) -> Self {
-        Self {
+    fn new(
+        mut tape: Tape,
+        medium: Medium,
+        (label, membership): Identity,
+        ltfs: LtfsState,
+    ) -> Result<Self> {
+        let serial = tape.attribute(Partition(0), attribute::SERIAL_NUMBER)?.unwrap_or_default();
+        Ok(Self {
+            serial: trim_padding(&serial).escape_ascii().to_string().chars().take(64).collect(),
             tape,
             medium,
             data_end: DataEnd::unknown(label.data_partition),
@@ -106,7 +120,12 @@ impl Volume {
             restarted_after: 0,
             pending: PendingWrites::default(),
             ltfs,
-        }
+        })
+    }
+
+    /// The serial number in the cartridge's memory, which tells it from its twin. Empty if it has none.
+    pub(crate) fn serial(&self) -> &str {
+        &self.serial
     }
 
     /// The volume's label.

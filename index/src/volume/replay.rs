@@ -12,8 +12,9 @@ use std::collections::BTreeSet;
 use tapecore::Block;
 use tracing::debug;
 
+use super::merged_scan::{MergedScanner, Side};
 use super::scan::{self, LogScanner, ReadOutcome, Step};
-use super::{Finding, Volume};
+use super::{Finding, Loaded, Volume};
 use crate::log::{Header, Kind};
 use crate::tree::table::TrackChanges;
 use crate::{Error, Generation, InodeNumber, Landmark, Result, Tree};
@@ -100,63 +101,106 @@ impl Volume {
         until: Option<(Generation, Landmark)>,
         findings: &mut Vec<Finding>,
     ) -> Result<Replayed> {
-        let Replayed { mut tree, mut end } =
-            start.unwrap_or_else(|| Replayed { tree: self.empty_tree(), end: self.label.end() });
-        debug!(from_generation = %tree.generation(), from_block = %end, "replaying the log");
+        let start = start.unwrap_or_else(|| self.before_log());
+        let mut scanner = self.scanner(start.end, until);
+        replay_steps(start, until, findings, || scanner.step(&mut self.tape))
+    }
+
+    fn before_log(&self) -> Replayed {
+        Replayed { tree: self.empty_tree(), end: self.label.end() }
+    }
+
+    /// A scanner from `start` to the commit `until`, or to the end of the log.
+    fn scanner(&self, start: Block, until: Option<(Generation, Landmark)>) -> LogScanner {
         let last_commit = until.and_then(|(_, landmark)| self.own_block(landmark.block));
         let last = last_commit.map_or(Block(u64::MAX), |block| block + 1).min(self.log_end());
-        let mut scanner = LogScanner::new(&self.label, end..last);
-        let until = until.map(|(generation, _)| generation);
-        let mut missed = Missed::default();
-        let mut ends_in_damage = false;
-        while until.is_none_or(|until| tree.generation() < until)
-            && let Some(step) = scanner.step(&mut self.tape)?
-        {
-            match step {
-                Step::Whole(entry, _)
-                    if until.is_some_and(|until| entry.header.generation() > until) =>
-                {
-                    break;
-                }
-                Step::Whole(entry, pages) => {
-                    match entry.header.kind {
-                        Kind::Snapshot { .. } => missed = Missed::default(),
-                        Kind::Commit { .. } => missed.record_gap(&entry.header, &tree),
-                    }
-                    let track = if missed.generations.is_empty() {
-                        TrackChanges::No
-                    } else {
-                        TrackChanges::Yes
-                    };
-                    tree.replay(&entry.header, entry.digest, pages, track)?;
-                    missed.files.extend(
-                        tree.files_mapped_in(|mapped| missed.generations.contains(&mapped)),
-                    );
-                    tree.forget_changes();
-                    end = entry.header.end();
-                    ends_in_damage = false;
-                }
-                Step::Unreadable(Some(header)) if header.generation() <= tree.generation() => {}
-                Step::Unreadable(_) => ends_in_damage = true,
-            }
-        }
-        if tree.generation() == Generation(0) {
-            return Err(Error::NoIndex);
-        }
-        if ends_in_damage {
-            missed.findings.push(Finding::DamagedAfter(tree.generation()));
-            missed.generations.insert(tree.generation().next());
-        }
-        if !missed.findings.is_empty() {
-            for &generation in &missed.generations {
-                tree.mark_lost(generation)?;
-            }
-            for &number in &missed.files {
-                tree.mark_damaged(number)?;
-            }
-            findings.append(&mut missed.findings);
-            findings.extend(tree.mend()?.into_iter().map(Finding::Inconsistent));
-        }
-        Ok(Replayed { tree, end })
+        LogScanner::new(&self.label, start..last)
     }
+
+    /// Replays the whole log, taking each log entry from whichever of two twins has it whole.
+    pub(crate) fn replay_with_twin(
+        &mut self,
+        twin: &mut Self,
+        until: Option<(Generation, Landmark)>,
+    ) -> Result<Loaded> {
+        let start = self.before_log();
+        let mut sides = Vec::new();
+        for volume in [self, twin] {
+            let end = volume.find_end()?;
+            let is_cut_short = volume.tape.has_damaged_files()?;
+            sides.push(Side::new(
+                volume.scanner(start.end, until),
+                &mut volume.tape,
+                end,
+                is_cut_short,
+            ));
+        }
+        let mut scanner = MergedScanner::new(sides);
+        let mut findings = Vec::new();
+        let mut tree = replay_steps(start, until, &mut findings, || scanner.step())?.tree;
+        tree.drop_orphans()?;
+        Loaded { tree, findings }.checked()
+    }
+}
+
+/// As [`Volume::replay`], with the log entries that `next_step` gives.
+fn replay_steps(
+    Replayed { mut tree, mut end }: Replayed,
+    until: Option<(Generation, Landmark)>,
+    findings: &mut Vec<Finding>,
+    mut next_step: impl FnMut() -> Result<Option<Step>>,
+) -> Result<Replayed> {
+    debug!(from_generation = %tree.generation(), from_block = %end, "replaying the log");
+    let until = until.map(|(generation, _)| generation);
+    let mut missed = Missed::default();
+    let mut ends_in_damage = false;
+    while until.is_none_or(|until| tree.generation() < until)
+        && let Some(step) = next_step()?
+    {
+        match step {
+            Step::Whole(entry, _)
+                if until.is_some_and(|until| entry.header.generation() > until) =>
+            {
+                break;
+            }
+            Step::Whole(entry, pages) => {
+                match entry.header.kind {
+                    Kind::Snapshot { .. } => missed = Missed::default(),
+                    Kind::Commit { .. } => missed.record_gap(&entry.header, &tree),
+                }
+                let track = if missed.generations.is_empty() {
+                    TrackChanges::No
+                } else {
+                    TrackChanges::Yes
+                };
+                tree.replay(&entry.header, entry.digest, pages, track)?;
+                missed
+                    .files
+                    .extend(tree.files_mapped_in(|mapped| missed.generations.contains(&mapped)));
+                tree.forget_changes();
+                end = entry.header.end();
+                ends_in_damage = false;
+            }
+            Step::Unreadable(Some(header)) if header.generation() <= tree.generation() => {}
+            Step::Unreadable(_) => ends_in_damage = true,
+        }
+    }
+    if tree.generation() == Generation(0) {
+        return Err(Error::NoIndex);
+    }
+    if ends_in_damage {
+        missed.findings.push(Finding::DamagedAfter(tree.generation()));
+        missed.generations.insert(tree.generation().next());
+    }
+    if !missed.findings.is_empty() {
+        for &generation in &missed.generations {
+            tree.mark_lost(generation)?;
+        }
+        for &number in &missed.files {
+            tree.mark_damaged(number)?;
+        }
+        findings.append(&mut missed.findings);
+        findings.extend(tree.mend()?.into_iter().map(Finding::Inconsistent));
+    }
+    Ok(Replayed { tree, end })
 }

@@ -103,6 +103,17 @@ impl Attribute {
         Self::binary(VOLUME_COHERENCY, [&[reference.len() as u8], &reference[..], fields].concat())
     }
 
+    /// This attribute for a copy of its tape, given the volume change references of the original and
+    /// the copy. Only a [`VOLUME_COHERENCY`] attribute changes. It is None if it was stale.
+    pub fn for_copy(self, references: Option<(&[u8], &[u8])>) -> Option<Self> {
+        if self.identifier != VOLUME_COHERENCY {
+            return Some(self);
+        }
+        let (original, copy) = references?;
+        let fields = self.value.strip_prefix(&Self::coherency(original, &[]).value[..])?;
+        Some(Self::coherency(copy, fields))
+    }
+
     /// An ASCII attribute, padded to `width`.
     pub fn ascii(identifier: u16, text: &str, width: usize) -> Self {
         Self { identifier, format: format::ASCII, value: format!("{text:width$}").into() }

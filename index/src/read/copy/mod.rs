@@ -29,7 +29,7 @@ use std::ops::Range;
 use tapecore::Block;
 
 pub use destination::Destination;
-pub use unverified::finish_copy;
+pub use unverified::{UNVERIFIED_COPY_NOTE, finish_copy};
 
 use super::members::Members;
 use super::route::Route;

@@ -15,7 +15,7 @@ use crate::volume::{Loaded, Volume};
 use crate::{Address, Digest, Error, InodeNumber, MemberNumber, Result, Tree, cbor};
 
 /// A vendor-unique host attribute.
-const UNVERIFIED_COPY: u16 = 0x1475;
+pub const UNVERIFIED_COPY_NOTE: u16 = 0x1475;
 
 /// Stored by position: fields may be added at the end, and never reordered.
 #[derive(Serialize, Deserialize)]
@@ -63,13 +63,13 @@ impl Volume {
     pub(super) fn note_unverified_copy(&mut self, marker: &UnverifiedCopyMarker) -> Result<()> {
         self.store_attributes(
             Partition(0),
-            &[Attribute::binary(UNVERIFIED_COPY, cbor::encode(marker))],
+            &[Attribute::binary(UNVERIFIED_COPY_NOTE, cbor::encode(marker))],
         )
     }
 
     /// Clears the marker, once the copy on this volume has been read back.
     pub fn note_verified_copy(&mut self) -> Result<()> {
-        self.store_attributes(Partition(0), &[Attribute::binary(UNVERIFIED_COPY, [])])
+        self.store_attributes(Partition(0), &[Attribute::binary(UNVERIFIED_COPY_NOTE, [])])
     }
 
     /// If this volume is a copy of `source` that was never read back, closes it and returns what
@@ -85,7 +85,7 @@ pub fn finish_copy(
     source: &Tree,
     mut loaded: Loaded,
 ) -> Result<Option<Copied>> {
-    let marker = destination.newest()?.tape().attribute(Partition(0), UNVERIFIED_COPY)?;
+    let marker = destination.newest()?.tape().attribute(Partition(0), UNVERIFIED_COPY_NOTE)?;
     let marker = marker.and_then(|bytes| cbor::decode::<UnverifiedCopyMarker>(&bytes).ok());
     let heads = (source.head(), loaded.tree.head());
     let Some(mut marker) = marker.filter(|marker| (marker.source_head, marker.head) == heads)

@@ -19,7 +19,7 @@ use tracing::info;
 
 pub use plan::{ReclaimPlan, ReclaimStep, Spared};
 
-use super::contents::BlankCartridge;
+use super::contents::make_blank;
 use super::drives::InDrive;
 use super::finding::Inventory;
 use super::{Contents, LabelledCartridge, Set};
@@ -204,19 +204,9 @@ impl Set {
     }
 
     /// Erases a cartridge, tells the library that it is blank, and frees its drive.
-    pub(super) fn make_blank(&mut self, InDrive { barcode, mut volume }: InDrive) -> Result<()> {
-        if volume.label().ltfs {
-            volume.store_ltfs_lock(false)?;
-        }
-        let mut tape = volume.into_tape();
-        tape.erase_and_partition(1, 0.0)?;
-        if !tape.is_blank()? {
-            return Err(Error::Invalid("the drive cannot erase a cartridge"));
-        }
-        let blank = Contents::Blank(BlankCartridge::of(&mut tape)?);
-        blank.remember(&*self.in_library()?.handle, &barcode);
-        self.drives.count(&mut tape);
-        Ok(())
+    pub(super) fn make_blank(&mut self, in_drive: InDrive) -> Result<()> {
+        let library = self.in_library()?.handle.clone();
+        make_blank(&*library, &mut self.drives, in_drive)
     }
 
     fn is_noted_blank(&mut self, barcode: &str) -> Result<bool> {

@@ -155,15 +155,8 @@ impl Import<'_> {
         let old =
             self.attribute(Partition(0), VOLUME_CHANGE_REFERENCE).map(|reference| reference.value);
         let references = old.zip(tape.attribute(Partition(0), VOLUME_CHANGE_REFERENCE)?);
-        // A coherency attribute is valid only with the tape's current volume change reference. One
-        // that was valid is rewritten with the new reference, and a stale one is dropped.
         let translate = |attribute: Attribute| {
-            if attribute.identifier != VOLUME_COHERENCY {
-                return Some(attribute);
-            }
-            let (old, new) = references.as_ref()?;
-            let fields = attribute.value.strip_prefix(&Attribute::coherency(old, &[]).value[..])?;
-            Some(Attribute::coherency(new, fields))
+            attribute.for_copy(references.as_ref().map(|(old, new)| (&old[..], &new[..])))
         };
         for partition in (0..partitions).map(Partition) {
             let found = attribute::STANDARD_HOST_RANGE
