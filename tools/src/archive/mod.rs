@@ -11,6 +11,7 @@ pub mod file_backend;
 pub mod inventory;
 pub mod map;
 pub mod members;
+pub mod mirror;
 pub mod plan;
 pub mod reclaim;
 pub mod restore;

@@ -1,10 +1,12 @@
 //! The flags that describe a new cartridge, and getting a tape that may be written from its start:
 //! a new one, or a used one that the user allows to be erased.
 
+use std::path::Path;
+
 use anyhow::{Context, Result, bail, ensure};
 use tapecore::{Cartridge, CartridgeError, CartridgeType, Folder, Media, Specification, Tape};
 
-use super::{CartridgeArgs, CartridgeInfo, explain};
+use super::{CartridgeArgs, CartridgeInfo, explain, library};
 use crate::cartridge;
 use crate::input::{self, usage};
 
@@ -62,6 +64,18 @@ impl MediaArgs {
             ));
         }
         Ok(self.worm.then_some(true))
+    }
+
+    /// Refuses the flags for a drive or a library, whose cartridges are as they are.
+    pub fn require_unset(&self, path: &Path) -> Result<()> {
+        if self.media.is_none() && self.capacity.is_none() && !self.worm {
+            return Ok(());
+        }
+        let what = if library::is_library(path) { "library" } else { "drive" };
+        Err(usage(format_args!(
+            "--media, --capacity and --worm make an emulated cartridge, and {} is a {what}",
+            path.display()
+        )))
     }
 
     pub fn set_specification(&mut self, wanted: Specification) {
@@ -139,11 +153,7 @@ impl MediaArgs {
         if !args.is_device() {
             return args.insert(self.blank_cartridge(args, force, purpose)?);
         }
-        if self.media.is_some() || self.capacity.is_some() || self.worm {
-            return Err(usage(format_args!(
-                "--media, --capacity and --worm make an emulated cartridge, and {shown} is a drive"
-            )));
-        }
+        self.require_unset(&args.path)?;
         let (mut tape, info) = args.tape()?;
         let medium = tape.medium()?;
         if !tape.is_blank().with_context(|| shown.to_string())? {

@@ -18,6 +18,7 @@ mod log_args;
 mod ls;
 mod manifest;
 mod map;
+mod mirror;
 mod mount;
 mod plan;
 mod protect;
@@ -76,6 +77,8 @@ pub enum Command {
     Restore(restore::Restore),
     /// Copy the live files to another cartridge, and verify them
     Copy(copy::Copy),
+    /// Make a twin, record for record, or bring one up to date
+    Mirror(mirror::Mirror),
     /// Free the cartridges of a library that are mostly dead
     Reclaim(reclaim::Reclaim),
     /// Print checksums as b3sum, sha256sum or md5sum do
@@ -146,6 +149,7 @@ impl Command {
             Self::Run(command) => return command.run(output),
             Self::Restore(command) => return command.run(output),
             Self::Copy(command) => return command.run(output),
+            Self::Mirror(command) => return command.run(output),
             Self::Reclaim(command) => return command.run(output),
             Self::Manifest(command) => return command.run(output),
             Self::Catalog(command) => return command.run(output),

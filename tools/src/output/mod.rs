@@ -204,6 +204,15 @@ pub fn progress_in_files(action: &'static str, total: u64) -> ProgressBar {
     progress_bar(action, total, "{human_pos}/{human_len} files, {per_sec:0}")
 }
 
+/// As [`progress`], for work whose size is not known beforehand.
+pub fn progress_without_total(action: &'static str) -> ProgressBar {
+    let style = ProgressStyle::with_template("{msg} {decimal_bytes}, {decimal_bytes_per_sec}");
+    ProgressBar::no_length()
+        .with_style(style.expect("the template is valid"))
+        .with_message(action)
+        .with_finish(ProgressFinish::AndClear)
+}
+
 fn progress_bar(action: &'static str, total: u64, figures: &str) -> ProgressBar {
     let template = format!("{{msg}} {{wide_bar}} {figures}, {{eta}} left");
     let style = ProgressStyle::with_template(&template).expect("the template is valid");
