@@ -11,6 +11,7 @@ mod holders;
 pub mod interrupt;
 pub mod library;
 pub mod media_args;
+pub mod mirror_args;
 pub mod mount_args;
 mod mounted;
 mod questions;
@@ -50,6 +51,9 @@ pub struct CartridgeArgs {
     /// Whoever feeds the drive, with `--span`.
     #[arg(skip)]
     pub person: Option<Arc<Person>>,
+    /// The twin that `--mirror` names.
+    #[arg(skip)]
+    pub mirror: Option<PathBuf>,
 }
 
 /// The physical facts of a cartridge, apart from what is recorded on it.
@@ -96,7 +100,7 @@ impl CartridgeInfo {
 impl CartridgeArgs {
     /// The cartridge at `path`, in the default drive for its medium.
     pub fn at(path: PathBuf) -> Self {
-        Self { path, volume: None, drive: DriveArgs::default(), person: None }
+        Self { path, volume: None, drive: DriveArgs::default(), person: None, mirror: None }
     }
 
     pub fn is_device(&self) -> bool {

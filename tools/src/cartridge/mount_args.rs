@@ -9,6 +9,7 @@ use tapefs_index::{Loaded, Note, Set};
 
 use super::cache_args::CacheArgs;
 use super::generations::load_at;
+use super::mirror_args::MirrorArgs;
 use super::questions::Questions;
 use super::span_args::SpanArgs;
 use super::volume_args::VolumeArgs;
@@ -27,7 +28,7 @@ use crate::output::{alerts, note, printable};
 #[derive(clap::Args)]
 pub struct MountArgs {
     /// Make the cartridge, or in a library the volume, and the mount point, if they are missing
-    #[arg(long, conflicts_with_all = ["read_only", "at"])]
+    #[arg(long, conflicts_with_all = ["read_only", "at", "mirror"])]
     create: bool,
     /// Write nothing to the cartridge
     #[arg(long)]
@@ -45,10 +46,12 @@ pub struct MountArgs {
     #[arg(long, conflicts_with = "span")]
     wait: bool,
     /// Give up for good what a set's missing newest cartridges hold, and write on without them
-    #[arg(long, conflicts_with_all = ["read_only", "at"])]
+    #[arg(long, conflicts_with_all = ["read_only", "at", "mirror"])]
     abandon_newest: bool,
     #[command(flatten)]
     cache: CacheArgs,
+    #[command(flatten)]
+    mirror: MirrorArgs,
     #[command(flatten)]
     span: SpanArgs,
 }
@@ -82,6 +85,7 @@ impl MountArgs {
         detach::abort_on_panic();
         preflight::check_fuse()?;
         let args = &mut args.clone();
+        self.mirror.apply(args)?;
         let is_for_command = matches!(purpose, Purpose::Command(_));
         self.span
             .apply(args, if is_for_command { Console::Kept } else { Console::KeptIfTerminal })?;

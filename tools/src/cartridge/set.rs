@@ -11,7 +11,8 @@ use uuid::Uuid;
 
 use super::generations::load_at;
 use super::{
-    CartridgeArgs, CartridgeInfo, explain_volume, holders, library, print_findings, span_args,
+    CartridgeArgs, CartridgeInfo, explain_volume, holders, library, mirror_args, print_findings,
+    span_args,
 };
 use crate::input::moment::Moment;
 use crate::output::printable;
@@ -122,12 +123,20 @@ impl CartridgeArgs {
     /// keeps only the losses that affect the generation that was asked for.
     pub fn load_set(&self, set: &mut Set, at: Option<Moment>) -> Result<Loaded> {
         let path = &self.path;
-        let loaded = set.load().map_err(|error| explain_volume(path, error))?;
+        let loaded = self.load_newest(set)?;
         let is_worm = set.medium().cartridge_type == CartridgeType::Worm;
         print_findings(path, &loaded.findings, is_worm);
         match at {
             Some(moment) => load_at(path, set, &loaded, moment),
             None => Ok(loaded),
+        }
+    }
+
+    /// Loads the newest generation, with any twin. It prints nothing.
+    pub fn load_newest(&self, set: &mut Set) -> Result<Loaded> {
+        match &self.mirror {
+            Some(twin) => mirror_args::load_with_twin(self, set, twin),
+            None => set.load().map_err(|error| explain_volume(&self.path, error)),
         }
     }
 

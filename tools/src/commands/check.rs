@@ -6,6 +6,7 @@ use anyhow::Result;
 
 use crate::archive::check::{CheckJob, Report, verify};
 use crate::cartridge::CartridgeArgs;
+use crate::cartridge::mirror_args::MirrorArgs;
 use crate::cartridge::span_args::SpanArgs;
 use crate::host::person::Console;
 use crate::input::usage;
@@ -29,6 +30,8 @@ pub struct Verify {
     #[command(flatten)]
     cartridge: CartridgeArgs,
     #[command(flatten)]
+    mirror: MirrorArgs,
+    #[command(flatten)]
     span: SpanArgs,
 }
 
@@ -47,6 +50,7 @@ impl Check {
 
 impl Verify {
     pub fn run(mut self, output: &mut Output) -> Result<ExitCode> {
+        self.mirror.apply(&mut self.cartridge)?;
         self.span.apply(&mut self.cartridge, Console::Own)?;
         let report = verify(&self.cartridge)?;
         report.print(

@@ -6,6 +6,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 
 use crate::archive::copy::{CopyJob, Outcome, Refusal, Report};
+use crate::cartridge::mirror_args::MirrorArgs;
 use crate::cartridge::span_args::SpanArgs;
 use crate::cartridge::volume_args::VolumeArgs;
 use crate::cartridge::{CartridgeArgs, library};
@@ -34,18 +35,27 @@ pub struct Copy {
     #[arg(long)]
     force: bool,
     #[command(flatten)]
+    mirror: MirrorArgs,
+    #[command(flatten)]
     span: SpanArgs,
 }
 
 impl Copy {
     pub fn run(mut self, output: &mut Output) -> Result<ExitCode> {
         let mut new = CartridgeArgs::at(self.new);
+        self.mirror.apply(&mut self.cartridge)?;
         apply_span(&self.span, [&mut self.cartridge, &mut new])?;
         let shown = new.path.display();
         if !new.is_library() && absolute(&new.path).starts_with(absolute(&self.cartridge.path)) {
             return Err(usage(format_args!(
                 "{shown} is the cartridge to be copied, or is in it; name another"
             )));
+        }
+        let mirror = self.cartridge.mirror.as_deref();
+        if mirror.is_some_and(|mirror| absolute(&new.path).starts_with(absolute(mirror)))
+            && !new.is_library()
+        {
+            return Err(usage(format_args!("{shown} is the mirror, or is in it; name another")));
         }
         let job = CopyJob { volume_args: self.volume_args, at: self.at, force: self.force };
         match job.run(&self.cartridge, &new)? {

@@ -9,6 +9,7 @@ use super::selection_args::{OrderArg, SelectionArgs};
 use crate::archive::members::needs_advice;
 use crate::archive::restore::{Report, RestoreJob};
 use crate::cartridge::CartridgeArgs;
+use crate::cartridge::mirror_args::MirrorArgs;
 use crate::cartridge::span_args::SpanArgs;
 use crate::host::mount_table::absolute;
 use crate::host::person::Console;
@@ -31,11 +32,14 @@ pub struct Restore {
     #[arg(long, short = 'n')]
     dry_run: bool,
     #[command(flatten)]
+    mirror: MirrorArgs,
+    #[command(flatten)]
     span: SpanArgs,
 }
 
 impl Restore {
     pub fn run(mut self, output: &mut Output) -> Result<ExitCode> {
+        self.mirror.apply(&mut self.cartridge)?;
         self.span.apply(&mut self.cartridge, Console::Own)?;
         let path = &self.cartridge.path;
         let shown = self.destination.display();

@@ -164,9 +164,8 @@ fn is_incomplete(set: &mut Set) -> bool {
 
 /// Reads each cartridge that is at hand once, and compares each file with its stored digest.
 pub fn verify(cartridge: &CartridgeArgs) -> Result<Report> {
-    let path = &cartridge.path;
     let (mut set, _) = cartridge.set()?;
-    let mut loaded = set.load().map_err(|error| explain_volume(path, error))?;
+    let mut loaded = cartridge.load_newest(&mut set)?;
     let mut report = Report::default();
     report.read_all(cartridge, &mut set, &mut loaded)?;
     report.finish(cartridge, &mut set, &loaded)?;

@@ -5,6 +5,7 @@ use serde::Serialize;
 use tapefs_index::{Availability, Format, Generation, Loaded, Set, Verification};
 
 use crate::archive::members::{MemberTable, needs_advice, with_missing_newest};
+use crate::cartridge::mirror_args::twin_note;
 use crate::cartridge::{CartridgeArgs, explain_volume};
 use crate::output::{self, alerts, counted, problems, text_of};
 
@@ -21,6 +22,8 @@ pub struct Report {
     /// The barcodes of the cartridges without which the result is not whole.
     pub needs: Vec<String>,
     pub unreadable_blocks: u64,
+    /// How many blocks had to be read from the twin that `--mirror` names.
+    pub mirror_blocks: u64,
     /// How many cartridges the robot has loaded.
     pub loads: u64,
     pub corrected: u64,
@@ -125,6 +128,8 @@ impl Report {
         let is_failing = set.newest()?.is_failing();
         let drive = set.statistics()?;
         self.loads = set.loads();
+        self.mirror_blocks = set.blocks_from_twin();
+        self.notes.extend(twin_note(set));
         self.corrected = drive.corrected;
         self.tape_seconds = drive.tape_seconds;
         self.raw_bit_error_rate = drive.raw_bit_error_rate;

@@ -15,6 +15,7 @@ use uuid::Uuid;
 
 use crate::archive::members::with_missing_newest;
 use crate::cartridge::CartridgeArgs;
+use crate::cartridge::mirror_args::twin_note;
 use crate::cartridge::volume_args::VolumeArgs;
 use crate::host::mount_table::absolute;
 use crate::input::moment::Moment;
@@ -53,6 +54,8 @@ pub struct Report {
     /// The cartridges that the copy is on, if it is in a library.
     pub barcodes: Vec<String>,
     pub tape_seconds: f64,
+    /// How many blocks had to be read from the twin that `--mirror` names.
+    pub mirror_blocks: u64,
     /// Both are empty, since a copy that needs an offline member is a [`Refusal`].
     pub offline: Vec<String>,
     pub needs: Vec<String>,
@@ -118,6 +121,10 @@ impl CopyJob {
             |finding: &&Finding| matches!(finding, Finding::OddLtfsField(_) | Finding::Adjusted(_));
         dropped.extend(findings.iter().filter(is_change).map(Finding::to_string));
         let tape_seconds = source.statistics()?.tape_seconds;
+        let mirror_blocks = source.blocks_from_twin();
+        if let Some(text) = twin_note(&source) {
+            note(text);
+        }
         drop(source);
         Ok(Outcome::Copied(Report {
             barcodes: read_back(&copied, new, volume)?,
@@ -130,6 +137,7 @@ impl CopyJob {
             dropped,
             volume,
             tape_seconds,
+            mirror_blocks,
             offline: Vec::new(),
             needs: Vec::new(),
         }))

@@ -31,6 +31,7 @@ pub use report::Report;
 
 use crate::archive::members::{MemberNumbers, MemberTable};
 use crate::archive::selection::{Request, Selection};
+use crate::cartridge::mirror_args::twin_note;
 use crate::cartridge::{CartridgeArgs, explain_volume};
 use crate::input::moment::Moment;
 use crate::output::problems::{Problems, note_damage_may_be_shared};
@@ -72,6 +73,9 @@ impl RestoreJob<'_> {
         if !report.damaged.is_empty() {
             note_damage_may_be_shared(tree);
         }
+        if let Some(text) = twin_note(&set) {
+            output::note(text);
+        }
         let drives = set.statistics()?;
         Ok(Report {
             generation: tree.generation(),
@@ -79,6 +83,7 @@ impl RestoreJob<'_> {
             uses: if table.is_set() { table.barcodes(&read) } else { Vec::new() },
             problems,
             loads: set.loads(),
+            mirror_blocks: set.blocks_from_twin(),
             tape_seconds: drives.tape_seconds,
             locates: drives.locates,
             bytes_read: drives.bytes_read,

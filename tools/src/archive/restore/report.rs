@@ -38,6 +38,8 @@ pub struct Report {
     pub tape_seconds: f64,
     pub locates: u64,
     pub bytes_read: u64,
+    /// How many blocks had to be read from the twin that `--mirror` names.
+    pub mirror_blocks: u64,
     #[serde(skip)]
     pub is_in_library: bool,
 }
