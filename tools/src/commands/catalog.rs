@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail};
 use serde_json::json;
 use tapefs_index::{Digest, Timestamp};
 
-use crate::archive::catalog::{self, CatalogCartridge, Query, Store};
+use crate::archive::catalog::{self, CatalogCartridge, Query, Removed, Store};
 use crate::cartridge::CartridgeArgs;
 use crate::host::xdg;
 use crate::input::moment::Period;
@@ -38,8 +38,12 @@ enum Action {
     /// Say which cartridges hold a file
     Find(Find),
     /// List the cartridges
-    List,
-    /// Forget a cartridge, or a whole set
+    List {
+        /// Only the volumes of which some part is on just one cartridge
+        #[arg(long)]
+        one_copy: bool,
+    },
+    /// Forget a cartridge, a twin, or a whole set
     Remove {
         /// Its path, barcode, label, serial number or volume id
         #[arg(value_name = "CART")]
@@ -89,12 +93,16 @@ impl Catalog {
                     |path| CartridgeArgs { volume: volume.clone(), ..CartridgeArgs::at(path) };
                 add(open, &cartridges.into_iter().map(place).collect::<Vec<_>>(), output)
             }
-            Action::List if !path.exists() => Ok(print(output, &[]).map(|()| true)?),
+            Action::List { .. } if !path.exists() => Ok(print(output, &[]).map(|()| true)?),
             _ if !path.exists() => bail!(
                 "there is no catalog at {}; `tapefs catalog add CART` starts one",
                 path.display()
             ),
-            Action::List => Ok(print(output, &open()?.cartridges()?).map(|()| true)?),
+            Action::List { one_copy } => {
+                let mut volumes = open()?.cartridges()?;
+                volumes.retain(|known| !one_copy || known.copies == 1);
+                Ok(print(output, &volumes).map(|()| true)?)
+            }
             Action::Find(find) => find.run(&open()?, output),
             Action::Remove { name } => remove(&mut open()?, &name, output),
         };
@@ -122,9 +130,17 @@ fn add(
 }
 
 fn remove(store: &mut Store, name: &str, output: &mut Output) -> Result<bool> {
-    let removed = catalog::remove(store, name)?;
-    output
-        .report(&[&removed], |output| output.line(format_args!("removed {}", removed.title())))?;
+    let (removed, line) = match catalog::remove(store, name)? {
+        Removed::Volume(known) => (known.clone(), format!("removed {}", known.title())),
+        Removed::Copy(known) => {
+            let line = format!(
+                "removed {name}; the volume {} stays, on its other cartridges",
+                known.volume
+            );
+            (known, line)
+        }
+    };
+    output.report(&[&removed], |output| output.line(&line))?;
     Ok(true)
 }
 
@@ -140,7 +156,18 @@ impl CatalogCartridge {
         output.line(format_args!(
             "{}: {media}, generation {generation}, {files}, {bytes}, volume {volume}",
             self.title()
-        ))
+        ))?;
+        for place in &self.also_at {
+            let barcodes = match place.barcodes.join(", ") {
+                joined if joined.is_empty() => joined,
+                joined => format!(" ({joined})"),
+            };
+            let title = printable(format!("{}{barcodes}", place.cartridge).as_bytes());
+            let behind = if place.generation < *generation { ", which is behind" } else { "" };
+            output
+                .line(format_args!("  also at {title}: generation {}{behind}", place.generation))?;
+        }
+        Ok(())
     }
 
     /// The volume's path, with its barcodes and label.
@@ -204,6 +231,7 @@ impl Find {
                 "barcodes": barcodes,
                 "volume": known.volume,
                 "generation": known.generation,
+                "also_at": known.also_at,
             }))?)
         })?;
         output.text(if output.json { "]\n" } else { "" })?;

@@ -3,6 +3,7 @@
 use anyhow::{Context, Result};
 use tapefs_index::{Availability, Contents, MemberStatus, Set, Tree};
 
+use super::copies::Copy;
 use super::store::{CatalogCartridge, Location, Store};
 use crate::cartridge::{CartridgeArgs, CartridgeInfo, explain_volume};
 use crate::host::mount_table::source_name;
@@ -90,19 +91,30 @@ impl Found {
         let source = source_name(&args.path);
         let volume = self.set.membership().set.to_string();
         let is_set = !self.members.is_empty();
-        match store.cartridges()?.into_iter().find(|known| known.volume == volume) {
-            Some(known) if self.is_outdone_by(&known) => {
-                note(format_args!(
-                    "{source}: the catalog keeps generation {}, which it had already",
-                    known.generation
-                ));
-                return Ok(Added { cartridge: known, problems: self.problems });
+        let mut copies = self.copies(&source);
+        let find = |store: &Store| {
+            store.cartridges().map(|all| all.into_iter().find(|known| known.volume == volume))
+        };
+        if let Some(known) = find(store)? {
+            if known.all_copies.is_empty() && known.members.is_empty() {
+                copies.insert(0, Copy::of_old_entry(&known));
             }
-            Some(known) if !is_set && known.serial != self.info.serial => note(format_args!(
-                "{source} is the same volume as {}, and takes its place in the catalog",
-                known.cartridge
-            )),
-            _ => {}
+            let is_outdone = self.is_outdone_by(&known);
+            if is_outdone || self.is_twin_behind(&known, &copies) {
+                if is_outdone {
+                    note(format_args!(
+                        "{source}: the catalog keeps generation {}, which it had already",
+                        known.generation
+                    ));
+                }
+                if self.problems.is_empty() {
+                    store.add_copies(&volume, &copies)?;
+                }
+                return Ok(Added {
+                    cartridge: find(store)?.unwrap_or(known),
+                    problems: self.problems,
+                });
+            }
         }
         let location = Location {
             path: &source,
@@ -110,6 +122,7 @@ impl Found {
             serial: if is_set { "" } else { &self.info.serial },
             media: self.info.media_name(),
             members: &self.members,
+            copies: &copies,
         };
         let bar = output::progress_in_files("Adding", self.tree.inode_count());
         let id = store.add(&self.tree, location, || bar.inc(1))?;
@@ -129,6 +142,43 @@ impl Found {
             .next()
             .context("another process has removed it from the catalog")?;
         Ok(Added { cartridge, problems: self.problems })
+    }
+
+    /// The cartridges that were found at `path`, with the newest last.
+    fn copies(&self, path: &str) -> Vec<Copy> {
+        let newest = self.set.membership().number;
+        let own = Copy {
+            member: self.set.label().id.to_string(),
+            number: newest.0,
+            is_full: self.members.last().is_some_and(|last| last.number > newest),
+            path: path.to_owned(),
+            barcode: self.set.barcode().to_owned(),
+            serial: self.info.serial.clone(),
+            generation: self.tree.generation().0 as i64,
+            head: self.tree.head().to_string(),
+        };
+        let earlier = self
+            .members
+            .iter()
+            .filter(|status| status.number < newest && status.availability == Availability::Online);
+        let describe = |MemberStatus { number, member, .. }: &MemberStatus| Copy {
+            member: member.id.to_string(),
+            number: number.0,
+            is_full: true,
+            barcode: member.barcode.clone(),
+            serial: member.serial.clone(),
+            ..own.clone()
+        };
+        earlier.map(describe).chain([own.clone()]).collect()
+    }
+
+    /// Whether these are other cartridges than `known` has its files from, and have nothing newer.
+    fn is_twin_behind(&self, known: &CatalogCartridge, copies: &[Copy]) -> bool {
+        let newest = copies.last().expect("the newest member is always there");
+        let before = known.all_copies.iter().find(|copy| copy.identity() == newest.identity());
+        self.tree.generation().0 <= known.generation as u64
+            && !newest.is_source_of(known)
+            && !before.is_some_and(|before| before.is_source_of(known))
     }
 
     /// Whether `known`, the catalog's record of this volume, has to stay. A volume that has lost

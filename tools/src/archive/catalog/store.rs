@@ -11,6 +11,7 @@ use rusqlite::{Connection, Row, TransactionBehavior, params, params_from_iter};
 use serde::Serialize;
 use tapefs_index::{Digest, InodeNumber, MemberStatus, Tree, equivalent_prefixes};
 
+use super::copies::{self, Copy, Place};
 use super::members::{self, CatalogMember};
 use crate::host::private;
 use crate::input::pattern::Pattern;
@@ -74,6 +75,12 @@ pub struct CatalogCartridge {
     /// Empty unless it is a set.
     #[serde(skip)]
     pub members: Vec<CatalogMember>,
+    /// On how many cartridges every part of this generation is, at least.
+    pub copies: usize,
+    /// The other places that have the volume, such as a twin.
+    pub also_at: Vec<Place>,
+    #[serde(skip)]
+    pub all_copies: Vec<Copy>,
 }
 
 /// Where a volume that is to be added was found.
@@ -84,6 +91,8 @@ pub struct Location<'a> {
     pub media: &'a str,
     /// Empty unless it is a set.
     pub members: &'a [MemberStatus],
+    /// The cartridges that were found there.
+    pub copies: &'a [Copy],
 }
 
 /// A row of the `entries` table: one path on one cartridge.
@@ -142,7 +151,7 @@ impl Store {
             let members = members::of_volume(&self.0, row.get("id")?)?;
             let barcode: String = row.get("barcode")?;
             let barcodes = members.iter().map(|member| &member.barcode).chain([&barcode]);
-            Ok(CatalogCartridge {
+            let mut known = CatalogCartridge {
                 barcodes: barcodes.filter(|barcode| !barcode.is_empty()).cloned().collect(),
                 members,
                 id: row.get("id")?,
@@ -156,7 +165,12 @@ impl Store {
                 added: row.get("added")?,
                 files: row.get("files")?,
                 bytes: row.get("bytes")?,
-            })
+                copies: 1,
+                also_at: Vec::new(),
+                all_copies: Vec::new(),
+            };
+            known.set_copies(copies::of_volume(&self.0, &known.volume)?);
+            Ok(known)
         };
         Ok(self
             .0
@@ -170,7 +184,7 @@ impl Store {
     pub fn add(
         &mut self,
         tree: &Tree,
-        Location { path, barcode, serial, media, members }: Location<'_>,
+        Location { path, barcode, serial, media, members, copies }: Location<'_>,
         progress: impl Fn(),
     ) -> Result<i64> {
         self.0.pragma_update(None, "cache_size", -(256 << 10))?;
@@ -183,6 +197,7 @@ impl Store {
             |row| row.get(0),
         )?;
         transaction.execute("DELETE FROM entries WHERE cartridge = ?", [id])?;
+        copies::insert(&transaction, &tree.membership().set.to_string(), copies)?;
         let is_set = !members.is_empty();
         if is_set {
             members::insert(&transaction, id, members)?;
@@ -220,6 +235,26 @@ impl Store {
         )?;
         transaction.commit()?;
         Ok(id)
+    }
+
+    /// Enters more cartridges of a volume, and leaves its files as they are.
+    pub fn add_copies(&mut self, volume: &str, copies: &[Copy]) -> Result<()> {
+        let transaction = self.0.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        copies::insert(&transaction, volume, copies)?;
+        Ok(transaction.commit()?)
+    }
+
+    /// Forgets some cartridges of a volume. With `heir`, that place takes over as the source of its files.
+    pub fn remove_copies(&mut self, id: i64, copies: &[Copy], heir: Option<&Place>) -> Result<()> {
+        let transaction = self.0.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        copies::remove(&transaction, copies)?;
+        if let Some(Place { cartridge, barcodes, serial, .. }) = heir {
+            let barcode =
+                barcodes.first().filter(|_| !serial.is_empty()).map_or("", String::as_str);
+            let sql = "UPDATE cartridges SET path = ?, serial = ?, barcode = ? WHERE id = ?";
+            transaction.execute(sql, params![cartridge, serial, barcode, id])?;
+        }
+        Ok(transaction.commit()?)
     }
 
     pub fn remove(&mut self, id: i64) -> Result<()> {
