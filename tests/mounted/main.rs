@@ -23,6 +23,7 @@ mod logging;
 mod losses;
 mod ltfs;
 mod ltfs_fields;
+mod mirror;
 mod patched;
 mod physics;
 mod posix;

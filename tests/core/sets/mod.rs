@@ -5,6 +5,7 @@ mod copies;
 mod crashes;
 mod dedup;
 mod growing;
+mod mirrors;
 mod offline;
 mod reclaiming;
 
