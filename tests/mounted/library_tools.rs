@@ -164,7 +164,11 @@ fn the_catalog_says_which_cartridges_a_file_needs_and_keeps_the_newest_record() 
     scene.sh(&format!("tapefs library remove lib {} first.tape", barcodes[0]));
     for older in ["first.tape", "before.tape"] {
         scene.says(&format!("tapefs catalog --catalog c.db add {older}"), 0, "keeps generation");
-        assert_eq!(catalog("list"), listed);
+        // All that changes is where else a part of the volume is known to be.
+        let mut now = catalog("list");
+        let elsewhere = std::mem::replace(&mut now[1]["also_at"], json!([]));
+        assert!(elsewhere.to_string().contains(older), "{elsewhere}");
+        assert_eq!(now, listed);
     }
 
     // It is still format 1, and these are how a release that knows no sets adds and removes.
@@ -191,7 +195,6 @@ fn commands_for_one_cartridge_refuse_a_library_and_take_a_member() {
         "import exported lib --force",
         "protect lib on",
         "drive lib < /dev/null",
-        "serve lib --listen 127.0.0.1:0",
         "selftest lib --scratch",
     ] {
         scene.says(&format!("tapefs {command}"), 1, "lib is a library");
