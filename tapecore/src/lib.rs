@@ -37,6 +37,7 @@ compile_error!(
 pub mod ata;
 mod cartridge;
 pub mod channel;
+pub mod cipher;
 mod client;
 pub mod codec;
 mod device;
@@ -54,8 +55,8 @@ pub use cartridge::{
     Specification, Store,
 };
 pub use client::{
-    Block, Capacity, Changer, Found, Medium, Partition, Position, Search, Segment, Statistics,
-    Tape, TapeError, Wait, WrapMap, WriteModes,
+    Block, Capacity, Changer, Encryption, Found, Medium, Partition, Position, Search, Segment,
+    Statistics, Tape, TapeError, Wait, WrapMap, WriteModes,
 };
 pub use device::{Completion, Device, Transfer};
 pub use drive::{Drive, DriveBay, DriveOptions, HostPort, Model, Quirks, Timing};
