@@ -10,8 +10,11 @@ use serde::de::DeserializeOwned;
 use super::segment::read_around_errors;
 use super::{CartridgeError, Store};
 
-/// The version of everything in a cartridge's folder.
-pub const FORMAT_VERSION: u32 = 1;
+/// The newest version that can be read. Only the memory of a cartridge with encrypted records has it,
+/// because the first release would take those records for damage.
+pub const FORMAT_VERSION: u32 = 2;
+/// The version of everything else.
+pub const FIRST_VERSION: u32 = 1;
 
 pub const MAGIC: &[u8; 8] = b"TAPECART";
 pub const HEADER_BYTES: usize = 20;
@@ -22,8 +25,12 @@ pub const FILE_BYTES: u64 = (REPLICAS * REPLICA_BYTES) as u64;
 
 /// Puts `value` in an envelope.
 pub fn seal(value: &impl Serialize) -> Vec<u8> {
+    seal_as(FIRST_VERSION, value)
+}
+
+fn seal_as(version: u32, value: &impl Serialize) -> Vec<u8> {
     let body = serde_cbor::to_vec(value).expect("plain data serializes");
-    let mut checked = FORMAT_VERSION.to_be_bytes().to_vec();
+    let mut checked = version.to_be_bytes().to_vec();
     checked.put_u32(body.len() as u32);
     checked.extend(body);
     [MAGIC, &crc32fast::hash(&checked).to_be_bytes()[..], &checked].concat()
@@ -48,7 +55,17 @@ pub fn open<T: DeserializeOwned>(bytes: &[u8]) -> Result<Option<T>, CartridgeErr
 
 /// Writes a file durably. It keeps its size, so a full disk cannot fail a rewrite.
 pub fn save(store: &dyn Store, name: &str, value: &impl Serialize) -> std::io::Result<()> {
-    let mut replica = seal(value);
+    save_as(FIRST_VERSION, store, name, value)
+}
+
+/// As [`save`], in the format `version`.
+pub fn save_as(
+    version: u32,
+    store: &dyn Store,
+    name: &str,
+    value: &impl Serialize,
+) -> std::io::Result<()> {
+    let mut replica = seal_as(version, value);
     assert!(replica.len() <= REPLICA_BYTES, "attributes are limited so that memory fits");
     replica.resize(REPLICA_BYTES, 0);
     store.write(name, 0, &replica.repeat(REPLICAS))?;
@@ -78,10 +95,10 @@ mod tests {
     fn a_newer_version_is_told_from_a_damaged_one() {
         let mut bytes = seal(&7u8);
         assert_eq!(open::<u8>(&bytes).unwrap(), Some(7));
-        bytes[15] = 2;
+        bytes[15] = 3;
         assert_eq!(open::<u8>(&bytes).unwrap(), None);
         let crc = crc32fast::hash(&bytes[12..]).to_be_bytes();
         bytes[8..12].copy_from_slice(&crc);
-        assert!(matches!(open::<u8>(&bytes), Err(CartridgeError::Newer(2))));
+        assert!(matches!(open::<u8>(&bytes), Err(CartridgeError::Newer(3))));
     }
 }

@@ -69,6 +69,9 @@ pub struct Memory {
     /// Chosen at random at each load, so that no two drives save the same bytes.
     #[serde(rename = "writer", default)]
     pub writer: u64,
+    /// Whether an encrypted record has been written since the tape was last formatted.
+    #[serde(rename = "encrypted", default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_encrypted_records: bool,
 }
 
 /// The result of reading the two files.
@@ -90,6 +93,7 @@ impl Memory {
             change_reference: 0,
             attributes: Attributes::new(),
             writer: 0,
+            has_encrypted_records: false,
         }
     }
 
@@ -114,7 +118,11 @@ impl Memory {
     /// data has only been added.
     pub fn save_one(&mut self, store: &dyn Store) -> io::Result<()> {
         self.sequence += 1;
-        envelope::save(store, FILES[(self.sequence % 2) as usize], self)
+        let version = match self.has_encrypted_records {
+            true => envelope::FORMAT_VERSION,
+            false => envelope::FIRST_VERSION,
+        };
+        envelope::save_as(version, store, FILES[(self.sequence % 2) as usize], self)
     }
 
     /// Overwrites both files, for a change after which the old contents would be wrong.

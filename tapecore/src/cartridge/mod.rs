@@ -269,6 +269,14 @@ impl Cartridge {
         Ok(())
     }
 
+    /// Must be called before an encrypted record is written.
+    pub(crate) fn prepare_to_encrypt(&mut self) -> io::Result<()> {
+        if std::mem::replace(&mut self.memory.has_encrypted_records, true) {
+            return Ok(());
+        }
+        self.memory.save_both(&*self.store)
+    }
+
     fn save_fid(&mut self) -> io::Result<()> {
         Fid { identity: self.memory.identity.clone(), layout: self.memory.layout.clone() }
             .save(&*self.store, self.geometry.media.recording)?;
@@ -325,6 +333,7 @@ impl Cartridge {
         self.memory.ends.resize(layout.partitions().into(), EndOfData::default());
         self.memory.attributes.retain(|&(partition, _), _| partition < layout.partitions());
         self.memory.layout = layout.clone();
+        self.memory.has_encrypted_records = false;
         self.geometry.layout = layout;
         self.findings.truncated_partitions = 0;
         self.save_fid()?;

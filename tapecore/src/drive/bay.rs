@@ -88,6 +88,7 @@ impl DriveBay {
     pub fn remove(&mut self) -> f64 {
         self.occupant = Occupant::Nothing;
         let Some(mut drive) = self.drive.take() else { return 0.0 };
+        drive.ssc.note_unload();
         self.handed_on = Some(std::mem::take(&mut drive.ssc));
         if !drive.loaded {
             return 0.0;

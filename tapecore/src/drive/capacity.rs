@@ -73,7 +73,7 @@ impl Drive {
     /// comes when another of `record_bytes` might not fit.
     pub(super) fn warn_if_near_end(&mut self, record_bytes: usize) -> Outcome {
         let data_sets = self.data_sets_before(self.partition, Limit::PhysicalEnd);
-        let needed = frame_bound(record_bytes) as i64;
+        let needed = frame_bound(record_bytes, self.ssc.encrypts()) as i64;
         if self.data_ends_past(Limit::EarlyWarning)?
             || self.room_within(data_sets, needed)? < needed
         {

@@ -248,12 +248,14 @@ impl Drive {
     /// stays.
     pub(crate) fn disconnect(&mut self, initiator: &str) {
         self.ssc.disconnect(initiator);
+        self.read_buffer.set_key(None);
     }
 
     /// Resets the drive for `initiator`. That ends every host's RESERVE and PREVENT MEDIUM REMOVAL,
-    /// and gives the other hosts a unit attention.
+    /// clears every key, and gives the other hosts a unit attention.
     pub(crate) fn reset_by(&mut self, initiator: &str) {
         self.ssc.reset_by(initiator);
+        self.read_buffer.set_key(None);
     }
 
     fn takes_cartridge(&self) -> bool {

@@ -110,6 +110,15 @@ impl Model {
         self.writes.contains(&media.name)
     }
 
+    /// Whether it can encrypt what it writes to `media`. Both must be LTO-4 or later.
+    pub fn encrypts(&self, media: &Media) -> bool {
+        self.has_encryption() && Self::for_media(media).has_encryption()
+    }
+
+    pub(super) fn has_encryption(&self) -> bool {
+        self.generation >= 4
+    }
+
     /// Whether records can carry a CRC between host and drive: logical block protection.
     pub fn has_block_protection(&self) -> bool {
         !self.protection_methods().is_empty()

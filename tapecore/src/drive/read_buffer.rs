@@ -5,6 +5,7 @@
 //! consecutive data sets have been read, workers decode and decompress the next few ahead of the
 //! host.
 
+use std::borrow::Cow;
 use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::num::NonZeroUsize;
@@ -22,8 +23,9 @@ use crate::mechanics::Mechanism;
 use crate::recording::AlignedBytes;
 use crate::recording::data_set::Decoded;
 use crate::recording::dsit::{DSIT_BYTES, Dsit, Tally};
-use crate::recording::frame::{FrameHeader, FrameKind, HEADER_BYTES};
+use crate::recording::frame::{Flaw, FrameHeader, FrameKind, HEADER_BYTES};
 use crate::recording::head::Head;
+use crate::recording::seal::DriveKey;
 
 const BUFFERED_DATA_SETS: NonZeroUsize = NonZeroUsize::new(8).unwrap();
 const READ_AHEAD_DATA_SETS: usize = 4;
@@ -64,18 +66,21 @@ impl DecodedDataSet {
         Ok((decoded, data_set))
     }
 
-    /// Decompresses the records that lie wholly in it, so that the drive's own thread need not.
-    fn unpack_ahead(&self) {
+    /// Decrypts and decompresses the records that lie wholly in it, so that the drive's own thread need
+    /// not.
+    fn unpack_ahead(&self, key: Option<&DriveKey>) {
         let mut unpacked = self.unpacked.lock();
         let mut bytes = 0;
-        for &IndexedFrame { header, offset, .. } in
-            self.frames.iter().filter(|frame| frame.header.kind == FrameKind::Sldc)
+        for &IndexedFrame { header, offset, .. } in self
+            .frames
+            .iter()
+            .filter(|frame| frame.header.kind == FrameKind::Sldc || frame.header.is_encrypted)
         {
             bytes += header.host_bytes;
             let body = self.stream()[offset + HEADER_BYTES..].get(..header.stored_bytes);
             let Some(body) = body.filter(|_| bytes <= MAX_UNPACKED_BYTES) else { break };
             let mut record = vec![0; header.host_bytes];
-            if header.unpack(body, &mut record) {
+            if header.unpack(body.into(), key, &mut record).is_ok() {
                 unpacked.insert(offset, record);
             }
         }
@@ -133,6 +138,8 @@ pub struct ReadBuffer {
     last_read: Option<DataSetKey>,
     /// The data set in which the last seek ended, and the tally at which the next data set begins.
     current: Option<(Arc<DecodedDataSet>, Tally)>,
+    /// What encrypted records are decrypted with.
+    key: Option<Arc<DriveKey>>,
 }
 
 impl ReadBuffer {
@@ -142,6 +149,15 @@ impl ReadBuffer {
             ahead: VecDeque::new(),
             last_read: None,
             current: None,
+            key: None,
+        }
+    }
+
+    /// Decrypts with `key` from now on. Whatever another key has decrypted is dropped.
+    pub fn set_key(&mut self, key: Option<Arc<DriveKey>>) {
+        if self.key.as_ref().map(Arc::as_ptr) != key.as_ref().map(Arc::as_ptr) {
+            self.clear();
+            self.key = key;
         }
     }
 
@@ -211,22 +227,31 @@ impl PartitionReader<'_> {
         Ok(SeekResult::Gap { start, end: next_tally })
     }
 
-    /// Fills `record` from `frame`, reading any further data sets that its body continues in.
-    /// Returns false if the record is damaged.
+    /// Fills `record` from `frame`.
     pub fn unpack(
         &mut self,
         data_set: &DecodedDataSet,
         frame: IndexedFrame,
         record: &mut [u8],
-    ) -> io::Result<bool> {
+    ) -> io::Result<Result<(), Flaw>> {
         if let Some(unpacked) = data_set.unpacked.lock().remove(&frame.offset) {
             record.copy_from_slice(&unpacked);
-            return Ok(true);
+            return Ok(Ok(()));
         }
+        let Some(body) = self.body(data_set, frame)? else { return Ok(Err(Flaw::Damaged)) };
+        Ok(frame.header.unpack(body, self.read_buffer.key.as_deref(), record))
+    }
+
+    /// The body of `frame`, with what it has in further data sets. None if any of that is lost.
+    pub fn body<'a>(
+        &mut self,
+        data_set: &'a DecodedDataSet,
+        frame: IndexedFrame,
+    ) -> io::Result<Option<Cow<'a, [u8]>>> {
         let length = frame.header.stored_bytes;
         let here = &data_set.stream()[frame.offset + HEADER_BYTES..];
         if let Some(body) = here.get(..length) {
-            return Ok(frame.header.unpack(body, record));
+            return Ok(Some(body.into()));
         }
         let mut body = Vec::with_capacity(length);
         body.extend_from_slice(here);
@@ -238,7 +263,7 @@ impl PartitionReader<'_> {
                 break;
             }
         }
-        Ok(body.len() == length && frame.header.unpack(&body, record))
+        Ok((body.len() == length).then(|| body.into()))
     }
 
     /// Returns a data set from the cache, the read-ahead or the image. None if it is uncorrectable.
@@ -286,11 +311,11 @@ impl PartitionReader<'_> {
                 break;
             };
             let store = self.cartridge.store.clone();
-            let head = self.head;
+            let (head, key) = (self.head, self.read_buffer.key.clone());
             let pending = Pending::start(found.extent.format.payload_bytes(), move || {
                 let result = DecodedDataSet::read(found, &*store, &head);
                 if let Ok((_, Some(data_set))) = &result {
-                    data_set.unpack_ahead();
+                    data_set.unpack_ahead(key.as_deref());
                 }
                 result
             });

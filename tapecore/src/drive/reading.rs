@@ -8,7 +8,7 @@ use super::read_buffer::{PartitionReader, SeekResult};
 use super::{Command, Drive, NO_SENSE, Outcome};
 use crate::codec::block_protection::{CRC_BYTES, Method};
 use crate::recording::dsit::Tally;
-use crate::recording::frame::FrameKind;
+use crate::recording::frame::{Flaw, FrameKind};
 use crate::scsi::{Code, Sense, SenseKey, TapeAlert};
 
 pub(super) const END_OF_DATA: Sense = Sense::new(SenseKey::BLANK_CHECK, Code::END_OF_DATA);
@@ -54,7 +54,8 @@ impl Drive {
     }
 
     /// Decodes the next record, with any CRC after it, straight into `buffer` if it fits there and
-    /// otherwise into `spare`. The tape moves past a filemark or a damaged record too.
+    /// otherwise into `spare`. The tape moves past a filemark or a damaged record too, but not past one
+    /// that decryption refuses.
     pub(super) fn read_record(
         &mut self,
         protection: Option<Method>,
@@ -65,6 +66,7 @@ impl Drive {
         if object >= self.cartridge.end(self.partition).tally.objects {
             return Err(END_OF_DATA);
         }
+        self.read_buffer.set_key(self.ssc.decryption_key());
         let sought = self.seek(|tally| tally.objects <= object)?;
         self.object += 1;
         let SeekResult::Object(data_set, frame) = sought else {
@@ -73,14 +75,20 @@ impl Drive {
         if frame.header.kind == FrameKind::Filemark {
             return Err(FILEMARK);
         }
+        if let Some(code) = self.ssc.refusal_to_read(frame.header.is_encrypted) {
+            return Err(self.refuse_record(code));
+        }
         let length = frame.header.host_bytes + protection.map_or(0, |_| CRC_BYTES);
         let target = buffer.get_mut(..length).unwrap_or_else(|| {
             spare.resize(length, 0);
             spare
         });
         let (record, crc) = target.split_at_mut(frame.header.host_bytes);
-        if !self.reader().unpack(&data_set, frame, record).map_err(image_failure)? {
-            return Err(self.report_unreadable());
+        match self.reader().unpack(&data_set, frame, record).map_err(image_failure)? {
+            Ok(()) => {}
+            Err(Flaw::Damaged) => return Err(self.report_unreadable()),
+            Err(Flaw::OtherKey) => return Err(self.refuse_record(Code::WRONG_KEY)),
+            Err(Flaw::Changed) => return Err(self.refuse_record(Code::DECRYPTION_INTEGRITY)),
         }
         if let Some(method) = protection {
             crc.copy_from_slice(&method.crc(record));
@@ -88,6 +96,12 @@ impl Drive {
         self.counters.log.read.host_bytes += frame.header.host_bytes as u64;
         self.counters.log.read.stored_bytes += frame.header.stored_bytes as u64;
         Ok(length)
+    }
+
+    /// Goes back before the record that was being read, and returns the sense that refuses it.
+    fn refuse_record(&mut self, code: Code) -> Sense {
+        self.object -= 1;
+        Sense::new(SenseKey::DATA_PROTECT, code)
     }
 
     /// See [`PartitionReader::seek`].
@@ -105,7 +119,7 @@ impl Drive {
         Sense::new(SenseKey::MEDIUM_ERROR, code)
     }
 
-    fn reader(&mut self) -> PartitionReader<'_> {
+    pub(super) fn reader(&mut self) -> PartitionReader<'_> {
         PartitionReader {
             read_buffer: &mut self.read_buffer,
             errors: &mut self.read_errors,

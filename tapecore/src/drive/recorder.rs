@@ -1,12 +1,12 @@
 //! The write path, from records to data sets in the image. It has four stages:
 //!
-//! 1. Records are compressed into frames, in parallel.
+//! 1. Records are compressed into frames, and encrypted if a key is set, in parallel.
 //! 2. The frames are packed, in order, into the open data set.
 //! 3. Each closed data set is given its error correction, in parallel.
 //! 4. The spooler writes the data sets, in order.
 //!
 //! Only the caller's thread makes decisions, and none depends on which work happens to be finished.
-//! The same commands therefore always make the same tape.
+//! The same commands therefore always make the same tape, but for the nonces of encryption.
 
 use std::collections::VecDeque;
 use std::io;
@@ -22,16 +22,17 @@ use crate::codec::sldc;
 use crate::recording::data_set::{self, Shape};
 use crate::recording::dsit::{DSIT_BYTES, Dsit, Tally, UCI_BYTES};
 use crate::recording::format::DataSetFormat;
-use crate::recording::frame::{Frame, FrameKind, HEADER_BYTES};
+use crate::recording::frame::{Frame, FrameKind, HEADER_BYTES, MAX_ENCRYPTION_BYTES};
 use crate::recording::head::Head;
+use crate::recording::seal::Sealer;
 use crate::recording::{Address, AlignedBytes, qic};
 
 /// How many bytes may be waiting to be compressed.
 const MAX_COMPRESSING_BYTES: usize = 4 << 20;
 
 /// The most stream bytes that the frame of a record of `length` bytes can take.
-pub fn frame_bound(length: usize) -> usize {
-    sldc::bound(length) + HEADER_BYTES
+pub fn frame_bound(length: usize, is_encrypted: bool) -> usize {
+    sldc::bound(length) + HEADER_BYTES + if is_encrypted { MAX_ENCRYPTION_BYTES } else { 0 }
 }
 
 /// The data set being filled. Its fields other than `pieces` go into its [`Dsit`].
@@ -95,15 +96,22 @@ impl Recorder {
     }
 
     /// Takes one object into the buffer.
-    pub fn push(&mut self, kind: FrameKind, record: &[u8]) -> io::Result<()> {
+    pub fn push(
+        &mut self,
+        kind: FrameKind,
+        record: &[u8],
+        sealer: Option<Sealer>,
+    ) -> io::Result<()> {
         let record = match (self.format, kind) {
             // On QIC a filemark takes a block, as a record does.
             (DataSetFormat::QicFrame, FrameKind::Filemark) => vec![0; qic::BLOCK_BYTES],
             _ => record.to_vec(),
         };
-        let bound = frame_bound(record.len());
-        self.compressing
-            .push_back((Pending::start(record.len(), move || Frame::new(kind, record)), bound));
+        let bound = frame_bound(record.len(), sealer.is_some());
+        self.compressing.push_back((
+            Pending::start(record.len(), move || Frame::new(kind, record, sealer)),
+            bound,
+        ));
         self.compressing_bytes += bound;
         self.filemarks += u64::from(kind == FrameKind::Filemark);
         self.compress_down_to(MAX_COMPRESSING_BYTES)

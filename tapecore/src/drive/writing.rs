@@ -142,11 +142,15 @@ impl Drive {
         if self.write_state.recorder().is_none() {
             self.start_recording()?;
         }
-        let needed = frame_bound(record.len()) as i64;
+        let sealer = if kind == FrameKind::Filemark { None } else { self.ssc.next_sealer() };
+        let needed = frame_bound(record.len(), sealer.is_some()) as i64;
         if self.room_within(self.cartridge.geometry.data_sets(self.partition), needed)? < needed {
             return Err(OVERFLOW.with_residue(residue));
         }
-        self.with_recorder(|recorder| recorder.push(kind, record))?;
+        if sealer.is_some() {
+            self.cartridge.prepare_to_encrypt().map_err(|error| self.fail_write(&error))?;
+        }
+        self.with_recorder(|recorder| recorder.push(kind, record, sealer))?;
         if self.backing_disk.reserve_is_small() {
             self.with_recorder(Recorder::drain)?;
         }

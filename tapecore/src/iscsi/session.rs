@@ -16,6 +16,7 @@ use std::thread;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use zeroize::Zeroize;
 
 use super::backend::Executed;
 use super::keys::{Keys, MAX_TEXT_BYTES, Parameters};
@@ -23,6 +24,7 @@ use super::pdu::{self, CONTINUE, Digests, FINAL, Header, NO_TAG, Pdu, field, kin
 use super::unit::{self, Lease};
 use super::{Target, protocol_error};
 use crate::device::{Completion, Transfer};
+use crate::scsi::opcode;
 
 /// How many commands an initiator may have waiting.
 pub const COMMAND_WINDOW: u32 = 16;
@@ -273,7 +275,11 @@ impl Worker<'_> {
             WRITES if expected <= MAX_TRANSFER_BYTES => {
                 let data_pdus = self.receive_data_out(header, &mut data, expected)?;
                 assert_eq!(data.len(), expected, "the drive must be given the whole of a write");
-                (execute(Transfer::Out(&data))?, expected, data_pdus)
+                let executed = execute(Transfer::Out(&data));
+                if header.0[32] == opcode::SECURITY_PROTOCOL_OUT {
+                    data.zeroize();
+                }
+                (executed?, expected, data_pdus)
             }
             _ => (unit::too_long(), 0, 0),
         };

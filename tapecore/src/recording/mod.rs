@@ -19,6 +19,7 @@ pub(crate) mod frame;
 pub(crate) mod head;
 pub(crate) mod qic;
 pub(crate) mod row;
+pub(crate) mod seal;
 pub mod stages;
 
 pub use aligned::AlignedBytes;

@@ -177,7 +177,7 @@ pub fn make_valid_payload(payload: &mut [u8]) -> &[u8] {
     let (dsit, stream) = payload.split_at_mut(DSIT_BYTES);
     dsit.fill(0);
     for object in stream.chunks_mut(OBJECT_BYTES) {
-        let header = Frame::new(FrameKind::Plain, object[HEADER_BYTES..].to_vec()).header;
+        let header = Frame::new(FrameKind::Plain, object[HEADER_BYTES..].to_vec(), None).header;
         object[..HEADER_BYTES].copy_from_slice(&header.to_bytes());
     }
     payload
@@ -200,7 +200,7 @@ pub fn decode(address: Address, mut recorded: AlignedBytes) -> Decoded {
             } else {
                 FrameKind::Plain
             };
-            let frame = Frame::new(kind, data_of(block).to_vec());
+            let frame = Frame::new(kind, data_of(block).to_vec(), None);
             object.put_slice(&frame.header.to_bytes());
             object.put_slice(&frame.body);
         }
@@ -248,6 +248,7 @@ mod tests {
             let frame = Frame::new(
                 kind,
                 (0..BLOCK_BYTES).map(|_| if index == 1 { 0 } else { random.u8(..) }).collect(),
+                None,
             );
             payload.extend(frame.header.to_bytes().iter().chain(&frame.body));
         }

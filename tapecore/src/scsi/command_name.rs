@@ -47,6 +47,8 @@ pub(crate) fn command_name(command: &[u8]) -> Option<&'static str> {
         opcode::SPACE_16 => "SPACE (16)",
         opcode::LOCATE_16 => "LOCATE (16)",
         opcode::REPORT_LUNS => "REPORT LUNS",
+        opcode::SECURITY_PROTOCOL_IN => "SECURITY PROTOCOL IN",
+        opcode::SECURITY_PROTOCOL_OUT => "SECURITY PROTOCOL OUT",
         opcode::MAINTENANCE_OUT => "MAINTENANCE OUT",
         opcode::INITIALIZE_ELEMENT_STATUS => "INITIALIZE ELEMENT STATUS",
         opcode::MOVE_MEDIUM => "MOVE MEDIUM",

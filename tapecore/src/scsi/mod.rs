@@ -8,6 +8,7 @@ pub mod log;
 pub mod mode;
 mod named;
 pub mod opcode;
+pub(crate) mod security;
 mod sense;
 mod tape_alert;
 

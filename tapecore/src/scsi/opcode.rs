@@ -40,9 +40,11 @@ pub const WRITE_ATTRIBUTE: u8 = 0x8d;
 pub const SPACE_16: u8 = 0x91;
 pub const LOCATE_16: u8 = 0x92;
 pub const REPORT_LUNS: u8 = 0xa0;
+pub const SECURITY_PROTOCOL_IN: u8 = 0xa2;
 pub const MAINTENANCE_IN: u8 = 0xa3;
 pub const MAINTENANCE_OUT: u8 = 0xa4;
 pub const MOVE_MEDIUM: u8 = 0xa5;
+pub const SECURITY_PROTOCOL_OUT: u8 = 0xb5;
 pub const READ_ELEMENT_STATUS: u8 = 0xb8;
 /// StorageTek's Search Accelerator.
 pub const SEARCH: u8 = 0xc5;

@@ -10,6 +10,7 @@ mod attributes;
 mod diagnostics;
 mod initiators;
 mod inquiry;
+mod keys;
 mod log_pages;
 mod mode_pages;
 mod motion;
@@ -18,6 +19,7 @@ mod partitions;
 mod places;
 mod reservations;
 mod search;
+mod security;
 mod supported_operations;
 mod transfer;
 mod volume_statistics;
@@ -33,6 +35,7 @@ use crate::scsi::{Code, MEGABYTE, Sense};
 use access_order::AccessOrder;
 use diagnostics::Diagnostics;
 use initiators::Initiators;
+use keys::Keys;
 use operations::Needs;
 use reservations::Reservations;
 
@@ -42,6 +45,7 @@ pub struct State {
     settings: Settings,
     initiators: Initiators,
     reservations: Reservations,
+    keys: Keys,
     /// What the last ALLOW OVERWRITE permitted, in append-only mode.
     permitted_overwrite: Option<Overwrite>,
     /// The result of the last GENERATE RECOMMENDED ACCESS ORDER.
@@ -68,6 +72,7 @@ impl State {
     pub fn disconnect(&mut self, initiator: &str) {
         self.initiators.forget(initiator);
         self.reservations.release_for(initiator);
+        self.keys.forget(initiator);
     }
 
     /// See [`Drive::reset_by`].
@@ -75,6 +80,12 @@ impl State {
         self.initiators.switch_to(initiator);
         self.initiators.reset();
         self.reservations.reset();
+        self.keys.reset();
+    }
+
+    /// Drops the keys that were to last only as long as the cartridge is loaded.
+    pub fn note_unload(&mut self) {
+        self.keys.note_unload();
     }
 
     /// Drops what concerned the last cartridge, and tells every host of the new one.

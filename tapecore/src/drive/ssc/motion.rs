@@ -38,6 +38,8 @@ impl Drive {
         if !load {
             self.ssc.settings.layout = None;
             self.ssc.access_order = None;
+            self.ssc.note_unload();
+            self.read_buffer.set_key(None);
         }
         if arrives {
             self.ssc.initiators.notify_all(Code::MEDIUM_CHANGED);

@@ -113,6 +113,8 @@ static ALL: &[Operation] = &[
     operation(opcode::SPACE_16, "0f0000ffffffffffffffff000000", Needs::Motion, Drive::space_16),
     operation(opcode::LOCATE_16, "3b00ffffffffffffffffff000000", Needs::Motion, Drive::locate_16),
     operation(opcode::REPORT_LUNS, "0000000000ffffffff00", Needs::Nothing, Drive::report_luns),
+    operation(opcode::SECURITY_PROTOCOL_IN, "ffffff8000ffffffff00", Needs::Drive, Drive::security_protocol_in)
+        .only_if(|drive| drive.model.has_encryption()),
     operation(opcode::MAINTENANCE_IN, "0087ffffffffffffff00", Needs::Drive, Drive::report_supported_operations)
         .for_action(maintenance::REPORT_SUPPORTED_OPERATION_CODES),
     operation(opcode::MAINTENANCE_IN, "80ffffffffffffffff07", Needs::Tape, Drive::receive_access_order)
@@ -124,6 +126,8 @@ static ALL: &[Operation] = &[
     operation(opcode::MAINTENANCE_OUT, "0007070000ffffffff00", Needs::Tape, Drive::generate_access_order)
         .for_action(maintenance::ACCESS_ORDER)
         .only_if(Drive::offers_access_order),
+    operation(opcode::SECURITY_PROTOCOL_OUT, "ffffff8000ffffffff00", Needs::Drive, Drive::security_protocol_out)
+        .only_if(|drive| drive.model.has_encryption()),
     operation(opcode::SEARCH, "00ffffff180000ffff00", Needs::Motion, Drive::search)
         .only_if(|drive| !drive.quirks.hardware || drive.model.is_storagetek()),
     operation(opcode::REPORT_PLACE, "01ffffffffffffffffff", Needs::Tape, Drive::report_place)
