@@ -192,7 +192,11 @@ impl Tape {
             }
         };
         // On a QIC-157 drive a filemark flushes too, and short records are padded to a whole run.
-        Ok(if self.is_qic157 { 2 * bytes + 4 * RUN_BYTES as u64 } else { bytes })
+        Ok(if self.is_qic157 {
+            2 * bytes + 4 * RUN_BYTES as u64
+        } else {
+            bytes + self.commit_padding_bytes()
+        })
     }
 
     /// The unit of the Tape Capacity log page, in bytes.

@@ -71,6 +71,10 @@ impl Tape {
         }
         if MOTION_COMMANDS.contains(&command[0]) {
             self.is_appending = false;
+            self.known_position = None;
+        }
+        if [opcode::WRITE, opcode::WRITE_FILEMARKS].contains(&command[0]) {
+            self.known_position = None;
         }
         let transport_error = |source| TapeError::Transport { action, source };
         let completion = execute_traced(&mut *self.device, command, data).inspect_err(|error| {

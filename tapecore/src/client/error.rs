@@ -44,6 +44,17 @@ pub enum TapeError {
     /// A [`Changer`](super::Changer) was given something else, such as a tape drive.
     #[error("the device is not a medium changer")]
     NotChanger,
+    /// See [`Tape::expect_encryption`](super::Tape::expect_encryption).
+    #[error("the tape is encrypted, and has not been unlocked")]
+    Locked,
+    /// See [`Tape::can_encrypt`](super::Tape::can_encrypt).
+    #[error(
+        "the drive cannot encrypt or decrypt this cartridge: both must be LTO-4 or later, and a library must let programs set the keys"
+    )]
+    NoEncryption,
+    /// The drive has not taken the key, or has lost it since.
+    #[error("the drive does not have the key that it was given; it may have been reset")]
+    KeyLost,
 }
 
 impl TapeError {

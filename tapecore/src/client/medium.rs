@@ -112,6 +112,7 @@ impl Tape {
     /// partition but the last is made as small as possible while holding `least_share` of the tape.
     /// A tape with a directory track keeps its fixed partitions.
     pub fn erase_and_partition(&mut self, count: u8, least_share: f64) -> Result<(), TapeError> {
+        self.stop_encryption()?;
         self.unmarked_end = None;
         self.early_warnings.clear();
         self.log_cache.invalidate();

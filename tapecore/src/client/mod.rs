@@ -19,6 +19,8 @@ mod capacity;
 mod changer;
 mod commands;
 mod counting;
+mod drive_key;
+mod encryption;
 mod end_of_data;
 mod error;
 mod fixed_blocks;
@@ -38,6 +40,7 @@ pub use access_order::Segment;
 pub use append_only::WriteModes;
 pub use capacity::Capacity;
 pub use changer::Changer;
+pub use encryption::Encryption;
 pub use error::TapeError;
 pub use logs::Statistics;
 pub use medium::Medium;
@@ -51,6 +54,7 @@ use crate::device::Device;
 use crate::scsi::Sense;
 use alerts::Alerts;
 use counting::PositionCounter;
+use encryption::Encrypted;
 use logs::LogCache;
 use protection::Protection;
 
@@ -72,6 +76,10 @@ pub struct Tape {
     max_transfer_bytes: usize,
     protection: Protection,
     write_modes: WriteModes,
+    /// See [`Tape::expect_encryption`].
+    encrypted: Option<Encrypted>,
+    /// What the drive last gave as its position, if it has not been told to move or write since.
+    known_position: Option<Position>,
     /// Whether the tape is known to be at the end of data, so that the next write discards nothing.
     is_appending: bool,
     /// The UNIT ATTENTION that reported a reset, a lost link or a change of cartridge. After one,

@@ -61,6 +61,8 @@ impl Tape {
             max_record_bytes: fixed_blocks::MAX_RECORD_BYTES,
             protection: Default::default(),
             write_modes: Default::default(),
+            encrypted: None,
+            known_position: None,
             is_appending: false,
             fatal_attention: None,
             unmarked_end: None,
@@ -112,6 +114,7 @@ impl Tape {
         if is_remote {
             self.start_protection()?;
             self.read_active_alerts()?;
+            self.clear_abandoned_key()?;
         }
         self.read_write_modes()?;
         self.choose_addressing()?;
@@ -234,6 +237,14 @@ impl Drop for Tape {
         if self.removal_prevented {
             self.fatal_attention = None;
             drop(self.set_removal_prevented(false));
+        }
+        if self.encrypted.is_some() {
+            self.fatal_attention = None;
+            // A unit attention fails the command that it is reported to, and no other.
+            drop(self.stop_encryption().or_else(|_| {
+                self.fatal_attention = None;
+                self.stop_encryption()
+            }));
         }
         // Programs such as tar know nothing of block protection, and could not use the drive.
         if self.protection != Default::default() {

@@ -188,7 +188,8 @@ impl Tape {
     /// Asks the drive where it is. Buffered objects count, and the tape does not move.
     pub fn position(&mut self) -> Result<Position, TapeError> {
         let position = self.physical_position()?;
-        Ok(Position { block: Block(position.block.0.div_ceil(self.run_length())), ..position })
+        let block = Block(position.block.0.div_ceil(self.run_length()));
+        Ok(*self.known_position.insert(Position { block, ..position }))
     }
 
     /// The position as the drive counts it, which on a QIC-157 drive is in fixed-length blocks.

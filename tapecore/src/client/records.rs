@@ -73,14 +73,17 @@ impl Tape {
         if self.is_at_unmarked_end()? {
             return Ok(Found::EndOfData);
         }
-        let found = self.read_object(limit)?;
+        let found = match self.encrypted {
+            Some(_) => self.read_encrypted(limit)?,
+            None => self.read_object(limit)?,
+        };
         if let Found::Record(record) = &found {
             self.log_cache.bytes_read += record.len() as u64;
         }
         Ok(found)
     }
 
-    fn read_object(&mut self, limit: usize) -> Result<Found, TapeError> {
+    pub(super) fn read_object(&mut self, limit: usize) -> Result<Found, TapeError> {
         if self.is_qic157 {
             return self.read_run(limit);
         }
@@ -190,6 +193,13 @@ impl Tape {
     /// The drive buffers the record, so it is durable only after a [`Tape::flush`]. If the drive
     /// fails to write it, any call up to and including that flush may return the error.
     pub fn write(&mut self, record: &[u8]) -> Result<(), TapeError> {
+        match self.encrypted {
+            Some(_) if !record.is_empty() => self.write_encrypted(record),
+            _ => self.write_as_given(record),
+        }
+    }
+
+    pub(super) fn write_as_given(&mut self, record: &[u8]) -> Result<(), TapeError> {
         if !(1..=self.max_record_bytes).contains(&record.len()) {
             return Err(TapeError::Protocol { action: "writing" });
         }
@@ -213,6 +223,7 @@ impl Tape {
     /// Writes a filemark. Like a record, it is durable only after a [`Tape::flush`].
     pub fn write_filemark(&mut self) -> Result<(), TapeError> {
         const IMMEDIATE: u8 = 0x01;
+        self.require_unlocked()?;
         if self.is_qic157 {
             return self.write_filemark_run();
         }
@@ -231,7 +242,8 @@ impl Tape {
             "flushing the drive",
             &command_with_count(opcode::WRITE_FILEMARKS, 0, 0),
             Transfer::None,
-        )
+        )?;
+        self.require_key_kept()
     }
 
     /// Writes one record or filemark, and keeps track of the position and of early warning.
@@ -309,7 +321,10 @@ impl Tape {
     /// Has the drive look for `pattern`, of 1 to 1,024 bytes, within each record from here on.
     pub fn search(&mut self, pattern: &[u8]) -> Result<Search, TapeError> {
         const ACTION: &str = "searching";
-        if ![Vendor::Emulator, Vendor::StorageTek].contains(&self.vendor) {
+        // The drive would pass over a record that has been moved, which only the host can notice.
+        if ![Vendor::Emulator, Vendor::StorageTek].contains(&self.vendor)
+            || self.encrypted.is_some()
+        {
             return Ok(Search::Unsupported);
         }
         let [high, low] = u16::try_from(pattern.len()).unwrap_or(u16::MAX).to_be_bytes();

@@ -6,6 +6,7 @@ mod cartridge;
 mod changer;
 mod corners;
 mod diagnostics;
+mod encryption;
 mod generations;
 mod hardware;
 mod iscsi;
