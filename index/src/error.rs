@@ -150,12 +150,29 @@ pub enum Error {
     /// The twin's data partition cannot be read at this block, or does not read back from it on.
     #[error("it does not read back as it was written, at or after block {0}")]
     TwinDamaged(Block),
+    /// The volume has not been unlocked, or no password was given for that.
+    #[error("the volume is encrypted, and needs its password")]
+    NoPassword,
+    /// No password that was given opens the volume.
+    #[error("the password is wrong")]
+    WrongPassword,
+    /// Whatever was to give a password has failed, for this reason.
+    #[error("{0}")]
+    PasswordSource(String),
+    /// A cartridge claims to be of an encrypted volume, and has another key or none.
+    #[error("it is not encrypted with the volume's key")]
+    OtherKey,
 }
 
 impl Error {
     /// Whether one member of a set cannot be had. The others may still be readable.
     pub fn is_member_unavailable(&self) -> bool {
         matches!(self, Self::Offline(_) | Self::Reclaimed(_) | Self::MemberUnreadable { .. })
+    }
+
+    /// Whether all that is lacking is the right password. That says nothing about the tape.
+    pub fn is_about_password(&self) -> bool {
+        matches!(self, Self::NoPassword | Self::WrongPassword | Self::PasswordSource(_))
     }
 
     pub(crate) fn malformed(cause: impl ToString) -> Self {

@@ -17,6 +17,7 @@
 //! | `read` | Reading files without a mount: route, sweep, verify, copy and search |
 //! | `history` | Listing generations, comparing them, and finding a file's versions |
 //! | `dedup` | Cutting files into chunks, and sharing those that the volume already has |
+//! | `encryption` | Passwords, and the keys of an encrypted volume |
 //! | `ltfs` | LTFS labels and indexes |
 //! | `set` | One volume over the many cartridges of a library |
 //!
@@ -27,6 +28,7 @@
 mod cbor;
 mod dedup;
 mod digest;
+mod encryption;
 mod error;
 mod history;
 mod log;
@@ -40,6 +42,7 @@ mod volume;
 
 pub use dedup::{Deduplicator, FileCursor, Placement, Run};
 pub use digest::{Digest, Digester, zeros};
+pub use encryption::{Keyring, Password, PasswordRequest, RecoveryKey, Scratch, Stored, VolumeKey};
 pub use error::{Error, Result};
 pub use history::{
     Aspect, Change, Gap, GapCause, GenerationRecord, LogReplay, PathHistory, Version,

@@ -250,7 +250,8 @@ impl Tree {
             generation > self.chain.generation,
             "a load refuses a commit that does not advance"
         );
-        let summary = body.summary.take().map(Arc::new);
+        let summary =
+            body.summary.take().map(|summary| Arc::new(Summary { stint: self.stint, ..summary }));
         let kind = Kind::Commit { generation, time: SystemTime::now().into(), reason, summary };
         self.seal_in_log(kind, body, block)
     }

@@ -6,7 +6,7 @@ use serde::Serialize;
 use crate::{Digest, Error, Result, cbor};
 
 /// The newest format version that can be read.
-pub const FORMAT_VERSION: u32 = Version::Two as u32;
+pub const FORMAT_VERSION: u32 = Version::Three as u32;
 
 /// The format versions. Each record carries the lowest that can hold it. So the first release reads
 /// every volume that it could have written, and refuses the others.
@@ -15,6 +15,8 @@ pub enum Version {
     One = 1,
     /// For a member of a set, and for a volume that deduplicates.
     Two = 2,
+    /// For the label of an encrypted volume.
+    Three = 3,
 }
 
 pub type Magic = [u8; 8];
@@ -46,6 +48,7 @@ pub fn open<'a>(magic: &Magic, record: &'a [u8]) -> Result<Option<Opened<'a>>> {
     let version = match u32::from_be_bytes(version) {
         ..=1 => Version::One,
         2 => Version::Two,
+        3 => Version::Three,
         newer => return Err(Error::Newer(newer)),
     };
     Ok(Some(Opened { version, cbor: value, digest }))

@@ -188,7 +188,7 @@ fn a_partition_opens_with_vol1_a_filemark_and_the_sealed_label() {
     let vol1 = format!("{:24}{:55}4", "VOL1B", "TAPEFS");
     let own = sealed(b"TAPEFSLB", 1, &format!("a8 {LABEL_FIELDS}"));
     assert_eq!(
-        label().objects(Membership::first(&label()), Partition(0)),
+        super::LabelRecord::plain(label(), Membership::first(&label())).objects(Partition(0)),
         [Object::record(vol1.into()), Object::Filemark, own]
     );
 }
@@ -217,6 +217,7 @@ fn a_log_entry_is_a_filemark_the_sealed_header_and_pages_after_their_lengths() {
 
 fn summary() -> Option<Arc<Summary>> {
     Some(Arc::new(Summary {
+        stint: None,
         files_added: 5,
         bytes_added: 6,
         note: Some("n".to_owned().try_into().unwrap()),
@@ -265,7 +266,7 @@ const MEMBERSHIP: &str = concat!(
 #[test]
 fn a_later_members_label_is_of_version_2_and_is_paired_with_its_membership() {
     let own = sealed(b"TAPEFSLB", 2, &format!("82 a8 {LABEL_FIELDS} {MEMBERSHIP}"));
-    assert_eq!(label().objects(membership(), Partition(0))[2], own);
+    assert_eq!(super::LabelRecord::plain(label(), membership()).objects(Partition(0))[2], own);
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! The label that opens each partition, and is repeated in every header.
 
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tapecore::{Block, Partition, Position};
@@ -8,6 +9,7 @@ use uuid::Uuid;
 
 use super::envelope::{self, Magic, Opened, Version};
 use super::{Address, MemberNumber, Membership, Object};
+use crate::encryption::KeySlots;
 use crate::{Error, Result, Timestamp, cbor, ltfs};
 
 const MAGIC: &Magic = b"TAPEFSLB";
@@ -41,6 +43,8 @@ pub struct Label {
 impl Label {
     /// Where the label's own record is: after the ANSI volume label and a filemark.
     pub(crate) const BLOCK: Block = Block(2);
+    /// Where an encrypted volume has that record again, in its data partition.
+    pub(crate) const SECOND_BLOCK: Block = Block(3);
     /// Where that record is on a dual volume: after the LTFS label and another filemark.
     pub(crate) const BLOCK_IN_LTFS: Block = Block(4);
     /// LTFS may keep file data in the index partition. Extents number its blocks from here.
@@ -92,42 +96,80 @@ impl Label {
         };
         Err(Error::Invalid(fault))
     }
+}
+
+/// What the record of a label holds.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct LabelRecord {
+    pub label: Label,
+    pub membership: Membership,
+    /// The wrapped key, if the volume is encrypted.
+    pub key_slots: Option<Arc<KeySlots>>,
+}
+
+impl LabelRecord {
+    /// That of a volume which is not encrypted.
+    pub fn plain(label: Label, membership: Membership) -> Self {
+        Self { label, membership, key_slots: None }
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let Self { label, membership, key_slots } = self;
+        let (record, _) = match (key_slots, membership.number) {
+            (Some(slots), _) => envelope::seal(MAGIC, Version::Three, &(label, membership, slots)),
+            (None, MemberNumber::FIRST) => envelope::seal(MAGIC, Version::One, label),
+            (None, _) => envelope::seal(MAGIC, Version::Two, &(label, membership)),
+        };
+        record
+    }
 
     /// The objects that start a partition: an ANSI VOL1 record, which tells other software that the
     /// tape is in use, a filemark, and the label. A dual volume has the LTFS label before its own.
-    pub(crate) fn objects(&self, membership: Membership, partition: Partition) -> Vec<Object> {
-        let (own, _) = match membership.number {
-            MemberNumber::FIRST => envelope::seal(MAGIC, Version::One, self),
-            _ => envelope::seal(MAGIC, Version::Two, &(self, membership)),
-        };
-        let own = Object::record(own);
-        if self.ltfs {
+    pub fn objects(&self, partition: Partition) -> Vec<Object> {
+        let label = &self.label;
+        let own = || Object::record(self.encode());
+        if label.ltfs {
             let [volume, standard] =
-                [ltfs::volume_record(&self.barcode), ltfs::label_xml(self, partition)]
+                [ltfs::volume_record(&label.barcode), ltfs::label_xml(label, partition)]
                     .map(Object::record);
-            return vec![volume, Object::Filemark, standard, Object::Filemark, own];
+            return vec![volume, Object::Filemark, standard, Object::Filemark, own()];
         }
         let volume =
-            format!("VOL1{:6.6}{:14}{:13}{:42}4", self.barcode.to_uppercase(), "", "TAPEFS", "");
-        vec![Object::record(volume.into()), Object::Filemark, own]
+            format!("VOL1{:6.6}{:14}{:13}{:42}4", label.barcode.to_uppercase(), "", "TAPEFS", "");
+        let mut objects = vec![Object::record(volume.into()), Object::Filemark, own()];
+        // No header can stand in for a label that holds the key.
+        if self.key_slots.is_some() && partition == label.data_partition {
+            objects.push(own());
+        }
+        objects
     }
 
-    pub(crate) fn parse(record: &[u8]) -> Result<Option<(Self, Membership)>> {
+    pub fn parse(record: &[u8]) -> Result<Option<Self>> {
         let Some(Opened { version, cbor, .. }) = envelope::open(MAGIC, record)? else {
             return Ok(None);
         };
-        let (label, membership): (Self, Membership) = match version {
-            Version::Two => cbor::decode(cbor)?,
+        let parsed = match version {
             Version::One => {
                 let label = cbor::decode(cbor)?;
                 let membership = Membership::first(&label);
-                (label, membership)
+                Self::plain(label, membership)
+            }
+            Version::Two => {
+                let (label, membership) = cbor::decode(cbor)?;
+                Self::plain(label, membership)
+            }
+            Version::Three => {
+                let (label, membership, slots) = cbor::decode(cbor)?;
+                Self { label, membership, key_slots: Some(slots) }
             }
         };
-        label.validate()?;
-        if !membership.is_valid() {
+        parsed.label.validate()?;
+        if !parsed.membership.is_valid() {
             return Err(Error::Invalid("the label gives an impossible place in a set"));
         }
-        Ok(Some((label, membership)))
+        if parsed.key_slots.is_some() && parsed.label.ltfs {
+            return Err(Error::Invalid("the label is of an LTFS volume, and has a key"));
+        }
+        Ok(Some(parsed))
     }
 }

@@ -31,6 +31,7 @@ pub use chain::{Draft, Generation, Landmark, Reason};
 pub(crate) use envelope::FORMAT_VERSION;
 pub(crate) use header::{Header, Kind};
 pub use label::Label;
+pub(crate) use label::LabelRecord;
 pub(crate) use packer::{MARK, OPENING};
 pub use packer::{Object, Packer};
 pub(crate) use summary::HistoryRow;

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use tapecore::Block;
 
 use super::{Landmark, Reason};
+use crate::encryption::Stint;
 use crate::tree::page::Field;
 use crate::{Error, Result, Timestamp};
 
@@ -71,6 +72,9 @@ pub struct Summary {
     pub stage: Option<Stage>,
     /// The exit status of the command that the mount was for, if that had just exited.
     pub exit_status: Option<u8>,
+    /// On an encrypted volume, who wrote the records before the commit.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) stint: Option<Stint>,
 }
 
 /// A row of the history table: the fields of a [`Landmark`], and then the summary.
@@ -107,8 +111,11 @@ impl Field for HistoryRow {
     fn weight(&self) -> usize {
         const LANDMARK_BYTES: usize = 48;
         const SUMMARY_BYTES: usize = 48;
-        let summary_bytes =
-            |summary: &Summary| SUMMARY_BYTES + summary.note.as_deref().map_or(0, str::len);
+        const STINT_BYTES: usize = 24;
+        let summary_bytes = |summary: &Summary| {
+            let stint_bytes = summary.stint.map_or(0, |_| STINT_BYTES);
+            SUMMARY_BYTES + stint_bytes + summary.note.as_deref().map_or(0, str::len)
+        };
         LANDMARK_BYTES + self.summary.as_deref().map_or(0, summary_bytes)
     }
 }
@@ -126,6 +133,7 @@ mod tests {
             note: Some("n".repeat(Note::MAX_BYTES).try_into().unwrap()),
             stage: Some(Stage::CutOff),
             exit_status: Some(u8::MAX),
+            stint: Some(Stint { start: Block(u64::MAX), writer: u64::MAX }),
         };
         let landmark = Landmark {
             time: Timestamp::try_from((i64::MIN, 999_999_999)).unwrap(),

@@ -1,16 +1,17 @@
 //! The blank cartridges that a set can grow onto.
 //!
-//! A blank suits a set if it is WORM exactly when the set is, takes the set's blocks, and can be
-//! divided if the set is dual.
+//! A blank suits a set if it is WORM exactly when the set is, takes the set's blocks, can be
+//! divided if the set is dual, and can be encrypted if the set is.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use tapecore::{CartridgeType, Library, Medium};
+use tapecore::Library;
 
+use super::contents::Needs;
 use super::{BlankCartridge, Contents};
-use crate::{Error, Label, Result, Volume};
+use crate::{Error, Result, Volume};
 
 /// A set's view of the blank cartridges in its library. Any thread may use it, whatever the drives
 /// are doing.
@@ -18,9 +19,7 @@ use crate::{Error, Label, Result, Volume};
 pub struct Blanks {
     /// Weak, so that the library's drive is given up with the set.
     library: Weak<dyn Library>,
-    is_worm: bool,
-    is_dual: bool,
-    block_bytes: u32,
+    needs: Needs,
     known: Arc<Mutex<Known>>,
 }
 
@@ -48,13 +47,11 @@ pub struct BlankRoom {
 }
 
 impl Blanks {
-    /// For the set whose newest member has this label and medium.
-    pub(super) fn new(library: &Arc<dyn Library>, label: &Label, medium: Medium) -> Self {
+    /// For the set whose newest member is `newest`.
+    pub(super) fn new(library: &Arc<dyn Library>, newest: &Volume) -> Self {
         Self {
             library: Arc::downgrade(library),
-            is_worm: medium.cartridge_type == CartridgeType::Worm,
-            is_dual: label.ltfs,
-            block_bytes: label.block_bytes,
+            needs: Needs::after(newest),
             known: Arc::default(),
         }
     }
@@ -105,7 +102,8 @@ impl Blanks {
 
     /// The size of a blank's data partition in this set. A dual member's index partition is larger.
     pub(super) fn data_bytes_of(&self, blank: BlankCartridge) -> u64 {
-        let share = if self.is_dual { Volume::ltfs_index_share(blank.data_bytes) } else { 0.0 };
+        let share =
+            if self.needs.is_dual { Volume::ltfs_index_share(blank.data_bytes) } else { 0.0 };
         (blank.data_bytes as f64 * (1.0 - share)) as u64
     }
 
@@ -114,7 +112,7 @@ impl Blanks {
     }
 
     pub(super) fn objection(&self, blank: BlankCartridge) -> Option<&'static str> {
-        blank.objection(Some(self.is_worm), self.is_dual, self.block_bytes)
+        blank.objection(self.needs)
     }
 
     /// Counts on a person to bring one blank whose data partition holds `data_bytes`.

@@ -16,7 +16,7 @@ use tapecore::{HandFedDrive, Library, Request, Tape, Wanted};
 use tracing::{info, warn};
 use uuid::Uuid;
 
-use super::contents::{BlankCartridge, Examined};
+use super::contents::{BlankCartridge, Examined, Needs};
 use super::drives::{Drives, InDrive};
 use super::names::{name_in, next_name};
 use super::succession::needed_bytes;
@@ -45,7 +45,7 @@ fn ask_until<T>(
     drives.release_all()?;
     request.ejected = drives.last_released.take();
     while let Some(tape) = drive.request(&request)? {
-        match judge(Examined::of(tape)?)? {
+        match judge(drives.examine(tape)?)? {
             Ok(taken) => return Ok(Some(taken)),
             Err(reason) => {
                 info!(reason, "the cartridge in the drive will not do");
@@ -146,7 +146,7 @@ impl Set {
         let mut drives = Drives::default();
         let name = Some(options.barcode.clone()).filter(|name| !name.is_empty());
         let tape = ask_for_blank(drive, &mut drives, (name, None), |blank| {
-            blank.objection(worm, options.ltfs, 0)
+            blank.objection(Needs::of_new(options, worm))
         })?;
         Self::around_by_hand(library.clone(), drives, in_drive(Volume::format(tape, options)?))
     }
@@ -200,10 +200,11 @@ impl Set {
         if is_earlier && self.keeps_newest {
             return Err(Error::DriveKept(member.barcode.clone()));
         }
-        let wanted = (Wanted::Cartridge(member.barcode.clone()), Some(self.newest.membership.set));
+        let set = self.newest.membership.set;
+        let wanted = (Wanted::Cartridge(member.barcode.clone()), Some(set));
         let found = self.with_person(|drive, drives| {
             ask_for_member(drive, drives, wanted, |volume| {
-                Ok(volume.label().id == member.id
+                Ok((volume.membership().set, volume.label().id) == (set, member.id)
                     && match last_commit {
                         Some((generation, at)) => {
                             volume.has_commit(generation, &at)? != Likeness::Different
@@ -296,7 +297,6 @@ impl Set {
     ) -> Result<InDrive> {
         let needed_bytes = needed_bytes(tree, membership)?;
         let blanks = self.blanks().ok_or(Error::NoBlank)?;
-        let previous = self.newest.label.clone();
         let tape = self.with_person(|drive, drives| {
             let wanted = (Some(next.barcode.clone()), Some(membership.set));
             let tape = ask_for_blank(drive, drives, wanted, |blank| {
@@ -309,6 +309,7 @@ impl Set {
             Ok(tape)
         })?;
         self.planned = None;
-        Ok(in_drive(Volume::label_member(tape, &previous, next.id, &next.barcode, membership)?))
+        let previous = (&self.newest.label, self.access()?);
+        Ok(in_drive(Volume::label_member(tape, previous, next.id, &next.barcode, membership)?))
     }
 }

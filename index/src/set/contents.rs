@@ -11,7 +11,8 @@ use tracing::{debug, info};
 use uuid::Uuid;
 
 use super::drives::{Drives, InDrive};
-use crate::{Error, Format, Membership, Result, Timestamp, Volume, cbor};
+use crate::volume::forget_label_in_memory;
+use crate::{Error, Format, FormatOptions, Membership, Result, Timestamp, Volume, cbor};
 
 /// What a cartridge holds.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -38,6 +39,36 @@ pub struct BlankCartridge {
     /// Whether it can have an index partition, as a dual volume needs.
     pub(super) can_be_divided: bool,
     pub(super) max_block_bytes: u64,
+    /// Whether the drive that it was in cannot encrypt it.
+    #[serde(default)]
+    pub(super) lacks_encryption: bool,
+}
+
+/// What a volume needs of a blank.
+#[derive(Clone, Copy)]
+pub(super) struct Needs {
+    /// Which kind it must be, if that matters.
+    pub worm: Option<bool>,
+    pub is_dual: bool,
+    pub is_encrypted: bool,
+    pub record_bytes: u32,
+}
+
+impl Needs {
+    /// For a new volume, whose blocks are made to fit.
+    pub fn of_new(options: &FormatOptions, worm: Option<bool>) -> Self {
+        Self { worm, is_dual: options.ltfs, is_encrypted: options.key.is_some(), record_bytes: 0 }
+    }
+
+    /// For the members that follow `member`.
+    pub fn after(member: &Volume) -> Self {
+        Self {
+            worm: Some(member.is_worm()),
+            is_dual: member.label().ltfs,
+            is_encrypted: member.is_encrypted(),
+            record_bytes: member.record_bytes(),
+        }
+    }
 }
 
 /// A cartridge with a tapefs label.
@@ -65,6 +96,9 @@ pub struct LabelledCartridge {
     /// On a twin that has all of a full member, the id of the member after that. It saves loading both.
     #[serde(default)]
     pub(super) mirrored_before: Option<Uuid>,
+    /// Whether the volume is encrypted.
+    #[serde(default)]
+    pub is_encrypted: bool,
 }
 
 /// What a drive has been found to hold, with the drive.
@@ -86,6 +120,7 @@ impl LabelledCartridge {
             restarted_after: volume.restarted_after(),
             serial: volume.serial().to_owned(),
             mirrored_before: None,
+            is_encrypted: volume.is_encrypted(),
         }
     }
 
@@ -119,21 +154,20 @@ impl BlankCartridge {
             is_worm: medium.cartridge_type == CartridgeType::Worm,
             can_be_divided: medium.max_partitions > 1 && !medium.has_directory_track,
             max_block_bytes: tape.max_record_bytes() as u64,
+            lacks_encryption: !tape.can_encrypt()?,
         })
     }
 
-    /// Why it does not suit a volume, if it does not. `worm` says which kind that needs, if either.
-    pub(super) fn objection(
-        self,
-        worm: Option<bool>,
-        is_dual: bool,
-        block_bytes: u32,
-    ) -> Option<&'static str> {
-        match worm {
+    /// Why it does not suit a volume, if it does not.
+    pub(super) fn objection(self, needs: Needs) -> Option<&'static str> {
+        match needs.worm {
             Some(true) if !self.is_worm => Some("it is not WORM, and the volume is"),
             Some(false) if self.is_worm => Some("it is WORM, and the volume is not"),
-            _ if is_dual && !self.can_be_divided => Some("it cannot be partitioned, as LTFS needs"),
-            _ if self.max_block_bytes < block_bytes.into() => {
+            _ if needs.is_encrypted && self.lacks_encryption => Some("the drive cannot encrypt it"),
+            _ if needs.is_dual && !self.can_be_divided => {
+                Some("it cannot be partitioned, as LTFS needs")
+            }
+            _ if self.max_block_bytes < needs.record_bytes.into() => {
                 Some("it cannot take the volume's blocks")
             }
             _ => None,
@@ -211,7 +245,7 @@ pub(super) fn examine(
 ) -> Result<Examined> {
     let examined = match drives.load(library, barcode) {
         Err(error @ Error::Library(LibraryError::Unloadable { .. })) => Examined::Foreign(error),
-        tape => Examined::of(tape?)?,
+        tape => drives.examine(tape?)?,
     };
     // A failure of the drive says nothing lasting about the cartridge.
     let may_pass = matches!(examined, Examined::Foreign(Error::Library(_) | Error::Tape(_)));
@@ -282,6 +316,7 @@ pub(super) fn make_blank(
     if !tape.is_blank()? {
         return Err(Error::Invalid("the drive cannot erase a cartridge"));
     }
+    forget_label_in_memory(&mut tape)?;
     Contents::Blank(BlankCartridge::of(&mut tape)?).remember(library, &barcode);
     drives.count(&mut tape);
     Ok(())

@@ -11,7 +11,9 @@ use tapecore::{Library, LibraryError, Statistics, Tape};
 use tracing::debug;
 use uuid::Uuid;
 
+use super::contents::Examined;
 use super::{Contents, LabelledCartridge};
+use crate::encryption::Access;
 use crate::volume::Parked;
 use crate::{MemberNumber, Result, Volume};
 
@@ -38,6 +40,8 @@ pub struct Drives {
     pub has_met_wrong_note: bool,
     /// The barcode of the member whose drive was freed last.
     pub last_released: Option<String>,
+    /// The id of the encrypted volume that these drives are for, and what unlocks its members.
+    pub access: Option<(Uuid, Access)>,
 }
 
 impl Drives {
@@ -45,8 +49,30 @@ impl Drives {
     pub fn holding(volume: Volume) -> Self {
         let mut drives = Self::default();
         drives.set_newest(volume.label().id);
+        drives.unlock_like(&volume);
         drives.add(InDrive { barcode: volume.label().barcode.clone(), volume });
         drives
+    }
+
+    /// From now on unlocks the other members of `member`'s volume as that has been, if it has.
+    pub fn unlock_like(&mut self, member: &Volume) {
+        self.access = member.access().map(|access| (member.membership().set, access.clone()));
+    }
+
+    pub fn access(&self) -> Option<&Access> {
+        self.access.as_ref().map(|(_, access)| access)
+    }
+
+    /// As [`Examined::of`]. A member of the encrypted volume is unlocked, and is foreign if it cannot be.
+    pub fn examine(&self, tape: Tape) -> Result<Examined> {
+        let mut examined = Examined::of(tape)?;
+        if let (Examined::Labelled(volume), Some((set, access))) = (&mut examined, &self.access)
+            && volume.membership().set == *set
+            && let Err(error) = volume.share_access(access)
+        {
+            return Ok(Examined::Foreign(error));
+        }
+        Ok(examined)
     }
 
     pub fn set_newest(&mut self, id: Uuid) {

@@ -111,7 +111,10 @@ impl Set {
         let library = self.in_library()?.handle.clone();
         let barcode = barcode.to_owned();
         let cause = match examine(&*library, &mut self.drives, &barcode, noted) {
-            Ok(Examined::Labelled(mut volume)) if volume.label().id == member.id => {
+            Ok(Examined::Labelled(mut volume))
+                if (volume.membership().set, volume.label().id)
+                    == (self.newest.membership.set, member.id) =>
+            {
                 let likeness = match last_commit {
                     Some((generation, landmark)) => volume.has_commit(generation, &landmark)?,
                     None => Likeness::Same,

@@ -18,8 +18,11 @@ use super::contents::{Examined, examine, make_blank, survey};
 use super::drives::{Drives, InDrive};
 use super::twin::shared_commit;
 use super::{BlankCartridge, Contents, LabelledCartridge, Set};
+use crate::encryption::Access;
 use crate::read::if_available;
-use crate::{Error, Format, Member, MemberNumber, MemberState, Result, Tree, Volume};
+use crate::{
+    Error, Format, Keyring, Member, MemberNumber, MemberState, Result, Tree, Volume, VolumeKey,
+};
 
 /// What a run of [`Set::mirror_to`] or [`Set::mirror_to_library`] has done.
 #[derive(Debug, Default)]
@@ -90,9 +93,10 @@ impl Set {
                 "a change of cartridge was interrupted; mount the volume once to finish it",
             ));
         }
-        require_earlier_state(library, tree)?;
+        let key = self.access()?.map(|access| access.key);
+        require_earlier_state(library, tree, key.clone())?;
         let _lock = library.try_lock(&tree.membership().set.to_string())?.ok_or(Error::InUse)?;
-        let mut target = Target::of(&**library, tree)?;
+        let mut target = Target::of(&**library, tree, key)?;
         let members = self.members_left();
         let has_twin =
             |(_, member): &&(MemberNumber, Member)| target.twins.contains_key(&member.id);
@@ -147,10 +151,19 @@ impl Set {
 }
 
 /// Fails unless what `library` has of the volume, if anything, is a state that `tree` has been in.
-fn require_earlier_state(library: &Arc<dyn Library>, tree: &Tree) -> Result<()> {
+fn require_earlier_state(
+    library: &Arc<dyn Library>,
+    tree: &Tree,
+    key: Option<VolumeKey>,
+) -> Result<()> {
     let id = tree.membership().set.to_string();
-    let loaded = Set::open(library.clone(), Some(&id))
-        .and_then(|mut twin| twin.load_even_unfinished(Volume::load));
+    let loaded = Set::open(library.clone(), Some(&id)).and_then(|mut twin| {
+        if twin.newest.key_slots.as_ref() != key.as_ref().map(|key| &key.slots) {
+            return Err(Error::NotTwin);
+        }
+        twin.unlock(&Keyring::with_keys(key))?;
+        twin.load_even_unfinished(Volume::load)
+    });
     let twin = match loaded {
         Err(Error::NoSuchVolume | Error::NoIndex) => return Ok(()),
         loaded => loaded?.tree,
@@ -160,8 +173,9 @@ fn require_earlier_state(library: &Arc<dyn Library>, tree: &Tree) -> Result<()> 
 }
 
 impl<'a> Target<'a> {
-    fn of(library: &'a dyn Library, tree: &Tree) -> Result<Self> {
+    fn of(library: &'a dyn Library, tree: &Tree, key: Option<VolumeKey>) -> Result<Self> {
         let mut drives = Drives::default();
+        drives.access = key.map(|key| (tree.membership().set, Access::new(key)));
         let mut twins = BTreeMap::new();
         for (barcode, contents) in survey(library, &mut drives)? {
             match contents {

@@ -58,9 +58,10 @@ pub use reading::Reach;
 pub use reclaim::{Reclaim, ReclaimPlan, ReclaimStep, Reclaimed, Spared};
 pub use succession::Successor;
 
+use crate::encryption::{Access, KeySlots};
 use crate::{
-    Error, Format, Generation, Label, Landmark, Loaded, Member, MemberNumber, Membership, Object,
-    Packer, Reason, Result, Tree, Volume,
+    Error, Format, Generation, Keyring, Label, Landmark, Loaded, Member, MemberNumber, Membership,
+    Object, Packer, Reason, Result, Tree, Volume, VolumeKey,
 };
 use drives::Drives;
 
@@ -94,6 +95,7 @@ struct Newest {
     membership: Membership,
     medium: Medium,
     format: Format,
+    key_slots: Option<Arc<KeySlots>>,
     /// The barcode by which the library knows it, or else the one in its label.
     barcode: String,
     /// Keeps it in the library while it is out of its drive.
@@ -119,6 +121,7 @@ impl Newest {
             membership: volume.membership(),
             medium: volume.medium(),
             format: volume.kind(),
+            key_slots: volume.key_slots().cloned(),
             barcode: barcode.to_owned(),
             _hold: hold,
         }
@@ -184,6 +187,36 @@ impl Set {
     /// See [`Volume::kind`].
     pub fn kind(&self) -> Format {
         self.newest.format
+    }
+
+    /// See [`Volume::is_encrypted`].
+    pub fn is_encrypted(&self) -> bool {
+        self.newest.key_slots.is_some()
+    }
+
+    /// See [`Volume::key`].
+    pub fn key(&self) -> Option<&VolumeKey> {
+        self.drives.access().map(|access| &access.key)
+    }
+
+    /// See [`Volume::unlock`]. It must come before a load, and serves for every member.
+    pub fn unlock(&mut self, keyring: &Keyring) -> Result<()> {
+        if !self.is_encrypted() || self.key().is_some() {
+            return Ok(());
+        }
+        let mut newest = self.take_member(self.newest.membership.number)?;
+        let unlocked = newest.volume.unlock(keyring);
+        self.drives.unlock_like(&newest.volume);
+        self.drives.add(newest);
+        unlocked
+    }
+
+    /// What unlocks its members. None only if it is not encrypted.
+    fn access(&self) -> Result<Option<Access>> {
+        match self.drives.access() {
+            None if self.is_encrypted() => Err(Error::NoPassword),
+            access => Ok(access.cloned()),
+        }
     }
 
     /// Whether it is a member of a set without a library, or a set without its newest member.

@@ -16,7 +16,7 @@ use tapecore::{Holding, Library, LibraryError};
 use tracing::{debug, info};
 use uuid::Uuid;
 
-use super::contents::{Examined, examine, look_again, survey};
+use super::contents::{Examined, Needs, examine, look_again, survey};
 use super::drives::{Drives, InDrive};
 use super::{Blanks, Contents, InLibrary, LabelledCartridge, Newest, Set};
 use crate::read::if_available;
@@ -45,7 +45,7 @@ impl Set {
                     return Err(Error::NameTaken);
                 }
                 Some(Contents::Blank(blank))
-                    if blank.objection(worm, options.ltfs, 0).is_none() =>
+                    if blank.objection(Needs::of_new(options, worm)).is_none() =>
                 {
                     blanks.push((barcode, blank));
                 }
@@ -116,7 +116,8 @@ impl Set {
     ) -> Result<Self> {
         let InDrive { barcode, volume } = &in_drive;
         let newest = Newest::of(volume, barcode, handle.try_lock(barcode)?);
-        let blanks = Blanks::new(&handle, volume.label(), volume.medium());
+        let blanks = Blanks::new(&handle, volume);
+        drives.unlock_like(volume);
         drives.set_newest(newest.label.id);
         drives.add(in_drive);
         let library = InLibrary { handle, _lock: lock, spare: None, missing, blanks };
@@ -126,6 +127,10 @@ impl Set {
     /// Makes a member that is in a drive the one on which the log ends.
     pub(super) fn make_newest(&mut self, in_drive: InDrive) -> Result<()> {
         let InDrive { barcode, volume } = &in_drive;
+        if volume.key_slots() != self.newest.key_slots.as_ref() {
+            let cause = Error::OtherKey.to_string();
+            return Err(Error::MemberUnreadable { barcode: barcode.clone(), cause });
+        }
         self.newest = Newest::of(volume, barcode, self.in_library()?.handle.try_lock(barcode)?);
         self.drives.set_newest(self.newest.label.id);
         self.drives.add(in_drive);

@@ -224,7 +224,7 @@ impl Set {
                 if blanks.data_bytes_of(blank) < needed_bytes {
                     return Err(Error::IndexTooLarge);
                 }
-                let previous = &self.newest.label;
+                let previous = (&self.newest.label, self.access()?);
                 let is_writable = !tape.medium()?.write_protected;
                 if is_writable {
                     // Without a note, the cartridge is looked at again if this is interrupted.

@@ -73,6 +73,9 @@ impl Set {
         if twin.membership().set != self.membership().set {
             return Err(Error::NotTwin);
         }
+        if twin.newest.key_slots != self.newest.key_slots {
+            return Err(Error::OtherKey);
+        }
         let mut own = unless_damaged(self.load())?;
         let mut other = unless_damaged(twin.load())?;
         if self.kind() != twin.kind() {
@@ -116,6 +119,9 @@ impl Set {
         }
         let limit =
             self.shared_blocks(&loaded.tree, &mut twin, other.as_ref().map(|other| &other.tree))?;
+        for access in [self.access()?, twin.access()?].iter().flatten() {
+            access.note_writers(&loaded.tree, Block::UNKNOWN)?;
+        }
         info!(%limit, has_given_tree, is_swapped, "reading with a twin");
         self.twin = Some(Box::new(Twin {
             set: twin,

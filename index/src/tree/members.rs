@@ -202,6 +202,7 @@ impl Tree {
         assert_eq!(label.block_bytes, self.label.block_bytes, "extents depend on the block size");
         self.label = label.clone();
         self.membership = membership;
+        self.stint = None;
         self.set_unfinished_files([]);
     }
 
@@ -211,6 +212,7 @@ impl Tree {
         assert_eq!(self.head(), copy.head(), "no commit is made during a change of member");
         self.move_to(&copy.label, copy.membership);
         self.chain = copy.chain.clone();
+        self.stint = copy.stint;
     }
 
     /// Marks a full member as reclaimed, with the barcode of the cartridge that is to be erased.

@@ -29,6 +29,7 @@ pub use members::{Member, MemberState};
 pub use spelling::equivalent_prefixes;
 pub use usage::Usage;
 
+use crate::encryption::Stint;
 use crate::log::{Chain, HistoryRow};
 use crate::ltfs::LtfsSize;
 use crate::name::CheckedName;
@@ -61,6 +62,8 @@ pub struct Tree {
     pub(crate) chain: Chain,
     /// The generation that changes made now will belong to.
     pub(crate) next_generation: Generation,
+    /// What the next commits say of their writer, on an encrypted volume.
+    pub(crate) stint: Option<Stint>,
     pub(crate) inodes: Table<InodeNumber, Inode>,
     pub(crate) directory_entries: Table<(InodeNumber, Name), InodeNumber>,
     pub(crate) extents: Table<(InodeNumber, u64), Extent>,
@@ -93,6 +96,7 @@ impl Tree {
             committed_totals: totals,
             chain: Chain::default(),
             next_generation: Generation(1),
+            stint: None,
             inodes: Table::new(0),
             directory_entries: Table::new(1),
             extents: Table::new(2),

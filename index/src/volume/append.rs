@@ -47,6 +47,12 @@ impl Volume {
         prepare: impl FnOnce(&mut Self, Digest) -> Result<()>,
     ) -> Result<()> {
         self.require_own_format()?;
+        // The tree may have been loaded when the volume was open before.
+        if tree.stint
+            != tree.stint.and_then(|stint| Some(self.access.as_ref()?.stint_from(stint.start)))
+        {
+            self.start_stint(tree);
+        }
         let mut draft = tree.draft()?;
         let is_snapshot_due = draft.snapshot.take().is_some();
         let (generation, body) = draft.encode();

@@ -24,9 +24,9 @@ impl Volume {
                 Attribute::ascii(attribute::BARCODE, &self.label.barcode, Label::BARCODE_BYTES);
             self.store_attributes(Partition(0), &[barcode])?;
         }
+        self.store_label_in_memory()?;
         let Some(prefix) = self.closing_note_prefix()? else { return Ok(()) };
-        let note = Attribute::binary(CLOSING_NOTE, [&prefix[..], &commit_digest.0].concat());
-        self.store_attributes(Partition(0), &[note])
+        self.store_private_note(CLOSING_NOTE, [&prefix[..], &commit_digest.0].concat())
     }
 
     /// Writes to cartridge memory. A volume does not depend on that, so a refusal is ignored.
@@ -42,7 +42,7 @@ impl Volume {
     /// The digest in the note, if the volume was closed and the tape has not changed since.
     pub(super) fn read_closing_note(&mut self) -> Result<Option<Digest>> {
         let prefix = self.closing_note_prefix()?;
-        let note = self.tape.attribute(Partition(0), CLOSING_NOTE)?;
+        let note = self.private_note(CLOSING_NOTE)?;
         let (Some(prefix), Some(note)) = (prefix, note) else { return Ok(None) };
         Ok(note.strip_prefix(&prefix[..]).and_then(|digest| digest.try_into().ok()).map(Digest))
     }

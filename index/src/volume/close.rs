@@ -79,8 +79,7 @@ impl Volume {
             || self.medium.has_directory_track;
         let relabel = end == Block(0) || from_start && !self.is_worm();
         let start = if self.is_worm() && !relabel { end } else { self.label.end() };
-        let mut objects =
-            if relabel { self.label.objects(self.membership, partition) } else { Vec::new() };
+        let mut objects = if relabel { self.label_record().objects(partition) } else { Vec::new() };
         assert!(!relabel || objects.len() as u64 == start.0, "a label starts at block 0");
         let mut block = Block(start.0 - objects.len() as u64);
         let kind = Kind::Snapshot { data_end: Some(self.partition_end()) };

@@ -113,6 +113,9 @@ pub enum Finding {
     /// The index has this problem, and is whole only with that of a twin.
     #[error("the index was read with the mirror's help, since without it {0}")]
     IndexFromTwin(String),
+    /// On an encrypted volume, a record has failed its authentication. It counts as unreadable.
+    #[error("a record is not the one that was written there, so the tape has been tampered with")]
+    RecordsReplaced,
 }
 
 impl Finding {

@@ -107,10 +107,10 @@ fn a_decompression_bomb_is_refused_unopened() {
 #[test]
 fn a_newer_format_is_named() {
     let mut crafted = Crafted::new();
-    let mut record = b"TAPEFSIX\0\0\0\x03anything".to_vec();
+    let mut record = b"TAPEFSIX\0\0\0\x04anything".to_vec();
     record.extend(Digest::of(&record).0);
     crafted.volume.append_and_flush(&[Object::Filemark, Object::record(record)]).unwrap();
-    assert!(crafted.refusal().contains("volume format 3 is newer"));
+    assert!(crafted.refusal().contains("volume format 4 is newer"));
 }
 
 #[test]

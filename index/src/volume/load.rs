@@ -75,12 +75,15 @@ impl Volume {
     }
 
     pub(super) fn load_unchecked(&mut self) -> Result<Loaded> {
+        self.require_unlocked()?;
         self.data_end.leave();
         let closed_as = self.read_closing_note()?;
         let is_foreign =
             self.label.ltfs && (!self.ltfs.is_dual() || self.survey_dual(closed_as.is_some())?);
         let mut loaded = if is_foreign { self.load_foreign()? } else { self.load_log(closed_as)? };
         loaded.findings.extend(self.state_alerts()?);
+        self.note_writers(&loaded.tree, self.end())?;
+        self.start_stint(&mut loaded.tree);
         info!(
             volume = %self.label.id,
             format = ?self.kind(),
@@ -167,10 +170,11 @@ impl Volume {
             [TapeAlert::MEDIA, TapeAlert::MEMORY_FAILURE, TapeAlert::WORM_INTEGRITY];
         self.tape.alerts()?;
         let damaged_files = self.tape.has_damaged_files()?.then_some(Finding::FilesDamaged);
+        let rejected = (self.tape.rejected_records() > 0).then_some(Finding::RecordsReplaced);
         let alerts = self.tape.alerts_seen().into_iter();
         let alerts =
             alerts.filter(move |alert| about_cartridge.contains(alert)).map(Finding::Alert);
-        Ok(damaged_files.into_iter().chain(alerts))
+        Ok(damaged_files.into_iter().chain(rejected).chain(alerts))
     }
 
     /// Whether the drive has reported that the cartridge is failing. If so, [`Volume::resume`] and

@@ -10,6 +10,7 @@ use super::data_end::DataEnd;
 use super::pending::PendingWrites;
 use super::scan::LogScanner;
 use super::{FormatOptions, Volume};
+use crate::encryption::Access;
 use crate::ltfs::LtfsState;
 use crate::{Label, MemberNumber, Membership, Result, Tree};
 
@@ -35,7 +36,7 @@ impl Volume {
     /// until [`Volume::take_over`].
     pub(crate) fn label_member(
         tape: Tape,
-        previous: &Label,
+        (previous, access): (&Label, Option<Access>),
         id: Uuid,
         barcode: &str,
         membership: Membership,
@@ -48,13 +49,15 @@ impl Volume {
             ..FormatOptions::default()
         };
         let mut volume =
-            Self::erase_and_label(tape, &options, id, previous.block_bytes, |_| membership)?;
+            Self::erase_and_label(tape, &options, (id, previous.block_bytes), access, |_| {
+                membership
+            })?;
         volume.flush()?;
         // Without this, a crash before the first close would make the index partition look damaged.
         if let Some(partition) = volume.label.index_partition {
             volume.data_end.leave();
             let mut block = volume.tape.locate_end(partition)?;
-            for object in volume.label.objects(membership, partition) {
+            for object in volume.label_record().objects(partition) {
                 volume.write_index_object(Position { partition, block }, &object)?;
                 block = block + 1;
             }
@@ -88,9 +91,11 @@ impl Volume {
     pub(crate) fn take_over(&mut self, tree: &mut Tree) -> Result<()> {
         assert_eq!(tree.membership.number.next(), self.membership.number, "members are in order");
         self.find_end()?;
+        self.append_labels()?;
         let body = tree.snapshot();
         body.require_readable()?;
         tree.move_to(&self.label, self.membership);
+        self.start_stint(tree);
         self.append_and_flush(&tree.seal_snapshot(body, self.end()))?;
         info!(barcode = self.label.barcode, generation = %tree.generation(), "started a member");
         self.close(tree)

@@ -60,6 +60,9 @@ impl Volume {
         let Run { twin, written_bytes, .. } = run;
 
         let mut twin = Self::open(twin)?;
+        if let Some(access) = &self.access {
+            twin.share_access(access)?;
+        }
         twin.read_restart_note()?;
         let closed_as = self.read_closing_note()?;
         let closed_as =
@@ -80,8 +83,12 @@ impl Volume {
             Some("a twin needs the same layout, and Travan's is unlike any other")
         } else if medium.max_partitions < self.medium.partitions {
             Some("a twin needs the same partitions, and this cartridge cannot be divided")
-        } else if tape.max_record_bytes() < self.label.block_bytes as usize {
+        } else if tape.max_record_bytes() < self.record_bytes() as usize {
             Some("a twin needs the same blocks, and they are too long for this drive")
+        } else if self.is_encrypted() && !tape.can_encrypt()? {
+            Some(
+                "a twin is encrypted as its original is, and this drive cannot encrypt this cartridge",
+            )
         } else if self.label.ltfs && !self.is_worm() && medium.cartridge_type == CartridgeType::Worm
         {
             Some("LTFS rewrites its index partition, which a twin on WORM could not follow")
@@ -116,6 +123,7 @@ impl Run<'_> {
                 self.twin.erase_and_partition(partitions, share)?;
             }
         }
+        self.original.encrypt_alike(&mut self.twin)?;
         Ok(self.twin.set_compression(self.original.label.compression)?)
     }
 
@@ -212,7 +220,7 @@ impl Run<'_> {
                 (Found::Damage | Found::EndOfData, _) => return Err(Error::TwinDamaged(block)),
                 // The twin may have the only copy of this block.
                 (_, Found::Damage) => {}
-                (twin, original) if twin == original => {
+                (twin, original) if twin == original && self.has_same_writer() => {
                     has_matched = true;
                     self.note_header(partition, block, &twin);
                 }
@@ -221,6 +229,11 @@ impl Run<'_> {
             }
         }
         if has_matched { Ok(()) } else { Err(Error::Unreadable(start)) }
+    }
+
+    /// Whether the objects that were last read on the two sides are from one writer.
+    fn has_same_writer(&self) -> bool {
+        self.twin.last_writer() == self.original.tape.last_writer()
     }
 
     fn note_header(&mut self, partition: Partition, block: Block, found: &Found) {
@@ -255,8 +268,13 @@ impl Run<'_> {
                 }
             };
             // Flushing gives the label a data set of its own, which later snapshots never rewrite.
-            if block == self.original.label.end() && blocks.start < block {
+            let follows_label = block == self.original.label.end()
+                || block == crate::Label::SECOND_BLOCK + 1 && self.original.is_encrypted();
+            if follows_label && blocks.start < block {
                 self.twin.flush()?;
+            }
+            if let Some(writer) = self.original.tape.last_writer() {
+                self.twin.set_writer(writer);
             }
             write(&mut self.twin, block, &object)?;
             self.written_bytes += object.bytes() as u64;

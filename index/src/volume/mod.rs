@@ -10,6 +10,7 @@
 //! | Close | `close`, `pending`, `cartridge_memory` |
 //! | Serve as a member of a set | `member`, `identity` |
 //! | Keep a twin up to date | `mirror` |
+//! | Unlock one that is encrypted | `encryption` |
 //!
 //! The methods of [`Volume`] are in these files:
 //!
@@ -20,6 +21,7 @@
 //! | Append and close | `append`, `close`, `cartridge_memory` |
 //! | Start a member, take one out of its drive, and tell it from a copy | `member`, `identity` |
 //! | Write a twin | `mirror` |
+//! | Unlock, and check who wrote a record | `encryption` |
 //! | Find, read and write LTFS indexes | `ltfs/tape/*` |
 //! | Read files without a mount | `read/{route,sweep,verify,search}`, `read/copy/*` |
 
@@ -28,6 +30,7 @@ mod cartridge_memory;
 mod check;
 mod close;
 mod data_end;
+mod encryption;
 mod finding;
 mod format;
 #[cfg(test)]
@@ -45,20 +48,24 @@ mod recover;
 mod replay;
 pub(crate) mod scan;
 
+use std::sync::Arc;
+
 use tapecore::scsi::{attribute, trim_padding};
 use tapecore::{Block, Capacity, CartridgeType, Found, Medium, Partition, Tape};
 
 pub(crate) use check::{ChainCheck, add_new_findings};
+pub(crate) use encryption::forget_label_in_memory;
 pub use finding::Finding;
 pub use format::FormatOptions;
 pub(crate) use identity::Likeness;
 pub use loaded::Loaded;
 pub(crate) use member::Parked;
 
+use crate::encryption::{Access, KeySlots};
+use crate::log::LabelRecord;
 use crate::ltfs::LtfsState;
 use crate::{Address, Error, Label, Membership, Object, Result, Tree};
 use data_end::DataEnd;
-use labels::Identity;
 use pending::PendingWrites;
 
 /// A tapefs or LTFS volume in a drive. Its label has been read; [`Volume::load`] reads its files.
@@ -72,6 +79,10 @@ pub struct Volume {
     serial: String,
     label: Label,
     membership: Membership,
+    /// The wrapped key, if the volume is encrypted.
+    key_slots: Option<Arc<KeySlots>>,
+    /// None until that has been unlocked.
+    access: Option<Access>,
     /// What its restart note says, once that has been read.
     restarted_after: u64,
     data_end: DataEnd,
@@ -81,16 +92,16 @@ pub struct Volume {
 
 impl Volume {
     /// Reads the volume's label, which may be tapefs's or LTFS's, and sets the drive's compression
-    /// as the label says. Nothing is written.
+    /// as the label says. Nothing is written. An encrypted volume must then be [unlocked](Volume::unlock).
     pub fn open(mut tape: Tape) -> Result<Self> {
         let medium = tape.medium()?;
-        let ((label, membership), ltfs) = labels::find(&mut tape, medium)?;
-        if label.block_bytes as usize > tape.max_record_bytes() {
-            return Err(Error::BlocksTooLarge {
-                needed: label.block_bytes,
-                most: tape.max_record_bytes(),
-            });
+        let (record, ltfs) = labels::find(&mut tape, medium)?;
+        let mut volume = Self::new(tape, medium, record, ltfs)?;
+        let (needed, most) = (volume.record_bytes(), volume.tape.max_record_bytes());
+        if needed as usize > most {
+            return Err(Error::BlocksTooLarge { needed, most });
         }
+        let label = &volume.label;
         if label
             .index_partition
             .iter()
@@ -99,16 +110,19 @@ impl Volume {
         {
             return Err(Error::Invalid("the volume's label names a partition that the tape lacks"));
         }
-        tape.set_compression(label.compression)?;
-        Self::new(tape, medium, (label, membership), ltfs)
+        volume.tape.set_compression(label.compression)?;
+        Ok(volume)
     }
 
     fn new(
         mut tape: Tape,
         medium: Medium,
-        (label, membership): Identity,
+        LabelRecord { label, membership, key_slots }: LabelRecord,
         ltfs: LtfsState,
     ) -> Result<Self> {
+        if key_slots.is_some() {
+            encryption::expect_encryption(&mut tape, &label)?;
+        }
         let serial = tape.attribute(Partition(0), attribute::SERIAL_NUMBER)?.unwrap_or_default();
         Ok(Self {
             serial: trim_padding(&serial).escape_ascii().to_string().chars().take(64).collect(),
@@ -117,6 +131,8 @@ impl Volume {
             data_end: DataEnd::unknown(label.data_partition),
             label,
             membership,
+            key_slots,
+            access: None,
             restarted_after: 0,
             pending: PendingWrites::default(),
             ltfs,
@@ -136,6 +152,11 @@ impl Volume {
     /// The id of the whole volume, and this cartridge's place in it.
     pub fn membership(&self) -> Membership {
         self.membership
+    }
+
+    fn label_record(&self) -> LabelRecord {
+        let (label, key_slots) = (self.label.clone(), self.key_slots.clone());
+        LabelRecord { label, membership: self.membership, key_slots }
     }
 
     /// The state before this cartridge's first log entry.
@@ -227,16 +248,16 @@ impl Volume {
         self.data_end.leave();
         let at = self.label.position_of(block);
         match self.tape.read_at(at.partition, at.block, self.label.block_bytes as usize)? {
-            Found::Record(record) => Ok(Some(record)),
+            Found::Record(record) if self.is_from_its_writer(block, at) => Ok(Some(record)),
             Found::Filemark => Ok(None),
-            Found::Damage | Found::EndOfData => Err(Error::Unreadable(block)),
+            Found::Record(_) | Found::Damage | Found::EndOfData => Err(Error::Unreadable(block)),
         }
     }
 
     /// Whether `partition` starts with a readable copy of this volume's label.
     fn has_own_label(&mut self, partition: Partition) -> Result<bool> {
         let found = labels::read(&mut self.tape, partition, self.label.block())?;
-        Ok(found.is_some_and(|(label, _)| label == self.label))
+        Ok(found.is_some_and(|own| own.label == self.label && own.key_slots == self.key_slots))
     }
 }
 

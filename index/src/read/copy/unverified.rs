@@ -61,10 +61,7 @@ impl UnverifiedCopyMarker {
 
 impl Volume {
     pub(super) fn note_unverified_copy(&mut self, marker: &UnverifiedCopyMarker) -> Result<()> {
-        self.store_attributes(
-            Partition(0),
-            &[Attribute::binary(UNVERIFIED_COPY_NOTE, cbor::encode(marker))],
-        )
+        self.store_private_note(UNVERIFIED_COPY_NOTE, cbor::encode(marker))
     }
 
     /// Clears the marker, once the copy on this volume has been read back.
@@ -85,7 +82,7 @@ pub fn finish_copy(
     source: &Tree,
     mut loaded: Loaded,
 ) -> Result<Option<Copied>> {
-    let marker = destination.newest()?.tape().attribute(Partition(0), UNVERIFIED_COPY_NOTE)?;
+    let marker = destination.newest()?.private_note(UNVERIFIED_COPY_NOTE)?;
     let marker = marker.and_then(|bytes| cbor::decode::<UnverifiedCopyMarker>(&bytes).ok());
     let heads = (source.head(), loaded.tree.head());
     let Some(mut marker) = marker.filter(|marker| (marker.source_head, marker.head) == heads)

@@ -13,8 +13,6 @@
 mod moving;
 mod plan;
 
-use std::fs::File;
-
 use tracing::info;
 
 pub use plan::{ReclaimPlan, ReclaimStep, Spared};
@@ -24,13 +22,13 @@ use super::drives::InDrive;
 use super::finding::Inventory;
 use super::{Contents, LabelledCartridge, Set};
 use crate::read::if_available;
-use crate::{Error, Member, MemberNumber, MemberState, Reason, Result, Tree};
+use crate::{Error, Member, MemberNumber, MemberState, Reason, Result, Scratch, Tree};
 
 /// What a reclaim works with.
 #[non_exhaustive]
 pub struct Reclaim<'a> {
     /// A file that holds data between reading it and writing it, since both may need the same drive.
-    pub spool: &'a File,
+    pub spool: &'a Scratch,
     /// The most that the spool may hold. Each filling can cost two loads.
     pub spool_bytes: u64,
     /// Called with the size of each piece that has been moved.
@@ -38,8 +36,8 @@ pub struct Reclaim<'a> {
 }
 
 impl<'a> Reclaim<'a> {
-    /// Sets up a reclaim. `spool` must be open for reading and writing.
-    pub fn new(spool: &'a File, spool_bytes: u64, progress: &'a mut dyn FnMut(u64)) -> Self {
+    /// Sets up a reclaim.
+    pub fn new(spool: &'a Scratch, spool_bytes: u64, progress: &'a mut dyn FnMut(u64)) -> Self {
         Self { spool, spool_bytes, progress }
     }
 }

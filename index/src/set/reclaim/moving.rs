@@ -13,7 +13,6 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, BinaryHeap, VecDeque};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 
 use tapecore::Block;
 use tracing::info;
@@ -22,7 +21,7 @@ use super::{Reclaim, Spared};
 use crate::dedup::Moves;
 use crate::{
     Digest, Error, Event, Extent, Growth, InodeNumber, MemberNumber, Object, Reason, Result, Route,
-    Set, Tree, Verdict,
+    Set, Stored, Tree, Verdict,
 };
 
 /// A batch ends at this many pieces, which keeps its commit and the memory for it small.
@@ -47,8 +46,7 @@ struct Run {
     /// Its bytes in the block.
     range: Range<usize>,
     pieces: Vec<FilePiece>,
-    spool_offset: u64,
-    digest: Digest,
+    spooled: Stored,
 }
 
 impl Set {
@@ -109,15 +107,9 @@ impl Set {
                     *is_damaged = true;
                     continue;
                 };
-                job.spool.write_all_at(bytes, spooled_bytes).map_err(Error::Spool)?;
+                let spooled = job.spool.write(spooled_bytes, bytes).map_err(Error::Spool)?;
                 piece_count += pieces.len();
-                runs.push_back(Run {
-                    block,
-                    range,
-                    pieces,
-                    spool_offset: spooled_bytes,
-                    digest: Digest::of(bytes),
-                });
+                runs.push_back(Run { block, range, pieces, spooled });
                 spooled_bytes += bytes.len() as u64;
             }
         }
@@ -158,7 +150,8 @@ impl Set {
                 }
             }
             allowed_ltfs_bytes -= ltfs_bytes;
-            let placed = packer.push_adjoining(&read_spool(job, run)?);
+            let placed =
+                packer.push_adjoining(&job.spool.read(&run.spooled).map_err(Error::Spool)?);
             moves.add(Extent { block: run.block, offset: run.range.start as u32, length }, placed);
             old_blocks.end = run.block + 1;
             moved.totals.data_bytes += length;
@@ -276,16 +269,4 @@ fn overlapping_runs(pieces: Vec<FilePiece>) -> Vec<(Range<usize>, Vec<FilePiece>
         }
     }
     runs
-}
-
-/// Reads a run from the spool, and checks that the disk has kept it.
-fn read_spool(job: &Reclaim<'_>, run: &Run) -> Result<Vec<u8>> {
-    let mut bytes = vec![0; run.range.len()];
-    job.spool.read_exact_at(&mut bytes, run.spool_offset).map_err(Error::Spool)?;
-    if Digest::of(&bytes) != run.digest {
-        return Err(Error::Spool(std::io::Error::other(
-            "it gave back other bytes than it was given",
-        )));
-    }
-    Ok(bytes)
 }
