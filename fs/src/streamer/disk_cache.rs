@@ -1,14 +1,14 @@
 //! The cache on disk for prefetched blocks: one file, divided into slots of a block each.
 //!
-//! The table of slots is in memory, and has each block's CRC. So if the file is damaged or cannot
+//! The table of slots is in memory, and has what authenticates each block. So if the file is damaged or cannot
 //! be written, the only cost is another read of the tape.
 
 use std::fs::File;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use lru::LruCache;
 use tapecore::Block;
+use tapefs_index::{Scratch, Stored};
 
 use super::cache::Record;
 
@@ -22,14 +22,10 @@ pub struct CacheFile {
 }
 
 /// A place in the file, and what has been put there.
-pub struct Slot {
-    offset: u64,
-    length: usize,
-    crc: u32,
-}
+pub type Slot = Stored;
 
 pub struct DiskCache {
-    file: Arc<File>,
+    file: Arc<Scratch>,
     slot_bytes: u64,
     /// How many slots the file may have.
     capacity: u64,
@@ -43,7 +39,7 @@ impl DiskCache {
     pub fn new(CacheFile { file, bytes }: CacheFile, block_bytes: u32) -> Self {
         let slot_bytes = u64::from(block_bytes);
         Self {
-            file,
+            file: Scratch::new(file).into(),
             slot_bytes,
             capacity: bytes / slot_bytes,
             slots: LruCache::unbounded(),
@@ -68,17 +64,10 @@ impl DiskCache {
         self.capacity - self.used
     }
 
-    /// Reads a block from the file. If it does not match its CRC, it is dropped from the cache.
+    /// Reads a block from the file. If the disk has changed it, it is dropped from the cache.
     pub fn get(&mut self, block: Block) -> Option<Record> {
-        let slot = self.slots.peek(&block)?;
-        let mut record = vec![0; slot.length];
-        if self.file.read_exact_at(&mut record, slot.offset).is_ok()
-            && crc32fast::hash(&record) == slot.crc
-        {
-            return Some(Arc::new(record));
-        }
-        self.slots.pop(&block);
-        None
+        let record = self.file.read(self.slots.peek(&block)?);
+        record.inspect_err(|_| _ = self.slots.pop(&block)).ok().map(Arc::new)
     }
 
     /// Takes a slot for `record`, and returns a function that writes it there and needs no lock.
@@ -86,17 +75,14 @@ impl DiskCache {
     pub fn reserve(&mut self, record: Record) -> Option<impl FnOnce() -> Option<Slot> + use<>> {
         let offset = match self.unused_slots() {
             _ if record.len() as u64 > self.slot_bytes => return None,
-            0 => self.slots.pop_lru()?.1.offset,
+            0 => self.slots.pop_lru()?.1.offset(),
             _ => {
                 self.used += 1;
                 (self.used - 1) * self.slot_bytes
             }
         };
         let file = self.file.clone();
-        Some(move || {
-            file.write_all_at(&record, offset).ok()?;
-            Some(Slot { offset, length: record.len(), crc: crc32fast::hash(&record) })
-        })
+        Some(move || file.write(offset, &record).ok())
     }
 
     /// Records where `block` was stored. None means that the write failed, perhaps on a full disk,
@@ -111,6 +97,8 @@ impl DiskCache {
 
 #[cfg(test)]
 mod tests {
+    use std::os::unix::fs::FileExt;
+
     use super::*;
 
     #[test]
