@@ -6,7 +6,7 @@
 //! - [`archive`]: the work that they call, such as restoring, copying and planning.
 //! - [`cartridge`]: finding, opening and formatting a cartridge.
 //! - [`daemon`]: the process behind a mount, and the socket that reaches it.
-//! - [`host`]: the mount table, child processes and private files.
+//! - [`host`]: the mount table, child processes, private files and passwords.
 //! - [`input`]: parsers of what users type.
 //! - [`output`]: results, notes, progress bars and the log.
 
@@ -43,6 +43,7 @@ fn main() -> ExitCode {
     if !arguments.command.mounts() {
         cartridge::interrupt::enable();
     }
+    arguments.password.apply();
     let mut output = Output::new(arguments.json);
     let result = arguments.log.start().and_then(|()| arguments.command.run(&mut output));
     let flushed = output.flush();

@@ -1,21 +1,18 @@
 //! Checksums of whole files, in at most one pass over the tape.
 //!
 //! A stored BLAKE3 digest needs no reading. Any other file is hashed as its pieces arrive. A hash
-//! needs the pieces in file order, so a file that lies out of order on tape is first assembled in a
-//! temporary file.
+//! needs the pieces in file order, so a file that lies out of order on tape waits in a temporary file
+//! until all of it has come.
 
-use std::collections::{HashMap, HashSet};
-use std::fs::{self, File};
-use std::io::{self, Read};
-use std::os::unix::fs::FileExt;
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::io;
 
 use anyhow::{Context, Result};
 use sha2::Digest;
-use tapefs_index::{Event, HashReport, InodeNumber, Route, Tree, Verdict, zeros};
+use tapefs_index::{Event, HashReport, InodeNumber, Route, Scratch, Stored, Tree, Verdict, zeros};
 
 use crate::archive::members::{MemberNumbers, MemberTable};
 use crate::cartridge::view::View;
-use crate::host::private;
 use crate::output;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
@@ -62,14 +59,6 @@ impl FileHasher {
         }
     }
 
-    fn update_from(&mut self, mut file: File) -> io::Result<()> {
-        let mut buffer = vec![0; 1 << 20];
-        while let count @ 1.. = file.read(&mut buffer)? {
-            self.update(self.hashed_bytes, &buffer[..count]);
-        }
-        Ok(())
-    }
-
     fn finish(mut self, size: u64) -> String {
         self.update(size, &[]);
         match self.hasher {
@@ -77,6 +66,39 @@ impl FileHasher {
             Hasher::Sha256(hasher) => hex::encode(hasher.finalize()),
             Hasher::Md5(hasher) => hex::encode(hasher.finalize()),
         }
+    }
+}
+
+/// The pieces of the files that are out of order, on disk in the order in which they came.
+#[derive(Default)]
+struct Spool {
+    /// Made when it is first needed.
+    file: Option<Scratch>,
+    used_bytes: u64,
+    /// Each file's pieces, by their offsets in it.
+    pieces: HashMap<InodeNumber, BTreeMap<u64, Stored>>,
+}
+
+impl Spool {
+    fn add(&mut self, number: InodeNumber, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let file = match &mut self.file {
+            Some(file) => file,
+            none => none.insert(Scratch::new(tempfile::tempfile()?.into())),
+        };
+        if self.pieces.is_empty() {
+            self.used_bytes = 0;
+        }
+        self.pieces.entry(number).or_default().insert(offset, file.write(self.used_bytes, bytes)?);
+        self.used_bytes += bytes.len() as u64;
+        Ok(())
+    }
+
+    /// Gives a file's pieces to `hasher`, in order, and forgets them.
+    fn drain(&mut self, number: InodeNumber, hasher: &mut FileHasher) -> io::Result<()> {
+        for (offset, piece) in self.pieces.remove(&number).unwrap_or_default() {
+            hasher.update(offset, &self.file.as_ref().expect("it has a piece").read(&piece)?);
+        }
+        Ok(())
     }
 }
 
@@ -127,19 +149,7 @@ pub fn digests(
     }
 
     // A file that is out of order on tape is put together on disk, so that the tape never turns back.
-    let spool = (!out_of_order.is_empty())
-        .then(private::temporary_folder)
-        .transpose()
-        .context("cannot make a temporary folder; set TMPDIR")?;
-    let spooled = |number: InodeNumber| {
-        Some(
-            spool
-                .as_ref()
-                .filter(|_| out_of_order.contains(&number))?
-                .path()
-                .join(number.to_string()),
-        )
-    };
+    let mut spool = Spool::default();
     let route = Route::new(tree, to_read)?;
     let bar = output::progress("Reading", route.bytes);
     let mut in_progress = HashMap::new();
@@ -148,31 +158,25 @@ pub fn digests(
             Event::Block(..) => {}
             Event::Piece(number, offset, bytes) => {
                 bar.inc(bytes.len() as u64);
-                match spooled(number) {
-                    Some(path) => File::options()
-                        .create(true)
-                        .truncate(false)
-                        .write(true)
-                        .open(path)
-                        .and_then(|file| file.write_all_at(bytes, offset))
-                        .context("cannot write a temporary file; set TMPDIR to a disk with room")?,
-                    None => in_progress
-                        .entry(number)
-                        .or_insert_with(|| FileHasher::new(algorithm))
-                        .update(offset, bytes),
+                if out_of_order.contains(&number) {
+                    spool
+                        .add(number, offset, bytes)
+                        .context("cannot write a temporary file; set TMPDIR to a disk with room")?;
+                } else {
+                    let hasher =
+                        in_progress.entry(number).or_insert_with(|| FileHasher::new(algorithm));
+                    hasher.update(offset, bytes);
                 }
             }
             Event::End(number, Verdict::Damaged) => {
                 in_progress.remove(&number);
+                spool.pieces.remove(&number);
                 digests.insert(number, Checksum::Damaged);
             }
             Event::End(number, _) => {
                 let mut hasher =
                     in_progress.remove(&number).unwrap_or_else(|| FileHasher::new(algorithm));
-                if let Some(path) = spooled(number) {
-                    hasher.update_from(File::open(&path)?)?;
-                    fs::remove_file(path)?;
-                }
+                spool.drain(number, &mut hasher).context("cannot read a temporary file back")?;
                 digests.insert(number, Checksum::Hex(hasher.finish(tree.inode(number)?.size())));
             }
         }

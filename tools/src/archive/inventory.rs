@@ -20,6 +20,7 @@ use crate::cartridge::{DriveArgs, explain_volume, library};
 use crate::daemon::client;
 use crate::daemon::members::{MemberUsage, VolumeMembers};
 use crate::host::mount_table::{Mount, source_name};
+use crate::host::passwords;
 use crate::output::problems::Problems;
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(20);
@@ -72,7 +73,8 @@ pub struct CartridgeStatus {
 pub struct VolumeStatus {
     pub volume: Uuid,
     pub label: String,
-    /// None if the volume could not be read.
+    pub encrypted: bool,
+    /// None if the volume could not be read, as without its password.
     pub generation: Option<Generation>,
     /// The folder that it is mounted on.
     pub mounted: Option<String>,
@@ -115,6 +117,7 @@ impl Inventory {
         for &id in labelled.keys().filter(|id| !tables.contains_key(id)).collect::<Vec<_>>() {
             match read_table(path, &library, id) {
                 Ok(members) => _ = tables.insert(id, (members, None)),
+                Err(Error::NoPassword) => {}
                 Err(error) => problems.add(format!(
                     "what is live on the cartridges of volume {id} is not known: {error}"
                 )),
@@ -138,6 +141,9 @@ impl Inventory {
         }
         for table in tables.into_values() {
             inventory.add_volume(table, &survey);
+        }
+        for volume in &mut inventory.volumes {
+            volume.encrypted = labelled.get(&volume.volume).is_some_and(|last| last.is_encrypted);
         }
         inventory.add_other_cartridges(&survey);
         inventory.add_locations(library::open_robot(path)?.locations().map_err(explain)?);
@@ -304,7 +310,11 @@ fn read_table(path: &Path, library: &Arc<dyn Library>, id: Uuid) -> Result<Volum
             Err(Error::InUse | Error::Library(LibraryError::NoFreeDrive)) if is_closing => {
                 sleep(RETRY_INTERVAL);
             }
-            set => return VolumeMembers::load(&mut set?),
+            set => {
+                let mut set = set?;
+                set.unlock(passwords::keyring())?;
+                return VolumeMembers::load(&mut set);
+            }
         }
     }
 }

@@ -101,7 +101,8 @@ impl ReclaimJob<'_> {
             let bar =
                 output::progress("Moving", plan.steps.iter().map(|step| step.live_bytes).sum());
             let mut progress = |bytes| bar.inc(bytes);
-            let job = Reclaim::new(&spool.file, spool.bytes, &mut progress);
+            let scratch = tapefs_index::Scratch::new(spool.file);
+            let job = Reclaim::new(&scratch, spool.bytes, &mut progress);
             let done = set.reclaim(&mut loaded.tree, &plan, job).map_err(explain)?;
             report.freed = done.freed;
             report.moved_bytes = done.moved_bytes;

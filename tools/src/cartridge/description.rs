@@ -31,6 +31,7 @@ pub struct Description {
     #[serde(flatten)]
     pub volume: Option<VolumeDescription>,
     pub blank: bool,
+    pub encrypted: bool,
     pub alerts: Vec<String>,
     pub problems: Problems,
     /// Whether a cartridge of the library is labelled as the next member, and holds nothing yet.
@@ -119,6 +120,7 @@ impl Description {
             partitions: partitions(tape)?,
             volume: None,
             blank: false,
+            encrypted: false,
             alerts: tape.poll_alerts()?.into_iter().map(alerts::describe).collect(),
             problems: Problems::default(),
             has_spare: false,
@@ -158,6 +160,7 @@ impl Description {
         self.alerts = findings.map(ToString::to_string).collect();
         self.alerts.extend(set.alerts_seen().into_iter().map(alerts::describe));
         self.problems = Problems::of(loaded);
+        self.encrypted = set.is_encrypted();
         self.has_spare = set.blanks().is_some_and(|blanks| blanks.spare().is_some());
         self.volume = Some(VolumeDescription {
             volume: set.membership().set,

@@ -4,7 +4,9 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use tapecore::{Cartridge, CartridgeError, CartridgeType, Folder, Media, Specification, Tape};
+use tapecore::{
+    Cartridge, CartridgeError, CartridgeType, Folder, Media, Specification, Tape, TapeError,
+};
 
 use super::{CartridgeArgs, CartridgeInfo, explain, library};
 use crate::cartridge;
@@ -32,6 +34,8 @@ pub enum Purpose {
     Nothing,
     Records,
     TwoPartitions,
+    /// Records that the drive encrypts.
+    Encryption,
 }
 
 impl MediaArgs {
@@ -164,6 +168,9 @@ impl MediaArgs {
             purpose != Purpose::TwoPartitions || medium.max_partitions > 1,
             "LTFS needs two partitions, and {shown} cannot divide this cartridge"
         );
+        if purpose == Purpose::Encryption && !tape.can_encrypt()? {
+            bail!("{shown}: {}", TapeError::NoEncryption);
+        }
         Ok((tape, info))
     }
 }
@@ -186,6 +193,11 @@ fn require_suitable(args: &CartridgeArgs, wanted: Specification, purpose: Purpos
     if purpose == Purpose::TwoPartitions && !can_be_partitioned(media) {
         return Err(usage(format_args!(
             "LTFS needs two partitions, and {media} cannot be divided; choose --media lto5 or later"
+        )));
+    }
+    if purpose == Purpose::Encryption && !model.encrypts(media) {
+        return Err(usage(format_args!(
+            "encryption is the drive's work, and only LTO-4 and later do it, not {media}; choose --media lto4 or later"
         )));
     }
     Ok(())

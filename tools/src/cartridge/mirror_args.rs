@@ -42,7 +42,7 @@ pub fn load_with_twin(args: &CartridgeArgs, set: &mut Set, path: &Path) -> Resul
     }
     let twin = twin.set().context("--mirror")?.0;
     set.load_with_twin(twin).map_err(|error| match error {
-        Error::NotTwin => {
+        Error::NotTwin | Error::OtherKey => {
             anyhow!("--mirror: {shown} holds another volume, and is no twin of this one")
         }
         Error::TwinDiverged => anyhow!(

@@ -9,6 +9,7 @@ mod drive_quirks;
 mod generations;
 mod holders;
 pub mod interrupt;
+pub mod key_choice;
 pub mod library;
 pub mod media_args;
 pub mod mirror_args;
@@ -21,6 +22,7 @@ pub mod span_args;
 pub mod view;
 pub mod volume_args;
 
+use std::fmt;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -33,6 +35,7 @@ use tapecore::{
 };
 use tapefs_index::{Finding, Volume};
 
+use crate::host::passwords;
 use crate::host::person::Person;
 use crate::output::{alerts, note, printable};
 pub use drive_args::DriveArgs;
@@ -149,8 +152,11 @@ impl CartridgeArgs {
         })
     }
 
+    /// The volume on `tape`, unlocked if it is encrypted.
     pub fn volume_on(&self, tape: Tape) -> Result<Volume> {
-        Volume::open(tape).map_err(|error| explain_volume(&self.path, error))
+        let opened = Volume::open(tape)
+            .and_then(|mut volume| volume.unlock(passwords::keyring()).map(|()| volume));
+        opened.map_err(|error| explain_volume(&self.path, error))
     }
 }
 
@@ -201,15 +207,31 @@ pub fn explain(path: &Path, error: CartridgeError) -> Error {
     }
 }
 
+/// A volume cannot be opened for want of the right password, which says nothing about its tape.
+#[derive(Debug)]
+pub struct PasswordNeeded(String);
+
+impl fmt::Display for PasswordNeeded {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for PasswordNeeded {}
+
 /// Adds the path and advice to a volume's error.
 pub fn explain_volume(path: &Path, error: tapefs_index::Error) -> Error {
     use tapefs_index::Error::{
-        Blank, Library, LoneMember, Malformed, NewestMissing, NoBlank, NoSuchGeneration, Offline,
-        Reclaimed,
+        Blank, Library, LoneMember, Malformed, NewestMissing, NoBlank, NoPassword,
+        NoSuchGeneration, Offline, Reclaimed,
     };
     let shown = path.display();
     match error {
         Blank => anyhow!("{shown}: {error}; `tapefs format {shown}` puts a volume on it"),
+        NoPassword => {
+            PasswordNeeded(format!("{shown}: {error}; give it with {}", passwords::WAYS)).into()
+        }
+        error if error.is_about_password() => PasswordNeeded(format!("{shown}: {error}")).into(),
         Malformed(_) => {
             anyhow!("{shown}: {error}; `tapefs check --repair {shown}` keeps what it can")
         }

@@ -9,6 +9,7 @@ use tapefs_index::{Loaded, Note, Set};
 
 use super::cache_args::CacheArgs;
 use super::generations::load_at;
+use super::media_args::MediaArgs;
 use super::mirror_args::MirrorArgs;
 use super::questions::Questions;
 use super::span_args::SpanArgs;
@@ -18,6 +19,7 @@ use crate::daemon::control::Report;
 use crate::daemon::members::{MemberSource, VolumeMembers};
 use crate::daemon::{self, Answerer, Served, detach, preflight};
 use crate::host::mount_table::source_name;
+use crate::host::passwords;
 use crate::host::person::{Console, Person};
 use crate::input::moment::Moment;
 use crate::input::usage;
@@ -30,6 +32,9 @@ pub struct MountArgs {
     /// Make the cartridge, or in a library the volume, and the mount point, if they are missing
     #[arg(long, conflicts_with_all = ["read_only", "at", "mirror"])]
     create: bool,
+    /// Encrypt the volume that --create makes, and refuse one that is not encrypted
+    #[arg(long, requires = "create")]
+    encrypt: bool,
     /// Write nothing to the cartridge
     #[arg(long)]
     read_only: bool,
@@ -101,6 +106,7 @@ impl MountArgs {
             bail!("{shown}: no such mount point; make the folder, or add --create");
         }
         let served = self.open(args)?;
+        passwords::forget();
         if let Purpose::Command(note) = purpose {
             let started = served.filesystem.start_command(note);
             started.with_context(|| format!("{}: cannot add a note", args.path.display()))?;
@@ -128,6 +134,7 @@ impl MountArgs {
         }
         let (mut set, info) =
             if args.is_library() { self.set_in_library(args)? } else { self.set(args)? };
+        self.require_expected_encryption(args, &set)?;
         // What the user says is lost is not asked for.
         let stop = args.person.as_deref().filter(|_| self.abandon_newest).map(Person::stop);
         let newest = args.load_set(&mut set, None)?;
@@ -185,6 +192,32 @@ impl MountArgs {
         Ok(Served { filesystem, problems, members, answerer, person: args.person.clone() })
     }
 
+    /// Whoever gives a password expects that what they write is encrypted. A cartridge that has been swapped
+    /// for a plain one must not change that unseen.
+    fn require_expected_encryption(&self, args: &CartridgeArgs, set: &Set) -> Result<()> {
+        let shown = args.path.display();
+        if set.is_encrypted() {
+            return Ok(());
+        }
+        if self.encrypt || passwords::is_given_by_flag() {
+            bail!(
+                "{shown} is not encrypted; leave out the password if it is the volume that you meant"
+            );
+        }
+        if passwords::is_given() {
+            note(format_args!("{shown} is not encrypted"));
+        }
+        Ok(())
+    }
+
+    /// How `--create` formats.
+    fn new_volume(&self) -> Result<VolumeArgs> {
+        let mut volume_args = VolumeArgs::default();
+        volume_args.encrypt = self.encrypt;
+        volume_args.choose_key()?;
+        Ok(volume_args)
+    }
+
     /// Opens a library's volume. With `--create`, one that is not there is made.
     fn set_in_library(&self, args: &CartridgeArgs) -> Result<(Set, CartridgeInfo)> {
         if !self.create {
@@ -197,17 +230,18 @@ impl MountArgs {
             false => args.set_in(&library)?,
         };
         drop(library);
-        if existing.is_none() {
-            note(format_args!("starting a new volume in {}", source_name(&args.path)));
+        if let Some(set) = existing {
+            return args.with_info(set);
         }
-        args.with_info(existing.map_or_else(|| VolumeArgs::default().format_library(args), Ok)?)
+        let volume_args = self.new_volume()?;
+        note(format_args!("starting a new volume in {}", source_name(&args.path)));
+        args.with_info(volume_args.format_library(args)?)
     }
 
     /// Opens the volume on a cartridge. With `--create`, a missing or blank one is formatted first.
     fn set(&self, args: &CartridgeArgs) -> Result<(Set, CartridgeInfo)> {
-        let volume_args = VolumeArgs::default();
         let (blank, (tape, info)) = if self.create && !args.is_device() {
-            let cartridge = volume_args.media_args.open_or_create(args)?;
+            let cartridge = MediaArgs::default().open_or_create(args)?;
             (cartridge.is_blank(), args.insert(cartridge)?)
         } else {
             let (mut tape, info) = args.tape()?;
@@ -219,6 +253,7 @@ impl MountArgs {
         if let Some(cause) = info.write_refusal {
             bail!("{} is blank, and cannot be formatted: {cause}", args.path.display());
         }
+        let volume_args = self.new_volume()?;
         // A mistyped path or a disk that is not mounted would otherwise start a new backup unseen.
         note(format_args!("starting a new cartridge at {}", source_name(&args.path)));
         Ok((volume_args.format_tape(args, tape)?.into(), info))

@@ -14,6 +14,7 @@ use super::{
     CartridgeArgs, CartridgeInfo, explain_volume, holders, library, mirror_args, print_findings,
     span_args,
 };
+use crate::host::passwords;
 use crate::input::moment::Moment;
 use crate::output::printable;
 
@@ -66,6 +67,13 @@ impl CartridgeArgs {
 
     /// The volume of `library` that `--volume` chooses. None if it has no such volume.
     pub fn set_in(&self, library: &Arc<dyn Library>) -> Result<Option<Set>> {
+        let Some(mut set) = self.locked_set_in(library)? else { return Ok(None) };
+        set.unlock(passwords::keyring()).map_err(|error| explain_volume(&self.path, error))?;
+        Ok(Some(set))
+    }
+
+    /// As [`CartridgeArgs::set_in`], but one that is encrypted is not unlocked.
+    pub fn locked_set_in(&self, library: &Arc<dyn Library>) -> Result<Option<Set>> {
         use tapefs_index::Error::{InUse, NoSuchVolume, SeveralVolumes};
         holders::wait_for(&self.path, || match Set::open(library.clone(), self.volume.as_deref()) {
             Ok(set) => Ok(Some(Some(set))),

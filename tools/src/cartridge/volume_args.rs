@@ -1,14 +1,19 @@
 //! Formatting: the flags that describe a new volume, and putting that volume on a cartridge.
 
+use std::path::PathBuf;
+
 use anyhow::{Result, anyhow};
 use rustix::process::{getegid, geteuid};
 use tapecore::Tape;
-use tapefs_index::{FormatOptions, Label, Set, Volume};
+use tapefs_index::{FormatOptions, Label, Set, Volume, VolumeKey};
 
+use super::key_choice::KeyChoice;
 use super::media_args::{MediaArgs, Purpose};
 use super::set::is_busy;
 use super::{CartridgeArgs, CartridgeInfo, explain_volume, holders};
+use crate::host::passwords;
 use crate::input::usage;
+use crate::output::note;
 
 /// The flags that describe a new cartridge and its volume.
 #[derive(clap::Args, Default)]
@@ -30,9 +35,51 @@ pub struct VolumeArgs {
     /// Store only once any bytes that the volume already has, under whatever name
     #[arg(long)]
     pub dedup: bool,
+    /// Have the drive encrypt it, with a key that the tape holds under a password
+    #[arg(long)]
+    pub encrypt: bool,
+    /// Also write a key to this file, to print and keep, which opens it without the password
+    #[arg(long, value_name = "FILE")]
+    pub recovery_key_file: Option<PathBuf>,
+    /// What those two come to. It is settled before anything is erased.
+    #[arg(skip)]
+    pub key: KeyChoice,
 }
 
 impl VolumeArgs {
+    /// Fails if the flags ask for an LTFS volume, given that it is to be encrypted.
+    pub fn refuse_ltfs(&self) -> Result<()> {
+        if !self.ltfs {
+            return Ok(());
+        }
+        Err(usage(
+            "an encrypted volume cannot be LTFS too: LTFS has no place on the tape for a key, and its reference implementation refuses to decrypt on LTO drives",
+        ))
+    }
+
+    /// Gets the password and makes the key, if `--encrypt` is given.
+    pub fn choose_key(&mut self) -> Result<()> {
+        if self.encrypt {
+            self.refuse_ltfs()?;
+            self.options()?;
+            let password = passwords::for_new_volume(None, false)?;
+            self.key = KeyChoice::new_key(password, self.recovery_key_file.as_deref())?;
+        } else if self.recovery_key_file.is_some() || passwords::is_given_by_flag() {
+            return Err(usage(
+                "a password or a recovery key is for an encrypted volume; add --encrypt",
+            ));
+        }
+        Ok(())
+    }
+
+    /// Whether a volume that is modelled on the one with `label` is to be LTFS. Encryption rules that out.
+    pub fn inherits_ltfs(&self, label: &Label) -> bool {
+        if label.ltfs && self.key.key().is_some() {
+            note("the copy is encrypted, so it will not be LTFS");
+        }
+        label.ltfs && self.key.key().is_none()
+    }
+
     fn options(&self) -> Result<FormatOptions> {
         let mut options = FormatOptions::default();
         options.name = self.label.clone().unwrap_or_default();
@@ -40,6 +87,7 @@ impl VolumeArgs {
         options.compression = !self.no_compression;
         options.ltfs = self.ltfs;
         options.dedup = self.dedup;
+        options.key = self.key.key().cloned();
         options.owner = (geteuid().as_raw(), getegid().as_raw());
         options.validate().map_err(usage)?;
         Ok(options)
@@ -58,7 +106,7 @@ impl VolumeArgs {
     }
 
     /// Whether an existing cartridge and its volume agree with every flag that was given.
-    pub fn are_met_by(&self, info: &CartridgeInfo, label: &Label) -> bool {
+    pub fn are_met_by(&self, info: &CartridgeInfo, label: &Label, key: Option<&VolumeKey>) -> bool {
         let is_as_asked = |specification| {
             self.media_args
                 .specification(Some(specification))
@@ -69,6 +117,7 @@ impl VolumeArgs {
             && self.barcode.as_ref().is_none_or(|barcode| *barcode == label.barcode)
             && !(self.no_compression && label.compression)
             && (label.ltfs || !self.ltfs)
+            && self.key.is_met_by(key)
     }
 
     /// The volume's label, which is empty if none is given.
@@ -84,14 +133,21 @@ impl VolumeArgs {
     /// format are erased without `force`. On WORM, which cannot be erased, that format is finished.
     pub fn format(&self, args: &CartridgeArgs, force: bool) -> Result<(Volume, CartridgeInfo)> {
         self.options()?;
+        // Whatever is there is erased or refused, so nobody is asked for its password.
+        passwords::never_ask();
         let is_unfinished = args.tape().is_ok_and(|(tape, info)| {
-            (!force || info.is_worm) && Volume::is_unfinished_format(tape).unwrap_or(false)
+            (!force || info.is_worm)
+                && Volume::is_unfinished_format_with(tape, passwords::keyring()).unwrap_or(false)
         });
         if is_unfinished && let Some(finished) = self.finish_on_worm(args)? {
             return Ok(finished);
         }
         let force = force || is_unfinished;
-        let purpose = if self.ltfs { Purpose::TwoPartitions } else { Purpose::Records };
+        let purpose = match self.key.key() {
+            Some(_) => Purpose::Encryption,
+            None if self.ltfs => Purpose::TwoPartitions,
+            None => Purpose::Records,
+        };
         let (tape, info) = self.media_args.tape_to_overwrite(args, force, purpose)?;
         Ok((self.format_tape(args, tape)?, info))
     }
@@ -103,10 +159,11 @@ impl VolumeArgs {
             return Ok(None);
         }
         let mut volume = args.volume_on(tape)?;
-        if !self.are_met_by(&info, volume.label()) {
+        if !self.are_met_by(&info, volume.label(), volume.key()) {
             return Ok(None);
         }
         let explain = |error| explain_volume(&args.path, error);
+        volume.finish_format(&self.options()?).map_err(explain)?;
         let mut loaded = volume.load().map_err(explain)?;
         if self.dedup && !loaded.tree.deduplicates() {
             return Ok(None);

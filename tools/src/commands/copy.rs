@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 
-use crate::archive::copy::{CopyJob, Outcome, Refusal, Report};
+use crate::archive::copy::{CopyJob, EncryptionArgs, Outcome, Refusal, Report};
 use crate::cartridge::mirror_args::MirrorArgs;
 use crate::cartridge::span_args::SpanArgs;
 use crate::cartridge::volume_args::VolumeArgs;
@@ -28,6 +28,8 @@ pub struct Copy {
     new: PathBuf,
     #[command(flatten)]
     volume_args: VolumeArgs,
+    #[command(flatten)]
+    encryption: EncryptionArgs,
     /// Copy the volume as it was then
     #[arg(long, value_name = "GENERATION|TIME")]
     at: Option<Moment>,
@@ -57,7 +59,12 @@ impl Copy {
         {
             return Err(usage(format_args!("{shown} is the mirror, or is in it; name another")));
         }
-        let job = CopyJob { volume_args: self.volume_args, at: self.at, force: self.force };
+        let job = CopyJob {
+            volume_args: self.volume_args,
+            encryption: self.encryption,
+            at: self.at,
+            force: self.force,
+        };
         match job.run(&self.cartridge, &new)? {
             Outcome::Copied(report) => print_report(&report, &new, output),
             Outcome::Refused(refusal) => print_refusal(&refusal, &self.cartridge, output),
@@ -86,10 +93,11 @@ fn print_report(report: &Report, new: &CartridgeArgs, output: &mut Output) -> Re
     let barcodes = report.barcodes.join(", ");
     output.report(report, |output| {
         output.line(format_args!(
-            "{}: {}, {}, copied from generation {}{}{}",
+            "{}: {}, {}, copied{} from generation {}{}{}",
             new.path.display(),
             counted(report.files, "file"),
             size::show(report.bytes),
+            if report.encrypted { ", encrypted," } else { "" },
             report.generation,
             if report.verified { " and verified" } else { " of a volume that is NOT SOUND" },
             if barcodes.is_empty() { barcodes } else { format!(", on {barcodes}") }

@@ -18,7 +18,7 @@ pub struct Format {
     #[command(flatten)]
     volume_args: VolumeArgs,
     /// Make only the cartridge, with no volume on it
-    #[arg(long, conflicts_with_all = ["label", "barcode", "no_compression", "ltfs"])]
+    #[arg(long, conflicts_with_all = ["label", "barcode", "no_compression", "ltfs", "encrypt"])]
     blank: bool,
     /// Erase a cartridge that has been used
     #[arg(long)]
@@ -57,7 +57,7 @@ impl Format {
             self.cartridge.with_info(self.volume_args.format_library(&self.cartridge)?)?;
         let blanks = set.blanks().map(|blanks| blanks.room()).transpose()?.unwrap_or_default();
         let free_bytes = Space::of_set(set.capacity()?, 0, 0, blanks).free_bytes;
-        let mut report = report(&info, Some((set.kind(), set.membership().set, free_bytes)));
+        let mut report = self.report(&info, Some((set.kind(), set.membership().set, free_bytes)));
         report["barcode"] = set.barcode().into();
         report["blanks"] = blanks.cartridges.into();
         Ok(output.report(&report, |output| {
@@ -73,10 +73,15 @@ impl Format {
     }
 
     fn also(&self) -> &'static str {
-        if self.volume_args.ltfs { "tapefs and LTFS " } else { "" }
+        match self.volume_args {
+            VolumeArgs { ltfs: true, .. } => "tapefs and LTFS ",
+            VolumeArgs { encrypt: true, .. } => "encrypted ",
+            _ => "",
+        }
     }
 
-    pub fn run(self, output: &mut Output) -> Result<()> {
+    pub fn run(mut self, output: &mut Output) -> Result<()> {
+        self.volume_args.choose_key()?;
         if self.cartridge.is_library() {
             return self.format_library(output);
         }
@@ -99,7 +104,7 @@ impl Format {
                 Space::of(volume.capacity()?, 0).free_bytes,
             ));
         }
-        Ok(output.report(&report(&info, made), |output| {
+        Ok(output.report(&self.report(&info, made), |output| {
             let kind = kind(&info);
             let also = self.also();
             match made.map(|(.., free_bytes)| free_bytes) {
@@ -114,19 +119,24 @@ impl Format {
             }
         })?)
     }
-}
 
-/// The JSON for a cartridge, and for the format, the id and the free bytes of its volume.
-fn report(info: &CartridgeInfo, volume: Option<(tapefs_index::Format, Uuid, u64)>) -> Value {
-    json!({
-        "media": info.media_name(),
-        "serial": info.serial,
-        "capacity_bytes": info.capacity_bytes,
-        "worm": info.is_worm,
-        "format": volume.map(|(format, ..)| format),
-        "volume": volume.map(|(_, id, _)| id),
-        "free_bytes": volume.map(|(.., free_bytes)| free_bytes),
-    })
+    /// The JSON for a cartridge, and for the format, the id and the free bytes of its volume.
+    fn report(
+        &self,
+        info: &CartridgeInfo,
+        volume: Option<(tapefs_index::Format, Uuid, u64)>,
+    ) -> Value {
+        json!({
+            "media": info.media_name(),
+            "serial": info.serial,
+            "capacity_bytes": info.capacity_bytes,
+            "worm": info.is_worm,
+            "format": volume.map(|(format, ..)| format),
+            "volume": volume.map(|(_, id, _)| id),
+            "free_bytes": volume.map(|(.., free_bytes)| free_bytes),
+            "encrypted": self.volume_args.encrypt,
+        })
+    }
 }
 
 fn kind(info: &CartridgeInfo) -> String {

@@ -20,6 +20,7 @@ mod manifest;
 mod map;
 mod mirror;
 mod mount;
+mod password_args;
 mod plan;
 mod protect;
 mod reclaim;
@@ -56,6 +57,8 @@ pub struct Arguments {
     pub json: bool,
     #[command(flatten)]
     pub log: log_args::LogArgs,
+    #[command(flatten)]
+    pub password: password_args::PasswordArgs,
 }
 
 #[derive(clap::Subcommand)]

@@ -7,7 +7,7 @@
 use std::env;
 use std::ffi::OsStr;
 use std::fs::File;
-use std::io::{self, Read, Write, stdout};
+use std::io::{self, PipeReader, Read, Write, stdout};
 use std::os::unix::process::CommandExt;
 use std::process::{self, Child, Command, Stdio};
 use std::sync::mpsc::channel;
@@ -18,7 +18,7 @@ use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
 
 use super::control::Report;
-use crate::host::DAEMON_VARIABLE;
+use crate::host::{DAEMON_VARIABLE, passwords};
 use crate::output::{log, note};
 
 pub fn is_daemon() -> bool {
@@ -39,7 +39,7 @@ pub fn start(variables: &[(&str, &OsStr)]) -> Result<Option<Report>> {
     command.arg0(arguments.next().unwrap_or_default()).args(arguments).env(DAEMON_VARIABLE, "1");
     let mut child = command
         .envs(variables.iter().copied())
-        .stdin(Stdio::null())
+        .stdin(password_pipe()?.map_or_else(Stdio::null, Stdio::from))
         .stdout(Stdio::piped())
         .spawn()
         .context("cannot start the daemon")?;
@@ -51,6 +51,14 @@ pub fn start(variables: &[(&str, &OsStr)]) -> Result<Option<Report>> {
             status => bail!("the daemon ended before mounting ({status})"),
         },
     }
+}
+
+/// A pipe that holds the password, if a flag names one. No password fills a pipe.
+fn password_pipe() -> Result<Option<PipeReader>> {
+    let Some(text) = passwords::text_for_daemon()? else { return Ok(None) };
+    let (reader, mut writer) = io::pipe()?;
+    writer.write_all(text.as_bytes())?;
+    Ok(Some(reader))
 }
 
 /// Reads the daemon's standard output to its end. There is no timeout, since loading a tape may

@@ -2,6 +2,7 @@
 
 pub mod child;
 pub mod mount_table;
+pub mod passwords;
 pub mod person;
 pub mod private;
 pub mod xdg;

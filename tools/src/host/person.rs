@@ -13,7 +13,9 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::sync::{Arc, Mutex, MutexGuard, Once, Weak};
 use std::thread;
+use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, poll};
 use tapecore::{Operator, Request, Wanted};
 
 use crate::output::{log, printable};
@@ -22,6 +24,7 @@ use crate::output::{log, printable};
 const NOT_TO_BE_HAD: i32 = 3;
 /// What is typed on the terminal to say the same.
 const SKIP: &str = "skip";
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Where requests are printed once a daemon has left its standard error.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -211,16 +214,32 @@ fn listen_to_terminal(state: &Arc<Mutex<State>>) {
     *asking() = Arc::downgrade(state);
     LISTENING.call_once(|| {
         thread::spawn(move || {
-            for line in stdin().lines().map_while(Result::ok) {
-                if let Some(state) =
-                    asking().upgrade().filter(|_| line.trim().eq_ignore_ascii_case(SKIP))
-                {
-                    let mut state = lock(&state);
-                    state.is_declined = state.request.is_some();
+            let open_request = || asking().upgrade().filter(|state| lock(state).request.is_some());
+            loop {
+                // Between requests, what is typed may be a password.
+                if !is_typed_within(POLL_INTERVAL) {
+                    continue;
                 }
+                let Some(state) = open_request() else {
+                    thread::sleep(POLL_INTERVAL);
+                    continue;
+                };
+                let mut line = String::new();
+                if !matches!(stdin().read_line(&mut line), Ok(1..)) {
+                    return;
+                }
+                let mut state = lock(&state);
+                state.is_declined |=
+                    state.request.is_some() && line.trim().eq_ignore_ascii_case(SKIP);
             }
         });
     });
+}
+
+fn is_typed_within(time: Duration) -> bool {
+    let stdin = stdin();
+    let timeout = time.try_into().expect("it is short");
+    poll(&mut [PollFd::new(&stdin, PollFlags::IN)], Some(&timeout)).is_ok_and(|ready| ready > 0)
 }
 
 fn barcode(wanted: &Wanted) -> Option<&str> {

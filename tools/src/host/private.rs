@@ -1,20 +1,14 @@
 //! Makes files and folders that only their owner can read. Anything that holds the names or
 //! contents of a volume's files is made here, since a backup may contain anybody's secrets.
 
-use std::fs::{DirBuilder, File, Permissions};
+use std::fs::{DirBuilder, File};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
-
-use tempfile::TempDir;
 
 /// Makes a folder and any missing parents. One that exists keeps its mode.
 pub fn make_folders(folder: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(folder)
-}
-
-pub fn temporary_folder() -> io::Result<TempDir> {
-    tempfile::Builder::new().permissions(Permissions::from_mode(0o700)).tempdir()
 }
 
 /// As [`std::fs::write`]. A file that is there already keeps its mode.

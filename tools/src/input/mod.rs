@@ -5,6 +5,7 @@ pub mod hex;
 pub mod log_filter;
 pub mod moment;
 pub mod number;
+pub mod password;
 pub mod pattern;
 pub mod placeholder;
 pub mod rate_trace;

@@ -110,9 +110,13 @@ impl CheckJob {
             return Ok(None);
         }
         // A cartridge that cannot be opened as a volume may be one once it has been rebuilt.
-        let is_member = self.cartridge.set().is_ok_and(|(mut set, _)| {
-            set.membership().number != MemberNumber::FIRST || is_incomplete(&mut set)
-        });
+        let is_member = match self.cartridge.set() {
+            Ok((mut set, _)) => {
+                set.membership().number != MemberNumber::FIRST || is_incomplete(&mut set)
+            }
+            Err(error) if error.is::<cartridge::PasswordNeeded>() => return Err(error),
+            Err(_) => false,
+        };
         Ok((!is_member).then(|| path.clone()))
     }
 

@@ -38,7 +38,7 @@ pub fn prepare(
     volume_args.inherit(&original.label, false);
     if new.person.is_some() {
         // Nothing is known of the cartridges that a person will bring.
-        volume_args.ltfs |= original.label.ltfs;
+        volume_args.ltfs |= volume_args.inherits_ltfs(&original.label);
         return Ok(Prepared::Empty(volume_args.format_library(new)?));
     }
     let worm = volume_args.worm_in_library(new)?;
@@ -60,7 +60,7 @@ pub fn prepare(
         Set::room_for_copy(&*library, original.tree, ltfs, worm)
             .map_err(|error| explain_volume(&new.path, error))
     };
-    let wants_ltfs = volume_args.ltfs || original.label.ltfs;
+    let wants_ltfs = volume_args.ltfs || volume_args.inherits_ltfs(&original.label);
     let mut room_bytes = room_for(wants_ltfs)?;
     if wants_ltfs && !volume_args.ltfs && room_bytes == 0 {
         room_bytes = room_for(false)?;
@@ -111,7 +111,7 @@ fn earlier_volume(
     ensure!(id != original.id, taken());
     let Some(set) = new.with_volume(id.to_string()).set_in(library)? else { return Ok(None) };
     let (mut set, info) = new.with_info(set)?;
-    let is_as_asked = volume_args.are_met_by(&info, set.label());
+    let is_as_asked = volume_args.are_met_by(&info, set.label(), set.key());
     match set.load() {
         Err(Error::UnfinishedCopy) if !is_worm(&set) => {
             note(format_args!(

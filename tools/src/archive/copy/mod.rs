@@ -4,6 +4,7 @@
 //! The new volume is like the original unless flags say otherwise. A copy that was cut short after
 //! its last write is finished, not repeated.
 
+mod encryption;
 mod into_library;
 mod onto_cartridge;
 mod original;
@@ -21,12 +22,14 @@ use crate::host::mount_table::absolute;
 use crate::input::moment::Moment;
 use crate::output::problems::{Problems, note_damage_may_be_shared};
 use crate::output::{self, note, printable, text_of};
+pub use encryption::EncryptionArgs;
 use original::{Original, Prepared};
 
 /// A copy that is yet to be made.
 pub struct CopyJob {
     /// How to format the new volume.
     pub volume_args: VolumeArgs,
+    pub encryption: EncryptionArgs,
     pub at: Option<Moment>,
     /// Whether a new cartridge that is in no library may be erased even if it has files.
     pub force: bool,
@@ -51,6 +54,7 @@ pub struct Report {
     pub dropped: Vec<String>,
     /// The new volume's id.
     pub volume: Uuid,
+    pub encrypted: bool,
     /// The cartridges that the copy is on, if it is in a library.
     pub barcodes: Vec<String>,
     pub tape_seconds: f64,
@@ -83,6 +87,7 @@ impl CopyJob {
             return Ok(Outcome::Refused(refusal));
         }
 
+        self.volume_args.key = self.encryption.choose(&self.volume_args, source.key())?;
         self.volume_args.dedup |= tree.deduplicates();
         let original = Original::of(&mut source, &info, &tree)?;
         if absolute(&new.path) == absolute(&cartridge.path) {
@@ -93,6 +98,12 @@ impl CopyJob {
         } else {
             onto_cartridge::prepare(&mut self.volume_args, &original, new, self.force)?
         };
+        let (Prepared::Finished(target, _) | Prepared::Empty(target)) = &prepared;
+        let encrypted = target.is_encrypted();
+        assert!(
+            encrypted || self.volume_args.key.key().is_none(),
+            "encryption is never dropped unasked"
+        );
         let (copied, volume, format) = match prepared {
             Prepared::Finished(target, copied) => (copied, target.membership().set, target.kind()),
             Prepared::Empty(mut target) => {
@@ -136,6 +147,7 @@ impl CopyJob {
             problems,
             dropped,
             volume,
+            encrypted,
             tape_seconds,
             mirror_blocks,
             offline: Vec::new(),

@@ -9,7 +9,8 @@ use tapefs_index::{Finding, Format, Loaded, Volume};
 
 use super::original::{Original, Prepared};
 use crate::cartridge::volume_args::VolumeArgs;
-use crate::cartridge::{CartridgeArgs, CartridgeInfo, media_args};
+use crate::cartridge::{CartridgeArgs, CartridgeInfo, PasswordNeeded, media_args};
+use crate::host::passwords;
 use crate::output::{note, size};
 
 /// A cartridge that is there already.
@@ -37,14 +38,14 @@ pub fn prepare(
     new: &CartridgeArgs,
     force: bool,
 ) -> Result<Prepared> {
-    let mut existing = Existing::of(new)?;
+    let mut existing = Existing::of(new, force)?;
     let mut empty_volume = None;
     if let Some(Existing { info, volume, .. }) = &mut existing
         && let Some((mut volume, loaded)) = volume.take()
     {
         let is_empty = is_empty(&volume, &loaded);
         volume_args.dedup |= is_empty && loaded.tree.deduplicates();
-        if !force && volume_args.are_met_by(info, volume.label()) {
+        if !force && volume_args.are_met_by(info, volume.label(), volume.key()) {
             let finished = volume
                 .finish_copy_of(original.tree, loaded)
                 .with_context(|| format!("cannot finish the copy on {}", new.path.display()))?;
@@ -64,7 +65,10 @@ pub fn prepare(
     let force = force || empty_volume.is_some();
     // WORM cannot be formatted again. Any other volume must leave its drive before that is done.
     let kept = empty_volume.filter(|volume| {
-        volume.is_worm() && planned.is_unchanged && volume.label().ltfs == volume_args.ltfs
+        volume.is_worm()
+            && planned.is_unchanged
+            && volume.label().ltfs == volume_args.ltfs
+            && volume_args.key.is_met_by(volume.key())
     });
     let mut target = match kept {
         Some(volume) => volume,
@@ -80,13 +84,22 @@ pub fn prepare(
 
 impl Existing {
     /// None for a folder that holds no cartridge yet, or none that opens. Formatting says why.
-    fn of(new: &CartridgeArgs) -> Result<Option<Self>> {
+    ///
+    /// Only `force` lets it do without the password of a volume that is there.
+    fn of(new: &CartridgeArgs, force: bool) -> Result<Option<Self>> {
         let (mut tape, info) = match new.tape() {
             Err(_) if !new.is_device() => return Ok(None),
             opened => opened?,
         };
         let can_partition = tape.medium()?.max_partitions > 1;
-        let volume = Volume::open(tape).ok().and_then(|mut volume| {
+        if force {
+            passwords::never_ask();
+        }
+        let opened = match new.volume_on(tape) {
+            Err(error) if error.is::<PasswordNeeded>() && !force => return Err(error),
+            opened => opened.ok(),
+        };
+        let volume = opened.and_then(|mut volume| {
             let loaded = volume.load().ok()?;
             Some((volume, loaded))
         });
@@ -143,8 +156,10 @@ fn inherit(
 ) {
     let template = empty_volume.map_or(&original.label, Volume::label);
     volume_args.inherit(template, empty_volume.is_some());
-    volume_args.ltfs |= template.ltfs && planned.can_partition;
-    if template.ltfs && !volume_args.ltfs {
+    volume_args.key.inherit(empty_volume.and_then(Volume::key));
+    let wants_ltfs = volume_args.inherits_ltfs(template);
+    volume_args.ltfs |= wants_ltfs && planned.can_partition;
+    if wants_ltfs && !volume_args.ltfs {
         let shown = new.path.display();
         note(format_args!("{shown} cannot be partitioned, so the copy will not be LTFS"));
     }

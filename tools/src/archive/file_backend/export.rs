@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use tapecore::scsi::attribute::{STANDARD_HOST_RANGE, VOLUME_CHANGE_REFERENCE};
-use tapecore::{Block, Folder, Found, Partition, Tape};
+use tapecore::{Block, Folder, Found, Partition, Tape, TapeError};
 use tapefs_index::Volume;
 
 use super::{ObjectKind, PARTITIONS, Report, attribute_name, object_name, parse_object_name};
@@ -44,6 +44,15 @@ pub fn export(cartridge: &CartridgeArgs, destination: &Path) -> Result<Report> {
             _ = fs::remove_dir(&folder);
         }
     });
+    let is_encrypted = |error: &anyhow::Error| {
+        let sense = error.downcast_ref::<TapeError>().and_then(TapeError::sense);
+        sense.is_some_and(|sense| sense.code == tapecore::scsi::Code::ENCRYPTED)
+    };
+    ensure!(
+        !copied.as_ref().is_err_and(is_encrypted),
+        "{} is encrypted, and an export would not be; `tapefs copy --decrypt` makes a cartridge that can be exported",
+        cartridge.path.display()
+    );
     let mut report =
         copied.with_context(|| format!("cannot export {} to {shown}", cartridge.path.display()))?;
     report.problems = Some(check_volume(&cartridge.path, tape));

@@ -1,19 +1,22 @@
 //! `tapefs info`.
 
 mod library;
+mod locked;
 mod members;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
-use serde_json::json;
+use serde_json::{Value, json};
 use tapefs_index::{Error, Format, Set, Volume};
 
 use crate::cartridge::description::{Description, PartitionUsage, VolumeDescription};
 use crate::cartridge::{CartridgeArgs, explain_volume};
+use crate::host::passwords;
 use crate::output::size::{show, show_room};
 use crate::output::{Output, Written, counted};
 use library::LibraryDescription;
+use locked::LockedVolume;
 
 #[derive(clap::Args)]
 pub struct Info {
@@ -24,39 +27,51 @@ pub struct Info {
 impl Info {
     pub fn run(self, output: &mut Output) -> Result<ExitCode> {
         let args = &self.cartridge;
-        let (description, source) = if let Some(mounted) = Description::of_mounted(args)? {
-            mounted
-        } else if args.is_library() {
-            let Some(set) = args.set_in(&args.library()?)? else {
-                return self.describe_unused_library(output);
+        passwords::never_ask();
+        let mut source = args.path.clone();
+        let (description, locked) =
+            if let Some((description, mounted)) = Description::of_mounted(args)? {
+                source = mounted;
+                (description, None)
+            } else if args.is_library() {
+                let Some(set) = args.locked_set_in(&args.library()?)? else {
+                    return self.describe_unused_library(output);
+                };
+                self.describe_set(set)?
+            } else {
+                self.describe_cartridge()?
             };
-            (self.describe_set(set)?, args.path.clone())
-        } else {
-            (self.describe_cartridge()?, args.path.clone())
-        };
         let source = CartridgeArgs::at(source);
         let library =
             source.is_library().then(|| LibraryDescription::of(&source, description.has_spare));
         let library = library.transpose()?;
         let mut report = serde_json::to_value(&description)?;
-        report.as_object_mut().expect("it is a structure").remove("has_spare");
+        let fields = report.as_object_mut().expect("it is a structure");
+        fields.remove("has_spare");
+        fields.insert("locked".into(), locked.is_some().into());
+        if let Value::Object(of_label) = serde_json::to_value(&locked)? {
+            fields.extend(of_label);
+        }
         if let Some(library) = &library {
             report["library"] = serde_json::to_value(library)?;
         }
         output.report(&report, |output| {
             library.iter().try_for_each(|library| library.print(output))?;
-            description.print(output)
+            description.print(locked.as_ref(), output)
         })?;
         Ok(description.problems.status(true))
     }
 
-    fn describe_cartridge(&self) -> Result<Description> {
+    fn describe_cartridge(&self) -> Result<(Description, Option<LockedVolume>)> {
         let (mut tape, info) = self.cartridge.tape()?;
         let mut description = Description::of(&mut tape, info)?;
         let explain = |error| explain_volume(&self.cartridge.path, error);
         match Volume::open(tape) {
             Ok(volume) => {
                 let mut set = self.cartridge.require_chosen(Set::from(volume))?;
+                if let Err(error) = set.unlock(passwords::keyring()) {
+                    return self.describe_locked(description, &set, error);
+                }
                 let loaded = set.load().map_err(explain)?;
                 description.add_loaded(&mut set, &loaded).map_err(explain)?;
             }
@@ -64,15 +79,34 @@ impl Info {
             Err(error @ Error::Foreign) => description.alerts.push(error.to_string()),
             Err(error) => return Err(explain(error)),
         }
-        Ok(description)
+        Ok((description, None))
     }
 
-    fn describe_set(&self, mut set: Set) -> Result<Description> {
+    fn describe_set(&self, mut set: Set) -> Result<(Description, Option<LockedVolume>)> {
         let explain = |error| explain_volume(&self.cartridge.path, error);
+        if let Err(error) = set.unlock(passwords::keyring()) {
+            let (mut set, info) = self.cartridge.with_info(set)?;
+            let description = Description::of(set.newest().map_err(explain)?.tape(), info)?;
+            return self.describe_locked(description, &set, error);
+        }
         // Only a load shows which member is the newest.
         let loaded = set.load().map_err(explain)?;
         let (mut set, info) = self.cartridge.with_info(set)?;
-        Description::of_set(&mut set, Some(info), &loaded)
+        Ok((Description::of_set(&mut set, Some(info), &loaded)?, None))
+    }
+
+    /// For a volume that `error` keeps locked. It is no problem that no password was given.
+    fn describe_locked(
+        &self,
+        mut description: Description,
+        set: &Set,
+        error: Error,
+    ) -> Result<(Description, Option<LockedVolume>)> {
+        description.encrypted = true;
+        if !matches!(error, Error::NoPassword) {
+            description.problems.add(explain_volume(&self.cartridge.path, error).to_string());
+        }
+        Ok((description, Some(LockedVolume::of(set))))
     }
 
     fn describe_unused_library(&self, output: &mut Output) -> Result<ExitCode> {
@@ -91,7 +125,7 @@ impl Info {
 }
 
 impl Description {
-    fn print(&self, output: &mut Output) -> Written {
+    fn print(&self, locked: Option<&LockedVolume>, output: &mut Output) -> Written {
         let traits = [(self.worm, ", WORM"), (self.blank, ", blank")];
         let traits: String =
             traits.into_iter().filter_map(|(holds, word)| holds.then_some(word)).collect();
@@ -112,6 +146,12 @@ impl Description {
         }
         if let Some(volume) = &self.volume {
             volume.print(output)?;
+        }
+        if let Some(locked) = locked {
+            locked.print(output)?;
+            output.field("Encrypted", "yes; with its password, more is shown")?;
+        } else if self.encrypted {
+            output.field("Encrypted", "yes")?;
         }
         match &self.alerts[..] {
             [] => output.field("Alerts", "none")?,

@@ -7,6 +7,7 @@ use anyhow::Result;
 use uuid::Uuid;
 
 use crate::archive::inventory::{CartridgeStatus, Inventory, State, VolumeStatus};
+use crate::host::passwords;
 use crate::output::size::show;
 use crate::output::{Output, Written, counted, printable};
 
@@ -22,6 +23,7 @@ pub struct Status {
 
 impl Status {
     pub fn run(self, output: &mut Output) -> Result<ExitCode> {
+        passwords::never_ask();
         let inventory = Inventory::of(&self.library, self.rescan)?;
         output.report(&inventory, |output| inventory.print(output))?;
         Ok(inventory.problems.status(true))
@@ -30,8 +32,13 @@ impl Status {
 
 impl Inventory {
     fn print(&self, output: &mut Output) -> Written {
+        let is_read = |cartridge: &CartridgeStatus| {
+            self.volumes
+                .iter()
+                .any(|one| Some(one.volume) == cartridge.volume && one.generation.is_some())
+        };
         let headings = ["BARCODE", "STATE", "LIVE", "DEAD", "PLACE", "VOLUME"];
-        output.table(headings, 2..4, self.cartridges.iter().map(CartridgeStatus::row))?;
+        output.table(headings, 2..4, self.cartridges.iter().map(|one| one.row(is_read(one))))?;
         let blanks = self.cartridges.iter().filter(|one| one.state == State::Blank).count();
         output.line(format_args!(
             "\n{} in {}, {blanks} blank; {}",
@@ -51,15 +58,15 @@ impl Inventory {
 }
 
 impl CartridgeStatus {
-    fn row(&self) -> [String; 6] {
+    /// The figures are known only if its volume `is_read`.
+    fn row(&self, is_read: bool) -> [String; 6] {
         let state = match self.state {
             State::Blank => "blank",
             State::Open => "open",
             State::Full => "full",
             State::Foreign => "foreign",
         };
-        let figure =
-            |bytes| if self.volume.is_some() { show(bytes).to_string() } else { "-".to_owned() };
+        let figure = |bytes| if is_read { show(bytes).to_string() } else { "-".to_owned() };
         let volume = self.volume.zip(self.label.as_ref()).map(|(id, label)| name(id, label));
         [
             self.barcode.clone(),
@@ -75,6 +82,9 @@ impl CartridgeStatus {
 impl VolumeStatus {
     fn print(&self, output: &mut Output) -> Written {
         output.text(format_args!("volume {}: ", name(self.volume, &self.label)))?;
+        if self.encrypted {
+            output.text("encrypted, ")?;
+        }
         let Some(generation) = self.generation else { return output.line("not read") };
         let live = show(self.live_bytes);
         let dead = show(self.dead_bytes);

@@ -1,0 +1,140 @@
+//! The passwords that this process has been given, and the keys that they have opened.
+//!
+//! A password is read only when a volume needs it, and then only once, since its source may be a pipe.
+
+use std::collections::HashMap;
+use std::env;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{LazyLock, Mutex, MutexGuard};
+
+use anyhow::Result;
+use tapefs_index::{Error, Keyring, Password, PasswordRequest};
+use uuid::Uuid;
+use zeroize::Zeroizing;
+
+use crate::input::password::{self, Source};
+use crate::input::usage;
+use crate::output::{note, printable};
+
+const VARIABLE: &str = "TAPEFS_PASSWORD_FILE";
+/// How often a person is asked for one volume's password.
+const TRIES: usize = 3;
+
+/// How a command is told a password, for the advice in errors.
+pub const WAYS: &str = "--password-file, --password-command or TAPEFS_PASSWORD_FILE";
+
+#[derive(Default)]
+struct Known {
+    /// What a flag or the variable names.
+    source: Option<Source>,
+    is_from_flag: bool,
+    /// What `source` has given, or why it has not.
+    given: Option<Result<Password, String>>,
+    /// Those that have been typed, or are for a new volume.
+    others: Vec<Password>,
+    /// How often the person has been asked, by the id in a label.
+    tries: HashMap<Uuid, usize>,
+}
+
+static KNOWN: LazyLock<Mutex<Known>> = LazyLock::new(Mutex::default);
+static KEYRING: LazyLock<Keyring> = LazyLock::new(|| Keyring::asking(answer));
+static MAY_ASK: AtomicBool = AtomicBool::new(true);
+
+fn known() -> MutexGuard<'static, Known> {
+    KNOWN.lock().expect("no holder of the lock panics")
+}
+
+impl Known {
+    fn given(&mut self) -> Result<Option<Password>, Error> {
+        let Some(source) = &self.source else { return Ok(None) };
+        let given =
+            self.given.get_or_insert_with(|| source.read().map_err(|error| format!("{error:#}")));
+        given.clone().map(Some).map_err(Error::PasswordSource)
+    }
+}
+
+/// Takes the source that a flag names, or else any that the environment does.
+pub fn set_source(flag: Option<Source>) {
+    let variable = env::var_os(VARIABLE).filter(|path| !path.is_empty());
+    let mut known = known();
+    known.is_from_flag = flag.is_some();
+    known.source = flag.or_else(|| variable.map(|path| Source::File(path.into())));
+}
+
+/// Whether a flag names a password. The variable may be set for other volumes than the one at hand.
+pub fn is_given_by_flag() -> bool {
+    known().is_from_flag
+}
+
+/// Whether a flag or the variable names one.
+pub fn is_given() -> bool {
+    known().source.is_some()
+}
+
+/// The password that a flag names, for a daemon, which cannot reach its caller's pipes.
+pub fn text_for_daemon() -> Result<Option<Zeroizing<String>>> {
+    let known = known();
+    known.source.as_ref().filter(|_| known.is_from_flag).map(Source::text).transpose()
+}
+
+pub fn keyring() -> &'static Keyring {
+    &KEYRING
+}
+
+/// For a command that does without a password that it has not been given.
+pub fn never_ask() {
+    MAY_ASK.store(false, Ordering::Relaxed);
+}
+
+/// Wipes the passwords. The keys that they have opened stay.
+pub fn forget() {
+    *known() = Known::default();
+    never_ask();
+}
+
+/// The password for a new volume: from `source`, or else the one that was given, or else a typed one.
+pub fn for_new_volume(source: Option<&Source>, must_ask: bool) -> Result<Password> {
+    let mut known = known();
+    let password = match source {
+        Some(source) => source.read()?,
+        None if !must_ask && known.source.is_some() => {
+            return Ok(known.given()?.expect("there is a source"));
+        }
+        None if password::can_ask() => password::ask_for_new()?,
+        None if must_ask => {
+            return Err(usage("there is no terminal to ask on; give --new-password-file"));
+        }
+        None => return Err(usage(format_args!("--encrypt needs a password; give {WAYS}"))),
+    };
+    known.others.push(password.clone());
+    Ok(password)
+}
+
+/// Offers each password that is known, and then, if none was named, asks the person at the terminal.
+fn answer(
+    PasswordRequest { label, wrong, .. }: PasswordRequest<'_>,
+) -> Result<Option<Password>, Error> {
+    let mut known = known();
+    let given = known.given()?;
+    if let Some(password) = given.iter().chain(&known.others).nth(wrong) {
+        return Ok(Some(password.clone()));
+    }
+    let tries = known.tries.entry(label.id).or_default();
+    if given.is_some()
+        || *tries == TRIES
+        || !MAY_ASK.load(Ordering::Relaxed)
+        || !password::can_ask()
+    {
+        return Ok(None);
+    }
+    if *tries > 0 {
+        note("the password is wrong");
+    }
+    let name = [&label.name, &label.barcode].into_iter().find(|name| !name.is_empty());
+    let name = name.map_or("the volume".to_owned(), |name| printable(name.as_bytes()));
+    let typed = password::ask(&format!("Password for {name}: "));
+    let typed = typed.map_err(|error| Error::PasswordSource(format!("{error:#}")))?;
+    *tries = if typed.is_some() { *tries + 1 } else { TRIES };
+    known.others.extend(typed.clone());
+    Ok(typed)
+}
