@@ -5,7 +5,10 @@ use tapefs_tests::scene::Scene;
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures");
 
 fn opens_whole(name: &str) {
-    let scene = Scene::default();
+    opens_whole_in(&Scene::default(), name);
+}
+
+fn opens_whole_in(scene: &Scene, name: &str) {
     let describe = format!("'{FIXTURES}/describe' m | diff '{FIXTURES}/{name}.txt' -");
     scene.sh(&format!("cp -r '{FIXTURES}/{name}.tape' t.tape; mkdir m; tapefs mount t.tape m; {describe}; tapefs unmount m"));
     let report = scene.json("check t.tape");
@@ -56,6 +59,18 @@ fn format_2_with_dedup_opens_whole_and_its_chunks_are_still_found() {
     let [.., noted, added] = &history.as_array().unwrap()[..] else { panic!("{history}") };
     assert_eq!((&noted["note"], &noted["files_added"]), (&"twice".into(), &2.into()));
     assert_eq!((&added["files_added"], &added["bytes_added"]), (&1.into(), &0.into()));
+}
+
+#[test]
+fn format_3_with_encryption_opens_whole_by_its_password_and_by_its_recovery_key() {
+    for secret in ["password", "recovery-key"] {
+        let mut scene = Scene::default();
+        scene.set_variable(
+            "TAPEFS_PASSWORD_FILE",
+            &format!("{FIXTURES}/format-3-encrypted.{secret}"),
+        );
+        opens_whole_in(&scene, "format-3-encrypted");
+    }
 }
 
 #[test]

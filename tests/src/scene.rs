@@ -17,6 +17,7 @@ pub const AS_NOBODY: &str = "setpriv --reuid=65534 --regid=65534 --clear-groups"
 
 pub struct Scene {
     folder: tempfile::TempDir,
+    variables: Vec<(String, String)>,
 }
 
 impl Default for Scene {
@@ -28,7 +29,7 @@ impl Default for Scene {
         fs::set_permissions(&folder, fs::Permissions::from_mode(0o755)).unwrap();
         // Its own name for the binary marks the scene's processes, and other users can reach it.
         fs::create_dir(folder.path().join("bin")).unwrap();
-        let scene = Self { folder };
+        let scene = Self { folder, variables: Vec::new() };
         let own = scene.path("bin/tapefs");
         if fs::hard_link(&binary, &own).is_err() {
             assert!(Command::new("cp").arg(&binary).arg(&own).status().unwrap().success());
@@ -52,6 +53,11 @@ impl Scene {
         scene
     }
 
+    /// Puts a variable in the environment of every later script.
+    pub fn set_variable(&mut self, name: &str, value: &str) {
+        self.variables.push((name.to_owned(), value.to_owned()));
+    }
+
     pub fn remount(&self) {
         self.sh("tapefs unmount m; tapefs mount t.tape m");
     }
@@ -71,6 +77,7 @@ impl Scene {
             .env("PATH", format!("{}:/usr/sbin:/usr/bin:/sbin:/bin", self.path("bin").display()));
         command.env("HOME", self.folder.path()).env("LC_ALL", "C").env("TZ", "UTC");
         command.env_remove("XDG_CACHE_HOME").env_remove("XDG_DATA_HOME");
+        command.env_remove("TAPEFS_PASSWORD_FILE").envs(self.variables.iter().cloned());
         command
     }
 
