@@ -136,7 +136,9 @@ impl Disk {
     }
 
     pub fn volume(self: &Arc<Self>) -> Result<Volume, Failure> {
-        Ok(Volume::open(Tape::open(self.drive()?)?)?)
+        let mut volume = Volume::open(Tape::open(self.drive()?)?)?;
+        volume.unlock(&crate::keys::keyring(volume.is_encrypted()))?;
+        Ok(volume)
     }
 
     /// Opens the filesystem as `mount` does.
@@ -254,6 +256,7 @@ pub fn mount(
     options: &Options,
 ) -> Result<(Filesystem, Vec<Finding>), Failure> {
     let mut set = set.into();
+    set.unlock(&crate::keys::keyring(set.is_encrypted()))?;
     let mut loaded = set.load()?;
     let mut options = options.clone();
     if !set.medium().write_protected && !options.read_only && !set.is_incomplete() {

@@ -1,6 +1,7 @@
 //! What the tests share: a sandbox for the binary, a disk that fails, and a model to compare with.
 
 pub mod disk;
+pub mod keys;
 pub mod model;
 pub mod rack;
 pub mod scene;

@@ -2,6 +2,7 @@
 //! reaches the parser behind them, and uses only public interfaces.
 
 mod drive;
+mod encryption;
 mod ltfs;
 mod records;
 mod volume;
@@ -38,6 +39,8 @@ pub const LABEL: Target = Target { name: "label", run: volume::label, seeds: vol
 pub const INDEX: Target = Target { name: "index", run: volume::index, seeds: volume::index_seeds };
 
 pub const LTFS: Target = Target { name: "ltfs", run: ltfs::volume, seeds: ltfs::seeds };
+pub const ENCRYPTION: Target =
+    Target { name: "encryption", run: encryption::run, seeds: encryption::seeds };
 
 /// Comes between the parts of an input that has several.
 const SEPARATOR: &[u8] = b"\n--\n";
@@ -105,6 +108,11 @@ mod tests {
     #[test]
     fn commands_survive_mutants() {
         survives(COMMAND, 1500);
+    }
+
+    #[test]
+    fn encryption_survives_mutants() {
+        survives(ENCRYPTION, 2000);
     }
 
     #[test]
