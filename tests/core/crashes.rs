@@ -9,7 +9,7 @@ use tapefs_fs::Result;
 use tapefs_index::Finding;
 use tapefs_tests::disk::Disk;
 use tapefs_tests::model::{Model, Picture, get, picture, put};
-use tapefs_tests::noise;
+use tapefs_tests::{keys, noise};
 
 use crate::assert_sound;
 
@@ -169,6 +169,18 @@ fn a_crash_anywhere_while_deduplicating_loses_nothing_synced() {
         workload(&whole, seeds.start, cartridge_type == CartridgeType::Worm);
         assert!(whole.volume().unwrap().load().unwrap().tree.shared_bytes() > 0);
         crash_at_every_point_from(&fresh, "dedup", seeds, 70);
+    }
+}
+
+#[test]
+fn a_crash_anywhere_on_an_encrypted_volume_loses_nothing_synced() {
+    for (media, cartridge_type, seeds) in [
+        ("lto9", CartridgeType::Rewritable, 23..25),
+        ("lto4", CartridgeType::Rewritable, 25..26),
+        ("lto9", CartridgeType::Worm, 26..27),
+    ] {
+        let fresh = Disk::formatted_with(media, 512 << 20, cartridge_type, &keys::encrypted());
+        crash_at_every_point_from(&fresh, "encrypted", seeds, 45);
     }
 }
 

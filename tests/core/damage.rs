@@ -9,7 +9,7 @@ use tapefs_fs::{AttributeChanges, Error, Filesystem};
 use tapefs_index::{Content, Finding, Generation};
 use tapefs_tests::disk::Disk;
 use tapefs_tests::model::{ROOT, creation, get, picture, put};
-use tapefs_tests::noise;
+use tapefs_tests::{keys, noise};
 
 use crate::assert_sound;
 
@@ -28,8 +28,18 @@ fn contents(number: u64) -> Vec<u8> {
 }
 
 /// A closed volume of five generations.
-static WRITTEN: LazyLock<Arc<Disk>> = LazyLock::new(|| {
-    let disk = Disk::new();
+static WRITTEN: LazyLock<Arc<Disk>> = LazyLock::new(|| written(Disk::new()));
+static ENCRYPTED: LazyLock<Arc<Disk>> = LazyLock::new(|| {
+    written(Disk::formatted_with("lto9", 1 << 30, CartridgeType::Rewritable, &keys::encrypted()))
+});
+
+/// Each seed with the plain volume, and every fifth again with the encrypted one.
+fn cases(seeds: Range<u64>) -> impl Iterator<Item = (u64, Arc<Disk>)> {
+    let encrypted = seeds.clone().step_by(5).map(|seed| (seed, ENCRYPTED.copy()));
+    seeds.map(|seed| (seed, WRITTEN.copy())).chain(encrypted)
+}
+
+fn written(disk: Arc<Disk>) -> Arc<Disk> {
     let filesystem = disk.mount().unwrap().0;
     for number in 0..FILES {
         put(&filesystem, &number.to_string(), &contents(number)).unwrap();
@@ -39,7 +49,7 @@ static WRITTEN: LazyLock<Arc<Disk>> = LazyLock::new(|| {
     }
     filesystem.close().unwrap();
     disk
-});
+}
 
 fn overwrite(disk: &Disk, name: &str, length: usize, random: &mut Rng) -> Range<usize> {
     let start = random.usize(..=disk.size_of(name).saturating_sub(length));
@@ -67,8 +77,7 @@ fn unreadable(filesystem: &Filesystem, seed: u64) -> Vec<u64> {
 }
 
 fn loses_nothing(seeds: Range<u64>, damage: impl Fn(&Disk, &mut Rng)) {
-    for seed in seeds {
-        let disk = WRITTEN.copy();
+    for (seed, disk) in cases(seeds) {
         damage(&disk, &mut Rng::with_seed(seed));
         let (filesystem, findings) = disk.mount().unwrap();
         assert_eq!((findings, unreadable(&filesystem, seed)), (vec![], vec![]), "seed {seed}");
@@ -133,8 +142,7 @@ fn sectors_that_the_disk_cannot_read_lose_nothing() {
 #[test]
 fn worse_damage_costs_only_nearby_files_and_verify_names_just_those() {
     let mut total_lost = 0;
-    for seed in 1000..1200 {
-        let disk = WRITTEN.copy();
+    for (seed, disk) in cases(1000..1200) {
         let mut random = Rng::with_seed(seed);
         overwrite(&disk, DATA, random.usize(100_000..400_000), &mut random);
         let lost = unreadable(&disk.mount().unwrap().0, seed);
@@ -164,8 +172,7 @@ fn worse_damage_costs_only_nearby_files_and_verify_names_just_those() {
 #[test]
 fn any_ruin_at_all_never_gives_wrong_bytes_and_repair_settles_it() {
     let mut mounted = 0;
-    for seed in 1200..1400 {
-        let disk = WRITTEN.copy();
+    for (seed, disk) in cases(1200..1400) {
         let mut random = Rng::with_seed(seed);
         for name in disk.list().unwrap() {
             match random.u8(..8) {
@@ -198,7 +205,7 @@ fn any_ruin_at_all_never_gives_wrong_bytes_and_repair_settles_it() {
         assert_eq!(readable(&filesystem), before, "seed {seed}");
         assert!(get(&filesystem, "new").unwrap() == noise(seed, 2_000_000), "seed {seed}");
     }
-    assert!(mounted > 150, "only {mounted} of 200 mounted");
+    assert!(mounted > 180, "only {mounted} of 240 mounted");
 }
 
 #[test]

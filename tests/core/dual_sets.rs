@@ -293,7 +293,7 @@ fn reclaim(shelf: &Arc<Shelf>) -> Reclaimed {
     let mut loaded = set.load().unwrap();
     set.resume(&mut loaded).unwrap();
     let plan = set.plan_reclaim(&loaded.tree, None).unwrap();
-    let spool = tempfile::tempfile().unwrap();
+    let spool = tapefs_index::Scratch::new(tempfile::tempfile().unwrap().into());
     set.reclaim(&mut loaded.tree, &plan, Reclaim::new(&spool, 4 << 20, &mut |_| {})).unwrap()
 }
 

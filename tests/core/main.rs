@@ -5,6 +5,7 @@ mod damage;
 mod dedup;
 mod digests;
 mod dual_sets;
+mod encryption;
 mod failures;
 mod full;
 mod hardware;

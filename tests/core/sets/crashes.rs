@@ -160,8 +160,8 @@ fn reclaim_of_members(kind: Kind) -> u64 {
         );
         assert_eq!(left.len() as u64 + blanks, 6, "{case}");
     };
-    // Deduplication changes none of the steps, so a sample of them will do.
-    let step = if kind.dedup { 4 } else { 1 };
+    // Neither of these changes any of the steps, so a sample of them will do.
+    let step = if kind.dedup || kind.encrypted { 4 } else { 1 };
     crash_at_points(step, &start, &format!("reclaim, {kind:?}"), reclaim_in, finishes)
 }
 
@@ -192,4 +192,10 @@ fn a_crash_anywhere_in_a_reclaim_of_a_dual_set_with_two_drives_loses_nothing() {
 #[test]
 fn after_a_crash_in_a_reclaim_nothing_is_shared_with_an_erased_member() {
     assert!(reclaim_of_members(Kind { dedup: true, ..PLAIN }) >= 50);
+}
+
+#[test]
+fn a_crash_in_a_change_of_member_or_a_reclaim_of_an_encrypted_set_loses_nothing() {
+    assert!(change_of_member(ENCRYPTED) >= 130);
+    assert!(reclaim_of_members(ENCRYPTED) >= 50);
 }

@@ -50,7 +50,7 @@ fn a_reclaim_keeps_offering_what_it_moves_and_never_what_it_erases() {
     let mut loaded = set.load().unwrap();
     let plan = set.plan_reclaim(&loaded.tree, None).unwrap();
     set.resume(&mut loaded).unwrap();
-    let spool = tempfile::tempfile().unwrap();
+    let spool = tapefs_index::Scratch::new(tempfile::tempfile().unwrap().into());
     let done = set.reclaim(&mut loaded.tree, &plan, Reclaim::new(&spool, 1 << 30, &mut drop));
     let done = done.unwrap();
     assert_eq!((done.freed.len(), done.moved_bytes), (1, kept.len() as u64));

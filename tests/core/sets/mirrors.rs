@@ -47,7 +47,7 @@ fn crash_at_points(step: usize, original: &Arc<Shelf>, twin: &Arc<Shelf>) {
 
 #[test]
 fn a_first_run_can_be_killed_anywhere() {
-    for (kind, step) in [(PLAIN, 2), (WORM, 5), (Kind { ltfs: true, ..PLAIN }, 5)] {
+    for (kind, step) in [(PLAIN, 2), (WORM, 5), (ENCRYPTED, 5), (Kind { ltfs: true, ..PLAIN }, 5)] {
         let original = formatted(kind, 3);
         fill(&original, 4);
         crash_at_points(step, &original, &Shelf::new(3, 1, kind.specification()));

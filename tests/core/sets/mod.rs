@@ -16,8 +16,8 @@ use tapefs_fs::{Filesystem, Options};
 use tapefs_index::{Contents, FormatOptions, Reclaim, Reclaimed, Set, Timestamp};
 use tapefs_tests::disk::{self, Failure};
 use tapefs_tests::model::put;
-use tapefs_tests::noise;
 use tapefs_tests::shelf::Shelf;
+use tapefs_tests::{keys, noise};
 
 /// The smallest cartridge. About three quarters of it is room for files.
 const CARTRIDGE_BYTES: u64 = 4 << 20;
@@ -29,6 +29,7 @@ pub struct Kind {
     pub drives: usize,
     pub ltfs: bool,
     pub dedup: bool,
+    pub encrypted: bool,
     pub capacity_bytes: u64,
     pub cartridge_type: CartridgeType,
 }
@@ -38,9 +39,11 @@ pub const PLAIN: Kind = Kind {
     drives: 1,
     ltfs: false,
     dedup: false,
+    encrypted: false,
     capacity_bytes: CARTRIDGE_BYTES,
     cartridge_type: CartridgeType::Rewritable,
 };
+const ENCRYPTED: Kind = Kind { encrypted: true, ..PLAIN };
 const WORM: Kind = Kind { cartridge_type: CartridgeType::Worm, ..PLAIN };
 
 impl Kind {
@@ -56,7 +59,7 @@ impl Kind {
 /// A library with an empty volume on its first cartridge.
 pub fn formatted(kind: Kind, cartridges: usize) -> Arc<Shelf> {
     let shelf = Shelf::new(cartridges, kind.drives, kind.specification());
-    let mut options = FormatOptions::default();
+    let mut options = if kind.encrypted { keys::encrypted() } else { FormatOptions::default() };
     options.ltfs = kind.ltfs;
     options.dedup = kind.dedup;
     Set::format(shelf.library(), &options, None).unwrap();
@@ -64,7 +67,9 @@ pub fn formatted(kind: Kind, cartridges: usize) -> Arc<Shelf> {
 }
 
 pub fn open(shelf: &Arc<Shelf>) -> Set {
-    Set::open(shelf.library(), None).unwrap()
+    let mut set = Set::open(shelf.library(), None).unwrap();
+    set.unlock(&keys::keyring(set.is_encrypted())).unwrap();
+    set
 }
 
 fn mount(shelf: &Arc<Shelf>) -> Filesystem {
@@ -85,10 +90,11 @@ fn reclaim_with(
     keep_after: Option<Timestamp>,
 ) -> Result<Reclaimed, Failure> {
     let mut set = Set::open(library, None)?;
+    set.unlock(&keys::keyring(set.is_encrypted()))?;
     let mut loaded = set.load()?;
     let plan = set.plan_reclaim(&loaded.tree, keep_after)?;
     set.resume(&mut loaded)?;
-    let spool = tempfile::tempfile()?;
+    let spool = tapefs_index::Scratch::new(tempfile::tempfile()?.into());
     Ok(set.reclaim(&mut loaded.tree, &plan, Reclaim::new(&spool, 1 << 20, &mut drop))?)
 }
 
