@@ -11,6 +11,7 @@ mod dedup;
 mod devices;
 mod drives;
 mod dual_sets;
+mod encryption;
 mod fixture;
 mod hardware;
 mod history;
