@@ -76,8 +76,16 @@ pub fn write_small_files(top: &Path, count: u64) {
 
 pub fn large_files() {
     use Subject::*;
+    large_files_on(&[Tapefs, Uncompressed, Ltfs, Bindfs, Disk]);
+}
+
+pub fn encryption() {
+    large_files_on(&[Subject::Tapefs, Subject::Encrypted]);
+}
+
+fn large_files_on(subjects: &[Subject]) {
     let scene = Scene::default();
-    let subjects = Subject::installed(&scene, &[Tapefs, Uncompressed, Ltfs, Bindfs, Disk]);
+    let subjects = Subject::installed(&scene, subjects);
     write_noise(&scene.path("random"), LARGE_BYTES);
     let toolchain = std::process::Command::new("rustc")
         .args(["--print", "sysroot"])
@@ -100,7 +108,7 @@ pub fn large_files() {
         mounted.unmount();
         [written, read]
     };
-    in_and_out(Disk, "random");
+    in_and_out(Subject::Disk, "random");
     let rows = [
         "`cp` 2 GiB of random data, s",
         "Read it after a remount, s",

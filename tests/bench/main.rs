@@ -13,7 +13,7 @@ mod volumes;
 
 use std::time::Instant;
 
-const PARTS: [(&str, fn()); 10] = [
+const PARTS: [(&str, fn()); 11] = [
     ("stages", stages::run),
     ("large", compare::large_files),
     ("small", compare::small_files),
@@ -21,6 +21,7 @@ const PARTS: [(&str, fn()); 10] = [
     ("growth", growth::run),
     ("members", members::run),
     ("dedup", dedup::run),
+    ("encryption", compare::encryption),
     ("history", history::run),
     ("snapshot", snapshot::run),
     ("catalog", catalog::run),

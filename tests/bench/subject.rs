@@ -12,6 +12,7 @@ pub enum Subject {
     Tapefs,
     Uncompressed,
     Deduplicating,
+    Encrypted,
     /// Without the right to raise its priority, as any user's daemon but root's is.
     Unprivileged,
     Ltfs,
@@ -36,6 +37,7 @@ impl Subject {
             Self::Tapefs => "tapefs",
             Self::Uncompressed => "`--no-compression`",
             Self::Deduplicating => "`--dedup`",
+            Self::Encrypted => "`--encrypt`",
             Self::Unprivileged => "Unprivileged",
             Self::Ltfs => "LTFS",
             Self::Bindfs => "bindfs",
@@ -66,6 +68,11 @@ impl Subject {
             Self::Tapefs | Self::Unprivileged => format!("tapefs format {store}"),
             Self::Uncompressed => format!("tapefs format --no-compression {store}"),
             Self::Deduplicating => format!("tapefs format --dedup {store}"),
+            Self::Encrypted => {
+                format!(
+                    "echo secret > password; tapefs format --encrypt --password-file password {store}"
+                )
+            }
             // Its backend makes a 3 GB cartridge and counts a whole block for a file, so that is enlarged.
             Self::Ltfs => format!(
                 "mkltfs -e file -d $PWD/{store}; sed -i 's/>3072</>1500000</' {store}/*.xml; mkltfs -f -e file -d $PWD/{store}"
@@ -80,6 +87,9 @@ impl Subject {
         let script = match self {
             Self::Tapefs | Self::Uncompressed | Self::Deduplicating => {
                 format!("exec tapefs mount --foreground {store} m")
+            }
+            Self::Encrypted => {
+                format!("exec tapefs mount --foreground --password-file password {store} m")
             }
             Self::Unprivileged => {
                 format!("exec setpriv --bounding-set=-sys_nice tapefs mount --foreground {store} m")
