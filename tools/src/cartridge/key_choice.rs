@@ -11,6 +11,7 @@ use tapefs_index::{Password, RecoveryKey, VolumeKey};
 use crate::host::mount_table::absolute;
 use crate::host::passwords;
 use crate::input::password::Source;
+use crate::input::usage;
 use crate::output::note;
 
 #[derive(Default)]
@@ -45,8 +46,7 @@ impl KeyChoice {
     /// Whether an existing volume with this key, or with none, will do in place of a new one.
     pub fn is_met_by(&self, key: Option<&VolumeKey>) -> bool {
         match self {
-            Self::Unstated => true,
-            Self::Plain => key.is_none(),
+            Self::Unstated | Self::Plain => key.is_none(),
             Self::Kept(_) => key.is_some(),
             Self::New(_, password, recovery) => {
                 key.is_some_and(|key| key.is_made_from(password, recovery.as_ref()))
@@ -54,10 +54,24 @@ impl KeyChoice {
         }
     }
 
-    /// Takes over the key of an empty volume that is to be formatted again, if that will do.
+    /// Fails if a plain volume would take the place of the one at `path`, and nobody has asked for that.
+    pub fn require_stated(&self, path: &Path, is_encrypted: bool) -> Result<()> {
+        if is_encrypted && matches!(self, Self::Unstated) {
+            return Err(usage(format_args!(
+                "{} is encrypted, and the original is not; add --encrypt, or --decrypt for a copy in the clear",
+                path.display()
+            )));
+        }
+        Ok(())
+    }
+
+    /// Takes over the key of a volume that is to be formatted again, if that will do. Its recovery key may
+    /// have been printed.
     pub fn inherit(&mut self, key: Option<&VolumeKey>) {
-        if let Some(key) = key.filter(|_| matches!(self, Self::Unstated | Self::Kept(_))) {
-            *self = Self::Kept(key.clone());
+        if let Some(key) = key.filter(|_| self.key().is_some() && self.is_met_by(key))
+            && let Self::Kept(own) | Self::New(own, ..) = self
+        {
+            *own = key.clone();
         }
     }
 }

@@ -22,8 +22,6 @@ pub struct PasswordArgs {
 impl PasswordArgs {
     pub fn apply(&self) {
         let source = Source::of(&self.password_file, &self.password_command);
-        // The command that starts a daemon reads the password, and passes it on.
-        let passed_on = |_| Source::File("-".into());
-        passwords::set_source(if detach::is_daemon() { source.map(passed_on) } else { source });
+        passwords::set_source(source, detach::is_daemon());
     }
 }

@@ -53,7 +53,7 @@ pub fn start(variables: &[(&str, &OsStr)]) -> Result<Option<Report>> {
     }
 }
 
-/// A pipe that holds the password, if a flag names one. No password fills a pipe.
+/// A pipe that holds the password, if the daemon is to be passed one. No password fills a pipe.
 fn password_pipe() -> Result<Option<PipeReader>> {
     let Some(text) = passwords::text_for_daemon()? else { return Ok(None) };
     let (reader, mut writer) = io::pipe()?;

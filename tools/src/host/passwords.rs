@@ -39,12 +39,20 @@ struct Known {
 static KNOWN: LazyLock<Mutex<Known>> = LazyLock::new(Mutex::default);
 static KEYRING: LazyLock<Keyring> = LazyLock::new(|| Keyring::asking(answer));
 static MAY_ASK: AtomicBool = AtomicBool::new(true);
+static ALLOWS_PLAIN: AtomicBool = AtomicBool::new(false);
 
 fn known() -> MutexGuard<'static, Known> {
     KNOWN.lock().expect("no holder of the lock panics")
 }
 
 impl Known {
+    /// A daemon cannot reach its caller's pipes, so the caller reads for it. An ordinary file that the
+    /// variable names is left to the daemon, which may not need it.
+    fn source_to_pass_on(&self) -> Option<&Source> {
+        let is_pipe = |source: &Source| matches!(source, Source::File(path) if ["-", "/dev", "/proc"].iter().any(|start| path.starts_with(start)));
+        self.source.as_ref().filter(|source| self.is_from_flag || is_pipe(source))
+    }
+
     fn given(&mut self) -> Result<Option<Password>, Error> {
         let Some(source) = &self.source else { return Ok(None) };
         let given =
@@ -54,11 +62,24 @@ impl Known {
 }
 
 /// Takes the source that a flag names, or else any that the environment does.
-pub fn set_source(flag: Option<Source>) {
+pub fn set_source(flag: Option<Source>, is_daemon: bool) {
     let variable = env::var_os(VARIABLE).filter(|path| !path.is_empty());
     let mut known = known();
     known.is_from_flag = flag.is_some();
     known.source = flag.or_else(|| variable.map(|path| Source::File(path.into())));
+    if is_daemon && known.source_to_pass_on().is_some() {
+        known.source = Some(Source::File("-".into()));
+    }
+}
+
+/// Whether a volume that is not encrypted must be refused.
+pub fn expects_encryption() -> bool {
+    is_given_by_flag() && !ALLOWS_PLAIN.load(Ordering::Relaxed)
+}
+
+/// For a command with several volumes, of which the password may be for only some.
+pub fn allow_plain_volumes() {
+    ALLOWS_PLAIN.store(true, Ordering::Relaxed);
 }
 
 /// Whether a flag names a password. The variable may be set for other volumes than the one at hand.
@@ -71,10 +92,9 @@ pub fn is_given() -> bool {
     known().source.is_some()
 }
 
-/// The password that a flag names, for a daemon, which cannot reach its caller's pipes.
+/// The password that a daemon is to find on its standard input, if any.
 pub fn text_for_daemon() -> Result<Option<Zeroizing<String>>> {
-    let known = known();
-    known.source.as_ref().filter(|_| known.is_from_flag).map(Source::text).transpose()
+    known().source_to_pass_on().map(Source::text).transpose()
 }
 
 pub fn keyring() -> &'static Keyring {

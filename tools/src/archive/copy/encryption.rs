@@ -2,7 +2,7 @@
 //!
 //! | The original | Flags | The copy |
 //! |---|---|---|
-//! | Plain | None | Is plain, unless it goes onto an empty volume that is encrypted |
+//! | Plain | None | Is plain, and is refused if it would take the place of an encrypted volume |
 //! | Plain | `--encrypt` | Gets a new key |
 //! | Encrypted | None | Has the same key, so the same password and recovery key open it |
 //! | Encrypted | A new password | Gets a new key, so that the old password and the old tape together do not open it |

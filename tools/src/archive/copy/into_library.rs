@@ -18,6 +18,7 @@ use tapefs_index::{Contents, Error, Finding, Set};
 use super::original::{Original, Prepared};
 use crate::cartridge::volume_args::VolumeArgs;
 use crate::cartridge::{CartridgeArgs, explain_volume};
+use crate::host::passwords;
 use crate::output::{note, size};
 
 /// Leaves a drive for the new volume, in the library that `source` is in too.
@@ -85,14 +86,14 @@ pub fn prepare(
 
 /// Deals with the volume that has the new one's label. None if there is no such volume now.
 fn earlier_volume(
-    volume_args: &VolumeArgs,
+    volume_args: &mut VolumeArgs,
     original: &Original<'_>,
     library: &Arc<dyn Library>,
     new: &CartridgeArgs,
 ) -> Result<Option<Prepared>> {
     let shown = new.path.display();
     let explain = |error| explain_volume(&new.path, error);
-    let name = volume_args.name();
+    let name = &volume_args.name().to_owned();
     let taken = || {
         let which =
             if name.is_empty() { "without a label".into() } else { format!("labelled {name:?}") };
@@ -102,14 +103,18 @@ fn earlier_volume(
     };
     let cartridges = Contents::of_library(&**library).map_err(explain)?;
     let id = cartridges.iter().find_map(|(_, contents)| match contents {
-        Some(Contents::Labelled(labelled)) if labelled.name == name => {
+        Some(Contents::Labelled(labelled)) if labelled.name == *name => {
             Some(labelled.membership.set)
         }
         _ => None,
     });
     let Some(id) = id else { return Ok(None) };
     ensure!(id != original.id, taken());
-    let Some(set) = new.with_volume(id.to_string()).set_in(library)? else { return Ok(None) };
+    let Some(mut set) = new.with_volume(id.to_string()).locked_set_in(library)? else {
+        return Ok(None);
+    };
+    volume_args.key.require_stated(&new.path, set.is_encrypted())?;
+    set.unlock(passwords::keyring()).map_err(explain)?;
     let (mut set, info) = new.with_info(set)?;
     let is_as_asked = volume_args.are_met_by(&info, set.label(), set.key());
     match set.load() {
@@ -117,6 +122,7 @@ fn earlier_volume(
             note(format_args!(
                 "{shown}: erasing what an interrupted copy has left, and starting again"
             ));
+            volume_args.key.inherit(set.key());
             set.erase_unfinished_copy().map(|()| None).map_err(explain)
         }
         Err(Error::UnfinishedCopy) if is_as_asked => Ok(Some(Prepared::Empty(set))),

@@ -19,6 +19,7 @@ use crate::cartridge::CartridgeArgs;
 use crate::cartridge::mirror_args::twin_note;
 use crate::cartridge::volume_args::VolumeArgs;
 use crate::host::mount_table::absolute;
+use crate::host::passwords;
 use crate::input::moment::Moment;
 use crate::output::problems::{Problems, note_damage_may_be_shared};
 use crate::output::{self, note, printable, text_of};
@@ -78,6 +79,7 @@ pub struct Refusal {
 
 impl CopyJob {
     pub fn run(mut self, cartridge: &CartridgeArgs, new: &CartridgeArgs) -> Result<Outcome> {
+        passwords::allow_plain_volumes();
         let (mut source, info) = cartridge.set()?;
         let loaded = cartridge.load_set(&mut source, self.at)?;
         let mut problems = Problems::of(&loaded);

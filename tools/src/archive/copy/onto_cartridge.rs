@@ -8,8 +8,9 @@ use tapecore::{CartridgeType, Media, Specification};
 use tapefs_index::{Finding, Format, Loaded, Volume};
 
 use super::original::{Original, Prepared};
+use crate::cartridge::key_choice::KeyChoice;
 use crate::cartridge::volume_args::VolumeArgs;
-use crate::cartridge::{CartridgeArgs, CartridgeInfo, PasswordNeeded, media_args};
+use crate::cartridge::{CartridgeArgs, CartridgeInfo, explain_volume, media_args};
 use crate::host::passwords;
 use crate::output::{note, size};
 
@@ -38,7 +39,7 @@ pub fn prepare(
     new: &CartridgeArgs,
     force: bool,
 ) -> Result<Prepared> {
-    let mut existing = Existing::of(new, force)?;
+    let mut existing = Existing::of(new, &volume_args.key, force)?;
     let mut empty_volume = None;
     if let Some(Existing { info, volume, .. }) = &mut existing
         && let Some((mut volume, loaded)) = volume.take()
@@ -86,7 +87,7 @@ impl Existing {
     /// None for a folder that holds no cartridge yet, or none that opens. Formatting says why.
     ///
     /// Only `force` lets it do without the password of a volume that is there.
-    fn of(new: &CartridgeArgs, force: bool) -> Result<Option<Self>> {
+    fn of(new: &CartridgeArgs, key: &KeyChoice, force: bool) -> Result<Option<Self>> {
         let (mut tape, info) = match new.tape() {
             Err(_) if !new.is_device() => return Ok(None),
             opened => opened?,
@@ -95,10 +96,14 @@ impl Existing {
         if force {
             passwords::never_ask();
         }
-        let opened = match new.volume_on(tape) {
-            Err(error) if error.is::<PasswordNeeded>() && !force => return Err(error),
-            opened => opened.ok(),
-        };
+        let mut opened = Volume::open(tape).ok();
+        if let Some(volume) = &mut opened {
+            key.require_stated(&new.path, volume.is_encrypted())?;
+            match volume.unlock(passwords::keyring()) {
+                Err(error) if !force => return Err(explain_volume(&new.path, error)),
+                _ => {}
+            }
+        }
         let volume = opened.and_then(|mut volume| {
             let loaded = volume.load().ok()?;
             Some((volume, loaded))
