@@ -162,6 +162,11 @@ pub enum Error {
     /// A cartridge claims to be of an encrypted volume, and has another key or none.
     #[error("it is not encrypted with the volume's key")]
     OtherKey,
+    /// The records are encrypted, and no label that holds their key is left.
+    #[error(
+        "the tape is encrypted, and no copy of its key can be read, so no password can open it"
+    )]
+    KeyUnreadable,
 }
 
 impl Error {

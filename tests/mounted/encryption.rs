@@ -51,7 +51,11 @@ fn a_password_comes_from_a_file_a_command_the_environment_or_a_pipe_however_it_w
     ] {
         scene.sh(&format!("tapefs ls t.tape {way} | grep -x link; tapefs mount t.tape m {way}; test -L m/link; tapefs unmount m"));
     }
-    scene.sh("TAPEFS_PASSWORD_FILE=right tapefs run t.tape -- test -L {}/link");
+    for file in ["right", "-", "<(cat right)"] {
+        scene.sh(&format!(
+            "TAPEFS_PASSWORD_FILE={file} tapefs run t.tape -- test -L {{}}/link < right"
+        ));
+    }
     scene.sh("tapefs t.tape m -o password_file=right; tapefs ls m; tapefs info t.tape | grep '^Encrypted  *yes$'; tapefs unmount m");
     assert_eq!(scene.sh("stat -c %a key"), "600");
     scene.says("tapefs ls t.tape --password-command 'cat right; false'", 1, "it failed");
@@ -143,6 +147,10 @@ fn encryption_is_never_left_out_unnoticed_and_is_refused_where_it_cannot_work() 
         ("format --encrypt --recovery-key-file notes new.tape", 1, "is no recovery key"),
         ("format --encrypt --recovery-key-file nowhere/key new.tape", 1, "cannot write"),
         ("mount plain.tape m", 1, "is not encrypted"),
+        ("restore plain.tape back", 1, "is not encrypted"),
+        ("check --repair plain.tape", 1, "is not encrypted"),
+        ("mirror plain.tape new.tape", 1, "is not encrypted"),
+        ("import exported new.tape", 2, "copy --encrypt"),
         ("copy plain.tape new.tape", 2, "add --encrypt"),
     ] {
         scene.says(&format!("tapefs {RIGHT} {command}"), status, words);
@@ -184,21 +192,53 @@ fn copy_encrypts_decrypts_and_changes_the_password() {
 
     // An empty volume that is there already never takes encryption away, on either side.
     scene.sh(&format!(
-        "tapefs format empty.tape; tapefs format --worm worm.tape; tapefs format --encrypt {RIGHT} ready.tape
+        "tapefs format empty.tape; tapefs format --worm worm.tape; tapefs format --encrypt {RIGHT} --recovery-key-file ready.key ready.tape
         tapefs library create lib --cartridges 4 --capacity 4M; tapefs format lib"
     ));
     assert_eq!(scene.json(&format!("copy t.tape empty.tape {RIGHT}"))["encrypted"], true);
     scene.says(&format!("tapefs copy t.tape worm.tape {RIGHT}"), 1, "WORM");
     scene.says(&format!("tapefs copy t.tape lib {RIGHT}"), 1, "already has a volume");
     scene.says(&format!("tapefs copy t.tape old.tape --media lto3 {RIGHT}"), 2, "LTO-4");
-    scene.says("tapefs copy dual.tape ready.tape", 1, "needs its password");
-    scene.says(
-        "TAPEFS_PASSWORD_FILE=right tapefs copy dual.tape ready.tape; tapefs ls ready.tape",
-        1,
-        "needs its password",
-    );
+    for flags in ["", "--force"] {
+        scene.says(
+            &format!("TAPEFS_PASSWORD_FILE=right tapefs copy dual.tape ready.tape {flags}"),
+            2,
+            "add --encrypt",
+        );
+    }
+    scene.sh(&format!("tapefs copy dual.tape ready.tape --encrypt {RIGHT}"));
+    assert_restores(&scene, "ready.tape --password-file ready.key");
     scene.sh(&format!("tapefs copy t.tape lib --label new {RIGHT}"));
     assert_restores(&scene, &format!("lib --volume new {RIGHT}"));
+}
+
+#[test]
+fn a_copy_into_a_library_that_is_run_again_is_still_encrypted() {
+    let scene = with_source();
+    scene.sh(&format!(
+        "tapefs run --create t.tape -- rsync -a source/ {{}}/; tapefs library create lib --cartridges 4 --capacity 4M
+        tapefs format --encrypt {RIGHT} --recovery-key-file key lib"
+    ));
+    let copy = format!("tapefs copy t.tape lib --encrypt {RIGHT}");
+    let killed = scene.attempt(&format!(
+        "strace -f -o /dev/null -e trace=fdatasync -e inject=fdatasync:signal=KILL:when=12 {copy}"
+    ));
+    assert!(!killed.status.success());
+    scene.says("TAPEFS_PASSWORD_FILE=right tapefs copy t.tape lib", 2, "add --encrypt");
+    scene.says(&copy, 0, "erasing what an interrupted copy has left");
+    assert_restores(&scene, "lib --password-file key");
+}
+
+#[test]
+fn with_no_copy_of_its_key_left_a_volume_is_not_repaired() {
+    let scene = written("");
+    scene.sh("rm t.tape/memory.* t.tape/p0-*; dd if=/dev/zero of=t.tape/p1-000000.tape bs=84K count=2 conv=notrunc status=none");
+    scene.says(
+        &format!("tapefs check --repair t.tape {RIGHT}"),
+        1,
+        "no copy of its key can be read",
+    );
+    scene.sh("test ! -e t.tape/memory.a");
 }
 
 #[test]

@@ -44,7 +44,10 @@ pub fn find(tape: &mut Tape, medium: Medium) -> Result<(LabelRecord, LtfsState)>
         Err(Error::Tape(error))
             if error.sense().is_some_and(|sense| sense.code == Code::ENCRYPTED) =>
         {
-            Ok((encryption::label_in_memory(tape)?.ok_or(error)?, LtfsState::default()))
+            Ok((
+                encryption::label_in_memory(tape)?.ok_or(Error::KeyUnreadable)?,
+                LtfsState::default(),
+            ))
         }
         found => found,
     }

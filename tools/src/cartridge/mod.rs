@@ -207,31 +207,33 @@ pub fn explain(path: &Path, error: CartridgeError) -> Error {
     }
 }
 
-/// A volume cannot be opened for want of the right password, which says nothing about its tape.
+/// A volume and the password do not go together. Nothing may then be concluded of it, or done to it.
 #[derive(Debug)]
-pub struct PasswordNeeded(String);
+pub struct KeyError(String);
 
-impl fmt::Display for PasswordNeeded {
+impl fmt::Display for KeyError {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(&self.0)
     }
 }
 
-impl std::error::Error for PasswordNeeded {}
+impl std::error::Error for KeyError {}
 
 /// Adds the path and advice to a volume's error.
 pub fn explain_volume(path: &Path, error: tapefs_index::Error) -> Error {
     use tapefs_index::Error::{
-        Blank, Library, LoneMember, Malformed, NewestMissing, NoBlank, NoPassword,
+        Blank, KeyUnreadable, Library, LoneMember, Malformed, NewestMissing, NoBlank, NoPassword,
         NoSuchGeneration, Offline, Reclaimed,
     };
     let shown = path.display();
     match error {
         Blank => anyhow!("{shown}: {error}; `tapefs format {shown}` puts a volume on it"),
         NoPassword => {
-            PasswordNeeded(format!("{shown}: {error}; give it with {}", passwords::WAYS)).into()
+            KeyError(format!("{shown}: {error}; give it with {}", passwords::WAYS)).into()
         }
-        error if error.is_about_password() => PasswordNeeded(format!("{shown}: {error}")).into(),
+        error if error.is_about_password() || matches!(error, KeyUnreadable) => {
+            KeyError(format!("{shown}: {error}")).into()
+        }
         Malformed(_) => {
             anyhow!("{shown}: {error}; `tapefs check --repair {shown}` keeps what it can")
         }

@@ -192,19 +192,15 @@ impl MountArgs {
         Ok(Served { filesystem, problems, members, answerer, person: args.person.clone() })
     }
 
-    /// Whoever gives a password expects that what they write is encrypted. A cartridge that has been swapped
-    /// for a plain one must not change that unseen.
+    /// Says so if the volume is plain, and the user may think otherwise.
     fn require_expected_encryption(&self, args: &CartridgeArgs, set: &Set) -> Result<()> {
         let shown = args.path.display();
-        if set.is_encrypted() {
-            return Ok(());
-        }
-        if self.encrypt || passwords::is_given_by_flag() {
+        if self.encrypt && !set.is_encrypted() {
             bail!(
-                "{shown} is not encrypted; leave out the password if it is the volume that you meant"
+                "{shown} already has a volume, which is not encrypted; `tapefs copy --encrypt` makes one that is"
             );
         }
-        if passwords::is_given() {
+        if passwords::is_given() && !set.is_encrypted() {
             note(format_args!("{shown} is not encrypted"));
         }
         Ok(())

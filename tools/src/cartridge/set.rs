@@ -11,8 +11,8 @@ use uuid::Uuid;
 
 use super::generations::load_at;
 use super::{
-    CartridgeArgs, CartridgeInfo, explain_volume, holders, library, mirror_args, print_findings,
-    span_args,
+    CartridgeArgs, CartridgeInfo, KeyError, explain_volume, holders, library, mirror_args,
+    print_findings, span_args,
 };
 use crate::host::passwords;
 use crate::input::moment::Moment;
@@ -49,7 +49,18 @@ impl CartridgeArgs {
 
     /// The volume on a cartridge that is in no library. It must be the one that `--volume` names.
     pub fn set_on(&self, tape: Tape) -> Result<Set> {
-        self.require_chosen(Set::from(self.volume_on(tape)?))
+        self.require_expected_encryption(self.require_chosen(Set::from(self.volume_on(tape)?))?)
+    }
+
+    /// Whoever gives a password expects an encrypted volume. A plain cartridge that has been put in its place
+    /// must be neither believed nor written to.
+    fn require_expected_encryption(&self, set: Set) -> Result<Set> {
+        if set.is_encrypted() || !passwords::expects_encryption() {
+            return Ok(set);
+        }
+        let shown = self.path.display();
+        let advice = "leave out the password if it is the volume that you meant";
+        Err(KeyError(format!("{shown} is not encrypted; {advice}")).into())
     }
 
     /// Fails if `--volume` names another volume than `set`.
@@ -69,7 +80,7 @@ impl CartridgeArgs {
     pub fn set_in(&self, library: &Arc<dyn Library>) -> Result<Option<Set>> {
         let Some(mut set) = self.locked_set_in(library)? else { return Ok(None) };
         set.unlock(passwords::keyring()).map_err(|error| explain_volume(&self.path, error))?;
-        Ok(Some(set))
+        self.require_expected_encryption(set).map(Some)
     }
 
     /// As [`CartridgeArgs::set_in`], but one that is encrypted is not unlocked.

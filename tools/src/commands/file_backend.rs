@@ -9,6 +9,7 @@ use crate::archive::file_backend::{self, Report};
 use crate::cartridge::CartridgeArgs;
 use crate::cartridge::media_args::MediaArgs;
 use crate::host::mount_table::absolute;
+use crate::host::passwords;
 use crate::input::usage;
 use crate::output::problems::Problems;
 use crate::output::{Output, Written, counted, size, status};
@@ -58,6 +59,11 @@ impl Import {
                 "{} is the folder to be imported, or is in it; name another",
                 cartridge.path.display()
             )));
+        }
+        if passwords::is_given_by_flag() {
+            return Err(usage(
+                "an import is record for record, and so is not encrypted; leave out the password, and use `tapefs copy --encrypt` afterwards",
+            ));
         }
         let report = file_backend::Import { folder, cartridge, media_args, force: *force }.run()?;
         Ok(print(output, &report, &cartridge.path)?)

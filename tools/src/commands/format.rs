@@ -8,8 +8,9 @@ use uuid::Uuid;
 use crate::cartridge::media_args::Purpose;
 use crate::cartridge::volume_args::VolumeArgs;
 use crate::cartridge::{CartridgeArgs, CartridgeInfo};
+use crate::host::passwords;
 use crate::input::usage;
-use crate::output::{Output, counted, size};
+use crate::output::{Output, counted, note, size};
 
 #[derive(clap::Args)]
 pub struct Format {
@@ -82,6 +83,9 @@ impl Format {
 
     pub fn run(mut self, output: &mut Output) -> Result<()> {
         self.volume_args.choose_key()?;
+        if passwords::is_given() && !self.volume_args.encrypt && !self.blank {
+            note("without --encrypt, the volume is not encrypted");
+        }
         if self.cartridge.is_library() {
             return self.format_library(output);
         }

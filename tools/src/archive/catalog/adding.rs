@@ -7,6 +7,7 @@ use super::copies::Copy;
 use super::store::{CatalogCartridge, Location, Store};
 use crate::cartridge::{CartridgeArgs, CartridgeInfo, explain_volume};
 use crate::host::mount_table::source_name;
+use crate::host::passwords;
 use crate::output::problems::Problems;
 use crate::output::{self, note};
 
@@ -35,6 +36,7 @@ pub fn add(
     open_store: impl Fn() -> Result<Store>,
     places: &[CartridgeArgs],
 ) -> Result<(Vec<Added>, bool)> {
+    passwords::allow_plain_volumes();
     let mut added = Vec::new();
     let mut is_all = true;
     let mut skip = |error: anyhow::Error| {

@@ -114,7 +114,7 @@ impl CheckJob {
             Ok((mut set, _)) => {
                 set.membership().number != MemberNumber::FIRST || is_incomplete(&mut set)
             }
-            Err(error) if error.is::<cartridge::PasswordNeeded>() => return Err(error),
+            Err(error) if error.is::<cartridge::KeyError>() => return Err(error),
             Err(_) => false,
         };
         Ok((!is_member).then(|| path.clone()))
