@@ -10,9 +10,10 @@ use tapecore::{
     Block, Cartridge, CartridgeType, Completion, Device, Drive, Found, Partition, Specification,
     Store, Tape, Transfer,
 };
-use tapefs_index::{Error, Finding, Keyring, Password, Volume};
+use tapefs_index::{Error, Finding, Keyring, Password, Set, Volume};
 use tapefs_tests::disk::Disk;
 use tapefs_tests::model::{get, put};
+use tapefs_tests::shelf::Shelf;
 use tapefs_tests::{keys, noise};
 
 use crate::assert_sound;
@@ -252,6 +253,27 @@ fn a_format_that_is_interrupted_anywhere_can_be_finished_even_on_worm() {
 }
 
 #[test]
+fn a_format_in_a_library_that_is_interrupted_anywhere_can_be_run_again() {
+    let specification =
+        Specification { capacity_bytes: 4 << 20, ..Specification::new("lto9".parse().unwrap()) };
+    let blanks = Shelf::new(1, 1, specification);
+    let format = |library| Set::format(library, &keys::encrypted(), None).map(drop);
+    let whole = blanks.copy();
+    format(whole.library()).unwrap();
+    assert!(matches!(format(whole.copy().library()), Err(Error::NameTaken)));
+    for point in 0..whole.operations() {
+        let shelf = blanks.copy();
+        let library = shelf.library();
+        shelf.fail(shelf.operations() + point..u64::MAX, libc::EIO);
+        drop(format(library));
+        let shelf = shelf.copy();
+        // If the name is taken, the first commit was made.
+        assert!(matches!(format(shelf.library()), Ok(()) | Err(Error::NameTaken)), "point {point}");
+        sets::open(&shelf).load().unwrap_or_else(|error| panic!("point {point}: {error}"));
+    }
+}
+
+#[test]
 fn a_plain_cartridge_that_claims_to_be_the_next_member_is_never_written_to() {
     let shelf = sets::formatted(Kind { encrypted: true, ..PLAIN }, 3);
     let mut set = sets::open(&shelf);
@@ -278,13 +300,13 @@ fn a_plain_cartridge_that_claims_to_be_the_next_member_is_never_written_to() {
     let before = disk.length("p1-000000.tape").unwrap();
     shelf.insert(disk.clone());
 
-    let written = tapefs_tests::disk::mount(
-        tapefs_index::Set::open(shelf.library(), None).unwrap(),
-        &Default::default(),
-    )
-    .map(|(filesystem, _)| {
-        put(&filesystem, "large", &noise(0, 5_000_000)).and_then(|_| filesystem.close()).is_ok()
-    });
+    let written =
+        tapefs_tests::disk::mount(Set::open(shelf.library(), None).unwrap(), &Default::default())
+            .map(|(filesystem, _)| {
+                put(&filesystem, "large", &noise(0, 5_000_000))
+                    .and_then(|_| filesystem.close())
+                    .is_ok()
+            });
     assert_eq!(disk.length("p1-000000.tape").unwrap(), before, "{written:?}");
     assert!(written.unwrap_err().to_string().contains("not encrypted with the volume's key"));
 }

@@ -16,7 +16,7 @@ use tapecore::{Holding, Library, LibraryError};
 use tracing::{debug, info};
 use uuid::Uuid;
 
-use super::contents::{Examined, Needs, examine, look_again, survey};
+use super::contents::{Examined, Needs, examine, look_again, make_blank, survey};
 use super::drives::{Drives, InDrive};
 use super::{Blanks, Contents, InLibrary, LabelledCartridge, Newest, Set};
 use crate::read::if_available;
@@ -38,6 +38,7 @@ impl Set {
             return Self::format_by_hand(library, options, worm);
         }
         let mut drives = Drives::default();
+        erase_interrupted_format(&*library, &mut drives, &options.name)?;
         let mut blanks = Vec::new();
         for (barcode, contents) in survey(&*library, &mut drives)? {
             match contents {
@@ -250,6 +251,28 @@ impl Set {
         };
         next.map_or(Ok(false), |next| self.make_newest(next).map(|()| true))
     }
+}
+
+/// Erases an encrypted volume called `name` whose format stopped after its labels, since it would keep the
+/// name for good. A plain volume's labels reach the tape only with its first commit.
+fn erase_interrupted_format(library: &dyn Library, drives: &mut Drives, name: &str) -> Result<()> {
+    let mut named = survey(library, drives)?;
+    named.retain(|(_, contents)| {
+        contents.as_ref().and_then(Contents::labelled).is_some_and(|one| one.name == name)
+    });
+    let [(barcode, Some(noted @ Contents::Labelled(one)))] = &named[..] else { return Ok(()) };
+    if one.is_encrypted
+        && let Some(_lock) = library.try_lock(&one.membership.set.to_string())?
+        && let Examined::Labelled(mut volume) = examine(library, drives, barcode, Some(noted))?
+        && !volume.is_worm()
+        && !volume.medium().write_protected
+        && volume.has_only_first_labels()?
+    {
+        info!(barcode, "erasing what an interrupted format has left");
+        library.set_note(barcode, &[])?;
+        make_blank(library, drives, InDrive { barcode: barcode.clone(), volume: *volume })?;
+    }
+    Ok(())
 }
 
 /// The id of the volume that `name` means.

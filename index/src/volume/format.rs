@@ -152,7 +152,7 @@ impl Volume {
 
     /// Whether a format was interrupted after the labels of an encrypted volume, which are flushed before
     /// its first commit. That takes no key to see.
-    fn has_only_first_labels(&mut self) -> Result<bool> {
+    pub(crate) fn has_only_first_labels(&mut self) -> Result<bool> {
         if !self.is_encrypted() || self.membership != Membership::first(&self.label) {
             return Ok(false);
         }
