@@ -46,6 +46,7 @@ fn main() -> ExitCode {
     arguments.password.apply();
     let mut output = Output::new(arguments.json);
     let result = arguments.log.start().and_then(|()| arguments.command.run(&mut output));
+    host::passwords::forget();
     let flushed = output.flush();
     match result.and_then(|code| Ok(flushed.map(|()| code)?)) {
         Ok(code) => code,

@@ -48,6 +48,11 @@ impl Keyring {
         self.keys.lock().push(key);
     }
 
+    /// Forgets every key. Each is wiped once no open volume has it.
+    pub fn clear(&self) {
+        self.keys.lock().clear();
+    }
+
     pub(crate) fn open(&self, label: &Label, slots: &Arc<KeySlots>) -> Result<VolumeKey> {
         if let Some(key) = self.keys.lock().iter().find(|key| key.slots == *slots) {
             return Ok(key.clone());

@@ -106,8 +106,9 @@ pub fn never_ask() {
     MAY_ASK.store(false, Ordering::Relaxed);
 }
 
-/// Wipes the passwords. The keys that they have opened stay.
+/// Wipes the passwords, and the keys of the volumes that are not open.
 pub fn forget() {
+    KEYRING.clear();
     *known() = Known::default();
     never_ask();
 }
