@@ -1,5 +1,6 @@
 //! One volume over the cartridges of a library.
 
+mod by_hand;
 mod changers;
 mod copies;
 mod crashes;
