@@ -265,6 +265,29 @@ fn it_works_with_worm_sets_reclaim_mirror_and_a_drive_that_is_fed_by_hand() {
     scene.sh(&format!("tapefs ls member.tape {RIGHT}"));
 }
 
+#[test]
+fn what_was_accepted_is_committed_when_the_tape_or_the_disk_fills() {
+    let mut scene = with_source();
+    scene.set_variable("TAPEFS_PASSWORD_FILE", "right");
+    scene
+        .sh("mkdir disk; mount -t tmpfs -o size=40M none disk; head -c 70000 /dev/urandom > piece");
+    for cartridge in ["--capacity 4M t.tape", "disk/t.tape"] {
+        // Each sync pads three records, which the room that is kept back must allow for.
+        let path = cartridge.rsplit(' ').next().unwrap();
+        let counts = scene.sh(&format!(
+            "tapefs format --encrypt {cartridge} >&2; tapefs mount {path} m; n=0
+            while cp piece m/$n 2> error; do sync m/$n; n=$((n + 1)); done; grep -q 'No space' error
+            tapefs unmount m >&2; tapefs check {path} >&2; rm -rf back; tapefs restore {path} back >&2
+            echo $n; for file in back/*; do cmp -s piece $file && echo same || true; done | wc -l"
+        ));
+        let (accepted, restored) = counts.split_once('\n').unwrap();
+        assert!(
+            accepted == restored && accepted.parse::<u32>().unwrap() > 10,
+            "{cartridge}: {counts}"
+        );
+    }
+}
+
 /// Whether `bytes` have any name or line of `source`, or the password.
 fn tell_tales(bytes: &[u8]) -> bool {
     [&b"telltale"[..], b" noir"]
