@@ -4,7 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use tapecore::recording::data_set::{self, Shape};
 use tapecore::recording::{Address, AlignedBytes};
-use tapecore::scsi::opcode;
+use tapecore::scsi::{Code, opcode};
 use tapecore::{
     Block, Cartridge, CartridgeType, Completion, Device, Drive, Found, Partition, Specification,
     Store, Tape, Transfer,
@@ -68,7 +68,14 @@ pub fn data_sets(input: &[u8]) -> bool {
         }
     }
     let mut tape = Tape::open(disk.drive().unwrap()).unwrap();
-    let found: Vec<_> = (0..8).map(|_| tape.read(1000).unwrap()).collect();
+    // A frame may say that it is encrypted, which is the one reason for a read to fail.
+    let mut read = || match tape.read(1000) {
+        Err(error) if error.sense().is_some_and(|sense| sense.code == Code::ENCRYPTED) => {
+            Found::Damage
+        }
+        found => found.unwrap(),
+    };
+    let found: Vec<_> = (0..8).map(|_| read()).collect();
     for _ in 0..4 {
         tape.previous_filemark().unwrap();
         tape.position().unwrap();
