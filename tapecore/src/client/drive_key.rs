@@ -155,3 +155,18 @@ impl Tape {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_status_page_may_claim_more_bytes_than_it_has() {
+        let page = format!("00200026 21020201 00000003 {} 00000002 6162", "00".repeat(12));
+        let page = hex::decode(page.replace(' ', "")).unwrap();
+        let expected = KeyStatus { modes: [2, 2], algorithm: 1, instance: 3, name: b"ab".into() };
+        assert_eq!(KeyStatus::parse(&page), Some(expected.clone()));
+        assert_eq!(KeyStatus::parse(&[&page[..], &[0; 100]].concat()), Some(expected));
+        assert_eq!(KeyStatus::parse(&page[..20]), None);
+    }
+}

@@ -59,6 +59,8 @@ impl KeyData {
             let value;
             (value, descriptors) = rest.split_at_checked(u16::from_be_bytes([high, low]).into())?;
             match kind {
+                // Such a length can also take in zeros that follow the page.
+                0 | 1 if value.is_empty() => {}
                 0 => data.unauthenticated = value.to_vec(),
                 1 => data.authenticated = value.to_vec(),
                 _ => has_others = true,
@@ -81,10 +83,11 @@ impl KeyData {
     }
 }
 
-/// What follows a page's code and length. None if it is another page, or is cut short.
+/// What follows a page's code and length. None if it is another page. A drive may give a length that is
+/// more than it sends, as mhvtl does.
 pub fn body_of(code: u16, page: &[u8]) -> Option<&[u8]> {
     let (&length, rest) = page.strip_prefix(&code.to_be_bytes())?.split_first_chunk()?;
-    rest.get(..u16::from_be_bytes(length).into())
+    Some(&rest[..rest.len().min(u16::from_be_bytes(length).into())])
 }
 
 /// Makes a page of these parts. They are copied only once, since one may be a key.
