@@ -92,6 +92,16 @@ impl Tape {
         KeyStatus::parse(&page).ok_or(TapeError::Protocol { action: ACTION })
     }
 
+    /// Whether the drive says that what comes next is a filemark, or the end of data.
+    pub(super) fn is_before_no_record(&mut self) -> Result<bool, TapeError> {
+        const NOT_A_RECORD: u8 = 2;
+        let command = command_in(page::NEXT_BLOCK);
+        let page = self.fetch_hint("asking about the next block", &command, MAX_PAGE_BYTES)?;
+        let status =
+            page.and_then(|page| security::body_of(page::NEXT_BLOCK, &page)?.get(8).copied());
+        Ok(status.is_some_and(|status| status & 0x0f == NOT_A_RECORD))
+    }
+
     /// Has the drive encrypt with `key`, and read only what is encrypted with it, until the cartridge is
     /// unloaded. Returns the status that shows it to have done so.
     pub(super) fn set_key(

@@ -256,6 +256,14 @@ impl Tape {
         let padded_bytes = self.unlocked()?.encryption.padded_bytes(limit, PADDING_UNIT);
         let found = match self.read_object(padded_bytes + Encryption::TRAILER_BYTES) {
             Ok(Found::Record(bytes)) => self.unlocked()?.encryption.remove_trailer(bytes, position),
+            // A drive may refuse a filemark too for not being encrypted, as mhvtl does.
+            Err(error)
+                if error.has_code(Code::NOT_ENCRYPTED)
+                    && self.position()? == position
+                    && self.is_before_no_record()? =>
+            {
+                return self.next_filemark();
+            }
             Err(error) if REFUSALS.iter().any(|&code| error.has_code(code)) => None,
             other => return other,
         };

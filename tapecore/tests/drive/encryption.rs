@@ -332,3 +332,26 @@ fn without_its_key_a_tape_takes_no_write_and_with_it_short_records_hide_their_le
     assert_eq!(tape.read_at(Partition(0), Block(0), 5).unwrap(), Found::Record(b"label".into()));
     assert!(matches!(tape.read(5), Err(TapeError::Locked)));
 }
+
+/// Refuses a filemark as it would a plain record.
+struct Strict(Drive);
+
+impl Device for Strict {
+    fn execute(&mut self, command: &[u8], data: Transfer<'_>) -> io::Result<Completion> {
+        let mut completion = self.0.execute(command, data)?;
+        if command[0] == 0x08 && completion.sense.get(2).is_some_and(|flags| flags & 0x80 != 0) {
+            run(&mut self.0, "11 01 ffffff 00");
+            (completion.sense[2], completion.sense[12], completion.sense[13]) = (7, 0x74, 2);
+        }
+        Ok(completion)
+    }
+}
+
+#[test]
+fn a_filemark_that_the_drive_refuses_is_still_a_filemark_and_a_plain_record_is_not() {
+    let shelf = Shelf::small();
+    run(&mut shelf.drive(), &format!("10 00 000001 00 \n {WRITE} \n 10 00 000000 00"));
+    let mut tape = unlocked(Strict(shelf.drive()));
+    assert_eq!([(); 2].map(|()| tape.read(100).unwrap()), [Found::Filemark, Found::Damage]);
+    assert_eq!(tape.rejected_records(), 1);
+}
