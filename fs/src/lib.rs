@@ -71,6 +71,6 @@ pub use filesystem::{Filesystem, LibraryStatus, Status};
 pub use fuse::{MountOptions, Session};
 pub use listings::Listing;
 pub use options::Options;
-pub use posix::{Attributes, Creation, DirectoryEntry, Rename, XattrMode};
+pub use posix::{Attributes, Creation, DirectoryEntry, Node, Rename, UnnamedFile, XattrMode};
 pub use space::Space;
 pub use streamer::CacheFile;

@@ -7,4 +7,4 @@ mod reading;
 mod writing;
 
 pub use reading::{Seek, seek_among, source_of, stored_parts};
-pub use writing::{Access, Allocation};
+pub use writing::{Access, Allocation, QUEUED_BYTES};

@@ -30,7 +30,7 @@ use crate::{Error, Filesystem, Result};
 /// How much all files together may have staged.
 const STAGED_BYTES: u64 = 128 << 20;
 /// How much may be queued for the drive before writers are made to wait.
-const QUEUED_BYTES: u64 = 32 << 20;
+pub const QUEUED_BYTES: u64 = 32 << 20;
 /// A write that leaves a shorter gap after the end of a file has it filled with zeros. A hole costs
 /// an extent, and `rsync -S` skips even single zero bytes.
 const MIN_HOLE_BYTES: usize = 4096;
@@ -246,7 +246,7 @@ impl Filesystem {
 }
 
 impl State {
-    fn write(&mut self, number: InodeNumber, offset: u64, bytes: &[u8]) -> Result<()> {
+    pub(crate) fn write(&mut self, number: InodeNumber, offset: u64, bytes: &[u8]) -> Result<()> {
         let range = range_of(offset, bytes.len() as u64)?;
         let file = undamaged_file(&self.tree, number)?;
         if range.is_empty() {

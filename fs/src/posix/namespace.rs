@@ -201,7 +201,7 @@ impl State {
         Ok(())
     }
 
-    fn add_name(
+    pub(super) fn add_name(
         &mut self,
         parent: InodeNumber,
         name: Name,
@@ -243,7 +243,7 @@ impl State {
     }
 
     /// Removes an inode if it is an orphan and nobody holds it.
-    fn reap_unless_held(&mut self, number: InodeNumber) -> Result<()> {
+    pub(super) fn reap_unless_held(&mut self, number: InodeNumber) -> Result<()> {
         if !self.holds.is_held(number) && self.tree.reap(number)? {
             self.writers.remove(number);
         }

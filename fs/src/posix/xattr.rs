@@ -40,7 +40,31 @@ fn parse_name(bytes: &[u8]) -> Result<XattrName> {
     }
 }
 
+/// Checks that one inode could have all these attributes.
+pub(super) fn check_all(xattrs: &[(XattrName, Vec<u8>)]) -> Result<()> {
+    for (name, value) in xattrs {
+        if !Filesystem::stores_xattr(name) {
+            return Err(Error::Unsupported);
+        }
+        if value.len() > Tree::MAX_XATTR_BYTES {
+            return Err(Error::Invalid);
+        }
+        if *name == *acl::ACCESS || *name == *acl::DEFAULT {
+            Acl::parse(value.clone())?;
+        }
+    }
+    let list_bytes: usize = xattrs.iter().map(|(name, _)| name.len() + 1).sum();
+    if list_bytes <= MAX_LIST_BYTES { Ok(()) } else { Err(Error::Invalid) }
+}
+
 impl Filesystem {
+    /// Whether a volume can store an extended attribute of this name.
+    pub fn stores_xattr(name: &[u8]) -> bool {
+        use ComputedXattr::{Digest, Position, Sync};
+        parse_name(name).is_ok()
+            && !matches!(ComputedXattr::named(name), Some(Digest | Position | Sync))
+    }
+
     /// The value of an extended attribute. Some computed attributes can be read although they are
     /// never listed: a file's digest and position on tape, and those that scripts for LTFS read.
     pub fn xattr(&self, number: InodeNumber, name: &[u8]) -> Result<Vec<u8>> {

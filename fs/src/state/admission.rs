@@ -37,6 +37,11 @@ impl State {
         }
     }
 
+    /// Whether so many bytes of data would be admitted whole, with no change of cartridge.
+    pub fn accepts_at_once(&mut self, bytes: u64) -> bool {
+        self.admit(Need::Data).is_ok() && self.room().available(Need::Data) >= bytes
+    }
+
     pub fn is_changing_member(&self) -> bool {
         self.spanning.as_ref().is_some_and(Spanning::is_changing)
     }

@@ -10,6 +10,7 @@
 //! | `data/reading.rs`      | Find a file's bytes                                |
 //! | `data/writing.rs`      | Write, resize and share a file's bytes             |
 //! | `posix/namespace.rs`   | Add and remove names; hold and remove inodes       |
+//! | `posix/placing.rs`     | Build a whole file, and then give it its name      |
 //! | `posix/rename.rs`      | Check a move; update the inode that moved          |
 //! | `posix/listing.rs`     | Offer directory entries to `readdir`               |
 //! | `posix/attributes.rs`  | Report and store an inode's attributes             |
