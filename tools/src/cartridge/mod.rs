@@ -21,6 +21,7 @@ mod set;
 pub mod span_args;
 pub mod view;
 pub mod volume_args;
+pub mod writing;
 
 use std::fmt;
 use std::io::ErrorKind;

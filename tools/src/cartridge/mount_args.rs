@@ -9,12 +9,11 @@ use tapefs_index::{Loaded, Note, Set};
 
 use super::cache_args::CacheArgs;
 use super::generations::load_at;
-use super::media_args::MediaArgs;
 use super::mirror_args::MirrorArgs;
 use super::questions::Questions;
 use super::span_args::SpanArgs;
-use super::volume_args::VolumeArgs;
-use super::{CartridgeArgs, CartridgeInfo, explain_volume};
+use super::writing::{Creation, resume};
+use super::{CartridgeArgs, explain_volume};
 use crate::daemon::control::Report;
 use crate::daemon::members::{MemberSource, VolumeMembers};
 use crate::daemon::{self, Answerer, Served, detach, preflight};
@@ -96,12 +95,7 @@ impl MountArgs {
             .apply(args, if is_for_command { Console::Kept } else { Console::KeptIfTerminal })?;
         let directory = preflight::check_directory(mount_point, &args.path)?;
         let shown = mount_point.display();
-        if !self.create && !args.path.exists() && !args.is_device() {
-            bail!(
-                "{}: no such cartridge; check the path, or add --create to make one",
-                args.path.display()
-            );
-        }
+        self.creation().require_cartridge(args)?;
         if !self.create && !directory.exists() {
             bail!("{shown}: no such mount point; make the folder, or add --create");
         }
@@ -120,6 +114,10 @@ impl MountArgs {
         daemon::serve(served, &source, &directory, options, ready)
     }
 
+    fn creation(&self) -> Creation {
+        Creation { create: self.create, encrypt: self.encrypt }
+    }
+
     /// Loads the volume. One that cannot be written is opened read-only, and the user is told why.
     fn open(&self, args: &CartridgeArgs) -> Result<Served> {
         let shown = args.path.display();
@@ -132,9 +130,7 @@ impl MountArgs {
                 "--wait and --abandon-newest are for a library, and {shown} is none"
             )));
         }
-        let (mut set, info) =
-            if args.is_library() { self.set_in_library(args)? } else { self.set(args)? };
-        self.require_expected_encryption(args, &set)?;
+        let (mut set, info) = self.creation().open(args)?;
         // What the user says is lost is not asked for.
         let stop = args.person.as_deref().filter(|_| self.abandon_newest).map(Person::stop);
         let newest = args.load_set(&mut set, None)?;
@@ -191,88 +187,6 @@ impl MountArgs {
         });
         Ok(Served { filesystem, problems, members, answerer, person: args.person.clone() })
     }
-
-    /// Says so if the volume is plain, and the user may think otherwise.
-    fn require_expected_encryption(&self, args: &CartridgeArgs, set: &Set) -> Result<()> {
-        let shown = args.path.display();
-        if self.encrypt && !set.is_encrypted() {
-            bail!(
-                "{shown} already has a volume, which is not encrypted; `tapefs copy --encrypt` makes one that is"
-            );
-        }
-        if passwords::is_given() && !set.is_encrypted() {
-            note(format_args!("{shown} is not encrypted"));
-        }
-        Ok(())
-    }
-
-    /// How `--create` formats.
-    fn new_volume(&self) -> Result<VolumeArgs> {
-        let mut volume_args = VolumeArgs::default();
-        volume_args.encrypt = self.encrypt;
-        volume_args.choose_key()?;
-        Ok(volume_args)
-    }
-
-    /// Opens a library's volume. With `--create`, one that is not there is made.
-    fn set_in_library(&self, args: &CartridgeArgs) -> Result<(Set, CartridgeInfo)> {
-        if !self.create {
-            return args.set();
-        }
-        let library = args.library()?;
-        let is_blank = library.hand_fed().map_or(Ok(false), Set::is_blank_in);
-        let existing = match is_blank.map_err(|error| explain_volume(&args.path, error))? {
-            true => None,
-            false => args.set_in(&library)?,
-        };
-        drop(library);
-        if let Some(set) = existing {
-            return args.with_info(set);
-        }
-        let volume_args = self.new_volume()?;
-        note(format_args!("starting a new volume in {}", source_name(&args.path)));
-        args.with_info(volume_args.format_library(args)?)
-    }
-
-    /// Opens the volume on a cartridge. With `--create`, a missing or blank one is formatted first.
-    fn set(&self, args: &CartridgeArgs) -> Result<(Set, CartridgeInfo)> {
-        let (blank, (tape, info)) = if self.create && !args.is_device() {
-            let cartridge = MediaArgs::default().open_or_create(args)?;
-            (cartridge.is_blank(), args.insert(cartridge)?)
-        } else {
-            let (mut tape, info) = args.tape()?;
-            (self.create && tape.is_blank()?, (tape, info))
-        };
-        if !blank {
-            return Ok((args.set_on(tape)?, info));
-        }
-        if let Some(cause) = info.write_refusal {
-            bail!("{} is blank, and cannot be formatted: {cause}", args.path.display());
-        }
-        let volume_args = self.new_volume()?;
-        // A mistyped path or a disk that is not mounted would otherwise start a new backup unseen.
-        note(format_args!("starting a new cartridge at {}", source_name(&args.path)));
-        Ok((volume_args.format_tape(args, tape)?.into(), info))
-    }
-}
-
-/// Makes the volume ready for writing. Returns why it cannot be, if it cannot.
-fn resume(args: &CartridgeArgs, set: &mut Set, loaded: &mut Loaded) -> Option<String> {
-    use tapefs_index::Error::{LoneMember, NeedsRepair, NewestMissing, NoBlank, ReadOnlyLtfs};
-    let shown = args.path.display();
-    set.resume(loaded).err().map(|error| match error {
-        NeedsRepair => format!("{error}; if it cannot be found, `tapefs check --repair {shown}` accepts the loss"),
-        LoneMember if args.is_device() => format!("{error}, or with --span"),
-        NoBlank if args.person.is_some() => "its cartridge is full, and no blank has come".to_owned(),
-        ReadOnlyLtfs => format!("{error}; `tapefs copy` makes a writable copy"),
-        NewestMissing(barcode) if args.person.is_some() => format!(
-            "it lacks {barcode}; if that is lost for good or was never started, mount with --abandon-newest"
-        ),
-        NewestMissing(barcode) => format!(
-            "it lacks {barcode}; put that back with `tapefs library insert`, or if it is lost for good, mount with --abandon-newest"
-        ),
-        error => error.to_string(),
-    })
 }
 
 fn abandon_newest(args: &CartridgeArgs, set: &mut Set, loaded: &mut Loaded) -> Result<()> {
