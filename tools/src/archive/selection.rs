@@ -6,7 +6,7 @@ use anyhow::{Error, Result};
 use tapefs_index::{InodeNumber, Tree};
 
 use crate::input::pattern::Pattern;
-use crate::input::text_file;
+use crate::input::{path_list, text_file};
 use crate::output::{note, printable};
 
 /// One item that the user asks for. Its source decides how loosely it is interpreted.
@@ -78,10 +78,8 @@ impl Selection {
     /// Adds a line from a list after trimming its spaces and quotes. Blank lines and comments count
     /// as found.
     fn add_loose_line(&mut self, tree: &Tree, line: &[u8]) -> Result<bool> {
-        let line = line.trim_ascii();
-        let bare =
-            line.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(line);
-        if bare.is_empty() || self.add_path(tree, bare)? || line.starts_with(b"# ") {
+        let bare = path_list::bare(line);
+        if bare.is_empty() || self.add_path(tree, bare)? || path_list::is_comment(line) {
             return Ok(true);
         }
         let found = self.add_matches(tree, bare)?;

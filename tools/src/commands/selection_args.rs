@@ -9,7 +9,7 @@ use tapefs_index::Order;
 
 use crate::archive::selection::Request;
 use crate::input::moment::Moment;
-use crate::input::text_file;
+use crate::input::path_list;
 
 #[derive(clap::Args)]
 pub struct SelectionArgs {
@@ -45,23 +45,8 @@ impl SelectionArgs {
         let mut requests: Vec<_> =
             self.paths.iter().map(|path| Request::Argument(path.as_bytes().to_vec())).collect();
         if let Some(list) = &self.files_from {
-            let lines: Vec<Vec<u8>> = if self.from0 {
-                text_file::read_raw(list)?.split(|&byte| byte == 0).map(<[u8]>::to_vec).collect()
-            } else {
-                text_file::read_lines(list)?
-            };
             let kind = if self.from0 { Request::Exact } else { Request::Line };
-            ensure!(
-                !lines.iter().any(|line| line.contains(&0)),
-                "{} has NUL bytes; add --from0",
-                list.display()
-            );
-            ensure!(
-                !lines.iter().all(|line| line.trim_ascii().is_empty()),
-                "{} names no files",
-                list.display()
-            );
-            requests.extend(lines.into_iter().filter(|line| !line.is_empty()).map(kind));
+            requests.extend(path_list::read(list, self.from0)?.into_iter().map(kind));
         }
         Ok(requests)
     }

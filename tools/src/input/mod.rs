@@ -1,15 +1,18 @@
 //! Parsers of what users type: flag values, globs, and the text files that they save.
 
 pub mod age;
+pub mod exclusions;
 pub mod hex;
 pub mod log_filter;
 pub mod moment;
 pub mod number;
 pub mod password;
+pub mod path_list;
 pub mod pattern;
 pub mod placeholder;
 pub mod rate_trace;
 pub mod size;
+pub mod spellings;
 mod spreadsheet_number;
 pub mod text_file;
 
