@@ -6,6 +6,7 @@
 pub mod catalog;
 pub mod check;
 pub mod checksums;
+pub mod compare;
 pub mod copy;
 pub mod file_backend;
 pub mod inventory;
@@ -17,3 +18,5 @@ pub mod reclaim;
 pub mod restore;
 pub mod selection;
 pub mod selftest;
+pub mod source;
+pub mod store;

@@ -10,7 +10,7 @@ use crate::cartridge::mirror_args::MirrorArgs;
 use crate::cartridge::span_args::SpanArgs;
 use crate::host::person::Console;
 use crate::input::usage;
-use crate::output::{Output, Written, counted, printable, size, status};
+use crate::output::{Output, Written, counted, size, status};
 
 #[derive(clap::Args)]
 pub struct Check {
@@ -77,9 +77,7 @@ impl Report {
             ("note", &self.notes),
         ];
         for (heading, lines) in lists {
-            lines.iter().try_for_each(|line| {
-                output.line(format_args!("{heading}: {}", printable(line.as_bytes())))
-            })?;
+            output.paths(heading, lines)?;
         }
         let read = if self.bytes == 0 {
             String::new()

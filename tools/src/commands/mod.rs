@@ -3,12 +3,14 @@
 
 mod catalog;
 mod check;
+mod compare;
 mod control;
 mod copy;
 mod diff;
 mod documents;
 mod drive;
 mod file_backend;
+mod filter_args;
 mod format;
 pub mod fstab;
 mod history;
@@ -30,6 +32,7 @@ mod search;
 mod selection_args;
 mod selftest;
 mod serve;
+mod store;
 mod versions;
 
 use std::process::ExitCode;
@@ -76,6 +79,10 @@ pub enum Command {
     Status(control::MountPoint),
     /// Mount, run a command with {} as the mount point, and unmount
     Run(run::Run),
+    /// Put files and folders on a cartridge, with no mount
+    Store(store::Store),
+    /// Hold what is on tape against a folder, and list what differs
+    Compare(compare::Compare),
     /// Bring files back into a folder, in the order that is quickest on tape
     Restore(restore::Restore),
     /// Copy the live files to another cartridge, and verify them
@@ -150,6 +157,8 @@ impl Command {
             Self::Verify(command) => return command.run(output),
             Self::Search(command) => return command.run(output),
             Self::Run(command) => return command.run(output),
+            Self::Store(command) => return command.run(output),
+            Self::Compare(command) => return command.run(output),
             Self::Restore(command) => return command.run(output),
             Self::Copy(command) => return command.run(output),
             Self::Mirror(command) => return command.run(output),

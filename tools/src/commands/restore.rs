@@ -96,17 +96,14 @@ impl Report {
                 output.text(format_args!(", {}", counted(self.loads, "load")))?;
             }
         }
-        let rest = [
+        output.counts(&[
             (self.skipped as usize, "already there"),
             (self.unavailable.offline.len(), "OFFLINE"),
             (self.unavailable.reclaimed.len(), "RECLAIMED"),
             (self.missing.len(), "MISSING"),
             (self.damaged.len(), "DAMAGED"),
             (self.failed.len(), "FAILED"),
-        ];
-        rest.iter()
-            .filter(|(count, _)| *count > 0)
-            .try_for_each(|(count, what)| output.text(format_args!("; {count} {what}")))?;
+        ])?;
         if !self.problems.is_empty() {
             output.text("; the volume is NOT SOUND")?;
         }

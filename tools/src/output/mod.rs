@@ -107,6 +107,18 @@ impl Output {
         self.text(format_args!("{text}\n"))
     }
 
+    /// Prints a line for each path, under one heading.
+    pub fn paths(&mut self, heading: &str, paths: &[String]) -> Written {
+        let mut lines = paths.iter().map(|path| printable(path.as_bytes()));
+        lines.try_for_each(|path| self.line(format_args!("{heading}: {path}")))
+    }
+
+    /// Goes on with a summary: `; 3 damaged` for each count that is not zero.
+    pub fn counts(&mut self, counts: &[(usize, &str)]) -> Written {
+        let mut counts = counts.iter().filter(|(count, _)| *count > 0);
+        counts.try_for_each(|(count, what)| self.text(format_args!("; {count} {what}")))
+    }
+
     /// Prints one line of a two-column summary.
     pub fn field(&mut self, name: &str, value: impl Display) -> Written {
         self.line(format_args!("{name:13}{value}"))
