@@ -10,6 +10,7 @@ pub mod compare;
 pub mod copy;
 pub mod file_backend;
 pub mod inventory;
+pub mod manifests;
 pub mod map;
 pub mod members;
 pub mod mirror;

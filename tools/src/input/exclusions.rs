@@ -39,6 +39,12 @@ impl Exclusions {
         self.for_kind(is_folder).any(|exclusion| exclusion.pattern.matches(path))
     }
 
+    /// Whether a pattern matches `path`, or a folder on the way to it.
+    pub fn covers(&self, path: &[u8], is_folder: bool) -> bool {
+        let mut slashes = (0..path.len()).filter(|&at| path[at] == b'/');
+        self.matches(path, is_folder) || slashes.any(|slash| self.matches(&path[..slash], true))
+    }
+
     /// As [`Exclusions::matches`], for another way to write the same path from the top.
     pub fn matches_anchored(&self, path: &[u8], is_folder: bool) -> bool {
         self.for_kind(is_folder)

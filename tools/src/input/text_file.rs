@@ -54,7 +54,7 @@ pub fn from_windows_1252(line: &[u8]) -> Option<String> {
 /// Converts UTF-16 or UTF-32 to UTF-8, and passes anything else through. The encoding is known by
 /// its byte-order mark, or UTF-16 by its zero bytes. None if the text is not valid in that
 /// encoding.
-fn decode(bytes: &[u8]) -> Option<Vec<u8>> {
+pub fn decode(bytes: &[u8]) -> Option<Vec<u8>> {
     let mostly_zero = |first: usize| {
         bytes.iter().skip(first).step_by(2).filter(|&&byte| byte == 0).count() * 4 > bytes.len()
     };

@@ -1,49 +1,32 @@
 //! Checksums of whole files, in at most one pass over the tape.
 //!
-//! A stored BLAKE3 digest needs no reading. Any other file is hashed as its pieces arrive. A hash
-//! needs the pieces in file order, so a file that lies out of order on tape waits in a temporary file
-//! until all of it has come.
+//! Each file is hashed as its pieces arrive. A hash needs the pieces in file order, so a file that lies out
+//! of order on tape waits in a temporary file until all of it has come.
+
+mod algorithm;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
 
 use anyhow::{Context, Result};
-use sha2::Digest;
 use tapefs_index::{Event, HashReport, InodeNumber, Route, Scratch, Stored, Tree, Verdict, zeros};
 
 use crate::archive::members::{MemberNumbers, MemberTable};
 use crate::cartridge::view::View;
 use crate::output;
+pub use algorithm::Algorithm;
+use algorithm::Hasher;
 
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Algorithm {
-    Blake3,
-    #[value(alias = "sha-256")]
-    Sha256,
-    Md5,
-}
-
-enum Hasher {
-    Blake3(Box<blake3::Hasher>),
-    Sha256(sha2::Sha256),
-    Md5(md5::Md5),
-}
-
-/// A file's hash so far, and how many bytes that covers.
+/// A file's hashes so far, and how many bytes they cover.
 struct FileHasher {
-    hasher: Hasher,
+    hashers: Vec<(Algorithm, Hasher)>,
     hashed_bytes: u64,
 }
 
 impl FileHasher {
-    fn new(algorithm: Algorithm) -> Self {
-        let hasher = match algorithm {
-            Algorithm::Blake3 => Hasher::Blake3(Box::default()),
-            Algorithm::Sha256 => Hasher::Sha256(Default::default()),
-            Algorithm::Md5 => Hasher::Md5(Default::default()),
-        };
-        Self { hasher, hashed_bytes: 0 }
+    fn new(algorithms: &[Algorithm]) -> Self {
+        let hashers = algorithms.iter().map(|&algorithm| (algorithm, algorithm.hasher())).collect();
+        Self { hashers, hashed_bytes: 0 }
     }
 
     /// Takes in the piece at `offset`, after the zeros of any hole before it.
@@ -52,20 +35,14 @@ impl FileHasher {
             self.update(self.hashed_bytes, hole);
         }
         self.hashed_bytes += bytes.len() as u64;
-        match &mut self.hasher {
-            Hasher::Blake3(hasher) => _ = hasher.update(bytes),
-            Hasher::Sha256(hasher) => hasher.update(bytes),
-            Hasher::Md5(hasher) => hasher.update(bytes),
+        for (_, hasher) in &mut self.hashers {
+            hasher.update(bytes);
         }
     }
 
-    fn finish(mut self, size: u64) -> String {
+    fn finish(mut self, size: u64) -> Vec<(Algorithm, Vec<u8>)> {
         self.update(size, &[]);
-        match self.hasher {
-            Hasher::Blake3(hasher) => hasher.finalize().to_string(),
-            Hasher::Sha256(hasher) => hex::encode(hasher.finalize()),
-            Hasher::Md5(hasher) => hex::encode(hasher.finalize()),
-        }
+        self.hashers.into_iter().map(|(algorithm, hasher)| (algorithm, hasher.finish())).collect()
     }
 }
 
@@ -102,36 +79,54 @@ impl Spool {
     }
 }
 
-/// A file's checksum, or why it has none.
+/// A file's checksums, or why it has none.
 pub enum Checksum {
-    Hex(String),
+    Values(Vec<(Algorithm, Vec<u8>)>),
     Damaged,
     /// It would have to be read from these members, which are offline or have been reclaimed.
     Lacking(MemberNumbers),
 }
 
-/// The checksum of each of `files`, and how they compare with any LTFS hashes. The members of a set
-/// are read in the order of the log.
-pub fn digests(
+/// Which checksums are wanted of which files.
+pub type Wanted = BTreeMap<InodeNumber, Vec<Algorithm>>;
+
+/// One checksum of each of `files`. A stored BLAKE3 digest needs no reading.
+pub fn stored_or_read(
     view: &mut View,
     table: &MemberTable,
     tree: &Tree,
     files: &[InodeNumber],
     algorithm: Algorithm,
 ) -> Result<(HashMap<InodeNumber, Checksum>, HashReport)> {
+    let mut stored = Vec::new();
+    let mut wanted = Wanted::new();
+    for &number in files {
+        let inode = tree.inode(number)?;
+        let digest = inode.file().filter(|file| !file.damaged).and_then(|file| file.known_digest());
+        match digest.filter(|_| algorithm == Algorithm::Blake3) {
+            Some(digest) => {
+                stored.push((number, Checksum::Values(vec![(algorithm, digest.0.into())])))
+            }
+            None => _ = wanted.insert(number, vec![algorithm]),
+        }
+    }
+    let (mut checksums, ltfs_hashes) = read(view, table, tree, &wanted)?;
+    checksums.extend(stored);
+    Ok((checksums, ltfs_hashes))
+}
+
+/// The checksums of the bytes on tape, and how those compare with any LTFS hashes. The members of a set
+/// are read in the order of the log.
+pub fn read(
+    view: &mut View,
+    table: &MemberTable,
+    tree: &Tree,
+    wanted: &Wanted,
+) -> Result<(HashMap<InodeNumber, Checksum>, HashReport)> {
     let mut digests = HashMap::new();
     let mut to_read = Vec::new();
     let mut out_of_order = HashSet::new();
-    for &number in files {
-        let stored = tree
-            .inode(number)?
-            .file()
-            .filter(|file| !file.damaged)
-            .and_then(|file| file.known_digest());
-        if let Some(digest) = stored.filter(|_| algorithm == Algorithm::Blake3) {
-            digests.insert(number, Checksum::Hex(digest.to_string()));
-            continue;
-        }
+    for &number in wanted.keys() {
         let lacking = table.lacking(&tree.members_of(number)?);
         if !lacking.is_empty() {
             digests.insert(number, Checksum::Lacking(lacking));
@@ -163,8 +158,9 @@ pub fn digests(
                         .add(number, offset, bytes)
                         .context("cannot write a temporary file; set TMPDIR to a disk with room")?;
                 } else {
-                    let hasher =
-                        in_progress.entry(number).or_insert_with(|| FileHasher::new(algorithm));
+                    let hasher = in_progress
+                        .entry(number)
+                        .or_insert_with(|| FileHasher::new(&wanted[&number]));
                     hasher.update(offset, bytes);
                 }
             }
@@ -174,13 +170,24 @@ pub fn digests(
                 digests.insert(number, Checksum::Damaged);
             }
             Event::End(number, _) => {
-                let mut hasher =
-                    in_progress.remove(&number).unwrap_or_else(|| FileHasher::new(algorithm));
+                let mut hasher = in_progress
+                    .remove(&number)
+                    .unwrap_or_else(|| FileHasher::new(&wanted[&number]));
                 spool.drain(number, &mut hasher).context("cannot read a temporary file back")?;
-                digests.insert(number, Checksum::Hex(hasher.finish(tree.inode(number)?.size())));
+                digests.insert(number, Checksum::Values(hasher.finish(tree.inode(number)?.size())));
             }
         }
         Ok(())
     })?;
+
+    // A member that a person did not bring is not damage.
+    let table = MemberTable::from(view.members()?);
+    for (&number, checksum) in digests.iter_mut().filter(|(_, it)| matches!(it, Checksum::Damaged))
+    {
+        let lacking = table.lacking(&tree.members_of(number)?);
+        if !lacking.is_empty() {
+            *checksum = Checksum::Lacking(lacking);
+        }
+    }
     Ok((digests, ltfs_hashes))
 }
