@@ -25,6 +25,7 @@ mod logging;
 mod losses;
 mod ltfs;
 mod ltfs_fields;
+mod manifests;
 mod mirror;
 mod patched;
 mod physics;

@@ -1,14 +1,11 @@
-//! `tapefs check` and `tapefs verify`, which report damage in one form.
+//! `tapefs check`, and the form in which it and `verify` report damage.
 
 use std::process::ExitCode;
 
 use anyhow::Result;
 
-use crate::archive::check::{CheckJob, Report, verify};
+use crate::archive::check::{CheckJob, Report};
 use crate::cartridge::CartridgeArgs;
-use crate::cartridge::mirror_args::MirrorArgs;
-use crate::cartridge::span_args::SpanArgs;
-use crate::host::person::Console;
 use crate::input::usage;
 use crate::output::{Output, Written, counted, size, status};
 
@@ -25,16 +22,6 @@ pub struct Check {
     quick: bool,
 }
 
-#[derive(clap::Args)]
-pub struct Verify {
-    #[command(flatten)]
-    cartridge: CartridgeArgs,
-    #[command(flatten)]
-    mirror: MirrorArgs,
-    #[command(flatten)]
-    span: SpanArgs,
-}
-
 impl Check {
     pub fn run(self, output: &mut Output) -> Result<ExitCode> {
         if self.repair && self.cartridge.drive.simulates_read_faults() {
@@ -48,22 +35,8 @@ impl Check {
     }
 }
 
-impl Verify {
-    pub fn run(mut self, output: &mut Output) -> Result<ExitCode> {
-        self.mirror.apply(&mut self.cartridge)?;
-        self.span.apply(&mut self.cartridge, Console::Own)?;
-        let report = verify(&self.cartridge)?;
-        report.print(
-            output,
-            report.damaged.is_empty()
-                && report.problems.is_empty()
-                && report.unreadable_blocks == 0,
-        )
-    }
-}
-
 impl Report {
-    fn print(&self, output: &mut Output, sound: bool) -> Result<ExitCode> {
+    pub(super) fn print(&self, output: &mut Output, sound: bool) -> Result<ExitCode> {
         output.report(self, |output| self.print_words(output, sound))?;
         Ok(status(sound && self.needs.is_empty()))
     }

@@ -33,6 +33,7 @@ mod selection_args;
 mod selftest;
 mod serve;
 mod store;
+mod verify;
 mod versions;
 
 use std::process::ExitCode;
@@ -91,7 +92,7 @@ pub enum Command {
     Mirror(mirror::Mirror),
     /// Free the cartridges of a library that are mostly dead
     Reclaim(reclaim::Reclaim),
-    /// Print checksums as b3sum, sha256sum or md5sum do
+    /// Print checksums as b3sum, sha256sum or md5sum do, or as BagIt or ASC MHL
     Manifest(manifest::Manifest),
     /// Keep track of which cartridge holds a file
     Catalog(catalog::Catalog),
@@ -110,8 +111,8 @@ pub enum Command {
     Diff(diff::Diff),
     /// Check a volume's structure, and repair it if asked
     Check(check::Check),
-    /// Read everything once, against the stored checksums
-    Verify(check::Verify),
+    /// Read everything once, against the stored checksums or those of a list
+    Verify(verify::Verify),
     /// Name the files that contain some text, found by the drive
     Search(search::Search),
     /// Write a tape out as a folder for the reference LTFS's file backend

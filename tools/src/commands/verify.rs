@@ -1,0 +1,109 @@
+//! `tapefs verify`: of the whole tape, or of the files that a checksum list names.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::Result;
+
+use crate::archive::check;
+use crate::archive::manifests::verifying::{self, Report};
+use crate::archive::members::needs_advice;
+use crate::cartridge::CartridgeArgs;
+use crate::cartridge::mirror_args::MirrorArgs;
+use crate::cartridge::span_args::SpanArgs;
+use crate::cartridge::view::View;
+use crate::host::person::Console;
+use crate::input::moment::Moment;
+use crate::output::{Output, Written, counted, note, printable, size, status};
+
+const HEADING: &str = "Against a checksum list";
+
+#[derive(clap::Args)]
+pub struct Verify {
+    #[command(flatten)]
+    cartridge: CartridgeArgs,
+    /// A list as from md5sum, sha256sum or b3sum, a BagIt bag, or an MHL; here, or else on the tape
+    #[arg(long, value_name = "FILE", help_heading = HEADING)]
+    manifest: Option<PathBuf>,
+    /// The folder of the volume where the list's paths start [default: it is looked for]
+    #[arg(long, value_name = "PATH", requires = "manifest", help_heading = HEADING)]
+    under: Option<OsString>,
+    /// Take the volume as it was then
+    #[arg(long, value_name = "GENERATION|TIME", requires = "manifest", help_heading = HEADING)]
+    at: Option<Moment>,
+    #[command(flatten)]
+    mirror: MirrorArgs,
+    #[command(flatten)]
+    span: SpanArgs,
+}
+
+impl Verify {
+    pub fn run(mut self, output: &mut Output) -> Result<ExitCode> {
+        self.mirror.apply(&mut self.cartridge)?;
+        self.span.apply(&mut self.cartridge, Console::Own)?;
+        if let Some(manifest) = &self.manifest {
+            return self.against(manifest, output);
+        }
+        let report = check::verify(&self.cartridge)?;
+        let is_sound = report.damaged.is_empty()
+            && report.problems.is_empty()
+            && report.unreadable_blocks == 0;
+        report.print(output, is_sound)
+    }
+
+    fn against(&self, manifest: &Path, output: &mut Output) -> Result<ExitCode> {
+        let open = if self.at.is_some() { View::open } else { View::open_to_read };
+        let mut view = open(&self.cartridge)?;
+        let loaded = view.load(self.at)?;
+        let under = self.under.as_ref().map(|under| under.as_bytes());
+        let report = verifying::verify(&mut view, &loaded, manifest, under)?;
+        let is_in_library = view.members()?.is_in_library;
+        if let Some(advice) =
+            needs_advice(&report.unavailable.needs, &self.cartridge, is_in_library)
+        {
+            note(advice);
+        }
+        if report.files > 0 && report.missing.len() as u64 >= report.files {
+            note(
+                "none of the listed files was found; --under says in which folder their paths start",
+            );
+        }
+        output.report(&report, |output| report.print(output))?;
+        Ok(status(report.is_sound()))
+    }
+}
+
+impl Report {
+    fn print(&self, output: &mut Output) -> Written {
+        output.paths("missing", &self.missing)?;
+        output.paths("does not match", &self.mismatched)?;
+        output.paths("damaged", &self.damaged)?;
+        if self.must_list_all {
+            output.paths("not in the list", &self.unlisted)?;
+        }
+        let algorithms: Vec<_> =
+            self.algorithms.iter().map(|it| format!(", {}", it.name())).collect();
+        output.text(format_args!(
+            "generation {}, under {}, by the list {}: {} of {} as listed, {}{}",
+            self.generation,
+            printable(self.under.as_bytes()),
+            if self.on_tape { "on the tape" } else { "on this host" },
+            self.matched,
+            counted(self.files, "file"),
+            size::show(self.bytes),
+            algorithms.concat(),
+        ))?;
+        output.counts(&[
+            (self.missing.len(), "missing"),
+            (self.mismatched.len(), "different"),
+            (self.damaged.len(), "damaged"),
+            (self.unavailable.offline.len(), "offline"),
+            (self.unavailable.reclaimed.len(), "reclaimed"),
+            (self.unlisted.len(), "not in the list"),
+            (self.problems.iter().count(), "wrong with the list or the volume"),
+        ])?;
+        output.line(if self.is_sound() { ": sound" } else { ": NOT SOUND" })
+    }
+}
