@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use tapecore::CartridgeType;
 use tapefs_fs::{Filesystem, Options};
-use tapefs_index::{Digest, Generation, Set};
+use tapefs_index::{Digest, Error, Generation, Inode, LogReplay, Set, Tree};
 use tapefs_tests::disk::{Disk, mount};
 use tapefs_tests::model::{Model, Picture, ROOT, picture, put};
 use tapefs_tests::noise;
@@ -54,6 +54,7 @@ fn agrees_through_remounts(
     options.read_only = true;
     let mut set = open();
     let newest = set.load().unwrap().tree;
+    assert_deltas_lead_through_the_log(&mut set, &newest);
     let landmarks: BTreeMap<_, _> = newest.history().unwrap().into_iter().collect();
     history.retain(|(generation, _)| !set.lacks_reclaimed(*generation, &landmarks[generation]));
     drop(set);
@@ -66,6 +67,54 @@ fn agrees_through_remounts(
             picture(&Filesystem::of_set(set, tree, &options).unwrap()) == *then,
             "seed {seed}, generation {generation}"
         );
+    }
+}
+
+/// Each generation's delta, applied to the paths of the one before, must give its own paths.
+fn assert_deltas_lead_through_the_log(set: &mut Set, newest: &Tree) {
+    let paths_of = |tree: &Tree| {
+        let mut paths = BTreeMap::new();
+        let mut add = |path: &[u8], number, inode: &Inode| {
+            paths.insert(path.to_vec(), (number, inode.clone()))
+        };
+        tree.walk(ROOT, |path, number, inode| Ok::<_, Error>(add(path, number, inode).is_none()))
+            .unwrap();
+        paths
+    };
+    let mut replay = LogReplay::new(set, newest.clone()).unwrap();
+    let mut before = newest.clone();
+    while !replay.is_done() {
+        let mut trees = Vec::new();
+        replay
+            .advance(set, 1, |tree| {
+                trees.push(tree.clone());
+                Ok(())
+            })
+            .unwrap();
+        for after in trees.into_iter().filter(|_| replay.is_whole()) {
+            let mut paths = paths_of(&before);
+            let delta = before.delta(&after).unwrap();
+            delta
+                .removed(|path, _, _| {
+                    assert!(paths.remove(path).is_some());
+                    Ok::<_, Error>(())
+                })
+                .unwrap();
+            for (number, [_, new]) in &delta.inodes {
+                paths.values_mut().filter(|it| it.0 == *number).for_each(|it| it.1 = new.clone());
+            }
+            let mut add = |path: &[u8], number, inode: &Inode| {
+                paths.insert(path.to_vec(), (number, inode.clone()))
+            };
+            delta
+                .added(|path, number, inode| {
+                    assert!(add(path, number, inode).is_none());
+                    Ok::<_, Error>(())
+                })
+                .unwrap();
+            assert!(paths == paths_of(&after), "generation {}", after.generation());
+            before = after;
+        }
     }
 }
 

@@ -73,6 +73,21 @@ impl LogReplay {
         })
     }
 
+    /// Goes on from just after `generation`. Without that generation's `tree`, the trees are not whole until
+    /// the next snapshot.
+    pub fn skip_to(&mut self, generation: Generation, tree: Option<Tree>) {
+        self.ahead.retain(|(ahead, _)| *ahead > generation);
+        self.is_whole = tree.is_some();
+        if let Some(tree) = tree {
+            self.tree = tree;
+        }
+    }
+
+    /// Whether the last tree that it visited has the changes of every commit before it.
+    pub fn is_whole(&self) -> bool {
+        self.is_whole
+    }
+
     /// Whether it has been through every generation.
     pub fn is_done(&self) -> bool {
         self.ahead.is_empty()

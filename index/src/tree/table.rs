@@ -198,6 +198,22 @@ impl<K: Field + Ord, V: Field> Table<K, V> {
         Ok(unwanted.len())
     }
 
+    /// The rows of the pages that `other` does not have too, in order. Any row in which the two tables
+    /// differ is among these or among the other's. No page that they share is decoded.
+    pub fn unshared_rows<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = Result<(K, V)>> {
+        let is_shared = |from: &K, page: &Arc<Page<K, V>>| {
+            other.pages.get(from).is_some_and(|others| {
+                let frames = page.packed.get().zip(others.packed.get());
+                Arc::ptr_eq(page, others) || frames.is_some_and(|(one, two)| one.frame == two.frame)
+            })
+        };
+        let pages = self.pages.iter().filter(move |(from, page)| !is_shared(from, page));
+        pages.flat_map(|(from, page)| match self.rows_of(from, page) {
+            Ok(rows) => rows.iter().cloned().map(Ok).collect(),
+            Err(error) => vec![Err(error)],
+        })
+    }
+
     /// The rows put since the last commit.
     pub fn changed(&self) -> impl Iterator<Item = (&K, &V)> {
         self.changes.iter().filter_map(|(key, change)| Some((key, change.value.as_ref()?)))
