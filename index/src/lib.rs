@@ -45,7 +45,7 @@ pub use digest::{Digest, Digester, zeros};
 pub use encryption::{Keyring, Password, PasswordRequest, RecoveryKey, Scratch, Stored, VolumeKey};
 pub use error::{Error, Result};
 pub use history::{
-    Aspect, Change, Gap, GapCause, GenerationRecord, LogReplay, PathHistory, Version,
+    Aspect, Change, Delta, Gap, GapCause, GenerationRecord, LogReplay, PathHistory, Version,
 };
 pub use log::{
     Address, Body, Draft, Generation, Label, Landmark, MemberNumber, Membership, Note, Object,
@@ -53,7 +53,7 @@ pub use log::{
 };
 pub use ltfs::{Format, Growth, HashReport, LtfsHashes};
 pub use name::{Name, XattrName};
-pub use read::{Copied, Event, Leg, Matches, Order, Route, Verdict, Verification};
+pub use read::{Copied, Event, Leg, Matches, Order, Reading, Route, Verdict, Verification};
 pub use set::{
     Availability, BlankCartridge, BlankRoom, Blanks, Contents, LabelledCartridge, MemberStatus,
     Mirrored, Reach, Reclaim, ReclaimPlan, ReclaimStep, Reclaimed, Set, Spared, Successor,

@@ -20,5 +20,5 @@ pub use search::Matches;
 pub(crate) use search::search;
 pub use sweep::{Event, Verdict};
 pub(crate) use sweep::{LegCursor, Sweep, read_legs, sweep};
-pub use verify::Verification;
+pub use verify::{Reading, Verification};
 pub(crate) use verify::{verify, verify_member};

@@ -1,6 +1,6 @@
 //! Verifying: one pass over the data partition in tape order, checking files against their digests.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
 use super::members::Members;
 use super::route::Route;
@@ -31,10 +31,24 @@ pub struct Verification {
     pub offline: Vec<Vec<u8>>,
     /// The barcodes of the members that those files need.
     pub needs: Vec<String>,
+    /// What reading took on each cartridge that was read.
+    pub readings: BTreeMap<MemberNumber, Reading>,
     /// The chunks that could not be read, or do not match their hashes.
     pub(crate) damaged_chunks: Vec<Extent>,
     /// The files that were read, and found damaged.
     pub(crate) damaged_files: HashSet<InodeNumber>,
+}
+
+/// One cartridge's share of a [`Verification`].
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Reading {
+    /// The bytes read.
+    pub bytes: u64,
+    /// The blocks that could not be read.
+    pub unreadable_blocks: u64,
+    /// How many errors the drive corrected.
+    pub corrected: u64,
 }
 
 impl Volume {
@@ -63,7 +77,9 @@ pub fn verify_member(
         report.damaged.sort();
     }
     report.mismatched = hashed.mismatched;
-    report.findings = members.member(number)?.state_alerts()?.collect();
+    let volume = members.member(number)?;
+    report.findings = volume.state_alerts()?.collect();
+    report.readings.entry(number).or_default().corrected = volume.tape().statistics()?.corrected;
     Ok(report)
 }
 
@@ -82,6 +98,9 @@ pub fn verify(
         watch(event)?;
         if let Event::Block(block, record) = event {
             chunks.see(block, record)?;
+            let reading = report.readings.entry(MemberNumber::of(block)).or_default();
+            reading.bytes += record.map_or(0, |record| record.len() as u64);
+            reading.unreadable_blocks += u64::from(record.is_none());
         }
         match event {
             Event::Block(_, None) => report.unreadable_blocks += 1,

@@ -155,9 +155,19 @@ impl Set {
             .chain([newest.base()..end]);
         let files = reach.online.iter().chain(&reach.reclaimed).copied();
         let route = Route::new(tree, files)?.through(tree, ranges);
-        let mut members = AlertWatch { set: self, last: None, findings: Vec::new() };
+        let corrected = self.statistics()?.corrected;
+        let mut members = AlertWatch {
+            set: self,
+            last: None,
+            findings: Vec::new(),
+            corrected,
+            corrections: Vec::new(),
+        };
         let mut report = verify(&mut members, tree, &route, progress, |_| Ok(()))?;
         members.note_alerts()?;
+        for (number, corrected) in members.corrections {
+            report.readings.entry(number).and_modify(|reading| reading.corrected += corrected);
+        }
         report.findings = members.findings;
         report.findings.extend(self.unreadable_members());
         // A member that has gone during the pass, or that a person did not bring, is not damage.
@@ -215,15 +225,22 @@ impl Tree {
     }
 }
 
-/// Hands out the members of a set, and asks for each one's alerts before it leaves its drive.
+/// Hands out the members of a set, and asks for each one's alerts and corrections before it leaves its drive.
 struct AlertWatch<'a> {
     set: &'a mut Set,
     last: Option<MemberNumber>,
     findings: Vec<Finding>,
+    /// The corrections of all drives when `last` was handed out.
+    corrected: u64,
+    corrections: Vec<(MemberNumber, u64)>,
 }
 
 impl AlertWatch<'_> {
     fn note_alerts(&mut self) -> Result<()> {
+        if let Some(number) = self.last {
+            let before = std::mem::replace(&mut self.corrected, self.set.statistics()?.corrected);
+            self.corrections.push((number, self.corrected.saturating_sub(before)));
+        }
         let Some(number) = self.last.take().filter(|&number| self.set.is_loaded(number)) else {
             return Ok(());
         };
