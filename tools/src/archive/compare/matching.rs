@@ -52,8 +52,14 @@ pub fn match_up(
         let shown = if path.is_empty() { b"." } else { &path[..] };
         let Pair { number, stored, differences, has_digest } = match outcome {
             Outcome::Both(pair) => pair,
-            Outcome::Missing => return Ok(report.missing.push(text_of(shown))),
-            Outcome::Failed(trouble) => return Ok(report.add_failure(&place.host_path(), &trouble)),
+            Outcome::Missing => {
+                report.missing.push(text_of(shown));
+                return Ok(());
+            }
+            Outcome::Failed(trouble) => {
+                report.add_failure(&place.host_path(), &trouble);
+                return Ok(());
+            }
         };
         for &aspect in &differences {
             report.add_difference(shown, aspect);

@@ -33,13 +33,13 @@ pub struct PlannedFile {
     pub node: Node,
     pub identity: Option<Identity>,
     /// What the volume has in its place.
-    pub existing: Option<(InodeNumber, Inode)>,
+    pub existing: Option<InodeNumber>,
     pub plan: Plan,
 }
 
 pub enum Plan {
     /// This inode is the same in every way. It is in the file's place, or under `--link-dest`.
-    Use(InodeNumber, Inode),
+    Use { number: InodeNumber, has_other_names: bool },
     /// This inode has the same contents, and other attributes.
     Share(InodeNumber),
     /// It is new, and these are all its bytes.
@@ -90,7 +90,7 @@ impl Planner<'_> {
         let identity = found.identity();
         let counterparts = place.counterparts(self.tree)?;
         let planned = |node, plan| {
-            let existing = counterparts[0].clone();
+            let existing = counterparts[0].as_ref().map(|(number, _)| *number);
             Item::File(PlannedFile { place: place.clone(), node, identity, existing, plan })
         };
         if identity.is_some_and(|identity| !self.may_be_first_name(identity, position)) {
@@ -99,7 +99,7 @@ impl Planner<'_> {
         }
         let reused = self.reuse(&found, place, &counterparts)?;
         if let Some((existing, _)) = counterparts[0].as_ref().filter(|_| self.is_worm)
-            && !matches!(reused, Some((_, Plan::Use(number, _))) if number == *existing)
+            && !matches!(reused, Some((_, Plan::Use { number, .. })) if number == *existing)
         {
             let cause = "the WORM volume has another version, which cannot be replaced";
             return Err(io::Error::other(cause).into());
@@ -158,7 +158,9 @@ impl Planner<'_> {
         let node = found.node(place)?;
         for candidate in [first].into_iter().chain(candidates) {
             if differing_attributes(&node, tree, candidate)?.is_empty() {
-                return Ok(Some((node, Plan::Use(candidate.0, candidate.1.clone()))));
+                let plan =
+                    Plan::Use { number: candidate.0, has_other_names: candidate.1.links > 1 };
+                return Ok(Some((node, plan)));
             }
         }
         Ok(Some((node, Plan::Share(first.0))))

@@ -226,11 +226,13 @@ impl<'a> Writer<'a> {
                 let cause = "it is a hard link to a file that could not be stored";
                 return Ok(Err(io::Error::other(cause).into()));
             }
-            Plan::Use(number, stored) if stored.links == 1 || self.adopted.insert(*number) => {
+            Plan::Use { number, has_other_names }
+                if !has_other_names || self.adopted.insert(*number) =>
+            {
                 return self.link(parent, file, *number).map(Ok);
             }
             // A new inode leaves alone the other names of the old one, which may be in snapshots.
-            Plan::Use(original, _) | Plan::Share(original) => {
+            Plan::Use { number: original, .. } | Plan::Share(original) => {
                 let made = self.make(|filesystem| {
                     if node.inode.file().is_none() {
                         return filesystem.place(parent, name, node, &[]);
@@ -273,7 +275,7 @@ impl<'a> Writer<'a> {
         file: &PlannedFile,
         number: InodeNumber,
     ) -> Result<InodeNumber> {
-        if file.existing.as_ref().is_some_and(|(existing, _)| *existing == number) {
+        if file.existing == Some(number) {
             self.report.skipped += 1;
             return Ok(number);
         }
