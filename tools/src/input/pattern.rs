@@ -93,13 +93,29 @@ impl Pattern {
         name.and_then(|name| name.split(['*', '?']).next()).unwrap_or_default()
     }
 
+    /// What the last name of every match ends in, however it is spelled.
+    pub fn name_suffix(&self) -> &str {
+        let varies = |character| has_other_spellings(character) || "*?/]}\\".contains(character);
+        self.text.rsplit(varies).next().unwrap_or_default()
+    }
+
+    /// What the path of every match starts with, however it is spelled.
+    pub fn path_prefix(&self) -> &str {
+        let varies = |character| has_other_spellings(character) || "*?[{\\".contains(character);
+        self.text.split(varies).next().filter(|_| !self.at_any_depth).unwrap_or_default()
+    }
+
     /// The longest text that every match contains, however it is spelled.
     pub fn literal(&self) -> &str {
         let plain = self.text.split(['[', '{', '\\']).next().unwrap_or_default();
-        // Unicode has a second character for each of K, ; and `.
-        let varies = |character: char| !character.is_ascii() || "*?/K;`".contains(character);
+        let varies = |character| has_other_spellings(character) || "*?/".contains(character);
         plain.split(varies).max_by_key(|part| part.len()).unwrap_or_default()
     }
+}
+
+/// Within ASCII, Unicode has a second character for each of K, ; and `.
+fn has_other_spellings(character: char) -> bool {
+    !character.is_ascii() || "K;`".contains(character)
 }
 
 /// A path or a glob as text in NFC, with a private character for each byte that is not UTF-8.
@@ -171,6 +187,9 @@ mod tests {
             let pattern = Pattern::new(text);
             assert!(pattern.matches(path.as_bytes()), "{text}");
             assert_eq!((pattern.name_prefix(), pattern.literal()), (prefix, literal));
+            assert!(
+                path.starts_with(pattern.path_prefix()) && path.ends_with(pattern.name_suffix())
+            );
         }
         assert!(!Pattern::new("a/*.jpg").matches(b"a/b/c.jpg"));
         assert!(!Pattern::new("/top").matches(b"a/top"));
