@@ -216,6 +216,11 @@ pub fn progress_in_files(action: &'static str, total: u64) -> ProgressBar {
     progress_bar(action, total, "{human_pos}/{human_len} files, {per_sec:0}")
 }
 
+/// As [`progress`], for work that is counted in generations.
+pub fn progress_in_generations(action: &'static str, total: u64) -> ProgressBar {
+    progress_bar(action, total, "{human_pos}/{human_len} generations")
+}
+
 /// As [`progress`], for work whose size is not known beforehand.
 pub fn progress_without_total(action: &'static str) -> ProgressBar {
     let style = ProgressStyle::with_template("{msg} {decimal_bytes}, {decimal_bytes_per_sec}");

@@ -1,21 +1,33 @@
 //! Reading volumes into the catalog, and deciding when what it has already is better.
 
 use anyhow::{Context, Result};
-use tapefs_index::{Availability, Contents, MemberStatus, Set, Tree};
+use tapefs_index::{Availability, Contents, GapCause, Loaded, Set};
 
-use super::copies::Copy;
-use super::store::{CatalogCartridge, Location, Store};
+use super::catching_up::{History, Update, catch_up};
+use super::copies::{self, Copy};
+use super::database::{Address, Database, Purpose, transaction};
+use super::volumes::{self, CatalogMember, CatalogVolume};
+use super::{Catalog, care};
 use crate::cartridge::{CartridgeArgs, CartridgeInfo, explain_volume};
 use crate::host::mount_table::source_name;
 use crate::host::passwords;
 use crate::output::problems::Problems;
 use crate::output::{self, note};
 
-/// A volume that [`add`] has read, as the catalog now has it.
+pub struct AddJob<'a> {
+    pub address: &'a Address,
+    pub history: History,
+    /// Where the cartridges that are found are kept.
+    pub location: Option<&'a str>,
+}
+
+/// A volume that has been read, as the catalog now has it.
 #[derive(serde::Serialize)]
 pub struct Added {
     #[serde(flatten)]
-    pub cartridge: CatalogCartridge,
+    pub volume: CatalogVolume,
+    /// How many paths and files had to be entered, changed or taken out.
+    pub changes: u64,
     pub problems: Problems,
 }
 
@@ -23,38 +35,114 @@ pub struct Added {
 struct Found {
     set: Set,
     info: CartridgeInfo,
-    tree: Tree,
+    loaded: Loaded,
     problems: Problems,
-    /// The members that have not been reclaimed. Empty unless it has outgrown its first cartridge.
-    members: Vec<MemberStatus>,
+    /// Where it is.
+    source: String,
+    /// The cartridges that are there, with the newest last.
+    copies: Vec<Copy>,
+    /// Those that have not been reclaimed. Empty unless it has outgrown its first cartridge.
+    members: Vec<CatalogMember>,
 }
 
-/// Enters the files of each cartridge, and of the volumes in each library. Returns the volumes that
-/// could be read, and whether that is all of them. The user is told of any other. The store is opened
-/// only after a volume has loaded.
-pub fn add(
-    open_store: impl Fn() -> Result<Store>,
-    places: &[CartridgeArgs],
-) -> Result<(Vec<Added>, bool)> {
-    passwords::allow_plain_volumes();
-    let mut added = Vec::new();
-    let mut is_all = true;
-    let mut skip = |error: anyhow::Error| {
-        note(format_args!("{error:#}"));
-        is_all = false;
-    };
-    for place in places {
-        let Ok(present) = volumes_in(place).map_err(&mut skip) else { continue };
-        let chosen: Vec<_> = present.iter().map(|id| place.with_volume(id.clone())).collect();
-        let takes_each = place.volume.is_none() && !chosen.is_empty();
-        for args in if takes_each { &chosen[..] } else { std::slice::from_ref(place) } {
-            match Found::at(args) {
-                Ok(found) => added.push(found.enter(&mut open_store()?, args, &present)?),
-                Err(error) => skip(error),
+impl AddJob<'_> {
+    /// Enters the files of each cartridge, and of the volumes in each library. Returns the volumes that could be
+    /// read, and whether that is all of them. The user is told of any other. The catalog is opened only after a
+    /// volume has loaded.
+    pub fn run(&self, places: &[CartridgeArgs]) -> Result<(Vec<Added>, bool)> {
+        passwords::allow_plain_volumes();
+        let mut added = Vec::new();
+        let mut is_all = true;
+        let mut skip = |error: anyhow::Error| {
+            note(format_args!("{error:#}"));
+            is_all = false;
+        };
+        for place in places {
+            let Ok(present) = volumes_in(place).map_err(&mut skip) else { continue };
+            let chosen: Vec<_> = present.iter().map(|id| place.with_volume(id.clone())).collect();
+            let takes_each = place.volume.is_none() && !chosen.is_empty();
+            for args in if takes_each { &chosen[..] } else { std::slice::from_ref(place) } {
+                let Ok(found) = Found::at(args).map_err(&mut skip) else { continue };
+                match self.enter(found, &present) {
+                    Err(error) if error.is::<tapefs_index::Error>() => {
+                        skip(error.context(args.path.display().to_string()));
+                    }
+                    entered => added.push(entered.map_err(|error| self.address.explain(error))?),
+                }
             }
         }
+        Ok((added, is_all))
     }
-    Ok((added, is_all))
+
+    /// `neighbours` are the ids of the volumes in the same library.
+    fn enter(&self, mut found: Found, neighbours: &[String]) -> Result<Added> {
+        let catalog = Catalog::open_or_create(self.address)?;
+        let id = found.set.membership().set.to_string();
+        // The tape is read with no lock held. If another host changes the volume meanwhile, it is read again.
+        let changes = loop {
+            let known = catalog.volumes()?.into_iter().find(|known| known.volume == id);
+            let update = found.update_for(known.as_ref(), self.history)?;
+            let changes = update.as_ref().map_or(0, |update| update.count);
+            let database = &*catalog.database;
+            let was_written = transaction(database, Purpose::Change(&id), || {
+                let state =
+                    |it: &CatalogVolume| (it.id, it.generation, it.head.clone(), it.has_history);
+                if volumes::find(database, &id)?.as_ref().map(state) != known.as_ref().map(state) {
+                    return Ok(false);
+                }
+                self.write(database, &found, &id, update).map(|()| true)
+            })?;
+            if was_written {
+                break changes;
+            }
+        };
+        let (entered, others): (Vec<_>, Vec<_>) =
+            catalog.volumes()?.into_iter().partition(|it| it.volume == id);
+        let source = &found.source;
+        for known in
+            others.iter().filter(|it| it.cartridge == *source && !neighbours.contains(&it.volume))
+        {
+            // A drive takes one cartridge after another, so only the same cartridge tells of an erasure.
+            if !crate::cartridge::device::is_device(source.as_ref())
+                || known.serial == found.info.serial
+            {
+                note(format_args!(
+                    "another volume was once at {source}; if it has been erased, run `tapefs catalog remove {}`",
+                    known.volume
+                ));
+            }
+        }
+        let volume = entered
+            .into_iter()
+            .next()
+            .context("another process has removed it from the catalog")?;
+        Ok(Added { volume, changes, problems: found.problems })
+    }
+
+    fn write(
+        &self,
+        database: &dyn Database,
+        found: &Found,
+        id: &str,
+        update: Option<Update>,
+    ) -> Result<()> {
+        if update.is_some() || found.problems.is_empty() {
+            copies::insert(database, id, &found.copies)?;
+        }
+        for (copy, location) in found.copies.iter().filter_map(|copy| Some((copy, self.location?)))
+        {
+            care::set_location(database, &copy.identity(), location)?;
+        }
+        let Some(update) = update else { return Ok(()) };
+        let cartridge = volumes::put(database, &found.row(&update))?;
+        let bar = output::progress_in_files("Adding", update.count);
+        for change in update.changes()? {
+            let change = change?;
+            change.apply(database, cartridge)?;
+            bar.inc(change.count() as u64);
+        }
+        Ok(())
+    }
 }
 
 /// The ids of a library's volumes. There are none for a cartridge.
@@ -77,117 +165,103 @@ impl Found {
     fn at(args: &CartridgeArgs) -> Result<Self> {
         let (mut set, info) = args.set()?;
         let loaded = args.load_set(&mut set, None)?;
-        let mut members =
-            if loaded.tree.is_set() { set.members(&loaded.tree)? } else { Vec::new() };
-        members.retain(|status| status.availability != Availability::Reclaimed);
-        Ok(Self { set, info, problems: Problems::of(&loaded), tree: loaded.tree, members })
-    }
-
-    /// `neighbours` are the ids of the volumes in the same library.
-    fn enter(
-        self,
-        store: &mut Store,
-        args: &CartridgeArgs,
-        neighbours: &[String],
-    ) -> Result<Added> {
         let source = source_name(&args.path);
-        let volume = self.set.membership().set.to_string();
-        let is_set = !self.members.is_empty();
-        let mut copies = self.copies(&source);
-        let find = |store: &Store| {
-            store.cartridges().map(|all| all.into_iter().find(|known| known.volume == volume))
-        };
-        if let Some(known) = find(store)? {
-            if known.all_copies.is_empty() && known.members.is_empty() {
-                copies.insert(0, Copy::of_old_entry(&known));
-            }
-            let is_outdone = self.is_outdone_by(&known);
-            if is_outdone || self.is_twin_behind(&known, &copies) {
-                if is_outdone {
-                    note(format_args!(
-                        "{source}: the catalog keeps generation {}, which it had already",
-                        known.generation
-                    ));
+        let copies = Copy::at_hand(&mut set, &loaded.tree, &info, &source)?;
+        let mut members = Vec::new();
+        if loaded.tree.is_set() {
+            for (number, (member, availability)) in set.locate_members()? {
+                if availability != Availability::Reclaimed {
+                    let id = member.id.to_string();
+                    members.push(CatalogMember {
+                        number: number.0,
+                        id,
+                        barcode: member.barcode,
+                        serial: member.serial,
+                    });
                 }
-                if self.problems.is_empty() {
-                    store.add_copies(&volume, &copies)?;
-                }
-                return Ok(Added {
-                    cartridge: find(store)?.unwrap_or(known),
-                    problems: self.problems,
-                });
             }
         }
-        let location = Location {
-            path: &source,
-            barcode: if is_set { "" } else { self.set.barcode() },
-            serial: if is_set { "" } else { &self.info.serial },
-            media: self.info.media_name(),
-            members: &self.members,
-            copies: &copies,
-        };
-        let bar = output::progress_in_files("Adding", self.tree.inode_count());
-        let id = store.add(&self.tree, location, || bar.inc(1))?;
-        drop(bar);
-        let (entered, others): (Vec<_>, Vec<_>) =
-            store.cartridges()?.into_iter().partition(|known| known.id == id);
-        for known in others {
-            if known.cartridge == source && !neighbours.contains(&known.volume) {
-                note(format_args!(
-                    "another volume was once at {source}; if it has been erased, run `tapefs catalog remove {}`",
-                    known.volume
-                ));
-            }
-        }
-        let cartridge = entered
-            .into_iter()
-            .next()
-            .context("another process has removed it from the catalog")?;
-        Ok(Added { cartridge, problems: self.problems })
+        Ok(Self { set, info, problems: Problems::of(&loaded), loaded, source, copies, members })
     }
 
-    /// The cartridges that were found at `path`, with the newest last.
-    fn copies(&self, path: &str) -> Vec<Copy> {
-        let newest = self.set.membership().number;
-        let own = Copy {
-            member: self.set.label().id.to_string(),
-            number: newest.0,
-            is_full: self.members.last().is_some_and(|last| last.number > newest),
-            path: path.to_owned(),
-            barcode: self.set.barcode().to_owned(),
-            serial: self.info.serial.clone(),
-            generation: self.tree.generation().0 as i64,
-            head: self.tree.head().to_string(),
-        };
-        let earlier = self
-            .members
+    /// None if the entries that the catalog has are to stay.
+    fn update_for(
+        &mut self,
+        known: Option<&CatalogVolume>,
+        history: History,
+    ) -> Result<Option<Update>> {
+        let source = &self.source;
+        if let Some(known) = known.filter(|known| self.is_outdone_by(known)) {
+            let generation = known.generation;
+            note(format_args!(
+                "{source}: the catalog keeps generation {generation}, which it had already"
+            ));
+            return Ok(None);
+        }
+        if known.is_some_and(|known| self.is_twin_behind(known)) {
+            return Ok(None);
+        }
+        let update = catch_up(&mut self.set, &self.loaded, known, history)?;
+        let mut offline: Vec<_> = update
+            .gaps
             .iter()
-            .filter(|status| status.number < newest && status.availability == Availability::Online);
-        let describe = |MemberStatus { number, member, .. }: &MemberStatus| Copy {
-            member: member.id.to_string(),
-            number: number.0,
-            is_full: true,
-            barcode: member.barcode.clone(),
-            serial: member.serial.clone(),
-            ..own.clone()
-        };
-        earlier.map(describe).chain([own.clone()]).collect()
+            .filter_map(|gap| match &gap.cause {
+                GapCause::Offline(barcode) => Some(barcode.as_str()),
+                _ => None,
+            })
+            .collect();
+        offline.dedup();
+        if !offline.is_empty() {
+            note(format_args!(
+                "{source}: `find --deleted` lacks the generations on {}; add it again once all its cartridges are at hand",
+                offline.join(" ")
+            ));
+        }
+        for gap in update.gaps.iter().filter(|gap| gap.cause == GapCause::Damaged) {
+            note(format_args!(
+                "{source}: generations {} to {} cannot be read, so `find --deleted` lacks them",
+                gap.first, gap.last
+            ));
+        }
+        Ok(Some(update))
+    }
+
+    /// What the catalog says of it after `update`.
+    fn row(&self, update: &Update) -> CatalogVolume {
+        let tree = &self.loaded.tree;
+        let unless_set = |text: &str| if tree.is_set() { String::new() } else { text.to_owned() };
+        CatalogVolume {
+            volume: tree.membership().set.to_string(),
+            cartridge: self.source.clone(),
+            label: tree.label().name.clone(),
+            barcode: unless_set(self.set.barcode()),
+            serial: unless_set(&self.info.serial),
+            media: self.info.media_name().to_owned(),
+            generation: tree.generation().0 as i64,
+            added: format!("{:.0}", jiff::Timestamp::now()),
+            files: update.files,
+            bytes: update.bytes.clamp(0, i64::MAX.into()) as i64,
+            head: if self.problems.is_empty() { tree.head().to_string() } else { String::new() },
+            has_history: update.has_history,
+            members: self.members.clone(),
+            ..CatalogVolume::default()
+        }
     }
 
     /// Whether these are other cartridges than `known` has its files from, and have nothing newer.
-    fn is_twin_behind(&self, known: &CatalogCartridge, copies: &[Copy]) -> bool {
-        let newest = copies.last().expect("the newest member is always there");
+    fn is_twin_behind(&self, known: &CatalogVolume) -> bool {
+        let newest = self.copies.last().expect("the newest member is always there");
         let before = known.all_copies.iter().find(|copy| copy.identity() == newest.identity());
-        self.tree.generation().0 <= known.generation as u64
+        self.loaded.tree.generation().0 <= known.generation as u64
             && !newest.is_source_of(known)
             && !before.is_some_and(|before| before.is_source_of(known))
     }
 
     /// Whether `known`, the catalog's record of this volume, has to stay. A volume that has lost
     /// commits does not replace the record of them, and neither does an earlier part of a set.
-    fn is_outdone_by(&self, known: &CatalogCartridge) -> bool {
-        let is_as_recent = known.generation as u64 >= self.tree.generation().0;
-        let is_end_of_set = self.tree.is_set() && !self.set.is_incomplete();
+    fn is_outdone_by(&self, known: &CatalogVolume) -> bool {
+        let is_as_recent = known.generation as u64 >= self.loaded.tree.generation().0;
+        let is_end_of_set = self.loaded.tree.is_set() && !self.set.is_incomplete();
         if known.members.is_empty() || is_end_of_set {
             return is_as_recent && !self.problems.is_empty();
         }
@@ -196,6 +270,6 @@ impl Found {
         let id = self.set.label().id.to_string();
         let was_given_up =
             known.members.iter().any(|member| member.number == number && member.id != id);
-        is_as_recent || was_given_up || !self.tree.is_set()
+        is_as_recent || was_given_up || !self.loaded.tree.is_set()
     }
 }

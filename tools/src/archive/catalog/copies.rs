@@ -1,37 +1,20 @@
 //! The table that says which physical cartridges hold each volume, so that twins can be counted.
 //!
-//! Like `members`, it is an addition to format 1. A cartridge is known by the serial number in its memory,
-//! so one that is moved, or seen both in a library and on its own, counts once. Each row says what the
-//! cartridge held when it was last added.
+//! A cartridge is known by the serial number in its memory, so one that is moved, or seen both in a library
+//! and on its own, counts once. Each row says what the cartridge held when it was last added.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
-use rusqlite::{Connection, Row, params};
+use anyhow::Result;
 use serde::Serialize;
+use tapefs_index::{Availability, Member, MemberNumber, Set, Tree};
 
-use super::store::CatalogCartridge;
-
-const SCHEMA: &str = "
-    CREATE TABLE IF NOT EXISTS copies (
-        identity TEXT PRIMARY KEY,
-        volume TEXT NOT NULL,
-        member TEXT NOT NULL,
-        number INTEGER NOT NULL,
-        is_full INTEGER NOT NULL,
-        path TEXT NOT NULL,
-        barcode TEXT NOT NULL,
-        serial TEXT NOT NULL,
-        generation INTEGER NOT NULL,
-        head TEXT NOT NULL
-    ) STRICT;
-    CREATE INDEX IF NOT EXISTS copies_by_volume ON copies (volume);
-    CREATE TRIGGER IF NOT EXISTS copies_removed AFTER DELETE ON cartridges BEGIN
-        DELETE FROM copies WHERE volume = old.volume;
-    END;
-";
+use super::database::{Database, values};
+use super::volumes::CatalogVolume;
+use crate::cartridge::CartridgeInfo;
 
 /// One cartridge that holds a volume, or a member of one.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Copy {
     /// The id in its label, and its place in the volume.
     pub member: String,
@@ -58,18 +41,35 @@ pub struct Place {
 }
 
 impl Copy {
-    /// The one cartridge of a volume that was added before there was this table.
-    pub fn of_old_entry(known: &CatalogCartridge) -> Self {
-        Self {
-            member: known.volume.clone(),
-            number: 0,
-            is_full: false,
-            path: known.cartridge.clone(),
-            barcode: known.barcode.clone(),
-            serial: known.serial.clone(),
-            generation: known.generation,
-            head: String::new(),
-        }
+    /// The cartridges of a loaded volume that are at `path`, with the newest last. `info` is that one's.
+    pub fn at_hand(
+        set: &mut Set,
+        tree: &Tree,
+        info: &CartridgeInfo,
+        path: &str,
+    ) -> Result<Vec<Self>> {
+        let newest = set.membership().number;
+        let members = if tree.is_set() { set.locate_members()? } else { BTreeMap::new() };
+        let own = Self {
+            member: set.label().id.to_string(),
+            number: newest.0,
+            is_full: members.last_key_value().is_some_and(|(last, _)| *last > newest),
+            path: path.to_owned(),
+            barcode: set.barcode().to_owned(),
+            serial: info.serial.clone(),
+            generation: tree.generation().0 as i64,
+            head: tree.head().to_string(),
+        };
+        let earlier = members.range(..newest).filter(|(_, (_, it))| *it == Availability::Online);
+        let describe = |(number, (member, _)): (&MemberNumber, &(Member, _))| Self {
+            member: member.id.to_string(),
+            number: number.0,
+            is_full: true,
+            barcode: member.barcode.clone(),
+            serial: member.serial.clone(),
+            ..own.clone()
+        };
+        Ok(earlier.map(describe).chain([own.clone()]).collect())
     }
 
     /// A drive without cartridge memory gives no serial number, and then only the place can tell.
@@ -81,29 +81,28 @@ impl Copy {
     }
 
     /// Whether it is at the place from which `known` has its files.
-    pub fn is_source_of(&self, known: &CatalogCartridge) -> bool {
+    pub fn is_source_of(&self, known: &CatalogVolume) -> bool {
         if known.serial.is_empty() {
             self.path == known.cartridge
         } else {
             self.serial == known.serial
         }
     }
-
-    fn from_row(row: &Row<'_>) -> rusqlite::Result<Self> {
-        let (member, number, is_full, path, barcode, serial, generation, head) = row.try_into()?;
-        Ok(Self { member, number, is_full, path, barcode, serial, generation, head })
-    }
 }
 
 /// Enters cartridges of `volume`, in place of whatever each was known to hold.
-pub fn insert(connection: &Connection, volume: &str, copies: &[Copy]) -> rusqlite::Result<()> {
-    connection.execute_batch(SCHEMA)?;
-    let mut insert =
-        connection.prepare("REPLACE INTO copies VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?;
-    for copy in copies {
-        let Copy { member, number, is_full, path, barcode, serial, generation, head } = copy;
-        insert.execute(params![
-            copy.identity(),
+pub fn insert(database: &dyn Database, volume: &str, copies: &[Copy]) -> Result<()> {
+    let sql = "INSERT INTO copies VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+               ON CONFLICT (identity) DO UPDATE SET volume = excluded.volume, member = excluded.member,
+                   number = excluded.number, is_full = excluded.is_full, path = excluded.path,
+                   barcode = excluded.barcode, generation = excluded.generation, head = excluded.head";
+    // In one order, so that two hosts cannot each wait for a row that the other has.
+    let by_identity: BTreeMap<_, _> = copies.iter().map(|copy| (copy.identity(), copy)).collect();
+    for (identity, copy) in by_identity {
+        let Copy { member, path, barcode, serial, generation, head, .. } = copy;
+        let (number, is_full) = (i64::from(copy.number), i64::from(copy.is_full));
+        let row = values![
+            &identity,
             volume,
             member,
             number,
@@ -111,30 +110,37 @@ pub fn insert(connection: &Connection, volume: &str, copies: &[Copy]) -> rusqlit
             path,
             barcode,
             serial,
-            generation,
+            *generation,
             head
-        ])?;
+        ];
+        database.execute(sql, &row)?;
     }
     Ok(())
 }
 
-pub fn remove(connection: &Connection, copies: &[Copy]) -> rusqlite::Result<()> {
-    let mut delete = connection.prepare("DELETE FROM copies WHERE identity = ?")?;
-    copies.iter().try_for_each(|copy| delete.execute([copy.identity()]).map(drop))
-}
-
-/// The cartridges of a volume, in the order of its log.
-pub fn of_volume(connection: &Connection, volume: &str) -> rusqlite::Result<Vec<Copy>> {
-    if !connection.prepare_cached("SELECT 1 FROM sqlite_schema WHERE name = 'copies'")?.exists([])?
-    {
-        return Ok(Vec::new());
+/// The cartridges of each volume, in the order of its log.
+pub fn by_volume(database: &dyn Database) -> Result<HashMap<String, Vec<Copy>>> {
+    let sql = "SELECT volume, member, number, is_full, path, barcode, serial, generation, head FROM copies";
+    let mut copies = HashMap::<_, Vec<_>>::new();
+    for mut row in database.rows(sql, &[])? {
+        copies.entry(row.text()?).or_default().push(Copy {
+            member: row.text()?,
+            number: row.integer()? as u32,
+            is_full: row.integer()? != 0,
+            path: row.text()?,
+            barcode: row.text()?,
+            serial: row.text()?,
+            generation: row.integer()?,
+            head: row.text()?,
+        });
     }
-    let sql = "SELECT member, number, is_full, path, barcode, serial, generation, head
-               FROM copies WHERE volume = ? ORDER BY number, rowid";
-    connection.prepare_cached(sql)?.query_map([volume], Copy::from_row)?.collect()
+    for list in copies.values_mut() {
+        list.sort_by_cached_key(|copy| (copy.number, copy.path.clone(), copy.identity()));
+    }
+    Ok(copies)
 }
 
-impl CatalogCartridge {
+impl CatalogVolume {
     /// The ids in the labels of the members that it still has, oldest first.
     fn member_ids(&self) -> Vec<&str> {
         match &self.members[..] {

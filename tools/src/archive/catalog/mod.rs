@@ -1,75 +1,106 @@
-//! The catalog: an SQLite file that says which cartridge holds a file, so that a search needs no
-//! cartridge to be loaded.
+//! The catalog: a database that says which cartridge holds a file, so that a search needs no cartridge to be
+//! loaded. It is an SQLite file, or is on a PostgreSQL server that many hosts share.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `adding` | Entering a volume, unless what the catalog has is better |
+//! | `catching_up` | Working out from a volume's commits how its entries have changed |
+//! | `entries` | Making those changes |
+//! | `search` | Finding entries |
+//! | `volumes`, `copies` | The volumes, and the physical cartridges that hold each |
+//! | `care` | Where each cartridge is kept, and how it has verified |
+//! | `naming` | Forgetting or placing what a user names |
+//! | `schema` | The tables |
+//! | `database` | SQLite and PostgreSQL behind one interface |
+//!
+//! Every change to a volume is one transaction, under a lock on that volume.
 
 mod adding;
+mod care;
+mod catching_up;
 mod copies;
-mod members;
-mod store;
+mod database;
+mod entries;
+mod naming;
+mod schema;
+mod search;
+mod volumes;
 
-use std::path::Path;
+use std::collections::HashMap;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result};
 
-use crate::host::mount_table::source_name;
+pub use adding::AddJob;
+pub use care::{KeptCartridge, Verification};
+pub use catching_up::History;
+pub use copies::Copy;
+pub use database::Address;
+use database::{Database, Purpose, transaction};
+pub use naming::Removed;
+pub use search::{CatalogFile, Query};
+pub use volumes::CatalogVolume;
 
-pub use adding::add;
-use copies::Copy;
-pub use store::{CatalogCartridge, Query, Store};
-
-/// What [`remove`] has forgotten.
-pub enum Removed {
-    Volume(CatalogCartridge),
-    /// Some cartridges of this volume, which is still known on others.
-    Copy(CatalogCartridge),
+pub struct Catalog {
+    database: Box<dyn Database>,
 }
 
-/// Forgets the one volume whose id or label is `name`, or that has a cartridge with that path, serial number
-/// or barcode. If the volume has a twin, only the copy that is named is forgotten. It is an error if there
-/// is no such volume, or several.
-pub fn remove(store: &mut Store, name: &str) -> Result<Removed> {
-    let source = source_name(Path::new(name));
-    let is_named = |own: &String| !name.is_empty() && own.eq_ignore_ascii_case(name);
-    let is_named_copy = |copy: &Copy| {
-        !name.is_empty() && copy.path == source || is_named(&copy.serial) || is_named(&copy.barcode)
-    };
-    let is_named_source = |known: &CatalogCartridge| {
-        !name.is_empty() && known.cartridge == source
-            || is_named(&known.serial)
-            || known.barcodes.iter().any(is_named)
-    };
-    let is_named_whole =
-        |known: &CatalogCartridge| is_named(&known.volume) || is_named(&known.label);
-    let mut matches = store.cartridges()?;
-    matches.retain(|known| {
-        is_named_whole(known)
-            || is_named_source(known)
-            || known.all_copies.iter().any(is_named_copy)
-    });
-    let known = match &matches[..] {
-        [] => bail!("{name} is not in the catalog; `tapefs catalog list` shows what is"),
-        [only] => only.clone(),
-        several => {
-            let volumes: Vec<_> = several.iter().map(|known| &*known.volume).collect();
-            bail!("{name} could be any of these volumes; name one: {}", volumes.join(", "))
-        }
-    };
-    let (named, others): (Vec<_>, Vec<_>) =
-        known.all_copies.iter().cloned().partition(is_named_copy);
-    let loses_source =
-        is_named_source(&known) && !others.iter().any(|copy| copy.is_source_of(&known));
-    // Only a place with the same generation can stand for the files that the catalog has.
-    let heir = known.also_at.iter().find(|place| {
-        place.generation == known.generation
-            && others.iter().any(|copy| copy.path == place.cartridge)
-    });
-    if is_named_whole(&known)
-        || known.also_at.is_empty()
-        || named.is_empty()
-        || loses_source && heir.is_none()
-    {
-        store.remove(known.id)?;
-        return Ok(Removed::Volume(known));
+impl Catalog {
+    /// None if nothing has ever been added there.
+    pub fn open(address: &Address) -> Result<Option<Self>> {
+        Self::open_with(address, false)
     }
-    store.remove_copies(known.id, &named, heir.filter(|_| loses_source))?;
-    Ok(Removed::Copy(known))
+
+    pub fn open_or_create(address: &Address) -> Result<Self> {
+        Ok(Self::open_with(address, true)?.expect("it has been made"))
+    }
+
+    fn open_with(address: &Address, may_create: bool) -> Result<Option<Self>> {
+        // The cause is made into text, so that the catalog is not named a second time.
+        let database = address.open(may_create).map_err(|error| anyhow::anyhow!("{error:#}"));
+        let database = database.with_context(|| format!("cannot open the catalog {address}"))?;
+        Ok(database.map(|database| Self { database }))
+    }
+
+    /// Every volume, in the order that they were first added.
+    pub fn volumes(&self) -> Result<Vec<CatalogVolume>> {
+        transaction(&*self.database, Purpose::Read, || volumes::all(&*self.database))
+    }
+
+    /// Visits the matches, by volume and then by path, as they all are at one moment.
+    pub fn find(
+        &self,
+        query: &Query,
+        mut visit: impl FnMut(&CatalogVolume, CatalogFile) -> Result<()>,
+    ) -> Result<()> {
+        let database = &*self.database;
+        transaction(database, Purpose::Read, || {
+            let volumes: HashMap<_, _> =
+                volumes::all(database)?.into_iter().map(|it| (it.id, it)).collect();
+            search::Search { database, query }
+                .run(|file| volumes.get(&file.cartridge).map_or(Ok(()), |known| visit(known, file)))
+        })
+    }
+
+    /// Records how cartridges of a volume have verified, and returns them as the catalog then has them. None
+    /// if it does not have the volume.
+    pub fn record(
+        &self,
+        volume: &str,
+        readings: &[(Copy, Verification)],
+    ) -> Result<Option<Vec<KeptCartridge>>> {
+        let database = &*self.database;
+        if self.volumes()?.iter().all(|known| known.volume != volume) {
+            return Ok(None);
+        }
+        transaction(database, Purpose::Change(volume), || {
+            for (copy, verification) in readings {
+                care::add_verification(database, copy, verification)?;
+            }
+            let was_read = |it: &KeptCartridge| {
+                readings.iter().any(|(copy, _)| copy.identity() == it.identity)
+            };
+            Ok(volumes::find(database, volume)?
+                .map(|it| it.cartridges.into_iter().filter(was_read).collect()))
+        })
+    }
 }

@@ -9,13 +9,15 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use tapecore::scsi::TapeAlert;
 use tapecore::{Cartridge, CartridgeType};
-use tapefs_index::{Finding, Format, Loaded, MemberNumber, Set};
+use tapefs_index::{Finding, Format, Loaded, MemberNumber, Reading, Set};
 
 pub use report::Report;
 
+use crate::archive::catalog::{Copy, Verification};
 use crate::cartridge::{
     self, CartridgeArgs, CartridgeInfo, DriveArgs, explain, explain_volume, library,
 };
+use crate::host::mount_table::source_name;
 use report::copy_advice;
 
 /// A check of a volume's structure.
@@ -166,12 +168,31 @@ fn is_incomplete(set: &mut Set) -> bool {
     set.is_incomplete()
 }
 
+/// How each cartridge of a volume has verified, for the catalog.
+pub struct Readings {
+    /// The volume's id.
+    pub volume: String,
+    pub cartridges: Vec<(Copy, Verification)>,
+}
+
 /// Reads each cartridge that is at hand once, and compares each file with its stored digest.
-pub fn verify(cartridge: &CartridgeArgs) -> Result<Report> {
-    let (mut set, _) = cartridge.set()?;
+pub fn verify(cartridge: &CartridgeArgs) -> Result<(Report, Readings)> {
+    let (mut set, info) = cartridge.set()?;
     let mut loaded = cartridge.load_newest(&mut set)?;
     let mut report = Report::default();
-    report.read_all(cartridge, &mut set, &mut loaded)?;
+    let by_member = report.read_all(cartridge, &mut set, &mut loaded)?;
     report.finish(cartridge, &mut set, &loaded)?;
-    Ok(report)
+
+    let mut copies = Copy::at_hand(&mut set, &loaded.tree, &info, &source_name(&cartridge.path))?;
+    // What a twin has stood in for says nothing of either.
+    copies.retain(|_| cartridge.mirror.is_none());
+    let judge = |copy: Copy| {
+        let Reading { bytes, corrected, unreadable_blocks, .. } =
+            *by_member.get(&MemberNumber(copy.number))?;
+        // Damage that shows in no one cartridge's blocks counts against them all.
+        let sound = unreadable_blocks == 0 && (report.is_sound() || report.unreadable_blocks > 0);
+        Some((copy, Verification { time: jiff::Timestamp::now(), bytes, corrected, sound }))
+    };
+    let cartridges = copies.into_iter().filter_map(judge).collect();
+    Ok((report, Readings { volume: set.membership().set.to_string(), cartridges }))
 }

@@ -1,8 +1,12 @@
 //! The report of a check or a verify: the files that are damaged or offline, findings and advice.
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
 use serde::Serialize;
-use tapefs_index::{Availability, Format, Generation, Loaded, Set, Verification};
+use tapefs_index::{
+    Availability, Format, Generation, Loaded, MemberNumber, Reading, Set, Verification,
+};
 
 use crate::archive::members::{MemberTable, needs_advice, with_missing_newest};
 use crate::cartridge::mirror_args::twin_note;
@@ -36,12 +40,18 @@ pub struct Report {
 }
 
 impl Report {
+    /// Whether all that was read is as it should be, dead data too.
+    pub fn is_sound(&self) -> bool {
+        self.damaged.is_empty() && self.problems.is_empty() && self.unreadable_blocks == 0
+    }
+
+    /// Returns what reading took on each member.
     pub(super) fn read_all(
         &mut self,
         cartridge: &CartridgeArgs,
         set: &mut Set,
         loaded: &mut Loaded,
-    ) -> Result<()> {
+    ) -> Result<BTreeMap<MemberNumber, Reading>> {
         let bar = output::progress("Reading", set.recorded_bytes(&loaded.tree)?);
         let mut verified = set
             .verify(&loaded.tree, |bytes| bar.inc(bytes))
@@ -59,7 +69,7 @@ impl Report {
         self.needs = verified.needs;
         self.problems.extend(verified.mismatched.iter().map(|path| problems::mismatch(path)));
         self.unreadable_blocks = verified.unreadable_blocks;
-        Ok(())
+        Ok(verified.readings)
     }
 
     /// Keeps later backups from sharing what was found to be damaged, and says how that went.
