@@ -20,8 +20,6 @@ mod output;
 
 use std::process::ExitCode;
 
-use clap::Parser;
-
 use commands::{Arguments, fstab};
 use daemon::detach;
 use host::mount_table;
@@ -33,7 +31,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     let words = fstab::translate(std::env::args_os().collect());
-    let arguments = Arguments::parse_from(words.unwrap_or_else(|usage| usage.exit()));
+    let arguments = Arguments::read(words.unwrap_or_else(|usage| usage.exit()));
     if detach::is_daemon() {
         detach::close_inherited();
     }

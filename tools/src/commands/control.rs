@@ -1,17 +1,19 @@
 //! `tapefs unmount`, `sync` and `status`: the commands that talk to a mount's daemon.
 
 use std::path::{Path, PathBuf};
+use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
 use tapefs_fs::LibraryStatus;
 use tapefs_index::Note;
 
-use crate::cartridge::{device, library};
+use super::catalog_args::CatalogArgs;
+use crate::cartridge::{CartridgeArgs, device, library};
 use crate::daemon::control::{Report, Request};
 use crate::daemon::{self, client};
 use crate::host::mount_table::{self, IfBusy, Mount};
 use crate::input::parse_note;
-use crate::output::{Output, Written, counted, printable, size};
+use crate::output::{Output, Written, counted, printable, size, status};
 
 #[derive(clap::Args)]
 pub struct MountPoint {
@@ -27,6 +29,8 @@ pub struct Unmount {
     /// Then have a real drive give up its cartridge
     #[arg(long)]
     eject: bool,
+    #[command(flatten)]
+    catalog: CatalogArgs,
 }
 
 #[derive(clap::Args)]
@@ -39,7 +43,8 @@ pub struct Sync {
 }
 
 impl Unmount {
-    pub fn run(self, output: &mut Output) -> Result<()> {
+    pub fn run(self, output: &mut Output) -> Result<ExitCode> {
+        let updater = self.catalog.updater()?;
         let directory = &self.mount.directory;
         let mount = Mount::named_by(directory)?;
         let shown = directory.display();
@@ -60,6 +65,10 @@ impl Unmount {
         };
         report.print_warnings();
         let source = Path::new(&mount.source);
+        // A daemon of the first release does not say which volume it has.
+        let volume = Some(report.volume.clone()).filter(|id| !id.is_empty());
+        let cartridge = CartridgeArgs { volume, ..CartridgeArgs::at(source.into()) };
+        let is_catalogued = updater.is_none_or(|it| it.update(&cartridge, report.generation));
         if self.eject && device::is_device(source) && !library::is_library(source) {
             let ejected = device::tape(source).and_then(|tape| Ok(tape.eject()?));
             // A drive that is fed by hand may be empty already.
@@ -68,7 +77,8 @@ impl Unmount {
             });
             ejected.with_context(|| format!("{shown} is unmounted and all is on tape, but the cartridge is still in the drive"))?;
         }
-        Ok(output.report(&report, |_| Ok(()))?)
+        output.report(&report, |_| Ok(()))?;
+        Ok(status(is_catalogued))
     }
 }
 

@@ -2,6 +2,7 @@
 //! ones. The `_args` modules have arguments that several commands share.
 
 mod catalog;
+mod catalog_args;
 mod check;
 mod compare;
 mod control;
@@ -36,9 +37,11 @@ mod store;
 mod verify;
 mod versions;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
 use anyhow::Result;
+use clap::Parser;
 
 use crate::output::Output;
 
@@ -51,7 +54,7 @@ use crate::output::Output;
 ///     tapefs unmount backup
 ///
 /// Exit status: 0 done; 1 failed, damage found, or no match; 2 wrong usage.
-#[derive(clap::Parser)]
+#[derive(Parser)]
 #[command(name = "tapefs", version, verbatim_doc_comment)]
 pub struct Arguments {
     #[command(subcommand)]
@@ -63,6 +66,20 @@ pub struct Arguments {
     pub log: log_args::LogArgs,
     #[command(flatten)]
     pub password: password_args::PasswordArgs,
+}
+
+impl Arguments {
+    /// Parses the command line, or exits. An error repeats the word at fault, so a catalog's URL that is out
+    /// of place is first cut short: it may have a password.
+    pub fn read(words: Vec<OsString>) -> Self {
+        Self::try_parse_from(&words).unwrap_or_else(|error| {
+            let cut = |word: &OsString| match word.to_string_lossy().split_once("://") {
+                Some((start, _)) => format!("{start}://…").into(),
+                None => word.clone(),
+            };
+            Self::try_parse_from(words.iter().map(cut)).err().unwrap_or(error).exit()
+        })
+    }
 }
 
 #[derive(clap::Subcommand)]
@@ -181,7 +198,7 @@ impl Command {
             Self::Format(command) => command.run(output),
             Self::Import(command) => command.run(output),
             Self::Serve(command) => command.run(output),
-            Self::Unmount(command) => command.run(output),
+            Self::Unmount(command) => return command.run(output),
             Self::Sync(command) => command.run(output),
             Self::Status(command) => command.status(output),
             Self::Protect(command) => command.run(output),

@@ -12,6 +12,7 @@ use anyhow::{Context, Result, bail};
 use rustix::process::{Signal, set_parent_process_death_signal};
 use tapefs_index::Note;
 
+use super::catalog_args::CatalogArgs;
 use crate::cartridge::CartridgeArgs;
 use crate::cartridge::mount_args::{MountArgs, Purpose};
 use crate::daemon::client::{self, Unresponsive};
@@ -40,6 +41,8 @@ pub struct Run {
     /// Text for `history` to show with the last generation; one is committed even if nothing changes
     #[arg(long, value_name = "TEXT", value_parser = input::parse_note, allow_hyphen_values = true, conflicts_with_all = ["read_only", "at"])]
     note: Option<Note>,
+    #[command(flatten)]
+    catalog: CatalogArgs,
     /// The command and its arguments, in which {} is the mount point
     #[arg(last = true, required = true, value_name = "COMMAND")]
     command: Vec<OsString>,
@@ -81,6 +84,7 @@ impl Run {
         signals: &mut Signals,
         output: &mut Output,
     ) -> Result<ExitCode> {
+        let updater = self.catalog.updater()?;
         let Some(mounted) = detach::start(&[(MOUNT_VARIABLE, directory.as_os_str())])? else {
             return Ok(ExitCode::FAILURE);
         };
@@ -101,10 +105,12 @@ impl Run {
         let code = ended.inspect_err(|error| note(format_args!("{error:#}"))).unwrap_or(1);
         let report = self.unmount(directory, code)?;
         report.print_warnings();
+        let volume = self.cartridge.with_volume(report.volume.clone());
+        let is_catalogued = updater.is_none_or(|it| it.update(&volume, report.generation));
         let mut json = serde_json::to_value(&report)?;
         json["exit_status"] = code.into();
         output.report(&json, |_| Ok(()))?;
-        Ok(if code == 0 { report.problems.status(true) } else { code.into() })
+        Ok(if code == 0 { report.problems.status(is_catalogued) } else { code.into() })
     }
 
     /// The command and its arguments, with the mount point in place of each `{}`.

@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use tapefs_index::{Name, Note};
 
+use super::catalog_args::CatalogArgs;
 use super::filter_args::FilterArgs;
 use crate::archive::compare::{self, CompareJob};
 use crate::archive::source::{Source, joined, names_of, path_of};
@@ -62,6 +63,8 @@ pub struct Store {
     encrypt: bool,
     #[command(flatten)]
     span: SpanArgs,
+    #[command(flatten)]
+    catalog: CatalogArgs,
 }
 
 #[derive(Serialize)]
@@ -82,6 +85,7 @@ impl Store {
         let link_dests =
             self.link_dest.iter().map(|path| volume_path("--link-dest", &to, Some(path)));
         let link_dests = link_dests.collect::<Result<Vec<_>>>()?;
+        let updater = self.catalog.updater()?.filter(|_| !self.dry_run);
         let mut report = Report::default();
         let sources = self.sources(&mut report)?;
         let filter = self.filter.filter(&self.cartridge);
@@ -97,6 +101,7 @@ impl Store {
             dry_run: self.dry_run,
         };
         job.run(&mut report)?;
+        let is_catalogued = updater.is_none_or(|it| it.update(&self.cartridge, report.generation));
         let mut comparison = None;
         if self.verify && report.stopped.is_none() {
             let job = CompareJob {
@@ -117,7 +122,10 @@ impl Store {
             self.verify.then(|| comparison.as_ref().is_some_and(compare::Report::is_same));
         let outcome = Outcome { report, verified, comparison };
         output.report(&outcome, |output| outcome.print(output))?;
-        Ok(outcome.report.problems.status(outcome.report.is_complete() && verified != Some(false)))
+        Ok(outcome
+            .report
+            .problems
+            .status(outcome.report.is_complete() && verified != Some(false) && is_catalogued))
     }
 
     /// The sources, all of which exist. The lines of a list that name nothing go in `report`.

@@ -7,7 +7,9 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 
-use crate::archive::check;
+use super::catalog_args::CatalogArgs;
+use crate::archive::catalog::{Address, Catalog, KeptCartridge};
+use crate::archive::check::{self, Readings};
 use crate::archive::manifests::verifying::{self, Report};
 use crate::archive::members::needs_advice;
 use crate::cartridge::CartridgeArgs;
@@ -25,7 +27,7 @@ pub struct Verify {
     #[command(flatten)]
     cartridge: CartridgeArgs,
     /// A list as from md5sum, sha256sum or b3sum, a BagIt bag, or an MHL; here, or else on the tape
-    #[arg(long, value_name = "FILE", help_heading = HEADING)]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["catalog", "update_catalog"], help_heading = HEADING)]
     manifest: Option<PathBuf>,
     /// The folder of the volume where the list's paths start [default: it is looked for]
     #[arg(long, value_name = "PATH", requires = "manifest", help_heading = HEADING)]
@@ -37,6 +39,8 @@ pub struct Verify {
     mirror: MirrorArgs,
     #[command(flatten)]
     span: SpanArgs,
+    #[command(flatten)]
+    catalog: CatalogArgs,
 }
 
 impl Verify {
@@ -46,11 +50,19 @@ impl Verify {
         if let Some(manifest) = &self.manifest {
             return self.against(manifest, output);
         }
-        let report = check::verify(&self.cartridge)?;
-        let is_sound = report.damaged.is_empty()
-            && report.problems.is_empty()
-            && report.unreadable_blocks == 0;
-        report.print(output, is_sound)
+        let updater = self.catalog.updater()?;
+        let (report, readings) = check::verify(&self.cartridge)?;
+        let mut is_catalogued = true;
+        if let Some(updater) = &updater {
+            let volume = self.cartridge.with_volume(readings.volume.clone());
+            is_catalogued =
+                updater.update(&volume, report.generation) && record(&updater.0, &readings);
+        } else if let Ok(address) = Address::choose(None) {
+            // Since nobody asked for this, its failure does not change the verdict on the tape.
+            record(&address, &readings);
+        }
+        let code = report.print(output, report.is_sound())?;
+        Ok(if is_catalogued { code } else { ExitCode::FAILURE })
     }
 
     fn against(&self, manifest: &Path, output: &mut Output) -> Result<ExitCode> {
@@ -72,6 +84,22 @@ impl Verify {
         }
         output.report(&report, |output| report.print(output))?;
         Ok(status(report.is_sound()))
+    }
+}
+
+/// Records a verification, if there is a catalog and it has the volume. False if that fails.
+fn record(address: &Address, Readings { volume, cartridges }: &Readings) -> bool {
+    let recorded = Catalog::open(address)
+        .and_then(|catalog| catalog.map_or(Ok(None), |catalog| catalog.record(volume, cartridges)));
+    match recorded.map_err(|error| address.explain(error)) {
+        Ok(cartridges) => {
+            cartridges.iter().flatten().flat_map(KeptCartridge::warning).for_each(note);
+            true
+        }
+        Err(error) => {
+            note(format_args!("this verification is not recorded: {error:#}"));
+            false
+        }
     }
 }
 

@@ -54,6 +54,9 @@ pub enum Request {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Report {
     pub cartridge: String,
+    /// The volume's id.
+    #[serde(default)]
+    pub volume: String,
     pub directory: String,
     /// The device number, as in the mount table.
     pub device: String,

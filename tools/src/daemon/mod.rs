@@ -69,6 +69,8 @@ pub struct Served {
 struct Daemon {
     filesystem: Arc<Filesystem>,
     mount: Mount,
+    /// The volume's id.
+    volume: String,
     problems: Problems,
     members: MemberSource,
     answerer: Answerer,
@@ -106,6 +108,7 @@ pub fn serve(
     let (events, receiver) = channel();
     let Status { read_only, generation, .. } = filesystem.status();
     let daemon = Arc::new(Daemon {
+        volume: filesystem.tree().membership().set.to_string(),
         filesystem,
         mount,
         problems,
@@ -381,6 +384,7 @@ impl Daemon {
             request,
             warnings: self.self_backup.warning(&status).into_iter().collect(),
             cartridge: self.mount.source.clone(),
+            volume: self.volume.clone(),
             directory: self.mount.directory.to_string_lossy().into_owned(),
             device: self.mount.device.clone(),
             pid: std::process::id(),

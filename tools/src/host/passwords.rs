@@ -1,6 +1,6 @@
 //! The passwords that this process has been given, and the keys that they have opened.
 //!
-//! A password is read only when a volume needs it, and then only once, since its source may be a pipe.
+//! A password is read when a volume needs it or a daemon is started, and only once, since its source may be a pipe.
 
 use std::collections::HashMap;
 use std::env;
@@ -94,7 +94,11 @@ pub fn is_given() -> bool {
 
 /// The password that a daemon is to find on its standard input, if any.
 pub fn text_for_daemon() -> Result<Option<Zeroizing<String>>> {
-    known().source_to_pass_on().map(Source::text).transpose()
+    let mut known = known();
+    let text = known.source_to_pass_on().map(Source::text).transpose()?;
+    // This process may need it too, and a pipe gives it only once.
+    known.given = text.as_ref().map(|text| Password::new(text).map_err(|error| error.to_string()));
+    Ok(text)
 }
 
 pub fn keyring() -> &'static Keyring {
