@@ -115,6 +115,10 @@ fn a_missing_or_wrong_password_is_said_plainly_and_changes_nothing() {
             "copy CART new.tape",
             "mirror CART new.tape",
             "catalog add CART",
+            "store CART bin",
+            "store --create CART bin",
+            "compare CART bin",
+            "verify CART --manifest sums",
         ] {
             let command = command.replace("CART", cartridge);
             scene.says(&format!("tapefs {command}"), 1, "is encrypted, and needs its password");

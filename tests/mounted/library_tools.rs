@@ -1,4 +1,4 @@
-//! Copy, search, map and the catalog on a library, and the commands that take only one cartridge.
+//! Copy, search and map on a library, and the commands that take only one cartridge.
 
 use serde_json::{Value, json};
 use tapefs_tests::scene::Scene;
@@ -137,52 +137,6 @@ fn map_draws_each_member_with_only_what_is_on_it() {
     let alone = scene.json("map middle.tape --verify");
     assert_eq!((&alone["spans"], &alone["damaged"]), (&drawn[1]["spans"], &json!([])));
     assert_eq!(scene.json_with(1, "map middle.tape a")["needs"], json!([barcodes[0]]));
-}
-
-#[test]
-fn the_catalog_says_which_cartridges_a_file_needs_and_keeps_the_newest_record() {
-    let scene = Scene::default();
-    scene.sh(concat!("sqlite3 c.db < '", env!("CARGO_MANIFEST_DIR"), "/fixtures/catalog-1.sql'"));
-    scene.sh("tapefs format t.tape --capacity 8M; tapefs run t.tape -- sh -c 'echo a > {}/a'
-        cp -a t.tape before.tape; tapefs catalog --catalog c.db add t.tape
-        tapefs library create lib --cartridges 3 --slots 5 --capacity 8M; tapefs library insert lib t.tape
-        tapefs run lib -- sh -c 'head -c 10M /dev/urandom > {}/big; sync {}/big; mkdir {}/d; echo z > {}/d/z'");
-    let catalog = |command: &str| scene.json(&format!("catalog --catalog c.db {command}"));
-    let volume = catalog("list")[1]["volume"].clone();
-    let added = catalog("add lib");
-    let barcodes = texts(&added[0]["barcodes"]);
-    assert_eq!((&added[0]["volume"], barcodes.len()), (&volume, 2));
-    let listed = catalog("list");
-    assert_eq!((listed.as_array().unwrap().len(), &listed[1]["barcodes"]), (2, &json!(barcodes)));
-    for (name, on) in [("a", 0..1), ("big", 0..2), ("z", 1..2), ("d", 0..0)] {
-        assert_eq!(catalog(&format!("find {name}"))[0]["barcodes"], json!(barcodes[on]), "{name}");
-    }
-    assert_eq!(catalog("find plan.txt")[0]["barcodes"], json!(["OLD001"]));
-    let line = scene.sh("tapefs catalog --catalog c.db find z");
-    assert!(line.contains(&barcodes[1]) && !line.contains(&barcodes[0]), "{line}");
-
-    scene.sh(&format!("tapefs library remove lib {} first.tape", barcodes[0]));
-    for older in ["first.tape", "before.tape"] {
-        scene.says(&format!("tapefs catalog --catalog c.db add {older}"), 0, "keeps generation");
-        // All that changes is where else a part of the volume is known to be.
-        let mut now = catalog("list");
-        let elsewhere = std::mem::replace(&mut now[1]["also_at"], json!([]));
-        assert!(elsewhere.to_string().contains(older), "{elsewhere}");
-        assert_eq!(now, listed);
-    }
-
-    // It is still format 1, and these are how a release that knows no sets adds and removes.
-    let sql = |statement: &str| scene.sh(&format!("sqlite3 c.db '{statement}'"));
-    assert_eq!(sql("pragma user_version"), "1");
-    for change in ["REPLACE INTO cartridges SELECT * FROM cartridges", "DELETE FROM cartridges"] {
-        catalog("add lib");
-        assert_eq!(sql("SELECT count(*) FROM members"), "2");
-        sql(change);
-        assert_eq!(sql("SELECT count(*) FROM members; SELECT count(*) FROM placements"), "0\n0");
-    }
-    catalog("add lib");
-    catalog(&format!("remove {}", barcodes[1]));
-    assert_eq!(catalog("list"), json!([]));
 }
 
 #[test]

@@ -56,6 +56,8 @@ fn assert_every_reader(scene: &Scene, needle: &str, is_whole: bool) {
         "manifest t.tape",
         "manifest --sha256 t.tape",
         "catalog add t.tape",
+        "store --dry-run t.tape bin",
+        "compare t.tape bin/. --exclude '*'",
         "ls -R t.tape",
         "ls --at 2999-01-01 t.tape",
         "history t.tape",

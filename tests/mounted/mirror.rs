@@ -1,4 +1,4 @@
-//! Twins: `mirror`, reading with `--mirror`, and counting them in the catalog.
+//! Twins: `mirror`, and reading with `--mirror`.
 
 use serde_json::json;
 use tapefs_tests::scene::{AS_NOBODY, Scene};
@@ -260,41 +260,4 @@ fn an_ordinary_user_can_mirror_and_a_full_disk_leaves_a_twin_that_the_next_run_f
     );
     scene.sh(&format!("mount -o remount,size=64m disk; {AS_NOBODY} tapefs mirror a disk/b"));
     assert_same_records(&scene, "a", "disk/b");
-}
-
-#[test]
-fn the_catalog_lists_both_twins_and_names_the_volumes_that_have_one_copy() {
-    let scene = with_libraries(6);
-    let single = || {
-        let volumes = scene.json("catalog list --one-copy").as_array().unwrap().clone();
-        let name = |known: &serde_json::Value| {
-            known["cartridge"].as_str().unwrap().rsplit('/').next().unwrap().to_owned()
-        };
-        volumes.iter().map(name).collect::<Vec<_>>().join(" ")
-    };
-    scene
-        .sh("tapefs format c --capacity 64M; tapefs run c -- touch {}/file; cp -a c same-cartridge
-        tapefs catalog add a same-cartridge c");
-    assert_eq!(single(), "a c");
-    scene.sh("tapefs mirror a b; tapefs mirror c d; tapefs catalog add b d");
-    assert_eq!(single(), "");
-    let listed = scene.json("catalog list");
-    assert_eq!(
-        listed[0]["also_at"][0]["barcodes"].as_array().unwrap().len(),
-        listed[0]["barcodes"].as_array().unwrap().len()
-    );
-    assert!(scene.sh("tapefs catalog list").contains("/d: generation 2"));
-    assert_eq!(scene.json("catalog find file")[0]["also_at"][0]["generation"], 2);
-
-    // A twin that is behind is no copy of the newest generation, and does not replace its files.
-    scene.sh(
-        "for name in a c; do tapefs run $name -- touch {}/newer; done; tapefs catalog add a c b d",
-    );
-    assert_eq!(single(), "a c");
-    assert_eq!(scene.json("catalog find newer").as_array().unwrap().len(), 2);
-    scene.sh("tapefs mirror a b; tapefs mirror c d; tapefs catalog add b d");
-    assert_eq!(single(), "");
-
-    scene.sh("tapefs catalog remove b; tapefs catalog remove c");
-    assert_eq!(single(), "a d");
 }

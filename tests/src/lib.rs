@@ -3,6 +3,7 @@
 pub mod disk;
 pub mod keys;
 pub mod model;
+pub mod postgres;
 pub mod rack;
 pub mod scene;
 pub mod shelf;

@@ -77,6 +77,12 @@ impl Scene {
             .env("PATH", format!("{}:/usr/sbin:/usr/bin:/sbin:/bin", self.path("bin").display()));
         command.env("HOME", self.folder.path()).env("LC_ALL", "C").env("TZ", "UTC");
         command.env_remove("XDG_CACHE_HOME").env_remove("XDG_DATA_HOME");
+        for (name, _) in
+            std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"PG"))
+        {
+            command.env_remove(name);
+        }
+        command.env_remove("TAPEFS_CATALOG");
         command.env_remove("TAPEFS_PASSWORD_FILE").envs(self.variables.iter().cloned());
         command
     }
