@@ -150,6 +150,28 @@ pub fn small_files() {
     });
 }
 
+/// `store` beside rsync onto each tape filesystem. Every time includes loading and closing the volume.
+pub fn store() {
+    use Subject::*;
+    let scene = Scene::default();
+    let subjects = Subject::installed(&scene, &[Store, Tapefs, Ltfs]);
+    write_small_files(&scene.path("source"), 50_000);
+    compare(&subjects, ["50,000 files of 0.2 to 8 KB, s", "The same again, s"], |subject| {
+        subject.format(&scene, "store");
+        [(); 2].map(|()| {
+            seconds(|| {
+                if subject == Store {
+                    scene.sh("tapefs store store source; sync");
+                } else {
+                    let mounted = subject.mount(&scene, "store");
+                    scene.sh("rsync -rt source m/");
+                    mounted.unmount();
+                }
+            })
+        })
+    });
+}
+
 /// Only the tape filesystems have an index to compare.
 pub fn million_files() {
     let scene = Scene::default();

@@ -13,10 +13,11 @@ mod volumes;
 
 use std::time::Instant;
 
-const PARTS: [(&str, fn()); 11] = [
+const PARTS: [(&str, fn()); 12] = [
     ("stages", stages::run),
     ("large", compare::large_files),
     ("small", compare::small_files),
+    ("store", compare::store),
     ("million", compare::million_files),
     ("growth", growth::run),
     ("members", members::run),

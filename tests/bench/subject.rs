@@ -10,6 +10,8 @@ use tapefs_tests::scene::Scene;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Subject {
     Tapefs,
+    /// `tapefs store`, which has no mount.
+    Store,
     Uncompressed,
     Deduplicating,
     Encrypted,
@@ -35,6 +37,7 @@ impl Subject {
     pub fn name(self) -> &'static str {
         match self {
             Self::Tapefs => "tapefs",
+            Self::Store => "`store`",
             Self::Uncompressed => "`--no-compression`",
             Self::Deduplicating => "`--dedup`",
             Self::Encrypted => "`--encrypt`",
@@ -65,7 +68,7 @@ impl Subject {
     /// Makes an empty volume in the folder `store`.
     pub fn format(self, scene: &Scene, store: &str) {
         let format = match self {
-            Self::Tapefs | Self::Unprivileged => format!("tapefs format {store}"),
+            Self::Tapefs | Self::Store | Self::Unprivileged => format!("tapefs format {store}"),
             Self::Uncompressed => format!("tapefs format --no-compression {store}"),
             Self::Deduplicating => format!("tapefs format --dedup {store}"),
             Self::Encrypted => {
@@ -97,6 +100,7 @@ impl Subject {
             Self::Ltfs => format!(
                 "exec ltfs -f -o tape_backend=file -o devname=$PWD/{store} -o work_directory=$PWD/ltfs m"
             ),
+            Self::Store => unreachable!("it has no mount"),
             Self::Bindfs => format!("exec bindfs -f {store} m"),
             Self::Disk => {
                 scene.sh(&format!("mount --bind {store} m"));
