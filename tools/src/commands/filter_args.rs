@@ -21,6 +21,7 @@ impl FilterArgs {
     pub fn filter(&self, cartridge: &CartridgeArgs) -> Filter {
         Filter {
             exclusions: Exclusions::new(self.exclude.iter().map(|pattern| pattern.as_bytes())),
+            above: Vec::new(),
             one_file_system: self.one_file_system,
             cartridge: cartridge.path.clone(),
         }

@@ -4,7 +4,6 @@ use super::pattern::Pattern;
 
 struct Exclusion {
     pattern: Pattern,
-    is_anchored: bool,
     is_for_folders: bool,
 }
 
@@ -16,16 +15,20 @@ pub struct Exclusions(Vec<Exclusion>);
 impl Exclusions {
     pub fn new<'a>(patterns: impl IntoIterator<Item = &'a [u8]>) -> Self {
         let mut exclusions = Vec::new();
-        for text in patterns {
-            let is_anchored = text.starts_with(b"/") || text.starts_with(b"./");
-            let is_for_folders = text.ends_with(b"/");
-            let mut add = |glob: &[u8]| {
-                let pattern = Pattern::new(glob);
-                exclusions.push(Exclusion { pattern, is_anchored, is_for_folders });
-            };
-            add(text);
-            if !is_anchored && text[..text.len().saturating_sub(1)].contains(&b'/') {
-                add(&[b"**/", text].concat());
+        // One that has no name in it, as from a variable that is not set, would match everything.
+        let has_name =
+            |text: &&[u8]| text.split(|&byte| byte == b'/').any(|it| !matches!(it, b"" | b"."));
+        for text in patterns.into_iter().filter(has_name) {
+            // Braces mean nothing to rsync.
+            let escape =
+                |&byte: &u8| if b"{}".contains(&byte) { vec![b'\\', byte] } else { vec![byte] };
+            let glob: Vec<u8> = text.iter().flat_map(escape).collect();
+            let is_for_folders = glob.ends_with(b"/");
+            let is_anchored = glob.starts_with(b"/") || glob.starts_with(b"./");
+            let matches_any_end = !is_anchored && glob[..glob.len() - 1].contains(&b'/');
+            let at_any_depth = matches_any_end.then(|| [b"**/", &glob[..]].concat());
+            for glob in [glob].into_iter().chain(at_any_depth) {
+                exclusions.push(Exclusion { pattern: Pattern::new(glob), is_for_folders });
             }
         }
         Self(exclusions)
@@ -36,23 +39,7 @@ impl Exclusions {
     }
 
     pub fn matches(&self, path: &[u8], is_folder: bool) -> bool {
-        self.for_kind(is_folder).any(|exclusion| exclusion.pattern.matches(path))
-    }
-
-    /// Whether a pattern matches `path`, or a folder on the way to it.
-    pub fn covers(&self, path: &[u8], is_folder: bool) -> bool {
-        let mut slashes = (0..path.len()).filter(|&at| path[at] == b'/');
-        self.matches(path, is_folder) || slashes.any(|slash| self.matches(&path[..slash], true))
-    }
-
-    /// As [`Exclusions::matches`], for another way to write the same path from the top.
-    pub fn matches_anchored(&self, path: &[u8], is_folder: bool) -> bool {
-        self.for_kind(is_folder)
-            .any(|exclusion| exclusion.is_anchored && exclusion.pattern.matches(path))
-    }
-
-    fn for_kind(&self, is_folder: bool) -> impl Iterator<Item = &Exclusion> {
-        self.0.iter().filter(move |exclusion| is_folder || !exclusion.is_for_folders)
+        self.0.iter().any(|it| (is_folder || !it.is_for_folders) && it.pattern.matches(path))
     }
 }
 
@@ -68,6 +55,10 @@ mod tests {
             ("cache/", "a/cache", false, false),
             ("b/c", "a/b/c", false, true),
             ("b/c", "a/xb/c", false, false),
+            ("", "a", true, false),
+            ("/", "a", true, false),
+            ("{a,b}", "a", false, false),
+            ("{a,b}*", "{a,b}c", false, true),
             ("/b", "a/b", false, false),
             ("/a/*", "a/b", false, true),
             ("photo[1].jpg", "a/photo[1].jpg", false, true),

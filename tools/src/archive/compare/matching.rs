@@ -18,6 +18,7 @@ use crate::output::{self, text_of};
 
 /// What a reader has found in one place.
 enum Outcome {
+    Excluded,
     Missing,
     Both(Pair),
     Failed(Trouble),
@@ -52,6 +53,10 @@ pub fn match_up(
         let shown = if path.is_empty() { b"." } else { &path[..] };
         let Pair { number, stored, differences, has_digest } = match outcome {
             Outcome::Both(pair) => pair,
+            Outcome::Excluded => {
+                report.excluded += 1;
+                return Ok(());
+            }
             Outcome::Missing => {
                 report.missing.push(text_of(shown));
                 return Ok(());
@@ -95,7 +100,8 @@ impl Matcher<'_> {
             Step::Failed(place, error) => {
                 return Some((place, None, Outcome::Failed(error.into())));
             }
-            Step::Leave | Step::Excluded | Step::Cartridge(_) => return None,
+            Step::Excluded(place) => return Some((place, None, Outcome::Excluded)),
+            Step::Leave | Step::Cartridge(_) => return None,
         };
         let outcome = self.compare(&place, folder.as_deref()).unwrap_or_else(Outcome::Failed);
         Some((place, folder, outcome))

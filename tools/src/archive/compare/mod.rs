@@ -55,6 +55,8 @@ pub struct Report {
     /// The regular files that both sides have, and their size.
     pub files: u64,
     pub bytes: u64,
+    /// How many files and folders on the host a pattern has left out.
+    pub excluded: u64,
     /// What only the host has.
     pub missing: Vec<String>,
     /// What only the volume has.

@@ -105,7 +105,7 @@ pub fn folder_at(tree: Option<&Tree>, names: &[Name]) -> Result<Option<InodeNumb
     for (depth, name) in names.iter().enumerate() {
         let Some((number, inode)) = tree.lookup(folder, name)? else { return Ok(None) };
         let shown = printable(&path_of(&names[..=depth]));
-        ensure!(inode.is_directory(), "{shown} is on the volume already, and is not a folder");
+        ensure!(inode.is_directory(), "{shown} is on the volume, and is not a folder");
         folder = number;
     }
     Ok(Some(folder))

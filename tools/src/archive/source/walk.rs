@@ -23,6 +23,8 @@ use crate::input::exclusions::Exclusions;
 /// What a walk leaves out.
 pub struct Filter {
     pub exclusions: Exclusions,
+    /// What the patterns take every path to start with.
+    pub above: Vec<u8>,
     /// Whether a folder on another filesystem than its source counts as empty.
     pub one_file_system: bool,
     /// The cartridge or library, which is never part of a source.
@@ -56,7 +58,7 @@ pub enum Step {
     Leave,
     /// Anything but a folder.
     File(Place),
-    Excluded,
+    Excluded(Place),
     /// The cartridge's own folder.
     Cartridge(Place),
     Failed(Place, io::Error),
@@ -131,15 +133,9 @@ impl Folder {
 }
 
 impl Filter {
-    /// Whether a pattern matches a file, by its path on the volume or its whole path on the host.
     pub fn excludes(&self, place: &Place, is_folder: bool) -> bool {
-        let matches_on_host = || {
-            std::path::absolute(place.host_path()).is_ok_and(|path| {
-                self.exclusions.matches_anchored(&path.as_os_str().as_bytes()[1..], is_folder)
-            })
-        };
         !self.exclusions.is_empty()
-            && (self.exclusions.matches(&place.path(), is_folder) || matches_on_host())
+            && self.exclusions.matches(&joined(&self.above, &place.path()), is_folder)
     }
 }
 
@@ -182,7 +178,7 @@ impl<'a> Walk<'a> {
         }
         let is_folder = is_on_the_way || kind == FileType::Directory;
         if place.name().is_some() && self.filter.excludes(place, is_folder) {
-            return Ok(Step::Excluded);
+            return Ok(Step::Excluded(place.clone()));
         }
         if !is_folder {
             return Ok(Step::File(place.clone()));

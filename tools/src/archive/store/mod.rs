@@ -89,6 +89,14 @@ impl Report {
         list.push(text_of(path));
     }
 
+    /// A SOURCE that is itself excluded was asked for and is not stored.
+    fn exclude(&mut self, place: &Place) {
+        match place {
+            Place::Top(_) => self.name(place, std::io::Error::other("--exclude matches it").into()),
+            Place::In(..) => self.excluded += 1,
+        }
+    }
+
     fn stop(&mut self, cause: String) {
         note(&cause);
         self.stopped = Some(cause);

@@ -23,7 +23,7 @@ pub enum Item {
     Piece(u64, Vec<u8>),
     /// Follows the last piece, and says whether the pieces make a whole file.
     End(Result<(), Trouble>),
-    Excluded,
+    Excluded(Place),
     Cartridge(Place),
     Failed(Place, Trouble),
 }
@@ -68,7 +68,7 @@ impl Planner<'_> {
                 Item::Enter(place, folder, node)
             }
             Step::Leave => Item::Leave,
-            Step::Excluded => Item::Excluded,
+            Step::Excluded(place) => Item::Excluded(place),
             Step::Cartridge(place) => Item::Cartridge(place),
             Step::Failed(place, error) => Item::Failed(place, error.into()),
             Step::File(place) => match self.read_file(&place, position, outbox) {

@@ -71,7 +71,7 @@ impl<'a> Writer<'a> {
                 Item::File(file) => self.store_file(file, items)?,
                 // These are of a file that was refused, or did not need them.
                 Item::Piece(..) | Item::End(_) => {}
-                Item::Excluded => self.report.excluded += 1,
+                Item::Excluded(place) => self.report.exclude(&place),
                 Item::Cartridge(place) => note(format_args!(
                     "{}: left out, since it is what is being written to",
                     place.host_path().display()
