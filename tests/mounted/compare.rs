@@ -3,8 +3,6 @@
 use serde_json::json;
 use tapefs_tests::scene::Scene;
 
-use crate::shuffled_files;
-
 #[test]
 fn it_lists_what_is_missing_extra_or_different_even_where_size_and_time_agree() {
     let scene = Scene::default();
@@ -44,9 +42,17 @@ fn it_finds_the_folder_under_its_name_at_the_root_or_where_it_is_told() {
     ] {
         assert_eq!(scene.json(&format!("compare {arguments}"))["path"], path);
     }
+    scene.sh("tapefs store far p/. --to old.bak --exclude /a; tapefs compare far p/. old.bak --exclude /a");
+    assert_eq!(
+        scene.json_with(1, "compare far p old.bak --exclude '*.bak'")["missing"],
+        json!(["old.bak/a"])
+    );
     scene.says("tapefs compare far p typo", 1, "typo: not in generation");
     scene.says("tapefs compare far typo", 1, "cannot read typo");
-    scene.sh("mkdir m; tapefs mount named m; tapefs compare m p; tapefs unmount m");
+    scene.sh("mkdir m; tapefs mount named m; tapefs compare m p");
+    for command in ["compare m p", "verify m --manifest <(md5sum p/a)"] {
+        scene.says(&format!("cp p/a m/p/; tapefs {command}"), 1, "not on tape yet");
+    }
 }
 
 #[test]
@@ -69,14 +75,14 @@ fn a_file_with_no_digest_is_compared_byte_for_byte_and_in_its_holes() {
 #[test]
 fn it_takes_one_pass_and_only_reading_the_tape_shows_damage() {
     let scene = Scene::mounted();
-    shuffled_files(&scene);
+    scene.sh("mkdir m/{0..7}; for n in $(shuf -i 1-200); do head -c 400k /dev/urandom > m/$((n % 8))/$n; done; tapefs unmount m");
     let restored = scene.json("restore t.tape s --order block");
     let report = scene.json("compare t.tape s");
-    assert_eq!(report["files"], 800);
+    assert_eq!(report["files"], 200);
     let ratio = |key: &str| report[key].as_f64().unwrap() / restored[key].as_f64().unwrap();
     assert!(ratio("tape_seconds") < 1.05 && ratio("bytes_read") < 1.05, "{report}");
     scene.sh(
-        "set -- t.tape/p1-*; dd if=/dev/zero of=$2 bs=4M count=1 seek=2 conv=notrunc status=none",
+        "set -- t.tape/p1-*; dd if=/dev/zero of=$1 bs=4M count=1 seek=2 conv=notrunc status=none",
     );
     assert!(scene.json("compare t.tape s --quick")["bytes_read"].as_u64() < Some(5 << 20));
     let report = scene.json_with(1, "compare t.tape s");

@@ -5,7 +5,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use tapecore::Statistics;
 use tapefs_index::{
@@ -136,6 +136,20 @@ impl View {
             Some(moment) => load_at(&self.path, self.access.generations(), &self.newest, moment),
             None => Ok(Loaded { tree: tree.clone(), findings: findings.clone() }),
         }
+    }
+
+    /// For a command that is to prove something of the tape. Fails if a mount shows what is not there yet.
+    pub fn require_all_on_tape(&self) -> Result<()> {
+        let Access::Mounted(mounted, _) = &self.access else { return Ok(()) };
+        let shown = self.path.display();
+        ensure!(
+            !mounted.identity.has_uncommitted,
+            "{shown} is mounted, and has changes that are not on tape yet; run `tapefs sync` or `tapefs unmount` first"
+        );
+        note(format_args!(
+            "{shown} is mounted, so some blocks may come from its cache and not from the tape"
+        ));
+        Ok(())
     }
 
     pub fn records(&mut self) -> Result<Vec<GenerationRecord>> {

@@ -67,15 +67,24 @@ impl Compare {
         source.require_outside(&self.cartridge.path)?;
         let open = if self.at.is_some() { View::open } else { View::open_to_read };
         let mut view = open(&self.cartridge)?;
+        view.require_all_on_tape()?;
         let loaded = view.load(self.at)?;
 
         let mut top = self.place_of(&source, &loaded.tree)?;
         let path = if top.is_empty() { ".".to_owned() } else { text_of(&path_of(&top)) };
-        source.name = top.pop();
+        // The patterns go by the names that `store` would give, and never leave out FOLDER itself.
+        let mut filter = self.filter.filter(&self.cartridge);
+        if source.path.is_dir() {
+            filter.above = source.name.take().map(|name| name.to_vec()).unwrap_or_default();
+        } else {
+            filter.exclusions = Default::default();
+            source.name =
+                Some(top.pop().context("FOLDER is a file, and PATH is the volume's root")?);
+        }
         let job = CompareJob {
             cartridge: &self.cartridge,
             sources: &[source],
-            filter: &self.filter.filter(&self.cartridge),
+            filter: &filter,
             top: &top,
             quick: self.quick,
             attributes: self.attributes,
@@ -131,6 +140,7 @@ impl Report {
     pub(super) fn print_summary(&self, output: &mut Output, is_quick: bool) -> Written {
         output.text(format_args!("{}, {}", counted(self.files, "file"), size::show(self.bytes)))?;
         output.counts(&[
+            (self.excluded as usize, "excluded"),
             (self.missing.len(), "missing"),
             (self.extra.len(), "extra"),
             (self.different.len(), "different"),
