@@ -106,7 +106,7 @@ fn it_leaves_out_what_it_is_told_to_and_the_cartridge() {
     let scene = Scene::default();
     scene.sh("mkdir -p s/{cache,deep/cache,raw,other}; cd s; mount -t tmpfs none other
         touch a a.tmp cache/x deep/cache/x deep/raw raw/x other/x whole");
-    let flags = "--exclude '*.tmp' --exclude cache/ --exclude /s/raw --exclude $PWD/s/whole -x";
+    let flags = "--exclude '*.tmp' --exclude cache/ --exclude /s/raw --exclude /s/whole --exclude '' --exclude '/tmp/**' -x";
     let planned = scene.json(&format!("store --create s/t s {flags} --dry-run"));
     assert_eq!(planned["paths"], json!(["s", "s/a", "s/deep", "s/deep/raw", "s/other"]));
     assert!(!scene.path("s/t").exists());
@@ -134,6 +134,20 @@ fn a_list_chooses_paths_however_it_was_saved() {
 }
 
 #[test]
+fn no_listed_file_is_lost_to_a_folder_of_the_same_name_or_to_a_link() {
+    let scene = Scene::default();
+    scene.sh("mkdir -p p/p; touch p/README p/p/README; ln -s p p/link
+        find p -type f | tapefs store --create t p --files-from -");
+    assert_eq!(listing(&scene, "t"), "p/README p/p/README");
+    scene.says("echo p/README | tapefs store t p --files-from -", 1, "may or may not");
+    assert_eq!(
+        scene.json_with(1, "store t p --files-from <(find -L p)")["missing"],
+        json!(["p/link/README"])
+    );
+    scene.says("tapefs store t p/link", 0, "p/link/ is the folder");
+}
+
+#[test]
 fn bad_arguments_are_refused_before_anything_is_written() {
     let scene = Scene::default();
     scene.sh("mkdir -p a/s b/s; touch a/s/file");
@@ -145,6 +159,7 @@ fn bad_arguments_are_refused_before_anything_is_written() {
     scene.says("tapefs store --create t a --to ../x", 2, "cannot be a path");
     assert!(!scene.path("t").exists());
     scene.sh("tapefs store --create t a/.");
+    scene.says("tapefs store t b --exclude b --verify", 1, "b: not stored: --exclude");
     scene.says("tapefs store t t", 2, "cartridge itself");
     scene.says("tapefs store t a --to s/file/x", 1, "not a folder");
     scene.says("tapefs protect t on; tapefs store t b", 1, "cannot be written to");

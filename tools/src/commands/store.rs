@@ -101,7 +101,8 @@ impl Store {
             dry_run: self.dry_run,
         };
         job.run(&mut report)?;
-        let is_catalogued = updater.is_none_or(|it| it.update(&self.cartridge, report.generation));
+        let is_catalogued =
+            updater.is_none_or(|it| it.update(&self.cartridge, report.generation, false));
         let mut comparison = None;
         if self.verify && report.stopped.is_none() {
             let job = CompareJob {
@@ -137,13 +138,25 @@ impl Store {
                 let folder = self.sources.first().map(PathBuf::as_path);
                 let (source, missing) = Source::listed(folder, items, self.from0)?;
                 for item in missing {
-                    note(format_args!("{}: not in {}", printable(&item), source.path.display()));
+                    note(format_args!(
+                        "{}: not in {}, or behind a symbolic link that is listed too",
+                        printable(&item),
+                        source.path.display()
+                    ));
                     report.missing.push(text_of(&item));
                 }
                 vec![source]
             }
             _ => return Err(usage("--files-from lists the paths of one SOURCE, not of several")),
         };
+        for link in self.sources.iter().filter(|path| path.is_symlink() && path.is_dir()) {
+            let shown = link.display();
+            if self.files_from.is_none() {
+                note(format_args!(
+                    "{shown} is a symbolic link, and is stored as one; {shown}/ is the folder"
+                ));
+            }
+        }
         Source::require_distinct(&sources)?;
         sources.iter().try_for_each(|source| source.require_outside(&self.cartridge.path))?;
         Ok(sources)
