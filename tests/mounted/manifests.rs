@@ -74,6 +74,7 @@ fn a_list_from_windows_or_a_mac_gives_the_same_result() {
         r"sed 's/$/\r/; s|/|\\|g; s/^[0-9a-f]*/\U&/'",
         r"sed 's/$/\r/' | iconv -f utf8 -t utf16",
         "iconv -f utf8 -t utf16be",
+        r"sed '1s|^|// Some tool\n|; s/  / U/'",
         r"sed '1s/^/\xef\xbb\xbf; made by hand\n\n/; s/  /\t/'",
         "iconv -f utf8 -t cp1252",
         "iconv -f utf8 -t cp437",
@@ -101,6 +102,9 @@ fn a_list_is_found_on_the_tape_or_beside_it_and_its_files_wherever_they_are() {
     assert_eq!(
         scene.json_with(1, "verify t --manifest 2026/june/s/SUMS")["missing"],
         json!(["café"])
+    );
+    scene.sh(
+        "mkdir -p x/s; cp copy x/s/; tapefs store t x/s; ! tapefs verify t --manifest x/s/copy",
     );
     scene.says("tail -1 copy | tapefs verify t --manifest -", 1, "say which with --under");
     scene.says("echo junk >> copy; tapefs verify t --manifest copy", 1, "line 3 of copy is not");
@@ -159,6 +163,11 @@ fn bagit_accepts_the_bag_that_manifest_writes() {
     scene.says("tapefs manifest t --format bagit --output bag", 1, "there already");
     scene.says("tapefs manifest t --format bagit -a blake3", 2, "sha512");
     scene.says("echo >> bag/bag-info.txt; tapefs verify t --manifest bag", 1, "tag manifest");
+    scene.says(
+        "rm bag/tag*; sed -i 1d bag/manifest*; tapefs verify t --manifest bag",
+        1,
+        "counts 6 files",
+    );
     scene.sh("mkdir full; mount -t tmpfs -o size=4k none full");
     scene.says("tapefs manifest t --format bagit --output full", 1, "No space");
     assert_eq!(scene.sh("ls full"), "");
@@ -179,6 +188,18 @@ fn a_history_that_ascmhl_made_is_checked_with_its_renames_and_nested_histories()
     let report = scene.json_with(1, "verify t --manifest spoiled/s");
     assert_eq!(report["mismatched"], json!(["spoiled/s/a b/x&y (1) = 2"]));
     scene.says("echo >> s/a*/ascmhl/0001*; tapefs verify t --manifest s", 1, "has been changed");
+}
+
+#[test]
+fn a_pattern_to_ignore_holds_only_in_its_own_history_and_can_be_taken_back() {
+    let scene = with_files();
+    scene.sh("touch s/{notes.txt,keep.log,other.log} 's/a b/notes.txt'; ascmhl create 's/a b' -i '*.txt'
+        ascmhl create s -i '*.log' -i '!keep*'; tapefs store --create t s; tapefs verify t --manifest s
+        echo x | tee s/notes.txt s/keep.log s/other.log s/keep2.log s/new.txt; tapefs store t s");
+    let report = scene.json_with(1, "verify t --manifest s");
+    assert_eq!(report["mismatched"], json!(["s/keep.log", "s/notes.txt"]));
+    assert_eq!(report["unlisted"], json!(["s/keep2.log", "s/new.txt"]));
+    scene.says("rm s/ascmhl/*.xml; tapefs verify t --manifest s", 1, "has no ascmhl_chain.xml");
 }
 
 #[test]

@@ -7,7 +7,7 @@
 //! A file must match the first checksum of each algorithm that any generation has for it, leaving out those
 //! that are marked as failed.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::mem;
 
 use anyhow::{Context, Result};
@@ -43,11 +43,38 @@ pub(super) fn is_hash_list(text: &str) -> Result<bool> {
 /// A list's path, and the C4 id that it should have.
 type Reference = (String, Option<Vec<u8>>);
 
+/// The files that each folder's history need not list. As in git, the last pattern to match decides, and one
+/// that starts with `!` takes a file back in. A file that a history does list is checked in any case.
+#[derive(Default)]
+pub(super) struct Ignored(BTreeMap<Vec<u8>, Vec<(Exclusions, bool)>>);
+
+impl Ignored {
+    fn set(&mut self, folder: &[u8], patterns: &[String]) {
+        let rule = |text: &str| {
+            let pattern = text.strip_prefix('!').unwrap_or(text);
+            (Exclusions::new([pattern.as_bytes()]), pattern == text)
+        };
+        let patterns = ALWAYS_IGNORED.into_iter().chain(patterns.iter().map(String::as_str));
+        self.0.insert(folder.to_vec(), patterns.map(rule).collect());
+    }
+
+    pub fn matches(&self, path: &[u8], is_folder: bool) -> bool {
+        self.0.iter().any(|(folder, rules)| {
+            let below = path.strip_prefix(&folder[..]).and_then(|rest| {
+                if folder.is_empty() { Some(rest) } else { rest.strip_prefix(b"/") }
+            });
+            let rule =
+                below.and_then(|below| rules.iter().rfind(|it| it.0.matches(below, is_folder)));
+            rule.is_some_and(|(_, ignores)| *ignores)
+        })
+    }
+}
+
 #[derive(Default)]
 struct History {
     /// By their paths from the top folder.
     entries: BTreeMap<Vec<u8>, Entry>,
-    ignored: BTreeSet<String>,
+    ignored: Ignored,
     problems: Vec<String>,
 }
 
@@ -66,6 +93,9 @@ pub(super) fn read_history(files: &mut dyn Files, top: &[u8]) -> Result<List> {
     let mut waiting = BTreeMap::from([(Vec::new(), Vec::new())]);
     while let Some((folder, referred)) = waiting.pop_first() {
         let lists = joined(&joined(top, &folder), FOLDER.as_bytes());
+        if !files.has(&lists, CHAIN.as_bytes())? {
+            history.problems.push(format!("{} has no {CHAIN}", printable(&lists)));
+        }
         let mut generations = generations_in(files, &lists)?;
         generations.extend(referred);
         let mut ids = BTreeMap::new();
@@ -133,8 +163,9 @@ impl History {
         let mut reference = Reference::default();
         let mut entry = Entry::default();
         let mut previous_path = None;
+        let mut patterns = Vec::new();
         xml::each_element(text, |names, element| match &names[1..] {
-            ["processinfo", "ignore", "pattern"] => _ = self.ignored.insert(element.text),
+            ["processinfo", "ignore", "pattern"] => patterns.push(element.text),
             ["references", _, "path"] => reference.0 = element.text,
             ["references", _, "c4"] => reference.1 = Some(parse_id(&element.text)),
             ["references", _] => references.push(mem::take(&mut reference)),
@@ -158,6 +189,7 @@ impl History {
             ["hashes", _] => self.add(mem::take(&mut entry), previous_path.take()),
             _ => {}
         })?;
+        self.ignored.set(folder, &patterns);
         Ok(references)
     }
 
@@ -178,16 +210,17 @@ impl History {
     }
 
     fn into_list(mut self, folder: &[u8]) -> List {
-        let patterns = self.ignored.iter().map(String::as_str).chain(ALWAYS_IGNORED);
-        let ignored = Exclusions::new(patterns.map(str::as_bytes));
-        // A later generation may have been told to ignore what an earlier one lists.
-        self.entries.retain(|path, entry| !ignored.covers(path, entry.is_folder));
         for (path, _) in
             self.entries.iter().filter(|(_, it)| !it.is_folder && it.checksums.is_empty())
         {
             self.problems.push(format!("{} has no checksum that tapefs knows", printable(path)));
         }
         let entries = self.entries.into_values().collect();
-        List { entries, ignored, problems: self.problems, ..List::new(Kind::AscMhl, folder) }
+        List {
+            entries,
+            ignored: self.ignored,
+            problems: self.problems,
+            ..List::new(Kind::AscMhl, folder)
+        }
     }
 }

@@ -32,6 +32,14 @@ pub(super) fn folder_of(files: &dyn Files, path: &[u8]) -> Result<Option<Vec<u8>
     Ok(files.has(folder, DECLARATION)?.then(|| folder.to_vec()))
 }
 
+/// The value on a tag file's line `NAME: VALUE`.
+fn field(tag_file: &[u8], wanted: &str) -> Option<String> {
+    text_file::lines_of(tag_file)?.iter().find_map(|line| {
+        let (name, value) = str::from_utf8(line).ok()?.split_once(':')?;
+        name.trim().eq_ignore_ascii_case(wanted).then(|| value.trim().to_owned())
+    })
+}
+
 /// What `bagit.txt` says.
 struct Declaration {
     /// From version 1.0 on, `%` is escaped, and every manifest lists every file.
@@ -42,12 +50,7 @@ struct Declaration {
 
 impl Declaration {
     fn parse(bytes: &[u8], problems: &mut Vec<String>) -> Self {
-        let lines = text_file::lines_of(bytes).unwrap_or_default();
-        let value = |wanted: &str| {
-            let mut fields =
-                lines.iter().filter_map(|line| str::from_utf8(line).ok()?.split_once(':'));
-            fields.find(|(name, _)| name.trim().eq_ignore_ascii_case(wanted)).map(|it| it.1.trim())
-        };
+        let value = |name| field(bytes, name);
         let major = value("BagIt-Version").and_then(|it| it.split_once('.')?.0.parse::<u32>().ok());
         let label = value("Tag-File-Character-Encoding");
         if major.is_none() || label.is_none() {
@@ -125,6 +128,14 @@ pub(super) fn read(files: &mut dyn Files, folder: &[u8]) -> Result<List> {
     }
     for ((is_tag, _), entry) in entries {
         if is_tag { &mut list.tag_entries } else { &mut list.entries }.push(entry);
+    }
+    let info = files.read(&joined(folder, b"bag-info.txt"))?.unwrap_or_default();
+    let count =
+        field(&info, "Payload-Oxum").and_then(|it| it.split_once('.')?.1.parse::<usize>().ok());
+    if let Some(count) = count.filter(|&count| count > list.entries.len()) {
+        list.problems.push(format!(
+            "bag-info.txt counts {count} files, which is more than the manifests list"
+        ));
     }
     if payload_manifests.is_empty() {
         list.problems.push("the bag has no manifest of its payload".into());

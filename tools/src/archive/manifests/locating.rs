@@ -2,7 +2,7 @@
 //!
 //! A list's paths start at some folder, which it does not name. If the list is on the volume, that is its own
 //! folder. If it is on the host, the folder that has most of a sample of its paths is taken. The likely places
-//! are tried first, and then every folder.
+//! are tried first. Every folder is tried only if the volume has none with the name of the list's own.
 
 use anyhow::{Error, Result, bail};
 use tapefs_index::{Content, Inode, InodeNumber, Tree};
@@ -112,18 +112,23 @@ impl Anchor {
             _ if is_on_volume => (0..=own.len()).rev().map(|end| path_of(&own[..end])).collect(),
             _ => (0..=own.len()).map(|start| path_of(&own[start..])).collect(),
         };
-        let mut best =
-            (0, Self { folder: likely.last().cloned().unwrap_or_default(), ..Self::default() });
-        if is_on_volume && under.is_none() {
-            best.1.folder.clone_from(&list.folder);
+        // Another folder with the same files, such as a snapshot, must not stand in for one of the list's name.
+        let mut named = None;
+        for folder in likely.iter().rev().filter(|folder| !folder.is_empty()) {
+            named = resolve(tree, folder)?
+                .filter(|it| it.inode.is_directory())
+                .map(|it| it.path)
+                .or(named);
         }
+        let is_settled = is_on_volume || under.is_some() || named.is_some();
+        let mut best = (0, Self { folder: named.unwrap_or_default(), dropped_names: 0 });
         for anchor in likely.into_iter().flat_map(anchors_in) {
             let count = anchor.count(tree, &sample)?;
             if count > best.0 {
                 best = (count, anchor);
             }
         }
-        if is_on_volume || under.is_some() || best.0 * 2 > sample.len() {
+        if is_settled || best.0 * 2 > sample.len() {
             return Ok(best.1);
         }
 

@@ -26,7 +26,6 @@ use serde::Serialize;
 use tapefs_index::Timestamp;
 
 use crate::archive::checksums::Algorithm;
-use crate::input::exclusions::Exclusions;
 use crate::output::printable;
 use files::{Files, split_last};
 
@@ -70,7 +69,7 @@ struct List {
     /// A bag's own files, which lie outside its payload.
     tag_entries: Vec<Entry>,
     /// The files that it leaves out on purpose.
-    ignored: Exclusions,
+    ignored: asc_mhl::Ignored,
     /// What is wrong with the list itself.
     problems: Vec<String>,
 }
@@ -82,7 +81,7 @@ impl List {
             folder: folder.to_vec(),
             entries: Vec::new(),
             tag_entries: Vec::new(),
-            ignored: Exclusions::default(),
+            ignored: asc_mhl::Ignored::default(),
             problems: Vec::new(),
         }
     }

@@ -27,7 +27,7 @@ pub(super) fn read(bytes: &[u8], folder: &[u8], name: &str) -> Result<List> {
         let line = line.trim_ascii_start();
         match parse(line) {
             Some(entry) => list.entries.push(entry),
-            None if matches!(line.first(), None | Some(b'#' | b';')) => {}
+            None if matches!(line, [] | [b'#' | b';', ..] | [b'/', b'/', ..]) => {}
             None => {
                 list.problems.push(format!("line {number} of {name} is not a checksum and a name"))
             }
@@ -72,6 +72,8 @@ pub(super) fn split_line(line: &[u8]) -> Option<(&[u8], Vec<Vec<u8>>)> {
     let after_mark = rest.strip_prefix(b"  ").or(rest.strip_prefix(b" *"));
     let mut paths: Vec<_> =
         after_mark.into_iter().chain([&rest[1..]]).map(<[u8]>::to_vec).collect();
+    // shasum marks its other ways of reading a file so.
+    paths.extend(rest.strip_prefix(b" U").or(rest.strip_prefix(b" ^")).map(<[u8]>::to_vec));
     paths.retain(|path| !path.is_empty());
     (!paths.is_empty()).then_some((word, paths))
 }
