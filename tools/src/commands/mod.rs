@@ -42,6 +42,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
+use clap::error::ErrorKind;
 
 use crate::output::Output;
 
@@ -69,9 +70,20 @@ pub struct Arguments {
 }
 
 impl Arguments {
-    /// Parses the command line, or exits. An error repeats the word at fault, so a catalog's URL that is out
-    /// of place is first cut short: it may have a password.
+    /// Parses the command line, or exits. Errors repeat the word at fault, and a catalog's URL may have a
+    /// password. So one that is out of place is refused here, and no other URL is shown whole.
     pub fn read(words: Vec<OsString>) -> Self {
+        let own = words.split(|word| word == "--").next().unwrap_or_default();
+        let is_misplaced = |pair: &[OsString]| {
+            let word = pair[1].to_string_lossy().to_lowercase();
+            (word.starts_with("postgres:/") || word.starts_with("postgresql:/"))
+                && pair[0] != "--catalog"
+                && pair[0] != "--note"
+        };
+        if own.windows(2).any(is_misplaced) {
+            clap::Error::raw(ErrorKind::InvalidValue, "a catalog's URL goes after --catalog\n")
+                .exit();
+        }
         Self::try_parse_from(&words).unwrap_or_else(|error| {
             let cut = |word: &OsString| match word.to_string_lossy().split_once("://") {
                 Some((start, _)) => format!("{start}://…").into(),

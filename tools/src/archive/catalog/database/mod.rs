@@ -20,6 +20,7 @@ use server::Server;
 const VARIABLE: &str = "TAPEFS_CATALOG";
 
 /// Where a catalog is. It shows without any password.
+#[derive(Clone)]
 pub enum Address {
     File(PathBuf),
     Server(Box<Server>),
@@ -49,9 +50,20 @@ impl Address {
             {
                 bail!("{source} takes a server as postgres://USER@HOST/DATABASE")
             }
+            None if Self::may_be_url(&text) && !std::path::Path::new(given).exists() => {
+                bail!(
+                    "{source} takes a server as postgres://USER@HOST/DATABASE; start a file's name with ./"
+                )
+            }
             None if text.is_empty() => bail!("{source} is empty"),
             None => Ok(Self::File(given.into())),
         }
+    }
+
+    /// Whether a word starts as a server's URL does, or as one with a slip in it.
+    fn may_be_url(word: &str) -> bool {
+        let Some((start, rest)) = word.split_once(':') else { return false };
+        start.to_lowercase().starts_with("postgres") || !start.contains('/') && rest.contains('@')
     }
 
     /// Opens the catalog, in today's format. If there is none, it is made only if `may_create`.

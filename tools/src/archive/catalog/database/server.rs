@@ -43,6 +43,7 @@ const PASSED_ON: [(&str, &str); 5] = [
 const DEFAULT_PORT: u16 = 5432;
 const ESCAPING: &str = "in a password, write ? as %3F and % as %25";
 
+#[derive(Clone)]
 pub struct Server {
     /// Tried in order. One that starts with a slash is the folder of a socket.
     hosts: Vec<(String, u16)>,
@@ -183,6 +184,10 @@ fn settings_of(url: &str) -> Result<BTreeMap<&'static str, String>> {
         };
         let value = percent_decode_str(value).decode_utf8().ok();
         let value = value.with_context(|| format!("the URL's {name} is not UTF-8; {ESCAPING}"))?;
+        ensure!(
+            *name == "password" || !value.contains("password="),
+            "the URL's parameters must start with ?, and have & between them"
+        );
         ensure!(!value.contains('\0'), "the URL's {name} has a NUL");
         if !value.is_empty() {
             settings.insert(*name, value.into_owned());
