@@ -5,7 +5,10 @@ use tapefs_tests::scene::Scene;
 
 use super::texts;
 
-on_both!(each_cartridge_of_a_set_has_its_own_location_and_verifications);
+on_both!(
+    each_cartridge_of_a_set_has_its_own_location_and_verifications,
+    a_cartridge_that_no_longer_loads_is_due
+);
 
 fn each_cartridge_of_a_set_has_its_own_location_and_verifications(scene: &Scene) {
     scene.sh("tapefs library create lib --cartridges 2 --capacity 8M; mkdir s; head -c 10M /dev/urandom > s/a
@@ -52,4 +55,11 @@ fn each_cartridge_of_a_set_has_its_own_location_and_verifications(scene: &Scene)
     scene.sh("tapefs catalog remove lib; tapefs catalog add lib");
     assert_eq!(scene.json("catalog list")[0]["cartridges"][0]["location"], "Vault 2");
     scene.says("tapefs catalog place typo x", 1, "not in the catalog");
+}
+
+fn a_cartridge_that_no_longer_loads_is_due(scene: &Scene) {
+    scene.sh("tapefs format t; tapefs verify t --update-catalog; ! tapefs verify t --volume typo");
+    assert_eq!(scene.json("catalog list --due 1y"), json!([]));
+    scene.sh("shred -n0 -z -x t/p*.tape; ! tapefs verify t");
+    assert!(scene.sh("tapefs catalog list --due 1y").contains("found DAMAGED"));
 }

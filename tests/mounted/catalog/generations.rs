@@ -9,7 +9,9 @@ on_both!(
     it_agrees_with_every_generation_whether_kept_up_or_rebuilt,
     adding_again_costs_the_changes_and_a_deleted_file_can_be_restored_as_it_says,
     offline_generations_are_made_up_for_and_reclaimed_ones_forgotten,
+    a_version_is_left_out_only_if_it_was_the_unfinished_start_of_the_next,
     a_volume_that_has_gone_another_way_replaces_what_was_known,
+    a_twin_that_has_gone_another_way_is_refused,
 );
 
 /// The path, type and digest of each row. A search that finds nothing gives none.
@@ -134,4 +136,24 @@ fn a_volume_that_has_gone_another_way_replaces_what_was_known(scene: &Scene) {
         rm -r t; mv early t; for name in a b; do tapefs run t -- touch {}/$name; done; tapefs catalog add t");
     scene.says("tapefs catalog find undone --deleted || tapefs catalog find undone", 1, "nothing");
     assert_same_as_rebuilt(scene, "t");
+}
+
+fn a_version_is_left_out_only_if_it_was_the_unfinished_start_of_the_next(scene: &Scene) {
+    scene.sh("tapefs run --create t -- sh -c 'cd {}; echo precious | tee doc log .env.backup'; sleep 0.1
+        tapefs run t --update-catalog -- sh -c 'cd {}; echo half | tee growing redone; sync .
+            echo more | tee -a growing log; echo a longer replacement | tee doc redone; mv .env.backup env'");
+    let paths =
+        scene.sh("tapefs catalog find '*' --deleted --json | jq -r 'map(.path) | join(\" \")'");
+    assert_eq!(paths, ".env.backup doc log redone");
+}
+
+fn a_twin_that_has_gone_another_way_is_refused(scene: &Scene) {
+    scene.sh("touch a b c d; tapefs store --create t a; tapefs mirror t u; tapefs store t b --update-catalog");
+    for name in ["c", "d"] {
+        scene.says(&format!("tapefs store u {name} --update-catalog"), 1, "has gone another way");
+    }
+    scene.says("tapefs catalog add u", 1, "has gone another way");
+    scene.sh("tapefs catalog find b; tapefs catalog remove t; tapefs catalog add u; tapefs catalog find c");
+    // Nothing can tell of a twin that is behind, except the command that has just written to it.
+    scene.says("tapefs run t --update-catalog -- true", 1, "a later generation");
 }

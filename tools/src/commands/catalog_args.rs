@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use tapefs_index::Generation;
 
 use crate::archive::catalog::{AddJob, Address, History};
@@ -33,19 +33,31 @@ pub struct Updater(pub Address);
 
 impl Updater {
     /// Enters a volume that is free again, and has `generation`. False if that fails, which the user is told.
-    pub fn update(&self, cartridge: &CartridgeArgs, generation: Generation) -> bool {
+    /// A twin that is behind may stay so only if it `was_only_read`.
+    pub fn update(
+        &self,
+        cartridge: &CartridgeArgs,
+        generation: Generation,
+        was_only_read: bool,
+    ) -> bool {
         // Nobody is asked to bring earlier cartridges for this.
         let args = CartridgeArgs { person: None, mirror: None, ..cartridge.clone() };
         let job = AddJob { address: &self.0, history: History::New, location: None };
         let updated = job.run(&[args]).and_then(|(added, is_all)| {
-            let has_it = added.iter().any(|added| added.volume.generation as u64 >= generation.0);
-            ensure!(is_all && has_it, "it does not have generation {generation}");
+            let known = added.first().filter(|it| is_all && it.problems.is_empty());
+            let known =
+                known.context("the volume could not be entered whole")?.volume.generation as u64;
+            ensure!(known >= generation.0, "it does not have generation {generation}");
+            ensure!(
+                known == generation.0 || was_only_read,
+                "it has a later generation, from a twin"
+            );
             Ok(())
         });
         let shown = cartridge.path.display();
         let explain = |error| {
             note(format_args!(
-                "the catalog was not updated: {error:#}; the tape is not affected, and `tapefs catalog add {shown}` makes up for it"
+                "the catalog was not updated: {error:#}; the tape is not affected, and `tapefs catalog add {shown}` tries again"
             ));
         };
         updated.map_err(explain).is_ok()

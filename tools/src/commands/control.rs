@@ -68,7 +68,8 @@ impl Unmount {
         // A daemon of the first release does not say which volume it has.
         let volume = Some(report.volume.clone()).filter(|id| !id.is_empty());
         let cartridge = CartridgeArgs { volume, ..CartridgeArgs::at(source.into()) };
-        let is_catalogued = updater.is_none_or(|it| it.update(&cartridge, report.generation));
+        let is_catalogued =
+            updater.is_none_or(|it| it.update(&cartridge, report.generation, report.read_only));
         if self.eject && device::is_device(source) && !library::is_library(source) {
             let ejected = device::tape(source).and_then(|tape| Ok(tape.eject()?));
             // A drive that is fed by hand may be empty already.

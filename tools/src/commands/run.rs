@@ -106,7 +106,8 @@ impl Run {
         let report = self.unmount(directory, code)?;
         report.print_warnings();
         let volume = self.cartridge.with_volume(report.volume.clone());
-        let is_catalogued = updater.is_none_or(|it| it.update(&volume, report.generation));
+        let is_catalogued =
+            updater.is_none_or(|it| it.update(&volume, report.generation, report.read_only));
         let mut json = serde_json::to_value(&report)?;
         json["exit_status"] = code.into();
         output.report(&json, |_| Ok(()))?;

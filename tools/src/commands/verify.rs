@@ -8,14 +8,14 @@ use std::process::ExitCode;
 use anyhow::Result;
 
 use super::catalog_args::CatalogArgs;
-use crate::archive::catalog::{Address, Catalog, KeptCartridge};
+use crate::archive::catalog::{Address, Catalog, KeptCartridge, Verification};
 use crate::archive::check::{self, Readings};
 use crate::archive::manifests::verifying::{self, Report};
 use crate::archive::members::needs_advice;
-use crate::cartridge::CartridgeArgs;
 use crate::cartridge::mirror_args::MirrorArgs;
 use crate::cartridge::span_args::SpanArgs;
 use crate::cartridge::view::View;
+use crate::cartridge::{CartridgeArgs, KeyError};
 use crate::host::person::Console;
 use crate::input::moment::Moment;
 use crate::output::{Output, Written, counted, note, printable, size, status};
@@ -51,12 +51,22 @@ impl Verify {
             return self.against(manifest, output);
         }
         let updater = self.catalog.updater()?;
-        let (report, readings) = check::verify(&self.cartridge)?;
+        let (report, readings) = check::verify(&self.cartridge).inspect_err(|error| {
+            let address = updater
+                .as_ref()
+                .map_or_else(|| Address::choose(None).ok(), |it| Some(it.0.clone()));
+            // A wrong password or label says nothing of the cartridge.
+            if let Some(address) =
+                address.filter(|_| !error.is::<KeyError>() && self.cartridge.volume.is_none())
+            {
+                self.record_failure(&address);
+            }
+        })?;
         let mut is_catalogued = true;
         if let Some(updater) = &updater {
             let volume = self.cartridge.with_volume(readings.volume.clone());
             is_catalogued =
-                updater.update(&volume, report.generation) && record(&updater.0, &readings);
+                updater.update(&volume, report.generation, true) & record(&updater.0, &readings);
         } else if let Ok(address) = Address::choose(None) {
             // Since nobody asked for this, its failure does not change the verdict on the tape.
             record(&address, &readings);
@@ -65,9 +75,33 @@ impl Verify {
         Ok(if is_catalogued { code } else { ExitCode::FAILURE })
     }
 
+    /// Records that a cartridge which the catalog knows can no longer be loaded.
+    fn record_failure(&self, address: &Address) {
+        let Ok(volumes) =
+            Catalog::open(address).and_then(|it| it.map_or(Ok(Vec::new()), |it| it.volumes()))
+        else {
+            return;
+        };
+        if volumes.is_empty() || self.cartridge.is_library() || self.cartridge.mirror.is_some() {
+            return;
+        }
+        let Ok((_, info)) = self.cartridge.tape() else { return };
+        for known in volumes {
+            let own = known
+                .all_copies
+                .into_iter()
+                .filter(|it| !it.serial.is_empty() && it.serial == info.serial);
+            let cartridges: Vec<_> = own.map(|copy| (copy, Verification::failed())).collect();
+            if !cartridges.is_empty() {
+                record(address, &Readings { volume: known.volume, cartridges });
+            }
+        }
+    }
+
     fn against(&self, manifest: &Path, output: &mut Output) -> Result<ExitCode> {
         let open = if self.at.is_some() { View::open } else { View::open_to_read };
         let mut view = open(&self.cartridge)?;
+        view.require_all_on_tape()?;
         let loaded = view.load(self.at)?;
         let under = self.under.as_ref().map(|under| under.as_bytes());
         let report = verifying::verify(&mut view, &loaded, manifest, under)?;

@@ -1,7 +1,7 @@
 //! Reading volumes into the catalog, and deciding when what it has already is better.
 
 use anyhow::{Context, Result};
-use tapefs_index::{Availability, Contents, GapCause, Loaded, Set};
+use tapefs_index::{Availability, Contents, GapCause, Generation, Loaded, Set};
 
 use super::catching_up::{History, Update, catch_up};
 use super::copies::{self, Copy};
@@ -198,8 +198,24 @@ impl Found {
             ));
             return Ok(None);
         }
-        if known.is_some_and(|known| self.is_twin_behind(known)) {
-            return Ok(None);
+        if let Some(known) = known.filter(|known| self.is_twin_of(known)) {
+            let generation = Generation(known.generation as u64);
+            let has_it = generation <= self.loaded.tree.generation();
+            let own = has_it
+                .then(|| self.set.load_generation(&self.loaded.tree, generation).ok())
+                .flatten();
+            if !known.head.is_empty()
+                && own.is_some_and(|own| own.tree.head().to_string() != known.head)
+            {
+                self.problems.add(format!(
+                    "{source} has gone another way than its twin {}, whose files the catalog keeps; to have these instead, first run `tapefs catalog remove {}`",
+                    known.cartridge, known.volume
+                ));
+                return Ok(None);
+            }
+            if self.loaded.tree.generation() <= generation {
+                return Ok(None);
+            }
         }
         let update = catch_up(&mut self.set, &self.loaded, known, history)?;
         let mut offline: Vec<_> = update
@@ -248,13 +264,11 @@ impl Found {
         }
     }
 
-    /// Whether these are other cartridges than `known` has its files from, and have nothing newer.
-    fn is_twin_behind(&self, known: &CatalogVolume) -> bool {
+    /// Whether these are other cartridges than `known` has its files from.
+    fn is_twin_of(&self, known: &CatalogVolume) -> bool {
         let newest = self.copies.last().expect("the newest member is always there");
         let before = known.all_copies.iter().find(|copy| copy.identity() == newest.identity());
-        self.loaded.tree.generation().0 <= known.generation as u64
-            && !newest.is_source_of(known)
-            && !before.is_some_and(|before| before.is_source_of(known))
+        !newest.is_source_of(known) && !before.is_some_and(|before| before.is_source_of(known))
     }
 
     /// Whether `known`, the catalog's record of this volume, has to stay. A volume that has lost

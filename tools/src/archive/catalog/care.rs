@@ -41,6 +41,13 @@ pub struct Verification {
     pub sound: bool,
 }
 
+impl Verification {
+    /// One that has just failed before it could read anything.
+    pub fn failed() -> Self {
+        Self { time: Timestamp::now(), bytes: 0, corrected: 0, sound: false }
+    }
+}
+
 fn to_the_second<S: serde::Serializer>(time: &Timestamp, serializer: S) -> Result<S::Ok, S::Error> {
     serializer.collect_str(&format_args!("{time:.0}"))
 }

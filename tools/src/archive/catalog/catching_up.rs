@@ -4,7 +4,7 @@
 //! The generation that the catalog has is loaded, and the later ones are replayed on it. Each step costs only
 //! what it changed. The changes wait in a temporary file, so that the catalog is not locked while a tape moves.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fs::File;
 use std::io::{BufReader, BufWriter, Seek, Write};
 use std::mem;
@@ -14,7 +14,7 @@ use indicatif::ProgressBar;
 use serde_bytes::ByteBuf;
 use tapefs_index::{
     Availability, Gap, GapCause, Generation, Inode, InodeNumber, Loaded, LogReplay, MemberNumber,
-    Set, Tree,
+    Set, Timestamp, Tree,
 };
 
 use super::entries::{Change, Version};
@@ -75,8 +75,8 @@ struct CatchUp {
     update: Update,
     /// The generation that the entries stand for so far. None while there are none.
     current: Option<Tree>,
-    /// The generations that show a job half done.
-    unfinished: BTreeSet<Generation>,
+    /// When each generation was committed that does not show a job half done.
+    finished: BTreeMap<Generation, Timestamp>,
     reclaimed: BTreeSet<u32>,
     bar: ProgressBar,
 }
@@ -103,7 +103,11 @@ pub fn catch_up(
             gaps: Vec::new(),
         },
         current: None,
-        unfinished: records.iter().filter(|it| !it.is_finished).map(|it| it.generation).collect(),
+        finished: records
+            .iter()
+            .filter(|it| it.is_finished)
+            .map(|it| (it.generation, it.landmark.time))
+            .collect(),
         reclaimed: with(Availability::Reclaimed).collect(),
         bar: output::progress_in_generations("Reading", records.len() as u64),
     };
@@ -228,7 +232,11 @@ impl CatchUp {
         delta: &tapefs_index::Delta<'_>,
     ) -> Result<()> {
         let until = before.generation().0 as i64;
-        let was_unfinished = self.unfinished.contains(&before.generation());
+        // Whether an inode was last changed by a job that `before` shows half done.
+        let last_finished = self.finished.range(..=before.generation()).next_back();
+        let job_start = last_finished.filter(|it| *it.0 != before.generation()).map(|it| *it.1);
+        let is_in_the_making =
+            |inode: &Inode| job_start.is_some_and(|start| inode.changed >= start);
         let is_restorable =
             |old: &Version| !old.members.iter().any(|it| self.reclaimed.contains(it));
         // How many of each changed inode's old paths are left.
@@ -251,7 +259,7 @@ impl CatchUp {
                     None => false,
                 };
             let was_draft =
-                was_unfinished && is_rsync_temporary(path) && after.inode(number).is_ok();
+                is_in_the_making(inode) && is_rsync_temporary(path) && after.inode(number).is_ok();
             let is_kept = !is_unchanged && !was_draft && is_restorable(&old);
             let batch = &mut removed[usize::from(is_kept)];
             batch.push(path.to_vec().into());
@@ -272,8 +280,8 @@ impl CatchUp {
             if old != new && paths_left[number] > 0 && *number != InodeNumber::ROOT {
                 self.update.tally(old_inode, -paths_left[number]);
                 self.update.tally(new_inode, paths_left[number]);
-                let was_draft = was_unfinished
-                    && (old.size < new.size || old.blake3.is_none() && new.blake3.is_some());
+                let was_draft =
+                    is_in_the_making(old_inode) && has_only_grown(before, after, *number)?;
                 let is_kept = !old.has_contents_of(&new) && !was_draft && is_restorable(&old);
                 updated[usize::from(is_kept)].push((number.0 as i64, new));
             }
@@ -339,6 +347,19 @@ fn version_of(tree: &Tree, number: InodeNumber, inode: &Inode) -> Result<Version
         blake3: inode.file().and_then(|file| file.known_digest()).map(|it| it.0.to_vec().into()),
         members,
     })
+}
+
+/// Whether a file still has every byte that it had, in the same place.
+fn has_only_grown(before: &Tree, after: &Tree, number: InodeNumber) -> Result<bool> {
+    for row in before.extents(number, 0..u64::MAX)? {
+        let (offset, extent) = row?;
+        if after.extents(number, offset..offset + extent.length)?.next().transpose()?
+            != Some((offset, extent))
+        {
+            return Ok(false);
+        }
+    }
+    Ok(after.inode(number)?.file().is_some())
 }
 
 /// Whether a path ends in `.NAME.XXXXXX`, under which rsync writes a file until it is whole.

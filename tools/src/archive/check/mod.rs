@@ -186,11 +186,16 @@ pub fn verify(cartridge: &CartridgeArgs) -> Result<(Report, Readings)> {
     let mut copies = Copy::at_hand(&mut set, &loaded.tree, &info, &source_name(&cartridge.path))?;
     // What a twin has stood in for says nothing of either.
     copies.retain(|_| cartridge.mirror.is_none());
+    let unreadable = set.known_unreadable()?;
     let judge = |copy: Copy| {
+        if unreadable.contains(&MemberNumber(copy.number)) {
+            return Some((copy, Verification::failed()));
+        }
         let Reading { bytes, corrected, unreadable_blocks, .. } =
             *by_member.get(&MemberNumber(copy.number))?;
         // Damage that shows in no one cartridge's blocks counts against them all.
-        let sound = unreadable_blocks == 0 && (report.is_sound() || report.unreadable_blocks > 0);
+        let sound = unreadable_blocks == 0
+            && (report.is_sound() || report.unreadable_blocks > 0 || !unreadable.is_empty());
         Some((copy, Verification { time: jiff::Timestamp::now(), bytes, corrected, sound }))
     };
     let cartridges = copies.into_iter().filter_map(judge).collect();
