@@ -23,6 +23,10 @@ use std::sync::Arc;
 use tapefs_index::Set;
 use tapefs_tests::disk::Disk;
 
+/// The binary's allocator. With the system's, a fifth of the crash tests' time goes in page faults.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Sees that `check` and `verify` find nothing wrong.
 #[track_caller]
 fn assert_sound(disk: &Arc<Disk>) {
