@@ -9,7 +9,7 @@
 //! decoder evaluates the codeword at the generator's roots (the syndromes), finds the indexes from
 //! those by Berlekamp-Massey, and then treats them as erasures.
 
-use super::galois::{self, Factor, Vector, alpha, inverse, multiply};
+use super::galois::{Factor, Kernels, Vector, alpha, inverse, multiply};
 
 /// A code with `PARITY` parity symbols. It corrects that many erasures, or half as many errors.
 pub struct ReedSolomon<const PARITY: usize> {
@@ -40,7 +40,15 @@ impl<const PARITY: usize> ReedSolomon<PARITY> {
 
     /// The parity symbols of one codeword for each lane of `data`.
     pub fn parity<'a>(&self, data: impl Iterator<Item = &'a Vector>) -> [Vector; PARITY] {
-        galois::remainder(data, &self.generator)
+        self.parity_with(Kernels::fastest(), data)
+    }
+
+    pub fn parity_with<'a>(
+        &self,
+        kernels: Kernels,
+        data: impl Iterator<Item = &'a Vector>,
+    ) -> [Vector; PARITY] {
+        kernels.remainder(data, &self.generator)
     }
 
     /// Corrects errors at unknown indexes. Returns false if there are too many. A badly damaged

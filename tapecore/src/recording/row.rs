@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use bytes::{Buf, BufMut};
 
-use crate::codec::galois::{LANES, Vector};
+use crate::codec::galois::{Kernels, LANES, Vector};
 use crate::codec::randomizer;
 use crate::codec::reed_solomon::ReedSolomon;
 
@@ -87,8 +87,12 @@ pub fn seal(row: &mut Row, header: RowHeader) {
 }
 
 pub fn add_c1(row: &mut Row) {
+    add_c1_with(Kernels::fastest(), row);
+}
+
+pub fn add_c1_with(kernels: Kernels, row: &mut Row) {
     let (data, parity) = row.split_at_mut(PAYLOAD_VECTORS.end);
-    parity.copy_from_slice(&C1.parity(data.iter()));
+    parity.copy_from_slice(&C1.parity_with(kernels, data.iter()));
 }
 
 pub fn randomize(row: &mut Row) {

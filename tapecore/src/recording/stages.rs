@@ -3,10 +3,21 @@
 
 use super::data_set::{self, Shape};
 use super::row::{self, ROW_BYTES};
+use crate::codec::galois::Kernels;
 
 /// Gives each row its C1 parity.
 pub fn c1(bytes: &mut [u8]) {
     row::rows_mut(bytes).iter_mut().for_each(row::add_c1);
+}
+
+/// The name of each set of vector kernels that this processor can run, the fastest first, with [`c1`] done by it.
+pub fn c1_by_each_kernel() -> impl Iterator<Item = (&'static str, impl Fn(&mut [u8]))> {
+    Kernels::available().map(|kernels| {
+        let each_row = move |bytes: &mut [u8]| {
+            row::rows_mut(bytes).iter_mut().for_each(|row| row::add_c1_with(kernels, row));
+        };
+        (kernels.name(), each_row)
+    })
 }
 
 /// Computes C2 parity for the largest data set that fits in `bytes`, if any does.

@@ -1,19 +1,19 @@
 //! The AVX2 kernels, in which one byte shuffle looks up the products of 32 nibbles.
 
 use std::arch::x86_64::{
-    __m256i, _mm256_and_si256, _mm256_set1_epi8, _mm256_setzero_si256, _mm256_shuffle_epi8,
-    _mm256_srli_epi16, _mm256_xor_si256,
+    __m256i, _mm256_and_si256, _mm256_set1_epi8, _mm256_shuffle_epi8, _mm256_srli_epi16,
+    _mm256_xor_si256,
 };
 use std::mem::transmute;
 
-use super::{Factor, Vector};
+use super::{Factor, Vector, shift_register};
 
-fn load(vector: &Vector) -> __m256i {
+pub fn load(vector: &Vector) -> __m256i {
     // SAFETY: both types are 32 bytes, and any bits are valid in either.
     unsafe { transmute(*vector) }
 }
 
-fn store(register: __m256i) -> Vector {
+pub fn store(register: __m256i) -> Vector {
     // SAFETY: as in `load`.
     unsafe { transmute(register) }
 }
@@ -48,14 +48,7 @@ pub fn remainder<'a, const N: usize>(
     divisor: &[Factor; N],
 ) -> [Vector; N] {
     let divisor = divisor.each_ref().map(tables);
-    let mut register = [_mm256_setzero_si256(); N];
-    for symbol in symbols {
-        let feedback = _mm256_xor_si256(load(symbol), register[0]);
-        for stage in 0..N - 1 {
-            register[stage] =
-                _mm256_xor_si256(register[stage + 1], product(feedback, divisor[stage]));
-        }
-        register[N - 1] = product(feedback, divisor[N - 1]);
-    }
-    register.map(store)
+    let sum = |one, other| _mm256_xor_si256(one, other);
+    shift_register::remainder(symbols, divisor, load, sum, |value, it| product(value, it))
+        .map(store)
 }

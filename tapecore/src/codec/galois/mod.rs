@@ -2,12 +2,23 @@
 //!
 //! Addition is XOR. Single bytes are multiplied with tables of logarithms. A vector is multiplied
 //! by a constant with two tables of 16 products, one for each nibble, because a SIMD byte shuffle
-//! does such a lookup in one instruction. Each vector kernel picks its AVX2 or its plain form at
+//! does such a lookup in one instruction. The fastest kernels that the processor has are chosen at
 //! run time.
 
 #[cfg(target_arch = "x86_64")]
 mod avx2;
+#[cfg(target_arch = "x86_64")]
+mod gfni;
+mod kernels;
+#[cfg(target_arch = "aarch64")]
+mod neon;
 mod plain;
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+mod shift_register;
+#[cfg(target_arch = "x86_64")]
+mod ssse3;
+
+pub use kernels::Kernels;
 
 /// How many independent codewords a kernel works on side by side.
 pub const LANES: usize = 32;
@@ -67,11 +78,14 @@ pub const fn inverse(value: u8) -> u8 {
 pub struct Factor {
     low: [u8; 16],
     high: [u8; 16],
+    /// The same as a matrix of bits. Byte 7 - i says which bits of a value add up to bit i of its product.
+    #[cfg_attr(not(target_arch = "x86_64"), expect(dead_code, reason = "only GFNI uses it"))]
+    matrix: u64,
 }
 
 impl Factor {
     pub const fn new(value: u8) -> Self {
-        let mut factor = Self { low: [0; 16], high: [0; 16] };
+        let mut factor = Self { low: [0; 16], high: [0; 16], matrix: Self::matrix(value) };
         let mut nibble = 0;
         while nibble < 16 {
             factor.low[nibble as usize] = multiply(value, nibble);
@@ -80,30 +94,30 @@ impl Factor {
         }
         factor
     }
+
+    const fn matrix(value: u8) -> u64 {
+        // Byte j is the product with bit j. Transposing that gives a byte for each bit of the product.
+        let mut columns = 0;
+        let mut bit = 0;
+        while bit < 8 {
+            columns |= (multiply(value, 1 << bit) as u64) << (8 * bit);
+            bit += 1;
+        }
+        let mut matrix = 0;
+        let mut row = 0;
+        while row < 8 {
+            let gathered =
+                (columns >> row & 0x0101_0101_0101_0101).wrapping_mul(0x0102_0408_1020_4080);
+            matrix = matrix << 8 | gathered >> 56;
+            row += 1;
+        }
+        matrix
+    }
 }
 
 /// Adds `factor` times `source` to `target`.
 pub fn add_product(target: &mut [Vector], source: &[Vector], factor: &Factor) {
-    #[cfg(target_arch = "x86_64")]
-    if is_x86_feature_detected!("avx2") {
-        // SAFETY: the processor has AVX2.
-        return unsafe { avx2::add_product(target, source, factor) };
-    }
-    plain::add_product(target, source, factor);
-}
-
-/// In each lane, the remainder of `symbols` times x^N divided by a monic polynomial of degree N.
-/// Coefficients come highest first, and `divisor` leaves out the leading one.
-pub fn remainder<'a, const N: usize>(
-    symbols: impl Iterator<Item = &'a Vector>,
-    divisor: &[Factor; N],
-) -> [Vector; N] {
-    #[cfg(target_arch = "x86_64")]
-    if is_x86_feature_detected!("avx2") {
-        // SAFETY: the processor has AVX2.
-        return unsafe { avx2::remainder(symbols, divisor) };
-    }
-    plain::remainder(symbols, divisor)
+    Kernels::fastest().add_product(target, source, factor);
 }
 
 #[cfg(test)]
@@ -117,23 +131,24 @@ mod tests {
     }
 
     #[test]
-    fn chosen_kernels_agree_with_their_plain_twins() {
+    fn all_the_kernels_that_this_processor_has_agree_with_their_plain_twins() {
         let mut random = fastrand::Rng::with_seed(1);
-        for value in 0..=255 {
-            let mut source = [[0; LANES]; 9];
-            random.fill(source.as_flattened_mut());
-            let mut chosen = [[7; LANES]; 9];
-            let mut twin = chosen;
-            add_product(&mut chosen, &source, &Factor::new(value));
-            plain::add_product(&mut twin, &source, &Factor::new(value));
-            assert_eq!(chosen, twin);
-            assert_eq!(twin[0][0], 7 ^ multiply(value, source[0][0]));
+        for kernels in Kernels::available() {
+            println!("{}", kernels.name());
+            for value in 0..=255 {
+                let mut source = vec![[0; LANES]; random.usize(1..40)];
+                random.fill(source.as_flattened_mut());
+                let mut own = vec![[7; LANES]; random.usize(1..40)];
+                let mut twin = own.clone();
+                kernels.add_product(&mut own, &source, &Factor::new(value));
+                plain::add_product(&mut twin, &source, &Factor::new(value));
+                assert_eq!(own, twin, "{}", kernels.name());
+                assert_eq!(twin[0][0], 7 ^ multiply(value, source[0][0]));
 
-            let divisor = [value, random.u8(..), random.u8(..)].map(Factor::new);
-            assert_eq!(
-                remainder(source.iter(), &divisor),
-                plain::remainder(source.iter(), &divisor)
-            );
+                let divisor = [value, random.u8(..), random.u8(..)].map(Factor::new);
+                let twin = plain::remainder(source.iter(), &divisor);
+                assert_eq!(kernels.remainder(source.iter(), &divisor), twin, "{}", kernels.name());
+            }
         }
     }
 }

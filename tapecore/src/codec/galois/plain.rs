@@ -1,4 +1,4 @@
-//! The portable kernels, which are also the reference that the AVX2 kernels are tested against.
+//! The portable kernels, which are also the reference that the others are tested against.
 
 use super::{Factor, LANES, Vector};
 
