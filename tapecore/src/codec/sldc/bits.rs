@@ -54,8 +54,14 @@ impl BitWriter {
     /// Writes the low `count` bits of `value`, 1 to 56. `output` needs eight spare bytes.
     #[inline(always)]
     pub fn put(&mut self, output: &mut [u8], value: u64, count: u32) {
+        self.put_high(output, value << (64 - count), count);
+    }
+
+    /// As [`BitWriter::put`], for the high `count` bits of `value`, 0 to 56. Its other bits must be zero.
+    #[inline(always)]
+    pub fn put_high(&mut self, output: &mut [u8], value: u64, count: u32) {
         let bits = self.pending_bits + count;
-        let word = self.pending | value << (64 - bits);
+        let word = self.pending | value >> self.pending_bits;
         output[self.offset..self.offset + 8].copy_from_slice(&word.to_be_bytes());
         self.offset += bits as usize / 8;
         self.pending = word << (bits & !7);

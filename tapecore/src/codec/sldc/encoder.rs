@@ -1,12 +1,13 @@
 //! The SLDC encoder, which chooses a scheme for each 4 KiB chunk of a record.
 //!
 //! It encodes a chunk in scheme 1, and if that made the chunk longer it goes back and uses scheme
-//! 2. Once in scheme 2 it tries scheme 1 again only if a few probes find a repeat. Scheme 1 finds
-//! matches with a hash table that remembers where each three bytes were last seen.
+//! 2. Once in scheme 2 it tries scheme 1 again only if a few probes find a repeat. The matches
+//! for scheme 1 come from `matcher`.
 
 use std::ops::Range;
 
 use super::bits::{BitWriter, RUN_BYTES, word_at};
+use super::matcher::{MIN_COPY_BYTES, Matcher, WINDOW_BYTES};
 use super::{
     CONTROL_BITS, CONTROL_PREFIX, HISTORY_BYTES, MAX_COPY_BYTES, POSITION_BITS, STRIDE_BYTES,
     Scheme, bound, bytes_before_ff, control,
@@ -14,9 +15,8 @@ use super::{
 
 const CHUNK_BYTES: usize = 4096;
 const PROBES_PER_CHUNK: usize = 4;
-const HASH_BITS: u32 = 12;
-/// Two-byte copies are legal, but save five bits and hide longer ones from a single hash probe.
-const MIN_COPY_BYTES: usize = 3;
+/// How many 9-bit literals one write takes.
+const LITERALS: usize = 6;
 
 /// Compresses one record, from its Reset to its padded End of Record.
 pub fn compress(record: &[u8]) -> Vec<u8> {
@@ -26,7 +26,7 @@ pub fn compress(record: &[u8]) -> Vec<u8> {
         output: vec![0; bound(record.len()) + 16 + RUN_BYTES],
         writer: BitWriter::default(),
         scheme: None,
-        last_seen: [0; 1 << HASH_BITS],
+        matcher: Matcher::new(),
     };
     for start in (0..record.len()).step_by(CHUNK_BYTES) {
         encoder.encode_chunk(start..record.len().min(start + CHUNK_BYTES));
@@ -40,8 +40,7 @@ struct Encoder<'a> {
     writer: BitWriter,
     /// None until the opening Reset.
     scheme: Option<Scheme>,
-    /// Where three bytes with each hash were last seen, modulo 65,536.
-    last_seen: [u16; 1 << HASH_BITS],
+    matcher: Matcher,
 }
 
 impl Encoder<'_> {
@@ -88,25 +87,30 @@ impl Encoder<'_> {
         let output = &mut self.output[..];
         let mut writer = self.writer;
         let mut at = range.start;
+        // The bytes from here up to `at` are literals that have not been written yet.
+        let mut written = at;
         while at < record.len() {
-            let word = word_at(record, at);
-            let hash = ((word >> 40) as u32).wrapping_mul(0x9e37_79b1) >> (32 - HASH_BITS);
-            let seen = std::mem::replace(&mut self.last_seen[hash as usize], at as u16);
-            let distance = usize::from((at as u16).wrapping_sub(seen));
-            if (1..HISTORY_BYTES).contains(&distance) && distance <= at {
-                let length = common_length(record, at - distance, at);
-                if length >= MIN_COPY_BYTES {
-                    let (code, bits) = LENGTH_CODES[length];
-                    let position = ((at - distance) % HISTORY_BYTES) as u64;
-                    let symbol = u64::from(code) << POSITION_BITS | position;
-                    writer.put(output, symbol, u32::from(bits) + POSITION_BITS);
-                    at += length;
+            let start = at;
+            let mut candidates = self.matcher.scan(record, start);
+            while candidates != 0 {
+                let index = candidates.trailing_zeros() as usize;
+                let from = start + index;
+                let earlier = from - self.matcher.distance(index);
+                let length = common_length(record, earlier, from);
+                if length < MIN_COPY_BYTES {
+                    candidates &= candidates - 1;
                     continue;
                 }
+                put_literals(&mut writer, output, record, written..from);
+                let (code, bits) = LENGTH_CODES[length];
+                let symbol = u64::from(code) << POSITION_BITS | (earlier % HISTORY_BYTES) as u64;
+                writer.put(output, symbol, u32::from(bits) + POSITION_BITS);
+                written = from + length;
+                candidates &= u64::MAX.unbounded_shl((index + length) as u32);
             }
-            writer.put(output, word >> 56, 9);
-            at += 1;
+            at = written.max(start + WINDOW_BYTES);
         }
+        put_literals(&mut writer, output, record, written..record.len());
         self.writer = writer;
     }
 
@@ -156,18 +160,39 @@ impl Encoder<'_> {
     }
 }
 
+/// Writes the bytes in `range` as literals of scheme 1. Up to [`LITERALS`] of them, or none, take no branch.
+#[inline(always)]
+fn put_literals(writer: &mut BitWriter, output: &mut [u8], record: &[u8], mut range: Range<usize>) {
+    loop {
+        let word = word_at(record, range.start);
+        // Each byte moves down by one bit more than the last, which leaves a zero before it.
+        let spread =
+            (0..LITERALS).fold(0, |spread, at| spread | (word & 0xff << (56 - 8 * at)) >> (at + 1));
+        let count = (range.end - range.start).min(LITERALS);
+        writer.put_high(output, spread & !(u64::MAX >> (9 * count)), 9 * count as u32);
+        range.start += count;
+        if range.start == range.end {
+            return;
+        }
+    }
+}
+
 /// How many bytes at `later` repeat those at `earlier`, up to the longest copy.
 #[inline(always)]
 fn common_length(record: &[u8], earlier: usize, later: usize) -> usize {
     let limit = MAX_COPY_BYTES.min(record.len() - later);
     let mut length = 0;
-    loop {
-        let difference = word_at(record, earlier + length) ^ word_at(record, later + length);
-        length += difference.leading_zeros() as usize / 8;
+    while let Some(own) = record[later + length..].first_chunk()
+        && let Some(other) = record[earlier + length..].first_chunk()
+    {
+        let difference = u128::from_le_bytes(*own) ^ u128::from_le_bytes(*other);
+        length += difference.trailing_zeros() as usize / 8;
         if difference != 0 || length >= limit {
             return length.min(limit);
         }
     }
+    let pairs = record[later + length..later + limit].iter().zip(&record[earlier + length..]);
+    length + pairs.take_while(|(own, other)| own == other).count()
 }
 
 /// For each length, a copy pointer's leading one and match count field, and their width.

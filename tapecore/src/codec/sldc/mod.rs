@@ -14,6 +14,7 @@
 mod bits;
 mod decoder;
 mod encoder;
+mod matcher;
 
 pub use decoder::{Malformed, decompress};
 pub use encoder::compress;
