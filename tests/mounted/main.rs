@@ -27,6 +27,7 @@ mod ltfs;
 mod ltfs_fields;
 mod manifests;
 mod mirror;
+mod parallel_readers;
 mod patched;
 mod physics;
 mod posix;

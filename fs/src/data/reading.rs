@@ -5,7 +5,7 @@ use tapefs_index::{File, InodeNumber, Piece, Tree};
 
 use crate::regular_file::{regular_file, undamaged_file};
 use crate::state::State;
-use crate::streamer::{PendingRead, Source};
+use crate::streamer::{LargeRead, PendingRead, Source};
 use crate::threads::wait;
 use crate::{Error, Filesystem, Result};
 
@@ -41,14 +41,19 @@ impl Filesystem {
         let mut state = self.shared.lock();
         let plan = state.plan_read(number, offset, length);
         let streamer = state.streamer.clone();
-        if let Ok((length, parts)) = &plan {
-            state.follow_reader(number, offset, *length, parts);
-        }
+        let (length, parts) = match plan {
+            Ok(plan) => plan,
+            Err(error) => {
+                drop(state);
+                return done(Err(error));
+            }
+        };
+        state.follow_reader(number, offset, length, &parts);
+        let size = state.tree.inode(number).map_or(0, |inode| inode.size());
         drop(state);
-        match plan {
-            Ok((length, parts)) => streamer.read(PendingRead::new(length, parts, Box::new(done))),
-            Err(error) => done(Err(error)),
-        }
+        let mut read = PendingRead::new(length, parts, Box::new(done));
+        read.large = LargeRead::new(number, offset + length as u64, size);
+        streamer.read(read);
     }
 
     /// As [`Filesystem::read_then`], but blocks until the bytes are read.

@@ -10,6 +10,7 @@
 //!   cache. Otherwise it waits for the tape.
 //! - Waiting reads are served like an elevator that only goes up: the nearest block ahead of the
 //!   head comes next, and the tape goes back only when nothing is wanted ahead.
+//! - Readers of large files take turns, each to the end of its file. See `turns`.
 //! - Writes queue while the tape reads, until the queue is full or a commit waits.
 //!
 //! In a library, a load costs more than any locate. So all that is wanted from the cartridges in the
@@ -31,6 +32,7 @@ mod prefetch;
 mod queue;
 mod read_ahead;
 mod thread;
+mod turns;
 mod unreadable;
 
 use std::sync::Arc;
@@ -43,6 +45,7 @@ use tapefs_index::{Extent, Object, Set};
 
 pub use disk_cache::CacheFile;
 pub use pending_read::{PendingRead, Source};
+pub use turns::LargeRead;
 
 use crate::detours::FileForecast;
 use crate::disk::DiskMonitor;
@@ -103,11 +106,6 @@ impl Streamer {
     /// The barcodes of the offline members that reads are waiting for.
     pub fn awaited_barcodes(&self) -> Vec<String> {
         self.queue.lock().offline.barcodes()
-    }
-
-    /// Whether a read of an offline member waits for its cartridge.
-    pub fn waits_for_offline(&self) -> bool {
-        self.queue.lock().offline.waits()
     }
 
     /// Whether the tape has been read in the last `period`, or is about to be.
@@ -204,7 +202,10 @@ impl Streamer {
     pub fn read(&self, mut read: PendingRead) {
         let mut queue = self.queue.lock();
         queue.supply(&mut read);
-        if queue.read_ahead.wanted().next().is_some() || !read.is_complete() {
+        if queue.read_ahead.wanted().next().is_some()
+            || !read.is_complete()
+            || !queue.reads.is_empty()
+        {
             self.work.notify_one();
         }
         if read.is_complete() || queue.stopping {

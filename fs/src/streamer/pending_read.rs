@@ -6,6 +6,7 @@ use tapecore::Block;
 use tapefs_index::{MemberNumber, Piece};
 
 use super::cache::Record;
+use super::turns::LargeRead;
 use crate::{Error, Result};
 
 /// Where a part of a read comes from.
@@ -32,11 +33,13 @@ pub struct PendingRead {
     /// Each part has its offset in the result. Whatever no part covers is a hole.
     parts: Vec<(usize, Source)>,
     done: Callback,
+    /// None unless it is of a large file.
+    pub large: Option<LargeRead>,
 }
 
 impl PendingRead {
     pub fn new(length: usize, parts: Vec<(usize, Source)>, done: Callback) -> Self {
-        Self { length, parts, done }
+        Self { length, parts, done, large: None }
     }
 
     /// Takes each missing block that `find` has. A record that is too short for its part does not

@@ -30,6 +30,7 @@ use super::cache::{BlockCache, Record};
 use super::offline::OfflineReads;
 use super::prefetch::Prefetch;
 use super::read_ahead::ReadAhead;
+use super::turns::Turns;
 use super::unreadable::Unreadable;
 use crate::detours::{FileForecast, FilePlan};
 use crate::threads::Done;
@@ -85,6 +86,8 @@ pub enum Step {
     Write(Vec<Job>),
     Read(Block),
     Inspect(Inspection),
+    /// The reads that wait are held back until then, for a reader that may go on.
+    Wait(Instant),
 }
 
 /// What the tape has been doing.
@@ -122,6 +125,7 @@ pub struct Queue {
     pub file_forecast: Option<Arc<FileForecast>>,
     cache: BlockCache,
     turn: Turn,
+    file_turns: Turns,
     /// The block after the last one that the drive has been given.
     end: Block,
     pub capacity: Capacity,
@@ -155,6 +159,7 @@ impl Queue {
             file_forecast: None,
             cache: BlockCache::new(),
             turn: Turn::Writing { jobs_left: None },
+            file_turns: Turns::default(),
             end,
             capacity,
             drives: DriveReport::default(),
@@ -184,6 +189,9 @@ impl Queue {
 
     /// Gives a read those of its blocks that need no tape, and tells the read-ahead what was asked.
     pub fn supply(&mut self, read: &mut PendingRead) {
+        if let Some(large) = read.large {
+            self.file_turns.note_asked(large);
+        }
         read.supply(|block| {
             let found = self.unwritten.get(&block).cloned().map(|record| (record, true));
             let (record, was_written) = found.or_else(|| self.cache.get(block)).unzip();
@@ -264,8 +272,28 @@ impl Queue {
         if self.should_write() {
             return Some(Step::Write(self.take_jobs()));
         }
-        let read = self.next_read().map(Step::Read);
-        read.or_else(|| self.inspections.pop_front().map(Step::Inspect))
+        let mut read = self.next_read();
+        if read.is_none() && self.reads.iter().any(|read| self.is_held_back(read)) {
+            match self.file_turns.wait_until() {
+                Some(until) => return Some(Step::Wait(until)),
+                None => read = self.next_read(),
+            }
+        }
+        read.map(Step::Read).or_else(|| self.inspections.pop_front().map(Step::Inspect))
+    }
+
+    /// Whether `read` waits for the turn of another large file on the same tape.
+    fn is_held_back(&self, read: &PendingRead) -> bool {
+        let members = [self.head(), read.first_missing()].map(|block| block.map(MemberNumber::of));
+        !self.stopping && members[0] == members[1] && self.file_turns.holds_back(read.large)
+    }
+
+    /// The first block that each read still needs, oldest first, leaving out those that are held back.
+    fn asked(&self) -> impl Iterator<Item = Block> {
+        self.reads
+            .iter()
+            .filter(|read| !self.is_held_back(read))
+            .filter_map(PendingRead::first_missing)
     }
 
     fn should_write(&mut self) -> bool {
@@ -332,11 +360,10 @@ impl Queue {
     /// wrap, which puts every block behind the head after all those ahead of it. After a long run,
     /// it is instead the block that the oldest read waits for.
     fn next_target(&mut self) -> Option<Block> {
-        let asked = || self.reads.iter().filter_map(PendingRead::first_missing);
         let Turn::Reading { head, run } = self.turn else {
-            return asked().min_by_key(|&block| (self.needs_load(block), block));
+            return self.asked().min_by_key(|&block| (self.needs_load(block), block));
         };
-        let oldest = asked().next();
+        let oldest = self.asked().next();
         let max_run = oldest.map_or(MAX_RUN_BLOCKS, |block| self.max_run_before(block));
         if run >= max_run && self.jobs.is_empty() {
             self.turn = Turn::Reading { head, run: 0 };
@@ -345,10 +372,13 @@ impl Queue {
             }
         }
         self.read_ahead.skip(|block| self.cache.contains(block) || self.prefetch.has(block));
-        let ahead =
-            self.read_ahead.wanted().filter(|&block| !self.stopping && !self.needs_load(block));
-        let asked = self.reads.iter().filter_map(PendingRead::first_missing);
-        asked.chain(ahead).min_by_key(|&block| {
+        // The tape does not leave a file whose turn it is just to read ahead in another.
+        let holds_some = self.reads.iter().any(|read| self.is_held_back(read));
+        let ahead = self.read_ahead.wanted().filter(|&block| {
+            let is_near = block.0.wrapping_sub(head.0) <= READ_THROUGH_BLOCKS;
+            !self.stopping && !self.needs_load(block) && (is_near || !holds_some)
+        });
+        self.asked().chain(ahead).min_by_key(|&block| {
             let is_elsewhere = MemberNumber::of(block) != MemberNumber::of(head);
             (self.needs_load(block), is_elsewhere, block.0.wrapping_sub(head.0))
         })
@@ -416,6 +446,9 @@ impl Queue {
         for mut read in std::mem::take(&mut self.reads) {
             read.supply(|wanted| record.filter(|_| wanted == block).cloned());
             if read.is_complete() || read.lacks(block) {
+                if let Some(large) = read.large {
+                    self.file_turns.note_served(large);
+                }
                 finished.push(read);
             } else {
                 self.reads.push_back(read);

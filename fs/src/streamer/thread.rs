@@ -100,6 +100,7 @@ impl Streamer {
                     queue.last_read = Some(Instant::now());
                     note_drives(&mut queue, &mut set);
                 }
+                Some(Step::Wait(until)) => _ = self.work.wait_until(&mut queue, until),
                 None if queue.stopping => return set,
                 None => self.wait_for_work(&mut queue, &mut set),
             }
