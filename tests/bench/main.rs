@@ -7,17 +7,19 @@ mod growth;
 mod history;
 mod members;
 mod snapshot;
+mod spinning;
 mod stages;
 mod subject;
 mod volumes;
 
 use std::time::Instant;
 
-const PARTS: [(&str, fn()); 12] = [
+const PARTS: [(&str, fn()); 13] = [
     ("stages", stages::run),
     ("large", compare::large_files),
     ("small", compare::small_files),
     ("store", compare::store),
+    ("spinning", spinning::run),
     ("million", compare::million_files),
     ("growth", growth::run),
     ("members", members::run),

@@ -17,6 +17,7 @@ pub enum Subject {
     Encrypted,
     /// Without the right to raise its priority, as any user's daemon but root's is.
     Unprivileged,
+    NotSpinning,
     Ltfs,
     Bindfs,
     Disk,
@@ -42,6 +43,7 @@ impl Subject {
             Self::Deduplicating => "`--dedup`",
             Self::Encrypted => "`--encrypt`",
             Self::Unprivileged => "Unprivileged",
+            Self::NotSpinning => "`--no-spin`",
             Self::Ltfs => "LTFS",
             Self::Bindfs => "bindfs",
             Self::Disk => "Disk",
@@ -68,7 +70,9 @@ impl Subject {
     /// Makes an empty volume in the folder `store`.
     pub fn format(self, scene: &Scene, store: &str) {
         let format = match self {
-            Self::Tapefs | Self::Store | Self::Unprivileged => format!("tapefs format {store}"),
+            Self::Tapefs | Self::Store | Self::Unprivileged | Self::NotSpinning => {
+                format!("tapefs format {store}")
+            }
             Self::Uncompressed => format!("tapefs format --no-compression {store}"),
             Self::Deduplicating => format!("tapefs format --dedup {store}"),
             Self::Encrypted => {
@@ -100,6 +104,7 @@ impl Subject {
             Self::Ltfs => format!(
                 "exec ltfs -f -o tape_backend=file -o devname=$PWD/{store} -o work_directory=$PWD/ltfs m"
             ),
+            Self::NotSpinning => format!("exec tapefs mount --foreground --no-spin {store} m"),
             Self::Store => unreachable!("it has no mount"),
             Self::Bindfs => format!("exec bindfs -f {store} m"),
             Self::Disk => {
@@ -129,6 +134,15 @@ impl Mounted<'_> {
         let kibibytes =
             self.scene.sh(&format!("awk '/VmHWM/ {{ print $2 }}' /proc/{}/status", self.process()));
         kibibytes.parse::<f64>().expect("it is a number") * 1024.0 / 1e6
+    }
+
+    /// The processor time that the daemon has used so far.
+    pub fn processor_seconds(&self) -> f64 {
+        let script = format!(
+            "awk -v hz=$(getconf CLK_TCK) '{{ print ($14 + $15) / hz }}' /proc/{}/stat",
+            self.process()
+        );
+        self.scene.sh(&script).parse().expect("it is a number")
     }
 
     /// Returns when everything is on the disk.

@@ -201,3 +201,16 @@ fn after_a_burst_of_requests_every_thread_goes_to_sleep() {
         scene.sh(&format!("{activity}; sleep 0.3")) == scene.sh(&activity)
     });
 }
+
+#[test]
+fn with_no_spin_the_daemon_has_no_thread_that_keeps_a_core_awake() {
+    let scene = Scene::default();
+    let has_monitor = |flag: &str| {
+        scene.sh(&format!("tapefs mount --create {flag} t.tape m; touch m/{{1..500}}"));
+        let threads = scene.sh(&format!("cat /proc/{}/task/*/comm", scene.daemon().as_raw_pid()));
+        scene.sh("tapefs unmount m");
+        threads.contains("burst-monitor") || threads.contains("idle-spinner")
+    };
+    assert_eq!(has_monitor(""), std::thread::available_parallelism().unwrap().get() > 1);
+    assert!(!has_monitor("--no-spin"));
+}

@@ -27,8 +27,8 @@ use crate::{Access, AttributeChanges, Error, Filesystem, Listing, Result};
 const STATFS_UNIT_BYTES: u32 = 4096;
 /// A read up to this size counts towards a burst of small requests.
 const SMALL_READ_BYTES: u32 = 32 << 10;
-/// How many reads the kernel may have under way when some can wait for a cartridge. With its usual
-/// handful, those would hold up the reads of every other file.
+/// How many reads the kernel may have under way. Some may wait for a cartridge or for their file's
+/// turn. With its usual handful, those would hold up the reads of every other file.
 const WAITING_BACKGROUND_REQUESTS: u16 = 1024;
 
 /// A request that changes the tree, with its reply.
@@ -78,11 +78,8 @@ impl fuser::Filesystem for Adapter {
         let wanted = needed | (helpful & config.capabilities());
         let direct_is_safe = wanted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
         self.calls.handles.lock().direct_is_safe = direct_is_safe;
-        let filesystem = &self.calls.filesystem;
-        if filesystem.is_fed_by_hand || filesystem.shared.lock().streamer.waits_for_offline() {
-            // The kernel keeps to its own limit if this is more than it allows.
-            _ = config.set_max_background(WAITING_BACKGROUND_REQUESTS);
-        }
+        // The kernel keeps to its own limit if this is more than it allows.
+        _ = config.set_max_background(WAITING_BACKGROUND_REQUESTS);
         let added = config.add_capabilities(wanted);
         added.map_err(|_| io::Error::other("Linux 4.9 or later is needed"))
     }
@@ -106,7 +103,8 @@ impl fuser::Filesystem for Adapter {
         self.calls.filesystem.forget(number(node), count);
     }
 
-    fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.bursts.note_call(request.pid());
         let node = self.calls.generations.resolve(node);
         if let Some(node) = past(node) {
             return self.calls.generations.getattr(node, reply);
@@ -115,12 +113,13 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn setattr(
-        &self, _: &Request, node: INodeNo, mode: Option<u32>, user: Option<u32>, group: Option<u32>,
+        &self, request: &Request, node: INodeNo, mode: Option<u32>, user: Option<u32>, group: Option<u32>,
         size: Option<u64>, accessed: Option<TimeOrNow>, modified: Option<TimeOrNow>,
         _: Option<SystemTime>, handle: Option<FileHandle>, _: Option<SystemTime>,
         _: Option<SystemTime>, _: Option<SystemTime>, _: Option<BsdFileFlags>, _: bool,
         reply: ReplyAttr,
     ) {
+        self.bursts.note_call(request.pid());
         let changes = AttributeChanges {
             permissions: mode.map(|mode| mode as u16),
             user,
@@ -133,7 +132,8 @@ impl fuser::Filesystem for Adapter {
         self.change(move |calls| calls.set_attributes(node, changes, reply));
     }
 
-    fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
+    fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
+        self.bursts.note_call(request.pid());
         if let Some(node) = past(node) {
             return self.calls.generations.readlink(node, reply);
         }
@@ -141,9 +141,10 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn mknod(
-        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32,
         owner: Owner, reply: ReplyEntry,
     ) {
+        self.bursts.note_call(request.pid());
         let content = convert::content(mode, device);
         let name = name.to_owned();
         self.change(move |calls| {
@@ -153,9 +154,10 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn mkdir(
-        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
         reply: ReplyEntry,
     ) {
+        self.bursts.note_call(request.pid());
         let content = Ok(Content::Directory(number(parent)));
         let name = name.to_owned();
         self.change(move |calls| {
@@ -165,9 +167,10 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn symlink(
-        &self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner,
         reply: ReplyEntry,
     ) {
+        self.bursts.note_call(request.pid());
         let content = Ok(Content::symlink(target.as_os_str().as_bytes()));
         let name = name.to_owned();
         self.change(move |calls| {
@@ -177,9 +180,10 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn create(
-        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
         _: bool, owner: Owner, reply: ReplyCreate,
     ) {
+        self.bursts.note_call(request.pid());
         let name = name.to_owned();
         self.change(move |calls| {
             let is_open = |number| calls.handles.lock().is_open(number);
@@ -203,7 +207,8 @@ impl fuser::Filesystem for Adapter {
         });
     }
 
-    fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(&self, request: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.bursts.note_call(request.pid());
         let name = name.to_owned();
         self.change(move |calls| {
             let link = || {
@@ -214,7 +219,8 @@ impl fuser::Filesystem for Adapter {
         });
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.bursts.note_call(request.pid());
         let name = name.to_owned();
         self.change(move |calls| {
             let unlink = |parent| calls.filesystem.unlink(parent, name.as_bytes());
@@ -222,7 +228,8 @@ impl fuser::Filesystem for Adapter {
         });
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.bursts.note_call(request.pid());
         let name = name.to_owned();
         self.change(move |calls| {
             let remove = |parent| calls.filesystem.remove_directory(parent, name.as_bytes());
@@ -236,9 +243,10 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn rename(
-        &self, _: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
         flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
     ) {
+        self.bursts.note_call(request.pid());
         let name = name.to_owned();
         let new_name = new_name.to_owned();
         self.change(move |calls| {
@@ -300,7 +308,8 @@ impl fuser::Filesystem for Adapter {
         self.calls.filesystem.write_then(number(node), offset, bytes, done);
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+    fn flush(&self, request: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        self.bursts.note_call(request.pid());
         reply_empty(self.calls.filesystem.flush(), reply);
     }
 
@@ -363,6 +372,7 @@ impl fuser::Filesystem for Adapter {
         &self, request: &Request, node: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32,
         reply: ReplyEmpty,
     ) {
+        self.bursts.note_call(request.pid());
         if Filesystem::is_sync_request(name.as_bytes()) {
             return self.calls.filesystem.sync_then(|result| reply_empty(result, reply));
         }
@@ -383,8 +393,9 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn getxattr(
-        &self, _: &Request, node: INodeNo, name: &OsStr, buffer_bytes: u32, reply: ReplyXattr,
+        &self, request: &Request, node: INodeNo, name: &OsStr, buffer_bytes: u32, reply: ReplyXattr,
     ) {
+        self.bursts.note_call(request.pid());
         let node = self.calls.generations.resolve(node);
         if let Some(node) = past(node) {
             return self.calls.generations.getxattr(node, name, buffer_bytes, reply);
@@ -394,6 +405,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, buffer_bytes: u32, reply: ReplyXattr) {
+        self.bursts.note_call(request.pid());
         let node = self.calls.generations.resolve(node);
         if let Some(node) = past(node) {
             return self.calls.generations.listxattr(request, node, buffer_bytes, reply);

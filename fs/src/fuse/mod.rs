@@ -28,12 +28,15 @@ pub struct MountOptions {
     pub allow_other: bool,
     /// No program in the mount may be run.
     pub no_exec: bool,
+    /// No core is kept awake to answer bursts of small requests sooner.
+    pub no_spin: bool,
 }
 
 /// A mount that is waiting to be served. Dropping it unmounts.
 pub struct Session {
     fuse: fuser::Session<Adapter>,
     bursts: Arc<BurstScheduler>,
+    may_spin: bool,
 }
 
 impl Session {
@@ -69,13 +72,15 @@ impl Session {
             &config,
         )?;
         notifier.get_or_init(|| session.notifier());
-        Ok(Self { fuse: session, bursts })
+        Ok(Self { fuse: session, bursts, may_spin: !options.no_spin })
     }
 
     /// Answers the kernel until the directory is unmounted. Closing the filesystem is left to the
     /// caller, who can report how that went.
     pub fn serve(self) -> io::Result<()> {
-        self.bursts.begin(self.fuse.as_fd().try_clone_to_owned()?);
+        if self.may_spin {
+            self.bursts.begin(self.fuse.as_fd().try_clone_to_owned()?);
+        }
         let result = self.fuse.run();
         self.bursts.end();
         result

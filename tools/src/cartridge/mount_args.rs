@@ -46,6 +46,9 @@ pub struct MountArgs {
     /// Let no program in the mount be run
     #[arg(long)]
     no_exec: bool,
+    /// Never keep a core busy to answer a run of small requests sooner
+    #[arg(long)]
+    no_spin: bool,
     /// In a library, have a read wait for a cartridge that is offline, and not fail
     #[arg(long, conflicts_with = "span")]
     wait: bool,
@@ -110,6 +113,7 @@ impl MountArgs {
         let mut options = MountOptions::default();
         options.allow_other = self.allow_other;
         options.no_exec = self.no_exec;
+        options.no_spin = self.no_spin;
         let source = source_name(&args.path);
         daemon::serve(served, &source, &directory, options, ready)
     }

@@ -4,8 +4,10 @@
 //! request thread are on different cores, each core sleeps while the other works, and waking it
 //! costs more than the request does.
 //!
-//! A monitor thread counts small requests in ticks of a few milliseconds. While there are enough of
-//! them in each tick, it applies one of two strategies:
+//! Keeping a core awake costs all of that core, so it pays only while the program does little else than wait
+//! for replies. Its requests then follow each other closely. A monitor thread adds up the short gaps between
+//! requests, in ticks of a few milliseconds. While they fill most of each tick, it applies one of two
+//! strategies:
 //!
 //! - [`CoreSharing`] moves the request thread onto the caller's core. It needs the privilege to
 //!   leave idle priority again.
@@ -21,9 +23,9 @@ mod task;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 use std::thread::{self, Thread};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tracing::debug;
 
@@ -33,8 +35,17 @@ use task::Task;
 
 const TICK: Duration = Duration::from_millis(4);
 
-/// This many lookups, opens and small reads in one tick are a burst.
-const BURST_CALLS: u64 = 6;
+/// After a longer gap, waking a core is a small part of the program's time.
+const SHORT_GAP_MICROSECONDS: u64 = 150;
+/// A tick is part of a burst if short gaps fill this much of it. One that has begun goes on with less, since
+/// the strategies shorten just those gaps.
+const PERCENT_TO_BEGIN: u64 = 70;
+const PERCENT_TO_GO_ON: u64 = 45;
+
+fn now_in_microseconds() -> u64 {
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    START.elapsed().as_micros() as u64
+}
 
 /// A way to avoid waking a core for each request.
 trait Strategy {
@@ -48,7 +59,10 @@ trait Strategy {
 pub struct BurstScheduler {
     /// How many small requests there have been in this tick.
     calls: AtomicU64,
-    /// The thread that made the last of them.
+    /// When the last came, and the sum of the short gaps in this tick, both in microseconds.
+    last_call: AtomicU64,
+    short_gaps: AtomicU64,
+    /// The thread that made the last request.
     caller: AtomicU32,
     /// The request thread, which answers them.
     server: OnceLock<Task>,
@@ -61,6 +75,11 @@ impl BurstScheduler {
     pub fn note_call(&self, caller: u32) {
         self.server.get_or_init(Task::current);
         self.caller.store(caller, Relaxed);
+        let now = now_in_microseconds();
+        let gap = now - self.last_call.swap(now, Relaxed);
+        if gap <= SHORT_GAP_MICROSECONDS {
+            self.short_gaps.fetch_add(gap, Relaxed);
+        }
         if self.calls.fetch_add(1, Relaxed) == 0 {
             self.wake_monitor();
         }
@@ -105,9 +124,14 @@ impl BurstScheduler {
         };
         let mut was_in_burst = false;
         while !self.ended.load(Relaxed) {
+            let started = now_in_microseconds();
             thread::sleep(TICK);
             let calls = self.calls.swap(0, Relaxed);
-            let caller = (calls >= BURST_CALLS).then(|| Task(self.caller.load(Relaxed) as i32));
+            let percent =
+                100 * self.short_gaps.swap(0, Relaxed) / (now_in_microseconds() - started).max(1);
+            let is_burst =
+                percent >= if was_in_burst { PERCENT_TO_GO_ON } else { PERCENT_TO_BEGIN };
+            let caller = is_burst.then(|| Task(self.caller.load(Relaxed) as i32));
             let core = caller.and_then(Task::core);
             match core {
                 Some(core) => strategy.engage(core),
