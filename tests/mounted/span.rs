@@ -297,3 +297,19 @@ fn span_is_refused_where_no_person_can_help() {
     scene.says("tapefs verify --on-request true t.tape", 2, "--span");
     scene.says("tapefs mount --span t.tape m", 1, "--span is for a tape drive");
 }
+
+#[test]
+fn store_goes_over_cartridges_reads_them_back_and_asks_for_none_to_update_the_catalog() {
+    let scene = with_drive("", "");
+    assert_eq!(scene.json(&format!("store {FED} lib source --verify"))["verified"], true);
+    assert!(requests(&scene).iter().filter(|request| request.starts_with("blank")).count() >= 2);
+    scene.sh("md5sum source/folder/* > sums; head -1 barcodes > lost");
+    for command in ["compare lib source", "verify lib --manifest sums"] {
+        let report = scene.json_with(1, &format!("{command} {FED}"));
+        assert!(report["damaged"][0].is_null() && report["offline"][0].is_string(), "{report}");
+    }
+    scene.sh(&format!(
+        "rm lost requests; tapefs store {FED} lib sums --update-catalog; tapefs catalog find sums"
+    ));
+    assert!(requests(&scene).len() <= 1, "only the newest cartridge may be asked for");
+}
