@@ -52,6 +52,22 @@ fn every_command_that_reads_works_on_a_standard_volume() {
 }
 
 #[test]
+fn it_can_be_compared_and_the_catalog_follows_its_generations() {
+    let scene = Scene::default();
+    let (mut tape, last) = standard_volume(&scene);
+    scene.sh(
+        "tapefs import folder t.tape; tapefs compare t.tape expected; tapefs catalog add t.tape",
+    );
+    assert_eq!(scene.json("catalog find old --deleted")[0]["generation"], 1);
+    tape.index(1, UUID, 3, Some(last), &file("new", 0, &[], ""));
+    drop(tape);
+    scene.sh(
+        "tapefs import folder later.tape; tapefs catalog add later.tape; tapefs catalog find new",
+    );
+    assert_eq!(scene.json("catalog find numbers --deleted")[0]["generation"], 2);
+}
+
+#[test]
 fn an_inconsistent_volume_mounts_at_its_last_good_index_and_says_so() {
     type Spoil = fn(&mut Recorder<'_>, u64);
     let cases: [(Spoil, u64); 5] = [

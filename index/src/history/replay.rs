@@ -143,6 +143,7 @@ impl LogReplay {
                 Ok(loaded) => self.tree = loaded.tree,
                 Err(error) => return gap_cause(error).map(Some),
             }
+            self.is_whole = true;
             return visit(&self.tree).map(|()| None);
         }
         let volume = match set.member(MemberNumber::of(landmark.block)) {

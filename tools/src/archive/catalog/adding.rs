@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use tapefs_index::{Availability, Contents, GapCause, Generation, Loaded, Set};
 
-use super::catching_up::{History, Update, catch_up};
+use super::catching_up::{History, Update, catch_up, has_lasting_heads};
 use super::copies::{self, Copy};
 use super::database::{Address, Database, Purpose, transaction};
 use super::volumes::{self, CatalogMember, CatalogVolume};
@@ -200,7 +200,8 @@ impl Found {
         }
         if let Some(known) = known.filter(|known| self.is_twin_of(known)) {
             let generation = Generation(known.generation as u64);
-            let has_it = generation <= self.loaded.tree.generation();
+            let has_it =
+                generation <= self.loaded.tree.generation() && has_lasting_heads(&self.set);
             let own = has_it
                 .then(|| self.set.load_generation(&self.loaded.tree, generation).ok())
                 .flatten();

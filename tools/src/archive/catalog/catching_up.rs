@@ -13,8 +13,8 @@ use anyhow::{Context, Error, Result};
 use indicatif::ProgressBar;
 use serde_bytes::ByteBuf;
 use tapefs_index::{
-    Availability, Gap, GapCause, Generation, Inode, InodeNumber, Loaded, LogReplay, MemberNumber,
-    Set, Timestamp, Tree,
+    Availability, Format, Gap, GapCause, Generation, Inode, InodeNumber, Loaded, LogReplay,
+    MemberNumber, Set, Timestamp, Tree,
 };
 
 use super::entries::{Change, Version};
@@ -152,6 +152,12 @@ pub fn catch_up(
     Ok(work.update)
 }
 
+/// Whether an earlier generation loads with the head that it had as the newest. Another LTFS's does not: its
+/// index is then read from the other partition, where it differs.
+pub fn has_lasting_heads(set: &Set) -> bool {
+    set.kind() != Format::Ltfs
+}
+
 impl CatchUp {
     fn clear(&mut self) -> Result<Option<Generation>> {
         self.update.push(Change::Clear).map(|()| None)
@@ -166,7 +172,9 @@ impl CatchUp {
     ) -> Result<Option<Generation>> {
         let generation = Generation(known.generation as u64);
         // If it cannot be had, the entries still stand for it. All that is lost is the short way.
-        let loaded = (!known.head.is_empty()).then(|| set.load_generation(newest, generation).ok());
+        let is_comparable =
+            !known.head.is_empty() && (has_lasting_heads(set) || generation == newest.generation());
+        let loaded = is_comparable.then(|| set.load_generation(newest, generation).ok());
         let loaded = loaded.flatten().filter(|loaded| loaded.losses().next().is_none());
         let has_other_history =
             loaded.as_ref().is_some_and(|it| it.tree.head().to_string() != known.head);
