@@ -44,7 +44,9 @@ fn it_fails_if_the_work_is_not_all_on_tape_though_the_command_succeeded() {
 fn signals_reach_the_command_and_even_a_kill_closes_the_volume() {
     let scene = scene();
     for (signal, code) in [(Signal::TERM, Some(7)), (Signal::INT, Some(7)), (Signal::KILL, None)] {
-        let script = "trap 'echo caught > \"$0/file\"; exit 7' TERM INT; echo before | tee \"$0/file\" > \"$0/first\"; touch ready; while kill -0 $PPID; do sleep 0.05; done";
+        // After a kill the trap may run once the mount has gone. By its full path, the file would then be made
+        // in the bare mount point, which is rightly not removed with a file in it.
+        let script = "cd \"$0\"; trap 'echo caught > file; exit 7' TERM INT; echo before | tee file > first; touch \"$OLDPWD/ready\"; while kill -0 $PPID; do sleep 0.05; done";
         std::fs::write(scene.path("script"), script).unwrap();
         let mut run = scene
             .command(&format!("{RUN} sh -c \"$(cat script)\" {{}} 2> /dev/null"))
